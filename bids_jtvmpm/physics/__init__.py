@@ -1,0 +1,1 @@
+"""Signal equations, and their inversion to tissue parameters and transmit fields."""

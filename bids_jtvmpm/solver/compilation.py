@@ -1,0 +1,96 @@
+"""How kernels are compiled, and how compiled code is kept between runs.
+
+Numba's own cache needs a writable folder, is unsafe when jobs share it, and misses changes
+to a callee in another file. So each process gets a private folder, filled from an archive
+named after the source, the Numba version and the CPU. Archives are replaced atomically.
+"""
+
+import atexit
+import contextlib
+import functools
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+
+# Fused multiply-add only: the other fast-math flags assume away NaN, which marks missing data.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first call a function that Python calls. It releases the GIL."""
+    folder = _private_cache()
+    if folder is None:
+        return numba.njit(**_OPTIONS)(function)
+    # Numba reads the setting once, when it decorates, so the caller's own kernels keep theirs.
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        config.CACHE_DIR = previous
+
+
+def device(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call, inlined so that their loops vectorise.
+
+    It may not allocate: reference counting is off, as it costs two atomic operations per view.
+    """
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def _archives() -> list[Path]:
+    """Return the user's archive, then the one that a container image was built with."""
+    key = hashlib.sha256()
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        key.update(source.read_bytes())
+    host = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    key.update(repr((__file__, sys.version, numba.__version__, host)).encode())
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    name = f"kernels-{key.hexdigest()[:20]}.zip"
+    return [folder / "bids-jtvmpm" / name for folder in (home, Path(sys.prefix) / "share")]
+
+
+@functools.cache
+def _private_cache() -> Path | None:
+    try:
+        folder = Path(tempfile.mkdtemp(prefix="jtvmpm-kernels-"))
+    except OSError:
+        return None
+    archives = _archives()
+    for path in archives:
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if archive.testzip() is None:
+                    archive.extractall(folder)
+                    break
+        except (OSError, zipfile.BadZipFile):
+            continue
+    atexit.register(_save, folder, _stamps(folder), archives[0], os.getpid())
+    return folder
+
+
+def _stamps(folder: Path) -> dict[Path, int]:
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*.nb?")}
+
+
+def _save(folder: Path, loaded: dict[Path, int], target: Path, owner: int) -> None:
+    if os.getpid() != owner:
+        return
+    with contextlib.suppress(OSError):  # with no home folder, the next run compiles again
+        if (stamps := _stamps(folder)) != loaded:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            partial = target.with_name(f".{folder.name}")
+            with zipfile.ZipFile(partial, "w") as archive:
+                for path in stamps:
+                    archive.write(path, path.relative_to(folder))
+            partial.replace(target)
+    shutil.rmtree(folder, ignore_errors=True)
