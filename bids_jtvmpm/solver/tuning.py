@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from .cropping import crop, slices
 from .estatics import default_lambdas, fit_estatics
 from .likelihoods import GAUSS, RICE
 from .data_term import linearise
@@ -27,30 +28,11 @@ def _blocks(reference: Series) -> list[np.ndarray]:
     starts = [range(gap % side // 2, gap + 1, side) for gap, side in zip(spare, size, strict=True)]
     boxes = [np.array([first, first + size]) for first in itertools.product(*starts)]
     first_echo = reference.echoes[0]
-    floors = [np.percentile(np.nan_to_num(first_echo[_slices(box)][::2, ::2, ::2]), 10) for box in boxes]
+    floors = [np.percentile(np.nan_to_num(first_echo[slices(box)][::2, ::2, ::2]), 10) for box in boxes]
     inside = [box for box, low in zip(boxes, floors, strict=True) if low >= max(floors) / 2]
     wanted = int(np.clip(_MAX_SHARE * first_echo.size // size.prod(), 1, _MAX_BLOCKS))
     inside = inside or boxes
     return [inside[k] for k in sorted({int((k + 0.5) * len(inside) / wanted) for k in range(wanted)})]
-
-
-def _slices(box: np.ndarray) -> tuple[slice, ...]:
-    return tuple(map(slice, *box))
-
-
-def _crop(series: Series, box: np.ndarray) -> Series:
-    """Return the part of a series that covers a box of the maps' grid."""
-    own, to_grid = box, None
-    if series.to_grid is not None:
-        corners = np.array([[*corner, 1] for corner in itertools.product(*(box.T - 0.5))])
-        reach = (corners @ np.linalg.inv(series.to_grid).T)[:, :3]
-        first = np.clip(np.floor(reach.min(0)), 0, np.array(series.shape) - 1)
-        own = np.array([first, np.clip(np.ceil(reach.max(0)) + 1, first + 1, series.shape)], int)
-        to_grid = series.to_grid.copy()
-        to_grid[:3, 3] += to_grid[:3, :3] @ own[0] - box[0]
-    gain = None if series.log_gain is None else series.log_gain[_slices(own)]
-    echoes = series.echoes[:, *_slices(own)]
-    return Series(echoes, series.echo_times, series.sigma, to_grid, gain)
 
 
 def _split(series: Series, last: bool) -> tuple[Series, Series]:
@@ -76,7 +58,7 @@ def choose_lambdas(
     if series[0].to_grid is not None or all(len(one.echoes) < 3 for one in series):
         raise ValueError("choosing lambdas needs an aligned first series, and three echoes")
     folds = [
-        [_split(_crop(one, box), last=(k + c) % 2 == 0) for c, one in enumerate(series)]
+        [_split(crop(one, box), last=(k + c) % 2 == 0) for c, one in enumerate(series)]
         for k, box in enumerate(_blocks(series[0]))
     ]
     start = np.array(default_lambdas(method, spacing, series[0].shape))

@@ -1,0 +1,1 @@
+"""Registration, brain mask, tissues and templates."""

@@ -1,0 +1,92 @@
+"""Place the built-in template on a head, or find that this is no whole human head."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from ..volume import Grid, Volume, transform_points
+from .itk import maximise_information
+from .template import priors
+
+_MAX_VOXEL_MM = 4.5
+_MIN_EXTENT_MM = 95.0
+_BRAIN_DEPTH_MM = 140.0  # from the top of the scalp down
+_PITCHES = (0, -25, 25)  # degrees; heads are tilted most about this axis
+_SCALES = (0.7, 1.3)
+_MIN_COVERAGE = 0.85
+_MIN_MATCH = 0.45
+
+
+class NotApplicable(Exception):
+    """A step for human heads stands aside. The message completes "because ..."."""
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """``matrix`` maps template mm to the head's; ``match`` is the correlation of the two."""
+
+    matrix: np.ndarray
+    match: float
+
+
+def rimmed(brain: Volume) -> Volume:
+    """Return a brain mask with the dark rim around it, which anchors a registration."""
+    steps = max(round(4 / brain.grid.spacing.min()), 1)
+    return brain.with_data(ndimage.binary_dilation(brain.data > 0.5, iterations=steps))
+
+
+def check_size(head: Volume, grid: Grid) -> None:
+    """Stand aside for small animals, slabs, and voxels too large to tell tissues apart."""
+    if grid.spacing.max() > _MAX_VOXEL_MM:
+        raise NotApplicable(f"voxels above {_MAX_VOXEL_MM} mm do not resolve the tissues")
+    if (np.ptp(np.argwhere(head.data), axis=0) * head.grid.spacing).min() < _MIN_EXTENT_MM:
+        raise NotApplicable("the tissue in view is too small or too thin for a whole human brain")
+
+
+def _starts(head: Volume) -> list[np.ndarray]:
+    points = head.points()
+    centre = points[points[:, 2] > np.percentile(points[:, 2], 99.8) - _BRAIN_DEPTH_MM].mean(0)
+    own_centre = rimmed(priors().brain).points().mean(0)
+    starts = []
+    for pitch in _PITCHES:
+        matrix = np.eye(4)
+        matrix[:3, :3] = Rotation.from_euler("x", pitch, degrees=True).as_matrix()
+        matrix[:3, 3] = centre - matrix[:3, :3] @ own_centre
+        starts.append(matrix)
+    return starts
+
+
+def refine(
+    fixed: Volume, brain: Volume, contrast: Volume, matrix: np.ndarray, size: float, kind: str
+) -> Placement:
+    """Improve the matrix from a template's mm to the head's, at a resolution of ``size`` mm."""
+    fixed, brain, moving = (one.coarsened(size) for one in (fixed, brain, contrast))
+    mask, moving = rimmed(brain), moving.smoothed(size)
+    try:
+        matrix = maximise_information(fixed, mask, moving, matrix, kind, int(8e4 / size), size / 60)
+    except RuntimeError:
+        return Placement(matrix, 0.0)
+    pair = fixed.data[mask.data], moving.resampled(fixed.grid, matrix)[mask.data]
+    return Placement(matrix, float(np.corrcoef(*pair)[0, 1]) if np.ptp(pair[1]) else 0.0)
+
+
+def place_template(contrast: Volume, head: Volume, pool: Executor) -> Placement:
+    """Register the template to a map that is bright in WM and zero in air, such as MTsat."""
+    starts, template = _starts(head), priors()
+    images = template.t1w, template.brain, contrast
+    best = max(pool.map(lambda start: refine(*images, start, 8.0, "similarity"), starts),
+               key=lambda placement: placement.match)  # fmt: skip
+    for size in (6.0, 4.0):
+        best = refine(*images, best.matrix, size, "affine")
+    scales = np.linalg.svd(best.matrix[:3, :3], compute_uv=False)
+    if best.match < _MIN_MATCH or scales.min() < _SCALES[0] or scales.max() > _SCALES[1]:
+        raise NotApplicable("the maps do not match the template of an adult human brain")
+    to_indices = np.linalg.inv(contrast.grid.affine) @ best.matrix
+    indices = transform_points(to_indices, template.brain.with_data(template.brain.data > 0.5).points())
+    in_view = ((indices > -0.5) & (indices < np.array(contrast.grid.shape) - 0.5)).all(1).mean()
+    if in_view < _MIN_COVERAGE:
+        raise NotApplicable(f"only {in_view:.0%} of the brain is in view")
+    return best

@@ -1,0 +1,54 @@
+"""Statistics of the maps per tissue and per atlas region, in native space."""
+
+import csv
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dataset.jsonfiles import decode
+from ..errors import InputError
+
+
+class Row(NamedTuple):
+    """One map in one region. ``kind`` is ``mask``, ``tissue`` or ``atlas``."""
+
+    kind: str
+    region: str
+    label: int | None
+    map: str
+    n_voxels: int
+    median: float | None
+    mean: float | None
+    sd: float | None
+
+
+def read_names(table: Path | None) -> dict[int, str]:
+    """Read a BIDS ``dseg.tsv``."""
+    if table is None:
+        return {}
+    rows = list(csv.DictReader(decode(table.read_bytes()).splitlines(), delimiter="\t"))
+    try:
+        return {int(row["index"]): row["name"].strip() for row in rows if any(row.values())}
+    except (KeyError, ValueError, AttributeError, TypeError):
+        raise InputError(
+            f"{table}: needs the tab-separated columns index (whole numbers) and name. Correct it."
+        ) from None
+
+
+def summarise(
+    kind: str, labels: np.ndarray, names: Mapping[int, str], maps: Mapping[str, np.ndarray]
+) -> Iterator[Row]:
+    """Yield a row per positive label and map. Zero marks an invalid voxel, and is left out."""
+    where = np.flatnonzero(labels > 0)
+    found = labels.ravel()[where]
+    order = np.argsort(found, kind="stable")
+    present, starts = np.unique(found[order], return_index=True)
+    for label, voxels in zip(present.tolist(), np.split(where[order], starts[1:]), strict=False):
+        for name, volume in maps.items():
+            values = volume.ravel()[voxels]
+            values = values[values != 0].astype(float)
+            centre = (float(np.median(values)), float(values.mean())) if values.size else (None, None)
+            spread = float(values.std(ddof=1)) if values.size > 1 else None
+            yield Row(kind, names.get(label, str(label)), label, name, values.size, *centre, spread)

@@ -1,0 +1,149 @@
+"""Rigid registration between images of one head, whatever their contrast."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from ..volume import IDENTITY, Volume, foreground, transform_points
+from .itk import maximise_information
+
+# Lengths are for a human head, and shrink with smaller objects.
+_HEAD_MM = 200.0
+_ABOVE_NECK_MM = 140.0
+_SCALP_MM = 14.0
+_BIAS_FWHM_MM = 20.0
+_LEVELS = ((6.0, 6_000), (3.0, 15_000), (1.5, 60_000))  # voxel size in mm, samples
+_MIN_SLICES = 8
+_NEGLIGIBLE = 0.1  # voxels
+_MIN_AGREEMENT = 0.22  # right answers gave 0.3 to 0.8, on real scans too; wrong ones up to 0.17
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """``matrix`` maps RAS mm of the reference to those of the other image.
+
+    ``status`` is ``moved``, ``still`` (too little motion to matter), ``skipped`` or ``failed``;
+    for the last three, the headers alone align the images. ``agreement`` runs from 0 to 1.
+    """
+
+    matrix: np.ndarray
+    status: str
+    shift_mm: float = 0.0
+    rotation_degrees: float = 0.0
+    agreement: float | None = None
+
+
+SKIPPED = Alignment(IDENTITY, "skipped")
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """An image prepared as the fixed side of registrations. ``scale`` is 1 for a human head.
+
+    The whole ``head`` catches large motion. The ``core``, which leaves out the scalp, gives
+    the precision: the scalp's layers differ by contrast, which shifts its apparent edge.
+    """
+
+    image: Volume
+    head: Volume
+    core: Volume
+    scale: float
+    voxel_mm: float
+
+    @classmethod
+    def prepare(cls, image: Volume, mask: Volume | None = None) -> "Target":
+        """Flatten the receive field and find the head; a brain ``mask`` replaces the core."""
+        head = head_mask(image)
+        extent = np.ptp(head.points(), axis=0).max() + head.grid.spacing.max()
+        scale = min(float(extent) / _HEAD_MM, 1.0)
+        # Anatomy that the field of view cuts off goes on beyond it, so the border is no surface.
+        depth = ndimage.distance_transform_edt(head.data, head.grid.spacing)
+        core = head.data if head.data.all() else depth > min(_SCALP_MM * scale, depth.max() / 2)
+        height = np.tensordot(head.grid.affine[2, :3], np.indices(head.grid.shape), 1)
+        upper = height > np.percentile(height[head.data], 99.8) - _ABOVE_NECK_MM
+        outline = head.with_data(ndimage.binary_dilation(head.data & upper))
+        inner = mask or head.with_data(core & upper if (core & upper).any() else core)
+        return cls(_flattened(image, scale), outline, inner, scale, float(image.grid.spacing.min()))
+
+
+def head_mask(image: Volume) -> Volume:
+    """Return the solid outline of the object, on a grid of about 64 voxels across."""
+    coarse = image.coarsened(float((image.grid.spacing * image.grid.shape).max()) / 64)
+    padded = np.pad(foreground(coarse.data), 2, mode="edge")
+    solid = ndimage.binary_closing(padded, iterations=2)[2:-2, 2:-2, 2:-2]
+    # Slice by slice, since cavities that a slab or the neck leaves open are inside too.
+    solid = np.stack([ndimage.binary_fill_holes(plane) for plane in solid])
+    return coarse.with_data(solid if solid.any() else ~solid)
+
+
+def _flattened(image: Volume, scale: float) -> Volume:
+    """Return the image at the finest working resolution, divided by its local tissue level."""
+    image = image.with_data(np.maximum(image.data, 0)).coarsened(_LEVELS[-1][0] * scale)
+    coarse = image.coarsened(_BIAS_FWHM_MM * scale / 6)
+    level = coarse.smoothed(_BIAS_FWHM_MM * scale, foreground(coarse.data))
+    level = level.filled(level.data > 0) if level.data.any() else level.with_data(level.data + 1)
+    return image.with_data(np.minimum(image.data / level.extended_to(image.grid), 2.5))
+
+
+def _agreement(fixed: Volume, mask: Volume, moving: Volume, matrix: np.ndarray) -> float:
+    """Return how well the edges coincide, in direction if not in sign: 0 by chance, 1 at best."""
+    seen = moving.with_data(np.ones_like(moving.data)).resampled(fixed.grid, matrix) > 0.5
+    inside = mask.labels_on(fixed.grid) & ndimage.binary_erosion(seen, border_value=1)
+    first, second = (
+        np.stack([slope[inside] for slope in np.gradient(data)])
+        for data in (fixed.data, moving.resampled(fixed.grid, matrix))
+    )
+    lengths = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
+    if not (lengths > 0).any():
+        return 0.0
+    cosines = np.abs((first * second).sum(0))[lengths > 0] / lengths[lengths > 0]
+    # A few strong edges, such as the skull's, must not outvote the rest.
+    weights = np.minimum(lengths, np.median(lengths))[lengths > 0] + 1e-12
+    # The cosine between random directions averages one half in magnitude.
+    return max(float(2 * np.average(cosines, weights=weights) - 1), 0.0)
+
+
+def _refine(
+    target: Target, mask: Volume, flat: Volume, matrix: np.ndarray, size: float, samples: int
+) -> np.ndarray:
+    """Improve ``matrix`` at one resolution."""
+    fixed, moving = target.image.coarsened(size), flat.coarsened(size)
+    fwhm = max(fixed.grid.spacing.min(), moving.grid.spacing.min())
+    inside = mask.labels_on(fixed.grid)
+    # Outer slices see no neighbours on one side, which pulls a slab's tilt.
+    interior = np.pad(inside[1:-1, 1:-1, 1:-1], 1)
+    region = fixed.with_data(interior if interior.any() else inside)
+    fixed, moving = fixed.smoothed(fwhm), moving.smoothed(fwhm)
+    return maximise_information(fixed, region, moving, matrix, "rigid", samples, size / 200)
+
+
+def register(target: Target, image: Volume) -> Alignment:
+    """Find the rigid motion between the target and another image of the same head."""
+    if min(*target.image.grid.shape, *image.grid.shape) < _MIN_SLICES:
+        return SKIPPED
+    flat, matrix = _flattened(image, target.scale), IDENTITY
+    own_mm = float(image.grid.spacing.min())
+    voxel_mm = max(own_mm, target.voxel_mm)
+    levels = [(size * target.scale, samples) for size, samples in _LEVELS]
+    finer = [level for level in levels[1:] if level[0] > voxel_mm / 2] or levels[:1]
+    try:
+        matrix = _refine(target, target.head, flat, matrix, *levels[0])
+        for level in finer:
+            matrix = _refine(target, target.core, flat, matrix, *level)
+    except RuntimeError:
+        return Alignment(IDENTITY, "failed", agreement=0.0)
+    size = max(voxel_mm, levels[1][0])
+    agreement = _agreement(target.image.coarsened(size), target.core, flat.coarsened(size), matrix)
+    points = target.core.points()
+    moves = transform_points(matrix, points) - points
+    shift = float(np.linalg.norm(moves.mean(0)))
+    angle = float(np.rad2deg(Rotation.from_matrix(matrix[:3, :3]).magnitude()))
+    if agreement < _MIN_AGREEMENT:
+        # A crop from inside the tissue may simply hold nothing to register by.
+        cropped = target.head.data.mean() > 0.95
+        return SKIPPED if cropped else Alignment(IDENTITY, "failed", shift, angle, agreement)
+    if np.linalg.norm(moves, axis=1).mean() < _NEGLIGIBLE * voxel_mm:
+        return Alignment(IDENTITY, "still", shift, angle, agreement)
+    return Alignment(matrix, "moved", shift, angle, agreement)

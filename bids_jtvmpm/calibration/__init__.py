@@ -1,0 +1,1 @@
+"""Noise level, transmit field and receive field."""

@@ -1,0 +1,100 @@
+"""The transmit field on the grid of the maps: checked, smoothed, filled and registered."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..anatomy.registration import SKIPPED, Alignment, Target, register
+from ..dataset.plan import TransmitScan
+from ..errors import InputError
+from ..volume import Volume
+from .flip_angles import read_raw_field
+
+_SMOOTHING_MM = 8.0
+_POSSIBLE = (0.15, 3.0)  # in a voxel; anything else is a hole
+_PLAUSIBLE = (0.65, 1.4)  # the median over the head
+_VOUCHED_FOR = (0.3, 2.5)  # the median, once the user has stated the unit
+_MIN_COVERAGE = 0.3
+_MAX_JUMP = 0.3
+_CAUSES = {
+    "TB1map": "Its unit must be percent or a ratio to the nominal angle, not degrees or scanner "
+    "units. Rescale it; if the field is really so far off, state the unit with --b1-units",
+    "TB1AFI": "The acq-tr1 and acq-tr2 images may be swapped, or FlipAngle or a TR wrong. Rename "
+    "the files, or correct the values with --metadata",
+    "TB1DAM": "The two images may be swapped or scaled differently, or FlipAngle wrong. Correct "
+    "the values with --metadata",
+    "TB1TFL": "FlipAngle of acq-famp must be that of the preparation pulse, and the map in tenths "
+    "of a degree; acq-anat and acq-famp may be swapped. Correct it with --metadata",
+    "TB1RFM": "FlipAngle of acq-famp may be wrong, or acq-anat and acq-famp swapped. Correct it "
+    "with --metadata",
+    "TB1EPI": "The FlipAngle values may be halved, doubled or in reverse order, or the echoes "
+    "swapped. Correct them with --metadata",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class TransmitField:
+    """The ratio of actual to nominal flip angle, in the world of the reference series.
+
+    ``coverage`` is the share of the head in which it was measured rather than filled in.
+    """
+
+    factor: Volume
+    alignment: Alignment
+    coverage: float
+    details: dict[str, Any]
+
+
+def _refusal(scan: TransmitScan, finding: str) -> InputError:
+    return InputError(f"{scan.images[0]}: {finding}. {_CAUSES[scan.kind]}, or use --b1 none.")
+
+
+def _falls_towards_centre(field: Volume, head: np.ndarray, valid: np.ndarray) -> bool:
+    """Swapped 60° and 120° images give a plausible range, but a field that is inside out."""
+    depth = ndimage.distance_transform_edt(head, field.grid.spacing)[head & valid]
+    values = field.data[head & valid]
+    inner, outer = values[depth >= np.percentile(depth, 85)], values[depth <= np.median(depth)]
+    return not head.all() and bool(np.median(inner) < 0.95 * np.median(outer))
+
+
+def estimate_transmit(scan: TransmitScan, target: Target, units: str, align: bool) -> TransmitField:
+    """Return the field, or refuse an implausible one with its likely cause."""
+    raw = read_raw_field(scan)
+    alignment = register(target, raw.anatomy) if align and raw.anatomy else SKIPPED
+    field = raw.factor.placed(alignment.matrix)
+    head = target.core.labels_on(field.grid)
+    if not head.any():
+        head = target.core.resampled(field.grid) > 0
+    if (in_view := _share(field.with_data(np.ones_like(head)), target)) < _MIN_COVERAGE or not head.any():
+        raise InputError(
+            f"{scan.images[0]}: covers only {in_view:.0%} of the imaged tissue. Check that it "
+            "belongs to this session and that its header is right, or use --b1 none."
+        )
+    if not np.isfinite(field.data[head]).any():
+        raise _refusal(scan, "gives no flip angle in the tissue")
+    median = float(np.nanmedian(field.data[head]))
+    percent = scan.kind == "TB1map" and (median > 10 if units == "auto" else units == "percent")
+    field = field.with_data(field.data / (100 if percent else 1))
+    low, high = _VOUCHED_FOR if scan.kind == "TB1map" and units != "auto" else _PLAUSIBLE
+    if not low <= (ratio := median / (100 if percent else 1)) <= high:
+        raise _refusal(scan, f"gives a median flip angle of {100 * ratio:.3g} % of the nominal one")
+    valid = (field.data > _POSSIBLE[0]) & (field.data < _POSSIBLE[1])
+    if (coverage := _share(field.with_data(valid), target)) < _MIN_COVERAGE:
+        raise _refusal(scan, f"gives a consistent flip angle in only {coverage:.0%} of the tissue")
+    if scan.kind == "TB1DAM" and _falls_towards_centre(field, head, valid):
+        raise _refusal(scan, "gives a field that is weakest in the centre, where it should peak")
+    details = {"Method": scan.kind, **raw.details}
+    if scan.kind == "TB1map":
+        details["InputUnits"] = "percent" if percent else "ratio"
+    else:
+        details["SmoothingFWHM"] = _SMOOTHING_MM * target.scale
+        trend = field.smoothed(3 * details["SmoothingFWHM"], valid).data
+        valid &= np.abs(field.data - trend) < _MAX_JUMP  # fat and flow give stray values
+        field = field.smoothed(details["SmoothingFWHM"], valid)
+    return TransmitField(field.filled(valid), alignment, coverage, details)
+
+
+def _share(mask: Volume, target: Target) -> float:
+    return float(mask.labels_on(target.core.grid)[target.core.data].mean())

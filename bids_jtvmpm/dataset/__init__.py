@@ -1,0 +1,1 @@
+"""BIDS in: discovery, sidecars, checks and image loading."""

@@ -1,0 +1,140 @@
+"""Read NIfTI headers and voxels, checking both."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+
+from ..errors import InputError
+from ..volume import Grid, Volume
+from .jsonfiles import check_present
+
+MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_DAMAGED = (
+    OSError, EOFError, ValueError, OverflowError, KeyError, zlib.error, isal_zlib.error,
+    nib.spatialimages.HeaderDataError, nib.wrapstruct.WrapStructError,
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """A checked header. ``orientation`` turns the stored array towards RAS, as nibabel does."""
+
+    path: Path
+    nifti: Any
+    orientation: np.ndarray
+    grid: Grid
+
+    def as_stored(self, data: np.ndarray) -> np.ndarray:
+        """Return a view of (Z, Y, X) data with the axes of the file."""
+        back = nib.orientations.ornt_transform(nib.orientations.axcodes2ornt("RAS"), self.orientation)
+        return nib.orientations.apply_orientation(data.T, back)
+
+    def array_axis(self, direction: str) -> tuple[int, int]:
+        """Return our array axis and the sign for a BIDS direction such as ``j-``."""
+        axis, sign = self.orientation["ijk".index(direction[0])]
+        return 2 - int(axis), int(sign) * (-1 if direction.endswith("-") else 1)
+
+
+def _open(path: Path) -> Any:
+    return igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb")
+
+
+def _damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path}: truncated, damaged or unreadable ({cause}). Copy or convert it again.")
+
+
+def check_available(path: Path) -> None:
+    """Refuse an image whose content has not been fetched."""
+    check_present(path)
+    if path.stat().st_size == 0:
+        raise InputError(f"{path}: the file is empty. Fetch or convert the image again.")
+
+
+def read_header(path: Path) -> Header:
+    """Return the header of a 3D image, or refuse, without reading a voxel."""
+    check_available(path)
+    try:
+        with _open(path) as stream:
+            start = stream.read(nib.Nifti2Header.sizeof_hdr)
+        if start.startswith((b"/annex/", b"version https://git-lfs")):
+            raise InputError(f"{path}: holds only a pointer. Run `datalad get` or `git lfs pull`.")
+        kind: Any = nib.Nifti2Header if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Header
+        with nib.imageglobals.LoggingOutputSuppressor():
+            nifti = kind(start[: kind.sizeof_hdr])
+        shape, affine, dtype = nifti.get_data_shape(), nifti.get_best_affine(), nifti.get_data_dtype()
+    except _DAMAGED as error:
+        raise _damaged(path, error) from None
+    if len(shape) < 2 or min(shape) < 1 or math.prod(shape[3:]) != 1 or dtype.kind not in "iuf":
+        raise InputError(
+            f"{path}: has shape {shape} and type {dtype}. Give one real 3D magnitude image per file."
+        )
+    if math.prod(shape) > MAX_VOXELS:
+        raise InputError(f"{path}: claims {shape} voxels, above the limit of {MAX_VOXELS:,}. Crop it.")
+    affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & 7, 1.0)
+    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    if not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 0.1 * sizes.prod() > 0):
+        raise InputError(f"{path}: its sform or qform is no valid geometry. Convert it again.")
+    shape, orientation = (*shape, 1)[:3], nib.io_orientation(affine)
+    affine = affine @ nib.orientations.inv_ornt_aff(orientation, shape)
+    turned = tuple(int(shape[axis]) for axis in np.argsort(orientation[:, 0]))
+    return Header(path, nifti, orientation, Grid(turned[::-1], affine[:, [2, 1, 0, 3]]))
+
+
+def read_headers(paths: Sequence[Path]) -> list[Header]:
+    """Return the headers of images that must share one grid."""
+    headers = [read_header(path) for path in paths]
+    for header in headers[1:]:
+        if not header.grid.matches(headers[0].grid):
+            shapes = [one.nifti.get_data_shape() for one in (header, headers[0])]
+            cause = "shape {} against {}".format(*shapes) if len(set(shapes)) > 1 else "another affine"
+            raise InputError(
+                f"{header.path}: not on the grid of {paths[0].name} ({cause}). Convert it again, or "
+                "leave it out with --bids-filter-file."
+            )
+    return headers
+
+
+def _read_into(header: Header, out: np.ndarray) -> None:
+    nifti = header.nifti
+    shape, dtype = (*nifti.get_data_shape(), 1)[:3], nifti.get_data_dtype()
+    try:
+        with _open(header.path) as stream:
+            stream.seek(max(nifti.get_data_offset(), nifti.single_vox_offset))
+            # One byte more reaches the end of the stream, where gzip verifies its checksum.
+            raw = stream.read(math.prod(shape) * dtype.itemsize + 1)
+        stored = np.frombuffer(raw, dtype, math.prod(shape)).reshape(shape, order="F")
+        slope, offset = nifti.get_slope_inter()
+    except _DAMAGED as error:
+        raise _damaged(header.path, error) from None
+    with np.errstate(all="ignore"):
+        np.copyto(header.as_stored(out), stored, casting="unsafe")
+        if (slope or 1, offset or 0) != (1, 0):
+            out *= slope
+            out += offset
+    if dtype.kind == "f" or slope:
+        out[~np.isfinite(out)] = 0
+    if not out.any():
+        raise InputError(f"{header.path}: holds nothing but zeros or NaN. Convert it again.")
+
+
+def read_stack(headers: Sequence[Header], threads: int = 1) -> np.ndarray:
+    """Return (N, Z, Y, X) float32 voxels of images on one grid, with 0 for NaN and infinity."""
+    stack = np.empty((len(headers), *headers[0].grid.shape), np.float32)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(_read_into, headers, stack))
+    return stack
+
+
+def read_volume(path: Path) -> Volume:
+    """Return one image."""
+    header = read_header(path)
+    return Volume(read_stack([header])[0], header.grid)

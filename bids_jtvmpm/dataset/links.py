@@ -1,0 +1,68 @@
+"""Find which calibration scans belong to which images, by ``IntendedFor`` or by elimination."""
+
+import os
+import re
+import urllib.parse
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from .series import CHOOSE, grouped
+from .sidecars import Scan
+
+_MEMBER = re.compile("^(tr1|tr2|anat|famp|head|body)", re.IGNORECASE)
+_WITH_MEMBERS = ("TB1AFI", "TB1TFL", "TB1RFM", "RB1COR")
+
+
+def member_and_tail(scan: Scan) -> tuple[str, str]:
+    """Split ``acq`` into the image's part in its measurement and the rest: ``head``, ``PDw``."""
+    acq = scan.name.get("acq") or ""
+    match = _MEMBER.match(acq) if scan.name.suffix in _WITH_MEMBERS else None
+    return (match[0].lower(), acq[match.end() :]) if match else ("", acq)
+
+
+def measurements(scans: Sequence[Scan], suffixes: Collection[str]) -> list[list[Scan]]:
+    """Group the images of these kinds into whole measurements."""
+
+    def key(scan: Scan) -> tuple[str | None, ...]:
+        shared = map(scan.name.get, ("ce", "rec", "dir", "run", "chunk"))
+        return scan.name.suffix, member_and_tail(scan)[1], *shared
+
+    return grouped((scan for scan in scans if scan.name.suffix in suffixes), key)
+
+
+def targets(measurement: Sequence[Scan], root: Path) -> set[Path]:
+    """Return the existing files of this session that ``IntendedFor`` names."""
+    found = set()
+    for scan in measurement:
+        value = scan.lookup("IntendedFor")[0]
+        participant = root / scan.path.relative_to(root).parts[0]
+        for entry in value if isinstance(value, list) else [value]:
+            text = urllib.parse.unquote(str(entry)).strip().replace("\\", "/")
+            text = text.removeprefix("bids::").lstrip("/")
+            for base in (root, participant, scan.path.parents[1]):
+                path = Path(os.path.normpath(base / text))
+                if path.parent.parent == scan.path.parents[1] and os.path.lexists(path):
+                    found.add(path)
+    return found
+
+
+def choose(
+    candidates: Sequence[list[Scan]], images: Collection[Path], root: Path, hints: Collection[str] = ()
+) -> list[Scan] | None:
+    """Return the measurement meant for ``images``, or None; refuse if several could be.
+
+    A link decides. Without one, candidates that are linked to other files drop out, and a
+    name whose ``acq`` ends in one of ``hints`` goes before the others.
+    """
+    links = [targets(candidate, root) for candidate in candidates]
+    linked = [one for one, paths in zip(candidates, links, strict=True) if paths & set(images)]
+    free = [one for one, paths in zip(candidates, links, strict=True) if not paths]
+    pool = linked or free
+    pool = [one for one in pool if member_and_tail(one[0])[1].lower() in hints] or pool
+    if len(pool) > 1:
+        raise InputError(
+            f"{pool[0][0].path}: this and {', '.join(one[0].path.name for one in pool[1:])} could "
+            f"each serve {min(images).name}. {CHOOSE} Or set IntendedFor with --metadata."
+        )
+    return pool[0] if pool else None

@@ -1,0 +1,73 @@
+"""BIDS file names, parsed by pybids."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+# Our key, as in file names, and the name that pybids and filter files use; in BIDS order.
+ENTITIES = {
+    "sub": "subject", "ses": "session", "task": "task", "acq": "acquisition", "ce": "ceagent",
+    "rec": "reconstruction", "dir": "direction", "run": "run", "echo": "echo", "flip": "flip",
+    "inv": "inv", "mt": "mt", "part": "part", "chunk": "chunk",
+}  # fmt: skip
+_INDICES = ("run", "echo", "flip", "inv", "chunk")
+
+
+@functools.cache
+def _patterns() -> list[Any]:
+    from bids.layout.models import Config  # a second of import that workers never need
+
+    return [Config.load("bids").entities[name] for name in ENTITIES.values()]
+
+
+def comparable(key: str, value: object) -> str | None:
+    """Return an entity's value such that ``echo-01`` equals ``echo-1``."""
+    if value is None:
+        return None
+    return (str(value).lstrip("0") or "0") if key in _INDICES else str(value)
+
+
+@dataclass(frozen=True)
+class Name:
+    """The parts of a file name. ``stray`` lists the parts that are no entity we know."""
+
+    entities: Mapping[str, str]
+    suffix: str
+    stray: tuple[str, ...] = ()
+
+    @classmethod
+    def parse(cls, filename: str) -> "Name":
+        """Split a file name, without folder."""
+        from bids.layout import parse_file_entities
+
+        *pairs, suffix = filename.split(".")[0].split("_")
+        parsed = parse_file_entities(f"/{filename}", entities=_patterns())
+        entities = {key: str(parsed[name]) for key, name in ENTITIES.items() if name in parsed}
+        known = [f"{key}-{value}" for key, value in entities.items()]
+        return cls(entities, suffix, tuple(pair for pair in pairs if pair not in known))
+
+    def get(self, key: str) -> str | None:
+        """Return the comparable value of an entity, or None."""
+        return comparable(key, self.entities.get(key))
+
+    def covers(self, image: "Name") -> bool:
+        """Tell whether a sidecar of this name applies to that image."""
+        same = all(self.get(key) == image.get(key) for key in self.entities)
+        return same and self.suffix == image.suffix and not self.stray
+
+
+def stem(entities: Mapping[str, str]) -> str:
+    """Join entities in BIDS order."""
+    return "_".join(f"{key}-{entities[key]}" for key in ENTITIES if entities.get(key))
+
+
+def suffix_of(path: Path) -> str:
+    """Return the suffix alone, which is much quicker than a full parse."""
+    return path.name.split(".")[0].rsplit("_", 1)[-1]
+
+
+def is_image(path: Path) -> bool:
+    """Tell whether the name is that of a NIfTI file."""
+    return path.name.endswith((".nii", ".nii.gz"))

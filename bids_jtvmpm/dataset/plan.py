@@ -1,0 +1,143 @@
+"""What discovery hands to the pipeline: checked paths and parameters, and no voxels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..physics.maps import Spoiling, supported_maps
+from ..physics.signal import Contrast
+from .names import stem
+
+
+@dataclass(frozen=True)
+class EchoSeries:
+    """One contrast, in order of echo time (seconds; empty for one echo of unknown time)."""
+
+    label: str
+    images: tuple[Path, ...]
+    echo_times: tuple[float, ...]
+    contrast: Contrast | None  # None for MEGRE, which needs neither angle nor TR
+
+
+@dataclass(frozen=True)
+class FieldMap:
+    """A B0 map for unwarping: a phase difference over ``delta_te`` seconds, or Hz if None."""
+
+    image: Path
+    magnitude: Path
+    delta_te: float | None
+    direction: str
+    readout_time: float
+
+
+@dataclass(frozen=True)
+class TransmitScan:
+    """The images of one B1 measurement, with nominal angles in degrees and times in seconds.
+
+    By ``kind``, ``images`` are: TB1map, the map; TB1AFI, short and long TR; TB1DAM, α and 2α;
+    TB1TFL and TB1RFM, the angle map; TB1EPI, the spin echoes and then the stimulated echoes.
+    ``companion`` is an anatomical image on the same grid.
+    """
+
+    kind: str
+    images: tuple[Path, ...]
+    companion: Path | None = None
+    flip_angles: tuple[float, ...] = ()
+    tr_ratio: float = 0.0
+    mixing_time: float = 0.0
+    assumed_t1: float = 0.0
+    field_map: FieldMap | None = None
+
+    def files(self) -> list[Path]:
+        """Return every image that is read."""
+        b0 = [self.field_map.image, self.field_map.magnitude] if self.field_map else []
+        return list(dict.fromkeys(filter(None, [*self.images, self.companion, *b0])))
+
+
+@dataclass(frozen=True)
+class ReceiveScan:
+    """A ready-made RB1map, or a head-coil image with or without its body-coil twin."""
+
+    image: Path
+    body: Path | None = None
+    ready_made: bool = False
+
+    @property
+    def kind(self) -> str:
+        """How the field is derived."""
+        return "RB1map" if self.ready_made else "head/body" if self.body else "head-only ratio"
+
+    def files(self) -> list[Path]:
+        """Return every image that is read."""
+        return [self.image, *filter(None, [self.body])]
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """The series that are fitted together, the reference first, and their calibration.
+
+    ``receive`` has one entry per series, or none. ``notes`` are warnings for the user.
+    """
+
+    entities: Mapping[str, str]
+    series: tuple[EchoSeries, ...]
+    transmit: TransmitScan | None = None
+    receive: tuple[ReceiveScan, ...] = ()
+    field_strength: float | None = None
+    spoiling: Spoiling | None = None
+    mask: Path | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The stem that all its outputs share."""
+        return stem(self.entities)
+
+    @property
+    def contrasts(self) -> list[Contrast]:
+        """One per series, or none for MEGRE."""
+        return [series.contrast for series in self.series if series.contrast]
+
+    @property
+    def decays(self) -> bool:
+        """Whether R2* can be fitted."""
+        return any(len(series.images) > 1 for series in self.series)
+
+    def files(self) -> list[Path]:
+        """Return every image that is read."""
+        paths = [path for series in self.series for path in series.images]
+        for scan in filter(None, [self.transmit, *self.receive]):
+            paths += scan.files()
+        return list(dict.fromkeys([*paths, *filter(None, [self.mask])]))
+
+    def maps(self) -> list[str]:
+        """Return the maps that the data support. PD also needs a human brain in view."""
+        names = supported_maps(self.contrasts) + ["R2star"] * self.decays
+        return names + ["PD"] * ("M0" in names and self.transmit is not None)
+
+    def missing_maps(self) -> dict[str, str]:
+        """Return the reason for each map that the data do not support."""
+        names, mt = self.maps(), any(contrast.mt for contrast in self.contrasts)
+        angles, no_mt = "needs two flip angles without MT pulse", "needs an MT-weighted series"
+        reasons = {
+            "R1": angles,
+            "M0": angles,
+            "R2star": "needs two echoes in a series; the intercepts keep their T2* weighting",
+            "MTsat": angles if mt else no_mt,
+            "MTR": "needs PDw and MTw with one flip angle and TR" if mt else no_mt,
+            "PD": "needs a B1 map" if "M0" in names else angles,
+        }
+        return {name: reason for name, reason in reasons.items() if name not in names}
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """An acquisition that will not be processed, and all the reasons."""
+
+    entities: Mapping[str, str]
+    problems: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        """The stem that its outputs would have had."""
+        return stem(self.entities)

@@ -1,0 +1,144 @@
+"""The metadata of one image: inherited sidecars, the user's overrides, and checked values."""
+
+import difflib
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, Problems, unknown_key
+from .jsonfiles import as_flag, as_number, read_object, scalar
+from .names import Name
+
+# The numbers that we read: unit, and the range outside which the unit must be another.
+_RANGES = {
+    "EchoTime": ("seconds", 1e-6, 0.5),
+    "EchoTime1": ("seconds", 1e-6, 0.5),
+    "EchoTime2": ("seconds", 1e-6, 0.5),
+    "RepetitionTimeExcitation": ("seconds", 1e-3, 2.0),
+    "RepetitionTime": ("seconds", 1e-3, 2.0),
+    "MixingTime": ("seconds", 1e-3, 0.5),
+    "TotalReadoutTime": ("seconds", 1e-4, 0.5),
+    "FlipAngle": ("degrees", 0.8, 359.0),
+    "MagneticFieldStrength": ("tesla", 0.01, 30.0),
+    "SpoilingRFPhaseIncrement": ("degrees", 0.0, 360.0),
+    "SpoilingGradientMoment": ("mT·s/m", 1e-5, 10.0),
+    "SpoilingGradientDuration": ("seconds", 1e-5, 0.5),
+}
+KEYS = (*_RANGES, "MTState", "IntendedFor", "PhaseEncodingDirection", "PulseSequenceType", "Units")
+_REMEDY = "Correct the sidecar, or give the value with --metadata."
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The values of one sidecar or one override. Of two layers, the higher ``level`` wins."""
+
+    source: Path
+    name: Name
+    values: dict[str, Any]
+    level: int
+
+
+def read_overrides(path: Path) -> list[Layer]:
+    """Read a ``--metadata`` file, whose keys are named like sidecars: ``acq-tr2_TB1AFI``."""
+    layers, problems = [], Problems()
+    for pattern, values in read_object(path).items():
+        name = Name.parse(pattern)
+        if name.stray or not name.suffix.isalnum() or not isinstance(scalar(values), dict):
+            problems.add(
+                f"{path}: {pattern!r} must be named like a sidecar, entities and then a suffix, "
+                'and hold an object, as in {"acq-T1w_MPM": {"FlipAngle": 21}}.'
+            )
+            continue
+        for key in scalar(values).keys() - set(KEYS):
+            problems.add(*unknown_key(path, key, KEYS).problems)
+        layers.append(Layer(path, name, scalar(values), level=99))
+    problems.raise_any()
+    return layers
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """An image with the sidecars that apply to it. These are read only when a value is needed."""
+
+    path: Path
+    name: Name
+    sidecars: Sequence[tuple[Path, Name]]
+    overrides: Sequence[Layer]
+
+    @functools.cached_property
+    def layers(self) -> list[Layer]:
+        """All that applies, the most specific first."""
+        read = [Layer(path, name, read_object(path), len(path.parts) - len(self.path.parts))
+                for path, name in self.sidecars]  # fmt: skip
+        return sorted([*read, *self.overrides], key=lambda x: (-x.level, -len(x.name.entities)))
+
+    def lookup(self, key: str) -> tuple[Any, Path]:
+        """Return the winning value, or None, and the file that it comes from."""
+        holders = [layer for layer in self.layers if layer.values.get(key) is not None]
+        if not holders:
+            return None, self.path
+        best = holders[0]
+        for other in holders[1:]:
+            refined = other.name.entities.keys() < best.name.entities.keys()
+            if other.level == best.level and not refined and other.values[key] != best.values[key]:
+                raise InputError(
+                    f"{self.path}: {key} differs between {best.source} and {other.source}, and "
+                    f"neither is the more specific. {_REMEDY}"
+                )
+        return best.values[key], best.source
+
+    def has(self, key: str) -> bool:
+        """Tell whether any layer gives this key."""
+        return self.lookup(key)[0] is not None
+
+    def text(self, key: str) -> str:
+        """Return a trimmed string, empty if the key is absent."""
+        value = self.lookup(key)[0]
+        return "" if value is None else str(scalar(value))
+
+    def flag(self, key: str) -> bool:
+        """Return a Boolean, or refuse."""
+        value, source = self._required(key)
+        if (flag := as_flag(value)) is None:
+            raise InputError(f"{source}: {key} is {value!r:.60}, not true or false. {_REMEDY}")
+        return flag
+
+    def number(self, key: str) -> float:
+        """Return a number in the unit that BIDS prescribes, or refuse."""
+        value, source = self._required(key)
+        unit, low, high = _RANGES[key]
+        if (number := as_number(value)) is None:
+            raise InputError(
+                f"{source}: {key} is {value!r:.60}, not one number of {unit} with a decimal point. "
+                f"{_REMEDY}"
+            )
+        if not low <= number <= high:
+            cause = ""
+            if unit == "seconds" and low <= number / 1000 <= high:
+                cause = " It is probably in milliseconds."
+            elif key == "FlipAngle" and 0 < number < low:
+                cause = " It is probably in radians."
+            raise InputError(
+                f"{source}: {key} is {number:g}, outside {low:g} to {high:g} {unit}.{cause} {_REMEDY}"
+            )
+        return number
+
+    def repetition_time(self) -> float:
+        """Return the time between excitations, under either of its keys."""
+        fall_back = not self.has("RepetitionTimeExcitation") and self.has("RepetitionTime")
+        return self.number("RepetitionTime" if fall_back else "RepetitionTimeExcitation")
+
+    def _required(self, key: str) -> tuple[Any, Path]:
+        value, source = self.lookup(key)
+        if value is not None:
+            return value, source
+        present = {name.lower(): name for layer in self.layers for name in layer.values}
+        others = [lower for lower, name in present.items() if name not in KEYS]
+        cause = "" if self.layers else " No sidecar applies to this image."
+        if "acqpar" in present:
+            cause = " The sidecar is in hMRI's acqpar format, which is not BIDS and uses ms."
+        elif close := difflib.get_close_matches(key.lower(), others, n=1, cutoff=0.85):
+            cause = f" Is {present[close[0]]!r} a misspelling of it?"
+        raise InputError(f"{self.path}: {key} is missing.{cause} {_REMEDY}")

@@ -1,0 +1,57 @@
+"""Turn a fit into finite maps and their standard errors, a plane at a time."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .dataset.plan import Acquisition
+from .physics.maps import make_maps
+from .physics.uncertainty import standard_errors
+from .settings import Settings
+from .solver.problem import Fit
+from .solver.threads import spread
+
+WITH_ERRORS = ("R1", "R2star", "MTsat")
+Maps = dict[str, np.ndarray]
+
+
+def converter(acquisition: Acquisition, settings: Settings, b1: np.ndarray | None) -> Callable[[np.ndarray], Maps]:
+    """Return the function from (C, ...) intercepts to maps, with this run's options."""
+    if not acquisition.contrasts:
+        return lambda intercepts: {}
+    return functools.partial(
+        make_maps, contrasts=acquisition.contrasts, b1=b1, small_angle=settings.small_angle,
+        mt_b1_model=settings.mt_b1_model, mt_b1_constant=settings.mt_b1_constant,
+        spoiling=acquisition.spoiling,
+    )  # fmt: skip
+
+
+def compute_maps(
+    fit: Fit, acquisition: Acquisition, settings: Settings, b1: np.ndarray | None, threads: int,
+    errors_of: Sequence[str] = WITH_ERRORS,
+) -> tuple[Maps, Maps]:  # fmt: skip
+    """Return maps and standard errors by name. Zero marks voxels with no data or no solution."""
+    shape = fit.intercepts.shape[1:]
+    maps = {name: np.empty(shape, np.float32) for name in acquisition.maps() if name != "PD"}
+    errors = {name: np.empty(shape, np.float32) for name in errors_of if name in maps}
+
+    def convert(start: int, stop: int) -> None:
+        for z in range(start, stop):
+            to_maps = converter(acquisition, settings, None if b1 is None else b1[z])
+            intercepts = np.where(fit.observed[:, z], fit.intercepts[:, z], np.nan)
+            values = to_maps(intercepts)
+            wanted = {name: values[name] for name in errors if name in values}
+            spreads = standard_errors(
+                to_maps, intercepts, wanted, fit.precision[:, z], fit.coupling[:, z], fit.r2star is not None
+            )
+            if fit.r2star is not None:
+                values["R2star"] = np.where(fit.observed[:, z].any(0), fit.r2star[z], np.nan)
+            for name, volume in maps.items():
+                valid = np.isfinite(values[name])
+                volume[z] = np.where(valid, values[name], 0)
+                if name in errors:
+                    errors[name][z] = np.where(valid & np.isfinite(spreads[name]), spreads[name], 0)
+
+    spread(convert, shape[0], threads)
+    return maps, errors

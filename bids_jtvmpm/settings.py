@@ -1,0 +1,119 @@
+"""Every option and its default."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .errors import Exit, InputError
+
+CHOICES = {
+    "method": ("jtv", "tikhonov", "nlls", "loglin"),
+    "likelihood": ("gauss", "rice"),
+    "b1": ("auto", "none"),
+    "b1_units": ("auto", "percent", "ratio"),
+    "mt_b1_model": ("helms", "lipp", "none"),
+}
+# Options that choose what is processed and how fast, but never change a map by themselves.
+_RUNNING = (
+    "participant_label", "session_label", "bids_filter_file", "metadata", "dry_run",
+    "nprocs", "mem_gb", "shard", "overwrite", "fail_on_qc",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of a run, named as on the command line; ``docs/usage.md`` explains each."""
+
+    participant_label: tuple[str, ...] = ()
+    session_label: tuple[str, ...] = ()
+    bids_filter_file: Path | None = None
+    metadata: Path | None = None
+    dry_run: bool = False
+
+    method: str = "jtv"
+    lambdas: tuple[float, float] | str | None = None
+    likelihood: str = "gauss"
+    refit: bool = False
+    sigma: tuple[float, ...] = ()
+    register: bool = True
+    mask: str | None = None
+
+    b1: str = "auto"
+    b1_units: str = "auto"
+    small_angle: bool = False
+    mt_b1_model: str = "helms"
+    mt_b1_constant: float | None = None
+    spoiling: str | None = None
+    output_spaces: tuple[str, ...] = ()
+    atlas: str | None = None
+
+    nprocs: int | None = None
+    mem_gb: float | None = None
+    shard: tuple[int, int] | None = None
+    overwrite: bool = False
+    fail_on_qc: bool = False
+
+    def __post_init__(self) -> None:
+        """Bring values to one spelling, and refuse those that contradict each other."""
+
+        def store(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)
+
+        for name in ("participant_label", "session_label", "output_spaces", "sigma"):
+            value = getattr(self, name)
+            store(name, (value,) if isinstance(value, str | int | float) else tuple(value))
+        for name, prefix in (("participant_label", "sub-"), ("session_label", "ses-")):
+            store(name, tuple(str(label).removeprefix(prefix) for label in getattr(self, name)))
+        for name in ("mask", "spoiling", "atlas"):
+            store(name, getattr(self, name) and os.fspath(getattr(self, name)))
+        if problems := list(self._contradictions()):
+            raise InputError(*problems, code=Exit.USAGE)
+
+    def _contradictions(self) -> Iterator[str]:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                yield f"--{name.replace('_', '-')} must be one of {', '.join(choices)}."
+        pair = () if self.lambdas is None or isinstance(self.lambdas, str) else self.lambdas
+        if self.lambdas not in (None, "auto") and len(pair) != 2:
+            yield "--lambda takes two numbers, INTERCEPT and DECAY, or the word auto."
+        numbers = {"lambda": pair, "sigma": self.sigma, "nprocs": [self.nprocs],
+                   "mem-gb": [self.mem_gb], "mt-b1-constant": [self.mt_b1_constant]}  # fmt: skip
+        for flag, values in numbers.items():
+            if not all(value is None or 0 < value < math.inf for value in values):
+                yield f"--{flag} must be positive and finite."
+        if (self.lambdas or self.refit) and self.method not in ("jtv", "tikhonov"):
+            yield f"--lambda and --refit need a prior, and --method {self.method} has none."
+        if self.likelihood == "rice" and self.method == "loglin":
+            yield "--likelihood rice cannot apply to --method loglin. Use --method nlls."
+        if self.b1 == "none" and any(self.b1_options()):
+            yield f"{', '.join(self.b1_options())} cannot apply with --b1 none."
+        if self.mt_b1_constant is not None and self.mt_b1_model == "none":
+            yield "--mt-b1-constant cannot apply with --mt-b1-model none."
+        if self.mt_b1_model == "helms" and (self.mt_b1_constant or 0) >= 1:
+            yield "--mt-b1-constant must be below 1 for the Helms model. Did you mean lipp?"
+        if self.shard and not 1 <= self.shard[0] <= self.shard[1]:
+            yield "--shard I/N needs I from 1 to N."
+
+    def b1_options(self) -> list[str]:
+        """Return the flags in use that have no meaning without a B1 map."""
+        used = {
+            "--spoiling": self.spoiling is not None,
+            "--mt-b1-constant": self.mt_b1_constant is not None,
+            "--mt-b1-model lipp": self.mt_b1_model == "lipp",
+        }
+        return [flag for flag, given in used.items() if given]
+
+    def shaping(self) -> dict[str, Any]:
+        """Return the options that shape the results, as JSON values."""
+        values = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in dataclasses.asdict(self).items()
+            if name not in _RUNNING
+        }
+        # Files count by their content, since a container mounts them somewhere else.
+        return values | {name: Path(values[name]).name
+                         for name in ("mask", "atlas", "spoiling") if values[name]}  # fmt: skip

@@ -1,0 +1,152 @@
+"""Volumes in world space, and the few operations that every step needs.
+
+Arrays are C-ordered (Z, Y, X), turned to lie as close to superior, anterior and right as
+their grid allows, so that no result depends on how a file was stored.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .solver.sampling import pull
+
+IDENTITY = np.eye(4)
+DIM = 0.15  # a foreground fraction that keeps the centre of the head in a receive array
+_FWHM = np.sqrt(8 * np.log(2))
+_SAME_GRID = 0.01  # voxels
+
+
+def transform_points(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Apply a (4, 4) matrix to (N, 3) points."""
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """An array shape, and the (4, 4) affine from its indices to RAS millimetres."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """Voxel size in mm along each array axis."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def corners(self) -> np.ndarray:
+        """Return the (8, 3) indices of the corner voxels."""
+        return np.array(list(itertools.product(*((0, size - 1) for size in self.shape))))
+
+    def indices_in(self, other: "Grid", world: np.ndarray = IDENTITY) -> np.ndarray:
+        """Return the matrix from our indices to ``other``'s; ``world`` maps our mm to its mm."""
+        return np.linalg.inv(other.affine) @ world @ self.affine
+
+    def matches(self, other: "Grid") -> bool:
+        """Tell whether both have the same voxels, allowing for rounding in headers."""
+        shift = transform_points(self.indices_in(other), self.corners()) - self.corners()
+        return self.shape == other.shape and bool(np.abs(shift).max() < _SAME_GRID)
+
+    def regridded(self, shape: tuple[int, ...], first: np.ndarray, step: np.ndarray) -> "Grid":
+        """Return the grid whose voxel k lies at our index ``first + k·step``."""
+        to_own = np.diag([*step, 1.0])
+        to_own[:3, 3] = first
+        return Grid(shape, self.affine @ to_own)
+
+    def steps_for(self, millimetres: float) -> np.ndarray:
+        """Return per axis the whole number of voxels nearest to a length, keeping four voxels."""
+        return np.rint(millimetres / self.spacing).clip(1, np.maximum(np.array(self.shape) // 4, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A (Z, Y, X) array on a grid."""
+
+    data: np.ndarray
+    grid: Grid
+
+    def with_data(self, data: np.ndarray) -> "Volume":
+        """Return other values on the same grid."""
+        return Volume(data, self.grid)
+
+    def placed(self, world: np.ndarray) -> "Volume":
+        """Return the volume as seen from another world; ``world`` maps that one's mm to ours."""
+        return Volume(self.data, Grid(self.grid.shape, np.linalg.inv(world) @ self.grid.affine))
+
+    def resampled(self, grid: Grid, world: np.ndarray = IDENTITY, threads: int = 1) -> np.ndarray:
+        """Interpolate onto ``grid``, with 0 outside; ``world`` maps its mm to our mm."""
+        return pull(self.data, grid.indices_in(self.grid, world), grid.shape, threads)
+
+    def extended_to(self, grid: Grid, world: np.ndarray = IDENTITY, threads: int = 1) -> np.ndarray:
+        """As ``resampled``, but repeat the outermost values outside: for smooth fields."""
+        reach = transform_points(grid.indices_in(self.grid, world), grid.corners())
+        before = np.ceil(-reach.min(0)).clip(0).astype(int)
+        after = np.ceil(reach.max(0) + 1 - self.grid.shape).clip(0).astype(int)
+        data = np.pad(self.data, list(zip(before, after, strict=True)), mode="edge")
+        padded = Volume(data, self.grid.regridded(data.shape, -before, np.ones(3)))
+        return padded.resampled(grid, world, threads)
+
+    def labels_on(self, grid: Grid, world: np.ndarray = IDENTITY) -> np.ndarray:
+        """As ``resampled``, but take the nearest voxel."""
+        if world is IDENTITY and grid.matches(self.grid):
+            return self.data
+        matrix = grid.indices_in(self.grid, world)
+        return ndimage.affine_transform(
+            self.data, matrix, output_shape=grid.shape, order=0, mode="grid-constant"
+        )
+
+    def coarsened(self, millimetres: float) -> "Volume":
+        """Average blocks of voxels that are about this wide."""
+        steps = self.grid.steps_for(millimetres).astype(int)
+        data = self.data.astype(np.float32, copy=False)
+        for axis, step in enumerate(steps):
+            end, lead = data.shape[axis] // step * step, (slice(None),) * axis
+            if step > 1:
+                data = sum(data[*lead, k:end:step] for k in range(step)) / np.float32(step)
+        return Volume(data, self.grid.regridded(data.shape, (steps - 1) / 2, steps))
+
+    def thinned(self, millimetres: float) -> "Volume":
+        """Keep voxels about this far apart, so that their distribution stays as it is."""
+        steps = self.grid.steps_for(millimetres).astype(int)
+        data = np.ascontiguousarray(self.data[:: steps[0], :: steps[1], :: steps[2]])
+        return Volume(data, self.grid.regridded(data.shape, np.zeros(3), steps))
+
+    def smoothed(self, fwhm: float, where: np.ndarray | None = None) -> "Volume":
+        """Smooth with a Gaussian of ``fwhm`` mm, using only the voxels in ``where`` if given."""
+        sigma = fwhm / _FWHM / self.grid.spacing
+        if where is None:
+            return self.with_data(ndimage.gaussian_filter(self.data, sigma, output=np.float32))
+        total, weight = (
+            ndimage.gaussian_filter(part, sigma, output=np.float32, mode="constant")
+            for part in (np.where(where, self.data, 0), where.astype(np.float32))
+        )
+        return self.with_data(np.divide(total, weight, np.zeros_like(total), where=weight > 0))
+
+    def filled(self, valid: np.ndarray) -> "Volume":
+        """Replace the voxels outside ``valid`` by a smooth continuation, and keep the others."""
+        if valid.all():
+            return self
+        nearest = ndimage.distance_transform_edt(
+            ~valid, self.grid.spacing, return_distances=False, return_indices=True
+        )
+        continued = ndimage.uniform_filter(self.data[tuple(nearest)], 3, mode="nearest")
+        return self.with_data(np.where(valid, self.data, continued))
+
+    def points(self, limit: int = 50_000) -> np.ndarray:
+        """Return (N, 3) positions in mm of up to ``limit`` of the non-zero voxels."""
+        flat = np.flatnonzero(self.data)
+        indices = np.unravel_index(flat[:: len(flat) // limit + 1], self.grid.shape)
+        return transform_points(self.grid.affine, np.stack(indices, 1))
+
+
+def foreground(image: np.ndarray, fraction: float = 0.3) -> np.ndarray:
+    """Return where a magnitude image exceeds a fraction of its typical tissue level."""
+    values = image[image > 0]
+    values = values[:: values.size // 200_000 + 1]
+    if not values.size:
+        return np.zeros(image.shape, bool)
+    # Weighting by intensity finds the typical tissue level however much air there is.
+    values = np.sort(np.minimum(values, np.percentile(values, 99.5)))
+    weights = np.cumsum(values, dtype=float)
+    return image > fraction * values[np.searchsorted(weights, weights[-1] / 2)]
