@@ -60,5 +60,7 @@ def unknown_key(source: object, key: str, known: Iterable[str]) -> InputError:
     """Return the refusal of a misspelt key, with the nearest known one."""
     by_lower = {name.lower(): name for name in known}
     close = difflib.get_close_matches(key.lower(), by_lower, n=1)
-    hint = f"Did you mean {by_lower[close[0]]}?" if close else f"Use {', '.join(by_lower.values())}."
+    hint = (
+        f"Did you mean {by_lower[close[0]]}?" if close else f"Use {', '.join(by_lower.values())}."
+    )
     return InputError(f"{source}: unknown key {key!r}. {hint}")

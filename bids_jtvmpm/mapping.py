@@ -16,7 +16,9 @@ WITH_ERRORS = ("R1", "R2star", "MTsat")
 Maps = dict[str, np.ndarray]
 
 
-def converter(acquisition: Acquisition, settings: Settings, b1: np.ndarray | None) -> Callable[[np.ndarray], Maps]:
+def converter(
+    acquisition: Acquisition, settings: Settings, b1: np.ndarray | None
+) -> Callable[[np.ndarray], Maps]:
     """Return the function from (C, ...) intercepts to maps, with this run's options."""
     if not acquisition.contrasts:
         return lambda intercepts: {}
@@ -43,7 +45,12 @@ def compute_maps(
             values = to_maps(intercepts)
             wanted = {name: values[name] for name in errors if name in values}
             spreads = standard_errors(
-                to_maps, intercepts, wanted, fit.precision[:, z], fit.coupling[:, z], fit.r2star is not None
+                to_maps,
+                intercepts,
+                wanted,
+                fit.precision[:, z],
+                fit.coupling[:, z],
+                fit.r2star is not None,
             )
             if fit.r2star is not None:
                 values["R2star"] = np.where(fit.observed[:, z].any(0), fit.r2star[z], np.nan)

@@ -20,7 +20,9 @@ def _cgroup_values(controller: str, *names: str) -> Iterator[list[float]]:
         for folder in (own, *own.parents):
             base = _CGROUPS / (controller if controllers else "") / folder
             with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-                values = [float(word) for name in names for word in (base / name).read_text().split()]
+                values = [
+                    float(word) for name in names for word in (base / name).read_text().split()
+                ]
                 if values and min(values) > 0:
                     yield values
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .anatomy.analysis import Anatomy
 from .anatomy.normalisation import Normalisation
+from .anatomy.placement import NotApplicable
 from .anatomy.regions import Row
 from .anatomy.registration import Alignment
 from .anatomy.spaces import Atlas, Space
@@ -68,9 +69,9 @@ class Regions:
     brain: np.ndarray | None
     anatomy: Anatomy | None
     density: np.ndarray | None
-    normalisations: dict[Space, Normalisation]
+    normalisations: dict[str, Normalisation]  # by the label of the space
     statistics: list[Row]
-    skipped: dict[str, str]
+    skipped: dict[str, NotApplicable]
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,7 +78,8 @@ class Settings:
             if getattr(self, name) not in choices:
                 yield f"--{name.replace('_', '-')} must be one of {', '.join(choices)}."
         pair = () if self.lambdas is None or isinstance(self.lambdas, str) else self.lambdas
-        if self.lambdas not in (None, "auto") and len(pair) != 2:
+        if self.lambdas not in (None, "auto") and (len(pair) != 2 or "auto" in pair):
+            pair = ()
             yield "--lambda takes two numbers, INTERCEPT and DECAY, or the word auto."
         numbers = {"lambda": pair, "sigma": self.sigma, "nprocs": [self.nprocs],
                    "mem-gb": [self.mem_gb], "mt-b1-constant": [self.mt_b1_constant]}  # fmt: skip

@@ -5,6 +5,7 @@ their grid allows, so that no result depends on how a file was stored.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,11 @@ class Grid:
     def spacing(self) -> np.ndarray:
         """Voxel size in mm along each array axis."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def size(self) -> int:
+        """The number of voxels."""
+        return math.prod(self.shape)
 
     def corners(self) -> np.ndarray:
         """Return the (8, 3) indices of the corner voxels."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..volume import Grid, Volume
-from .placement import NotApplicable, Placement, check_size, place_template
+from .placement import Mismatch, NotApplicable, Placement, check_size, place_template
 from .registration import head_mask
 from .template import WORKING_MM
 from .tissues import Tissues, find_brain, segment
@@ -67,7 +67,7 @@ def analyse(
     tissues = segment(Volume(maps[names[0]], grid), mask, to_template, threads)
     white = maps["R1"][tissues.pure("WM", 0.5)]
     if not white.size or np.median(white[::7]) > _MAX_WHITE_R1:
-        raise NotApplicable(
+        raise Mismatch(
             f"white matter R1 is above {_MAX_WHITE_R1} 1/s, as in fixed tissue, or a flip angle, "
             "TR or the B1 map is wrong"
         )

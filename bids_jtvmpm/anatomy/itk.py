@@ -22,7 +22,9 @@ def _geometry(grid: Grid) -> tuple[list[float], list[float], list[float]]:
 
 def to_image(volume: Volume) -> Any:
     """Return the volume as a SimpleITK image."""
-    image = sitk.GetImageFromArray(volume.data.astype(np.uint8) if volume.data.dtype == bool else volume.data)
+    image = sitk.GetImageFromArray(
+        volume.data.astype(np.uint8) if volume.data.dtype == bool else volume.data
+    )
     origin, spacing, direction = _geometry(volume.grid)
     image.SetOrigin(origin)
     image.SetSpacing(spacing)
@@ -36,7 +38,9 @@ def to_transform(matrix: np.ndarray) -> Any:
     return sitk.AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist())
 
 
-def resample(volume: Volume, grid: Grid, transform: Any, threads: int, labels: bool = False) -> np.ndarray:
+def resample(
+    volume: Volume, grid: Grid, transform: Any, threads: int, labels: bool = False
+) -> np.ndarray:
     """Interpolate onto ``grid`` through an ITK transform from its points to the volume's."""
     origin, spacing, direction = _geometry(grid)
     resampler = sitk.ResampleImageFilter()

@@ -13,7 +13,7 @@ import SimpleITK as sitk
 from ..dataset.images import read_volume
 from ..volume import Volume
 from .itk import to_image, to_transform
-from .placement import NotApplicable, refine
+from .placement import Mismatch, refine
 from .spaces import Space
 from .template import WORKING_MM, priors
 
@@ -68,12 +68,15 @@ def normalise(brain: Volume, start: np.ndarray, space: Space, threads: int) -> N
     placement = refine(image, mask, brain, start @ to_built_in, 4.0, "affine")
     placement = refine(image, mask, brain, placement.matrix, WORKING_MM, "affine")
     if placement.match < _MIN_MATCH:
-        raise NotApplicable(f"the brain does not match {space.image.name}")
+        raise Mismatch(f"the brain does not match {space.image.name}")
     forward, back = to_transform(placement.matrix), to_transform(np.linalg.inv(placement.matrix))
     if importlib.util.find_spec("ants") is None:
         return Normalisation(forward, back, "affine (SimpleITK)", placement.match)
     moving = image.with_data(brain.coarsened(WORKING_MM).resampled(image.grid, placement.matrix))
     warp, unwarp = _deformations(image, moving, threads)
     # A composite applies its last transform first.
-    forward, back = sitk.CompositeTransform([forward, warp]), sitk.CompositeTransform([unwarp, back])
+    forward, back = (
+        sitk.CompositeTransform([forward, warp]),
+        sitk.CompositeTransform([unwarp, back]),
+    )
     return Normalisation(forward, back, "affine (SimpleITK) and SyN (ANTs)", placement.match)

@@ -24,6 +24,10 @@ class NotApplicable(Exception):
     """A step for human heads stands aside. The message completes "because ..."."""
 
 
+class Mismatch(NotApplicable):
+    """The object has the size of a human head but does not look like one, which may be a fault."""
+
+
 @dataclass(frozen=True, eq=False)
 class Placement:
     """``matrix`` maps template mm to the head's; ``match`` is the correlation of the two."""
@@ -83,9 +87,11 @@ def place_template(contrast: Volume, head: Volume, pool: Executor) -> Placement:
         best = refine(*images, best.matrix, size, "affine")
     scales = np.linalg.svd(best.matrix[:3, :3], compute_uv=False)
     if best.match < _MIN_MATCH or scales.min() < _SCALES[0] or scales.max() > _SCALES[1]:
-        raise NotApplicable("the maps do not match the template of an adult human brain")
+        raise Mismatch("the maps do not match the template of an adult human brain")
     to_indices = np.linalg.inv(contrast.grid.affine) @ best.matrix
-    indices = transform_points(to_indices, template.brain.with_data(template.brain.data > 0.5).points())
+    indices = transform_points(
+        to_indices, template.brain.with_data(template.brain.data > 0.5).points()
+    )
     in_view = ((indices > -0.5) & (indices < np.array(contrast.grid.shape) - 0.5)).all(1).mean()
     if in_view < _MIN_COVERAGE:
         raise NotApplicable(f"only {in_view:.0%} of the brain is in view")

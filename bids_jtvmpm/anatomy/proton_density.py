@@ -31,13 +31,22 @@ def _log_field(m0: Volume, tissues: Tissues) -> np.ndarray:
     picks = [np.flatnonzero(tissues.pure(name, 0.9) & (m0.data > 0)) for name in ("WM", "GM")]
     picks = [flat[:: len(flat) // _SAMPLES + 1] for flat in picks]
     indices = np.unravel_index(np.concatenate(picks), m0.grid.shape)
-    field = np.einsum("ni,nj,nk->nijk", *(basis[at] for basis, at in zip(bases, indices, strict=True)))
+    field = np.einsum(
+        "ni,nj,nk->nijk", *(basis[at] for basis, at in zip(bases, indices, strict=True))
+    )
     is_grey = np.repeat([0.0, 1.0], [len(flat) for flat in picks])
-    design, observed = np.column_stack([field.reshape(len(field), -1), is_grey]), np.log(m0.data[indices])
-    bending = functools.reduce(np.add.outer, [np.arange(basis.shape[1]) ** 2.0 for basis in bases]) ** 2
+    design, observed = (
+        np.column_stack([field.reshape(len(field), -1), is_grey]),
+        np.log(m0.data[indices]),
+    )
+    bending = (
+        functools.reduce(np.add.outer, [np.arange(basis.shape[1]) ** 2.0 for basis in bases]) ** 2
+    )
     penalty, weights = np.diag([*(_STIFFNESS * 1e-2 * bending.ravel()), 1e-9]), np.ones(len(design))
     for _ in range(4):  # reweighting leaves out lesions and vessels
-        solution = np.linalg.solve((design.T * weights) @ design + penalty, design.T @ (weights * observed))
+        solution = np.linalg.solve(
+            (design.T * weights) @ design + penalty, design.T @ (weights * observed)
+        )
         residual = observed - design @ solution
         weights = 1 / (1 + (residual / (3 * np.median(np.abs(residual)) + 1e-9)) ** 2)
     coefficients = solution[:-1].reshape(field.shape[1:]).astype(np.float32)
@@ -49,7 +58,9 @@ def calibrate(m0: Volume, tissues: Tissues) -> np.ndarray:
     white = tissues.pure("WM") & (m0.data > 0)
     if white.sum() * m0.grid.spacing.prod() / 1000 < _MIN_WHITE_ML:
         raise NotApplicable(f"less than {_MIN_WHITE_ML:g} ml of pure white matter was found")
-    density = tissues.volume(m0.data[tissues.brain] * np.exp(-_log_field(m0, tissues)[tissues.brain]))
+    density = tissues.volume(
+        m0.data[tissues.brain] * np.exp(-_log_field(m0, tissues)[tissues.brain])
+    )
     density *= WHITE_MATTER_PERCENT / density[white].mean()
     density[density > 200] = 0
     return density

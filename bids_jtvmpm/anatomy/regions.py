@@ -10,13 +10,25 @@ import numpy as np
 from ..dataset.jsonfiles import decode
 from ..errors import InputError
 
+PURE = 0.9
+COLUMNS = {
+    "kind": f"mask, tissue (voxels with a probability of at least {PURE}) or atlas",
+    "region": "Name of the region",
+    "label": "Its value in the label image",
+    "map": "R1 or R2star in 1/s; MTsat, PD or MTR in percent; M0 in arbitrary units",
+    "n_voxels": "Number of voxels of the region in which the map has a value",
+    "median": "Median over those voxels, in native space",
+    "mean": "Mean over those voxels",
+    "sd": "Sample standard deviation over those voxels",
+}
+
 
 class Row(NamedTuple):
-    """One map in one region. ``kind`` is ``mask``, ``tissue`` or ``atlas``."""
+    """One map in one region; see COLUMNS."""
 
     kind: str
     region: str
-    label: int | None
+    label: int
     map: str
     n_voxels: int
     median: float | None
@@ -49,6 +61,8 @@ def summarise(
         for name, volume in maps.items():
             values = volume.ravel()[voxels]
             values = values[values != 0].astype(float)
-            centre = (float(np.median(values)), float(values.mean())) if values.size else (None, None)
+            centre = (
+                (float(np.median(values)), float(values.mean())) if values.size else (None, None)
+            )
             spread = float(values.std(ddof=1)) if values.size > 1 else None
             yield Row(kind, names.get(label, str(label)), label, name, values.size, *centre, spread)

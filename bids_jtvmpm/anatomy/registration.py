@@ -64,7 +64,8 @@ class Target:
         height = np.tensordot(head.grid.affine[2, :3], np.indices(head.grid.shape), 1)
         upper = height > np.percentile(height[head.data], 99.8) - _ABOVE_NECK_MM
         outline = head.with_data(ndimage.binary_dilation(head.data & upper))
-        inner = mask or head.with_data(core & upper if (core & upper).any() else core)
+        given = mask.resampled(head.grid) > 0 if mask else core & upper
+        inner = head.with_data(given if given.any() else core)
         return cls(_flattened(image, scale), outline, inner, scale, float(image.grid.spacing.min()))
 
 

@@ -52,7 +52,9 @@ def _parse(flag: str, spec: str, keys: tuple[str, ...]) -> tuple[str, dict[str, 
     options = dict(part.split("-", 1) for part in parts) if _SPEC.fullmatch(spec) else {"": ""}
     if not options.keys() <= set(keys) or not options.get("res", "1").isdecimal():
         form = "".join(f"[:{key}-X]" for key in keys)
-        raise InputError(f"{flag} {spec}: write NAME{form}, with a number for res.", code=Exit.USAGE)
+        raise InputError(
+            f"{flag} {spec}: write NAME{form}, with a number for res.", code=Exit.USAGE
+        )
     return name, options
 
 

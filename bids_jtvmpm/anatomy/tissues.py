@@ -29,19 +29,24 @@ class Tissues:
         volume[self.brain] = values
         return volume
 
-    def labels(self) -> np.ndarray:
-        """Return the (Z, Y, X) most probable tissue, from 1."""
-        return self.volume(self.probabilities.argmax(0).astype(np.uint8) + 1)
+    def labels(self, probability: float = 0.0) -> np.ndarray:
+        """Return the (Z, Y, X) most probable tissue, from 1, where it is at least this probable."""
+        best = self.probabilities.argmax(0).astype(np.uint8) + 1
+        return self.volume(best * (self.probabilities.max(0) >= probability))
 
     def pure(self, tissue: str, probability: float = 0.95) -> np.ndarray:
         """Return a (Z, Y, X) mask of the voxels that are surely of one tissue."""
         return self.volume(self.probabilities[TISSUES.index(tissue)] >= probability)
 
 
-def _tissue_priors(grid: Grid, to_template: np.ndarray, where: np.ndarray, threads: int) -> np.ndarray:
+def _tissue_priors(
+    grid: Grid, to_template: np.ndarray, where: np.ndarray, threads: int
+) -> np.ndarray:
     """Return (3, N) shares of GM, WM and CSF within the brain, at the voxels in ``where``."""
     template = priors()
-    fluid = template.brain.with_data((template.brain.data - template.grey.data - template.white.data).clip(0))
+    fluid = template.brain.with_data(
+        (template.brain.data - template.grey.data - template.white.data).clip(0)
+    )
     shares = np.stack([
         one.smoothed(_SLACK_MM).resampled(grid, to_template, threads)[where] + _PRIOR_FLOOR
         for one in (template.grey, template.white, fluid)
@@ -77,7 +82,10 @@ def find_brain(maps: Sequence[Volume], to_template: np.ndarray) -> Volume:
     features = np.stack([one.data[near] for one in maps])
     own = _tissue_priors(grid, to_template, near, 1) * inside[near]
     other = np.tile((1.001 - inside[near]).clip(0) / _OTHER_CLASSES, (_OTHER_CLASSES, 1))
-    start = [_by_rank(features[0], own, (2, 0, 1)), _by_rank(features[-1], other, range(_OTHER_CLASSES))]
+    start = [
+        _by_rank(features[0], own, (2, 0, 1)),
+        _by_rank(features[-1], other, range(_OTHER_CLASSES)),
+    ]
     prior = np.concatenate([own, other])
     member = fit_classes(features, prior, np.concatenate(start)).posterior(features, prior)
 
@@ -110,7 +118,11 @@ def segment(contrast: Volume, brain: np.ndarray, to_template: np.ndarray, thread
     classes = fit_classes(values[:, sample], prior[:, sample], start)
     levels = classes.means[:, 0]
     # Beyond the outer means, a broad class would win again over a narrow one.
-    member = classes.posterior(np.clip(values, levels.min(), levels.max()).astype(np.float32), prior)
-    lower, upper = (((values[0] - levels[k]) / (levels[k + 2] - levels[k] + 1e-12)).clip(0, 1) for k in (0, 2))
+    member = classes.posterior(
+        np.clip(values, levels.min(), levels.max()).astype(np.float32), prior
+    )
+    lower, upper = (
+        ((values[0] - levels[k]) / (levels[k + 2] - levels[k] + 1e-12)).clip(0, 1) for k in (0, 2)
+    )
     fluid, white = member[0] + member[1] * (1 - lower), member[4] + member[3] * upper
     return Tissues(brain, np.stack([1 - fluid - white, white, fluid]).clip(0, 1).astype(np.float32))

@@ -32,7 +32,11 @@ def _spin_and_stimulated(scan: TransmitScan) -> RawField:
     anatomy = Volume(np.linalg.norm(spin, axis=0).astype(np.float32), headers[0].grid)
     bright = foreground(anatomy.data, DIM)
     values, spread = transmit.spin_and_stimulated_echo(
-        spin[:, bright], stimulated[:, bright], np.array(scan.flip_angles), scan.mixing_time, scan.assumed_t1
+        spin[:, bright],
+        stimulated[:, bright],
+        np.array(scan.flip_angles),
+        scan.mixing_time,
+        scan.assumed_t1,
     )
     factor = np.zeros(bright.shape)
     factor[bright] = np.where(spread <= _MAX_SPREAD, values, 0)
@@ -57,7 +61,9 @@ def read_raw_field(scan: TransmitScan) -> RawField:
         measured = (images > 0).all(0)
         match scan.kind:
             case "TB1AFI":
-                factor = transmit.actual_flip_angle(images[0], images[1], scan.tr_ratio, scan.flip_angles[0])
+                factor = transmit.actual_flip_angle(
+                    images[0], images[1], scan.tr_ratio, scan.flip_angles[0]
+                )
             case "TB1DAM":
                 factor = transmit.double_angle(images[0], images[1], scan.flip_angles[0])
             case "TB1TFL":

@@ -1,5 +1,6 @@
 """The noise level σ of a series."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +13,12 @@ from ..volume import foreground
 _SAMPLES = 200_000
 _BINS = 1024
 _MAD_TO_SD = 1.4826
-_MIN_AIR = 0.02
+_MIN_AIR = 0.05
+_DARK = 1.8  # times σ, below which lie 80 % of air and hardly any tissue
 _FLOOR = 1e-4  # of the signal, so that noise-free data still give a finite fit
 # The mixture is trusted within these multiples of the estimate from the tissue. Residuals cannot
 # be smaller than the noise; far larger ones mean that the scanner suppressed the background.
-_TRUSTED = {"fit residuals": (0.6, 1.1), "spatial residuals": (0.3, 1.3)}
+_TRUSTED = {"fit residuals": (0.6, 1.13), "spatial residuals": (0.3, 1.3)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,9 @@ class Mixture:
     def densities(self, values: np.ndarray) -> np.ndarray:
         """Return the (2, N) weighted densities of air and tissue."""
         air = self.air_share * _rice(values, 0.0, self.sigma)
-        return np.stack([air, (1 - self.air_share) * _rice(values, self.tissue_level, self.tissue_spread)])
+        return np.stack(
+            [air, (1 - self.air_share) * _rice(values, self.tissue_level, self.tissue_spread)]
+        )
 
 
 @dataclass(frozen=True)
@@ -60,18 +64,22 @@ def _thinned(image: np.ndarray) -> np.ndarray:
 def fit_mixture(echo: np.ndarray) -> Mixture:
     """Fit the two-class Rice mixture to the positive voxels.
 
-    Over all intensities, bone joins the air and raises σ by up to a half. So the fit is
-    repeated on the dark voxels alone, where the second class is free to take the bone.
+    Bone joins the air and raises its σ by up to a half, so σ is then refitted to the darkest
+    voxels alone.
     """
     values = echo.ravel()[_thinned(echo)].astype(float)
     values = values[values > 0] if (values > 0).any() else echo[echo > 0].astype(float)
-    values = np.minimum(values, np.percentile(values, 99.5))
-    mixture = _expectation_maximisation(values)
-    for _ in range(2):
-        dark = values[values < 4 * mixture.sigma]
-        if _MIN_AIR * values.size < dark.size < values.size:
-            mixture = _expectation_maximisation(dark)
-    return mixture
+    mixture = _expectation_maximisation(np.minimum(values, np.percentile(values, 99.5)))
+    x, sigma = mixture.centres, mixture.sigma
+    for _ in range(100):
+        dark = int(np.searchsorted(x, _DARK * sigma))
+        if not 1 < dark < len(x) or sigma > 2 * mixture.sigma:
+            break
+        # x²/2 is exponential with mean σ²; add back what cutting it off has removed.
+        cut = ((x[dark - 1] + x[dark]) / 2) ** 2 / 2
+        seen = np.average(x[:dark] ** 2 / 2, weights=mixture.counts[:dark])
+        sigma = float(np.sqrt(seen + cut / np.expm1(min(cut / sigma**2, 50))))
+    return dataclasses.replace(mixture, sigma=sigma)
 
 
 def _expectation_maximisation(values: np.ndarray) -> Mixture:
@@ -104,7 +112,14 @@ def _from_fit_residuals(echoes: np.ndarray, echo_times: np.ndarray) -> float | N
     fit = fit_estatics([rough], (1, 1, 1), method="nlls")
     predicted = fit.intercepts * np.exp(-np.multiply.outer(echo_times, np.asarray(fit.r2star)))
     squares = np.square(sample - predicted, dtype=float).sum(0)
-    return float(np.sqrt(np.median(squares) / special.chdtri(freedom, 0.5)))
+    # Near the noise floor a magnitude varies by less than σ (Koay & Basser 2006).
+    ratios = np.linspace(0, 30, 301)
+    means = np.sqrt(np.pi / 2) * special.hyp1f1(-0.5, 1, -(ratios**2) / 2)
+    sigma, shrinkage = 0.0, np.ones_like(squares)
+    for _ in range(3):
+        sigma = float(np.sqrt(np.median(squares / shrinkage) / special.chdtri(freedom, 0.5)))
+        shrinkage = np.interp(predicted / (sigma or 1), means, 2 + ratios**2 - means**2).mean(0)
+    return sigma
 
 
 def _from_spatial_residuals(echo: np.ndarray) -> float:
@@ -125,7 +140,7 @@ def estimate_noise(echoes: np.ndarray, echo_times: np.ndarray, given: float | No
     if sigma is None:
         source, sigma = "spatial residuals", _from_spatial_residuals(echoes[0])
     low, high = _TRUSTED[source]
-    if mixture.air_share > 0.2 and low * sigma <= mixture.sigma <= high * sigma:
+    if mixture.air_share > _MIN_AIR and low * sigma <= mixture.sigma <= high * sigma:
         return Noise(mixture.sigma, "Rice mixture", mixture)
     floor = _FLOOR * float(echoes[0].max()) / 2
     return Noise(max(sigma, floor), source, mixture)

@@ -47,8 +47,15 @@ def estimate_receive(
     # A calibration scan is taken to be where its first series was, unless registration knows better.
     pairs = list(zip(scans, motion, strict=True))
     assumed = {path: moved.matrix for scan, moved in reversed(pairs) for path in scan.files()}
-    wanted = [path for scan in dict.fromkeys(scans) for path in scan.files() if align and not scan.ready_made]
-    found = dict(zip(wanted, pool.map(lambda path: register(target, images[path]), wanted), strict=True))
+    wanted = [
+        path
+        for scan in dict.fromkeys(scans)
+        for path in scan.files()
+        if align and not scan.ready_made
+    ]
+    found = dict(
+        zip(wanted, pool.map(lambda path: register(target, images[path]), wanted), strict=True)
+    )
 
     def in_head(path: Path) -> Volume:
         known = path in found and found[path].status in ("moved", "still")

@@ -67,7 +67,9 @@ def estimate_transmit(scan: TransmitScan, target: Target, units: str, align: boo
     head = target.core.labels_on(field.grid)
     if not head.any():
         head = target.core.resampled(field.grid) > 0
-    if (in_view := _share(field.with_data(np.ones_like(head)), target)) < _MIN_COVERAGE or not head.any():
+    if (
+        in_view := _share(field.with_data(np.ones_like(head)), target)
+    ) < _MIN_COVERAGE or not head.any():
         raise InputError(
             f"{scan.images[0]}: covers only {in_view:.0%} of the imaged tissue. Check that it "
             "belongs to this session and that its header is right, or use --b1 none."

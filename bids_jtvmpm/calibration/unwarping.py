@@ -69,7 +69,11 @@ def find_unwarping(field_map: FieldMap, header: Header, epi: Volume) -> Unwarpin
         return (image - ndimage.gaussian_filter(image, 2))[near_head]
 
     matches = tuple(
-        float(np.corrcoef(detail(Unwarping(axis, k * shift, usable).apply(epi.data)), detail(undistorted))[0, 1])
+        float(
+            np.corrcoef(
+                detail(Unwarping(axis, k * shift, usable).apply(epi.data)), detail(undistorted)
+            )[0, 1]
+        )
         for k in (0, 1, -1)
     )
     return Unwarping(axis, -shift if matches[2] > matches[1] else shift, usable, matches)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import Exit, InputError, Problems
@@ -21,7 +22,7 @@ from .transmit import read_transmit
 log = logging.getLogger(__name__)
 
 
-def for_participant(pattern: str, entities: dict[str, str]) -> Path:
+def for_participant(pattern: str, entities: Mapping[str, str]) -> Path:
     """Fill ``{subject}``, ``{session}`` and ``{run}`` into a path that the user gave."""
     for word, key in (("subject", "sub"), ("session", "ses"), ("run", "run")):
         pattern = pattern.replace(f"{{{word}}}", entities.get(key, ""))
@@ -33,7 +34,9 @@ def _check_names(session: dict[str, str], scans: list[Scan], problems: Problems)
         if scan.name.stray:
             problems.add(f"{scan.path}: {scan.name.stray[0]!r} is no BIDS entity here. Rename it.")
         elif any(scan.name.get(key) != session.get(key) for key in ("sub", "ses")):
-            problems.add(f"{scan.path}: sub or ses differ from those of its folder. Rename or move it.")
+            problems.add(
+                f"{scan.path}: sub or ses differ from those of its folder. Rename or move it."
+            )
 
 
 def _inapplicable(
@@ -62,7 +65,9 @@ def _plan(
         series = read_series(own)
     with contextlib.suppress(InputError):  # used for plausibility checks only
         tesla = own[0].number("MagneticFieldStrength")
-    plain = [(one.contrast, one.images[0]) for one in series if one.contrast and not one.contrast.mt]
+    plain = [
+        (one.contrast, one.images[0]) for one in series if one.contrast and not one.contrast.mt
+    ]
     needs_b1 = len(plain) > 1 if series else own[0].name.suffix != "MEGRE"
     if needs_b1 and settings.b1 == "auto":
         with problems.collect():
@@ -70,7 +75,9 @@ def _plan(
             if measurement := choose(candidates, [scan.path for scan in own], root):
                 transmit = read_transmit(measurement, session, root, tesla, notes)
             elif candidates:
-                notes.append(f"{candidates[0][0].path.name} is unused: IntendedFor names other images.")
+                notes.append(
+                    f"{candidates[0][0].path.name} is unused: IntendedFor names other images."
+                )
     if not series:
         raise InputError(*problems.found)
     with problems.collect():

@@ -32,7 +32,7 @@ class Filters:
         for group, query in read_object(path).items():
             if not isinstance(query := scalar(query), dict):
                 raise InputError(
-                    f'{path}: {group!r} must name a kind of image and hold entities, as in '
+                    f"{path}: {group!r} must name a kind of image and hold entities, as in "
                     '{"anat": {"run": 1}}.'
                 )
             if group.lower() not in _GROUPS:

@@ -37,7 +37,9 @@ def _by_protocol(scans: list[Scan]) -> list[tuple[str, list[Scan]]]:
     return [(acq if all(scan.name.get("acq") == acq for scan in scans) else "", scans)]
 
 
-def acquisitions_in(session: dict[str, str], scans: list[Scan]) -> list[tuple[dict[str, str], list[Scan]]]:
+def acquisitions_in(
+    session: dict[str, str], scans: list[Scan]
+) -> list[tuple[dict[str, str], list[Scan]]]:
     """Return the output entities and the images of each acquisition. No two share entities."""
     found: dict[str, tuple[dict[str, str], list[Scan]]] = {}
     for suffix in SERIES_SUFFIXES:

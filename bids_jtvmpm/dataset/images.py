@@ -35,7 +35,9 @@ class Header:
 
     def as_stored(self, data: np.ndarray) -> np.ndarray:
         """Return a view of (Z, Y, X) data with the axes of the file."""
-        back = nib.orientations.ornt_transform(nib.orientations.axcodes2ornt("RAS"), self.orientation)
+        back = nib.orientations.ornt_transform(
+            nib.orientations.axcodes2ornt("RAS"), self.orientation
+        )
         return nib.orientations.apply_orientation(data.T, back)
 
     def array_axis(self, direction: str) -> tuple[int, int]:
@@ -49,7 +51,9 @@ def _open(path: Path) -> Any:
 
 
 def _damaged(path: Path, cause: object) -> InputError:
-    return InputError(f"{path}: truncated, damaged or unreadable ({cause}). Copy or convert it again.")
+    return InputError(
+        f"{path}: truncated, damaged or unreadable ({cause}). Copy or convert it again."
+    )
 
 
 def check_available(path: Path) -> None:
@@ -67,10 +71,16 @@ def read_header(path: Path) -> Header:
             start = stream.read(nib.Nifti2Header.sizeof_hdr)
         if start.startswith((b"/annex/", b"version https://git-lfs")):
             raise InputError(f"{path}: holds only a pointer. Run `datalad get` or `git lfs pull`.")
-        kind: Any = nib.Nifti2Header if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Header
+        kind: Any = (
+            nib.Nifti2Header if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Header
+        )
         with nib.imageglobals.LoggingOutputSuppressor():
             nifti = kind(start[: kind.sizeof_hdr])
-        shape, affine, dtype = nifti.get_data_shape(), nifti.get_best_affine(), nifti.get_data_dtype()
+        shape, affine, dtype = (
+            nifti.get_data_shape(),
+            nifti.get_best_affine(),
+            nifti.get_data_dtype(),
+        )
     except _DAMAGED as error:
         raise _damaged(path, error) from None
     if len(shape) < 2 or min(shape) < 1 or math.prod(shape[3:]) != 1 or dtype.kind not in "iuf":
@@ -78,7 +88,9 @@ def read_header(path: Path) -> Header:
             f"{path}: has shape {shape} and type {dtype}. Give one real 3D magnitude image per file."
         )
     if math.prod(shape) > MAX_VOXELS:
-        raise InputError(f"{path}: claims {shape} voxels, above the limit of {MAX_VOXELS:,}. Crop it.")
+        raise InputError(
+            f"{path}: claims {shape} voxels, above the limit of {MAX_VOXELS:,}. Crop it."
+        )
     affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & 7, 1.0)
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     if not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 0.1 * sizes.prod() > 0):
@@ -95,7 +107,9 @@ def read_headers(paths: Sequence[Path]) -> list[Header]:
     for header in headers[1:]:
         if not header.grid.matches(headers[0].grid):
             shapes = [one.nifti.get_data_shape() for one in (header, headers[0])]
-            cause = "shape {} against {}".format(*shapes) if len(set(shapes)) > 1 else "another affine"
+            cause = (
+                "shape {} against {}".format(*shapes) if len(set(shapes)) > 1 else "another affine"
+            )
             raise InputError(
                 f"{header.path}: not on the grid of {paths[0].name} ({cause}). Convert it again, or "
                 "leave it out with --bids-filter-file."

@@ -25,7 +25,9 @@ def _listing(folder: Path) -> list[str]:
     except (FileNotFoundError, NotADirectoryError):
         return []
     except OSError as error:
-        raise InputError(f"{folder}: cannot be listed ({error.strerror}). Check its permissions.") from None
+        raise InputError(
+            f"{folder}: cannot be listed ({error.strerror}). Check its permissions."
+        ) from None
 
 
 def _sidecars(folder: Path, names: list[str]) -> list[tuple[Path, Name]]:
@@ -91,6 +93,17 @@ class Index:
                 session = folder / f"ses-{label}"
                 own = inherited + _sidecars(session, _listing(session))
                 yield {"sub": participant, "ses": label}, self._scans(session, own)
+
+    def folders(self) -> list[dict[str, str]]:
+        """Return the ``sub`` and ``ses`` of each folder that has images named like our series."""
+        found = []
+        for participant in self.participants():
+            folder = self.root / f"sub-{participant}"
+            for label in ["", *_labels(_listing(folder), "ses")]:
+                names = _listing(folder / (label and f"ses-{label}") / "anat")
+                if any(suffix_of(Path(name)) in SERIES_SUFFIXES for name in names):
+                    found.append({"sub": participant} | ({"ses": label} if label else {}))
+        return found
 
     def unused_overrides(self) -> list[Layer]:
         """Return the entries of ``--metadata`` that applied to no image listed so far."""

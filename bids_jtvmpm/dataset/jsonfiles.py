@@ -58,11 +58,15 @@ def read_object(path: Path) -> dict[str, Any]:
             raise InputError(f"{path}: nested deeper than {MAX_DEPTH} levels. Flatten it.")
         content = json.loads(text, object_pairs_hook=merge, strict=False)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Check its permissions."
+        ) from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid JSON ({error}). Correct it in a text editor.") from None
+        raise InputError(
+            f"{path}: not valid JSON ({error}). Correct it in a text editor."
+        ) from None
     if not isinstance(content, dict):
-        raise InputError(f"{path}: must hold one JSON object. Write it as {{\"key\": value}}.")
+        raise InputError(f'{path}: must hold one JSON object. Write it as {{"key": value}}.')
     return content
 
 

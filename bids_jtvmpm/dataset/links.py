@@ -48,7 +48,10 @@ def targets(measurement: Sequence[Scan], root: Path) -> set[Path]:
 
 
 def choose(
-    candidates: Sequence[list[Scan]], images: Collection[Path], root: Path, hints: Collection[str] = ()
+    candidates: Sequence[list[Scan]],
+    images: Collection[Path],
+    root: Path,
+    hints: Collection[str] = (),
 ) -> list[Scan] | None:
     """Return the measurement meant for ``images``, or None; refuse if several could be.
 

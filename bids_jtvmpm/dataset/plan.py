@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from ..physics.maps import Spoiling, supported_maps
 from ..physics.signal import Contrast
 from .names import stem
@@ -17,6 +19,16 @@ class EchoSeries:
     images: tuple[Path, ...]
     echo_times: tuple[float, ...]
     contrast: Contrast | None  # None for MEGRE, which needs neither angle nor TR
+
+    @property
+    def acq(self) -> str:
+        """What tells its outputs from those of the other series."""
+        return self.label if self.contrast else ""
+
+    @property
+    def times(self) -> np.ndarray:
+        """One echo time per image, as the solver takes them."""
+        return np.array(self.echo_times or [0.0])
 
 
 @dataclass(frozen=True)

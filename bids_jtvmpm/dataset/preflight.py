@@ -1,9 +1,7 @@
 """Check the images of a planned acquisition by their headers, and estimate its memory."""
 
-import math
-
 from ..errors import Problems
-from .images import read_headers
+from .images import read_header, read_headers
 from .plan import Acquisition
 
 _BASE_BYTES = 0.45e9  # Python, the libraries and the template
@@ -14,7 +12,7 @@ def check_images(acquisition: Acquisition) -> float:
     problems, voxels = Problems(), {}
     for path in acquisition.files():
         with problems.collect():
-            voxels[path] = math.prod(read_headers([path])[0].grid.shape)
+            voxels[path] = read_header(path).grid.size
     problems.raise_any()
     groups = [series.images for series in acquisition.series]
     for images in groups + ([acquisition.transmit.images] if acquisition.transmit else []):

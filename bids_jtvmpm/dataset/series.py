@@ -95,7 +95,7 @@ def _one_series(echoes: list[tuple[Scan, Contrast | None, float | None]]) -> Ech
             )
     problems.raise_any()
     times = tuple(time for _, _, time in echoes if time is not None)
-    return EchoSeries("", tuple(scan.path for scan, _, _ in echoes), times, contrast)
+    return EchoSeries("MEGRE", tuple(scan.path for scan, _, _ in echoes), times, contrast)
 
 
 def _read_named_series(scans: list[Scan]) -> list[EchoSeries]:

@@ -30,7 +30,9 @@ def _from_file(path: Path) -> Spoiling | spoiling.Spoiler:
     if content.keys() == {"a", "b"}:
         given = Spoiling(_numbers(path, "a", content["a"], 3), _numbers(path, "b", content["b"], 3))
         if not (0.7 < sum(given.b) < 1.3 and abs(sum(given.a)) < 300):
-            raise InputError(f"{path}: at nominal B1, b must be near 1 and a in ms. Are they swapped?")
+            raise InputError(
+                f"{path}: at nominal B1, b must be near 1 and a in ms. Are they swapped?"
+            )
         return given
     if content.keys() != set(_KEYS[2:]) or not isinstance(content["GradientLobes"], list):
         raise InputError(f"{path}: give a and b, or {_KEYS[2]} and a list of {_KEYS[3]}.")

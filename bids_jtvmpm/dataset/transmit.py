@@ -58,14 +58,18 @@ def _angle_map(scans: list[Scan]) -> TransmitScan:
     angles, *anatomy = _members(scans, *("famp", "anat")[: len(scans)])
     companion = anatomy[0].path if anatomy else None
     # The anatomical image may carry the readout's angle, not that of the preparation.
-    return TransmitScan(angles.name.suffix, (angles.path,), companion, (angles.number("FlipAngle"),))
+    return TransmitScan(
+        angles.name.suffix, (angles.path,), companion, (angles.number("FlipAngle"),)
+    )
 
 
 def _field_map(epi: list[Scan], others: Sequence[Scan], root: Path) -> FieldMap | None:
     """Return the B0 map for SE/STE images, or None if there is none. Refuse one in doubt."""
     candidates = measurements(others, ("phasediff", "fieldmap"))
     # Converters link these maps to all sorts of scans, so the only one serves whatever it names.
-    chosen = candidates[0] if len(candidates) == 1 else choose(candidates, [s.path for s in epi], root)
+    chosen = (
+        candidates[0] if len(candidates) == 1 else choose(candidates, [s.path for s in epi], root)
+    )
     if chosen is None:
         return None
     b0, first = chosen[0], epi[0]
@@ -114,7 +118,9 @@ def _spin_and_stimulated(
         tuple(pair[echo].path for echo in (0, 1) for pair in pairs),
         flip_angles=tuple(pair[0].number("FlipAngle") for pair in pairs),
         mixing_time=scans[0].number("MixingTime"),
-        assumed_t1=float(np.interp(tesla or scans[0].number("MagneticFieldStrength"), *_ASSUMED_T1)),
+        assumed_t1=float(
+            np.interp(tesla or scans[0].number("MagneticFieldStrength"), *_ASSUMED_T1)
+        ),
         field_map=field_map,
     )
 

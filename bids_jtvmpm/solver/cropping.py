@@ -25,5 +25,3 @@ def crop(series: Series, box: np.ndarray) -> Series:
     gain = None if series.log_gain is None else series.log_gain[slices(own)]
     echoes = series.echoes[:, *slices(own)]
     return Series(echoes, series.echo_times, series.sigma, to_grid, gain)
-
-

@@ -1,6 +1,6 @@
 """The schedule: linearise, relax, check that the objective fell, and repeat."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +42,7 @@ def _relax(
 
 def descend(
     series: Sequence[Series], theta: np.ndarray, model: Quadratic, kind: int,
-    prior: Prior | None, stopping: Stopping, threads: int, on_iteration: Callable[[int], None],
+    prior: Prior | None, stopping: Stopping, threads: int,
 ) -> tuple[tuple[float, ...], bool]:  # fmt: skip
     """Minimise in place from ``theta``, leaving ``model`` linearised at the result.
 
@@ -55,7 +55,7 @@ def descend(
         return data + (0 if prior is None else reweigh(theta, prior, _SMOOTHING, weights, threads))
 
     history, previous = [evaluate()], np.empty_like(theta)
-    for iteration in range(1, stopping.max_iterations + 1):
+    for _ in range(stopping.max_iterations):
         previous[:] = theta
         _relax(theta, model, prior, weights, threads)
         value, slack = evaluate(), stopping.tolerance * max(abs(history[-1]), 1)
@@ -71,7 +71,6 @@ def descend(
             evaluate()
             return tuple(history), full_step_rose_by <= slack
         history.append(value)
-        on_iteration(iteration)
         if abs(full_step_rose_by) <= slack:
             return tuple(history), True
     return tuple(history), False

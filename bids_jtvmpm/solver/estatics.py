@@ -1,7 +1,7 @@
 """Fit one intercept per series and a shared R2*, by any of the four methods."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -57,7 +57,6 @@ def fit_estatics(
     tolerance: float = 1e-3,
     max_iterations: int = 50,
     threads: int = 1,
-    on_iteration: Callable[[int], None] = lambda iteration: None,
 ) -> Fit:
     """Fit ``s = gain · intercept_c · exp(−TE · R2*)`` to all echoes of all series.
 
@@ -74,7 +73,6 @@ def fit_estatics(
     tolerance : stop when an iteration lowers the objective by less than this fraction.
     max_iterations : stop there in any case, with ``converged`` false.
     threads : the result does not depend on their number.
-    on_iteration : called with the number of each finished iteration.
     """
     _check(series, spacing, method, lambdas, likelihood, refit, threads)
     shape = tuple(shape or series[0].shape)
@@ -103,7 +101,7 @@ def fit_estatics(
     if method != "loglin":
         stopping = Stopping(tolerance, max_iterations)
         history, converged = descend(
-            series, theta, model, _LIKELIHOODS[likelihood], prior, stopping, threads, on_iteration
+            series, theta, model, _LIKELIHOODS[likelihood], prior, stopping, threads
         )
     if refit:
         if likelihood == "gauss":  # the mean log-magnitude has almost no noise-floor bias

@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from .cropping import crop, slices
+from .data_term import linearise
 from .estatics import default_lambdas, fit_estatics
 from .likelihoods import GAUSS, RICE
-from .data_term import linearise
 from .problem import Quadratic, Series
 
 _BLOCK = (12, 32, 64)  # long rows, which vectorise
@@ -28,11 +28,15 @@ def _blocks(reference: Series) -> list[np.ndarray]:
     starts = [range(gap % side // 2, gap + 1, side) for gap, side in zip(spare, size, strict=True)]
     boxes = [np.array([first, first + size]) for first in itertools.product(*starts)]
     first_echo = reference.echoes[0]
-    floors = [np.percentile(np.nan_to_num(first_echo[slices(box)][::2, ::2, ::2]), 10) for box in boxes]
+    floors = [
+        np.percentile(np.nan_to_num(first_echo[slices(box)][::2, ::2, ::2]), 10) for box in boxes
+    ]
     inside = [box for box, low in zip(boxes, floors, strict=True) if low >= max(floors) / 2]
     wanted = int(np.clip(_MAX_SHARE * first_echo.size // size.prod(), 1, _MAX_BLOCKS))
     inside = inside or boxes
-    return [inside[k] for k in sorted({int((k + 0.5) * len(inside) / wanted) for k in range(wanted)})]
+    return [
+        inside[k] for k in sorted({int((k + 0.5) * len(inside) / wanted) for k in range(wanted)})
+    ]
 
 
 def _split(series: Series, last: bool) -> tuple[Series, Series]:
@@ -42,7 +46,9 @@ def _split(series: Series, last: bool) -> tuple[Series, Series]:
         return series, dataclasses.replace(series, echoes=np.zeros_like(series.echoes))
     held = np.arange(count) == (np.argmax if last else np.argmin)(series.echo_times)
     train, test = (
-        dataclasses.replace(series, echoes=series.echoes[which], echo_times=series.echo_times[which])
+        dataclasses.replace(
+            series, echoes=series.echoes[which], echo_times=series.echo_times[which]
+        )
         for which in (~held, held)
     )
     return train, test

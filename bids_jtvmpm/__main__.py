@@ -1,0 +1,7 @@
+"""Allows ``python -m bids_jtvmpm``."""
+
+import sys
+
+from .cli import main
+
+sys.exit(main())

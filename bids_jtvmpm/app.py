@@ -1,0 +1,168 @@
+"""The two analysis levels, from folders and settings to outcomes."""
+
+import contextlib
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from .anatomy.regions import read_names
+from .anatomy.spaces import find_atlas, find_space
+from .dataset.discovery import discover, for_participant
+from .dataset.images import check_available, read_header
+from .dataset.index import Index
+from .dataset.plan import Acquisition, Refusal
+from .dataset.preflight import check_images
+from .dataset.summary import describe_plan
+from .derivatives import folder, records
+from .dispatch import Announce, dispatch
+from .errors import Exit, InputError, Problems
+from .report.group import write_group
+from .report.pages import Entry, read_entries, write_participant_page
+from .resources import available_cpus, available_memory
+from .results import Job
+from .settings import Settings
+from .worker import Outcome, finished, give_up
+
+_GB = 1e9
+
+
+def run_dataset(
+    bids_dir: str | os.PathLike[str], output_dir: str | os.PathLike[str],
+    level: str = "participant", **options: Any,
+) -> list[Outcome]:  # fmt: skip
+    """Do what ``bids-jtvmpm BIDS_DIR OUTPUT_DIR LEVEL`` does, and return one outcome per acquisition.
+
+    ``options`` are the command's, with underscores; ``--lambda`` is ``lambdas``, and
+    ``--no-register`` is ``register=False``. A problem with one acquisition is in its outcome.
+    One that stops the whole run raises InputError.
+    """
+    return run(
+        Path(bids_dir), Path(output_dir), level, Settings(**options), lambda name, stage: None
+    )
+
+
+def run(
+    bids_dir: Path, output_dir: Path, level: str, settings: Settings, announce: Announce
+) -> list[Outcome]:
+    """Run one level, telling ``announce`` of each acquisition's progress."""
+    if level not in ("participant", "group"):
+        raise InputError(f"The level must be participant or group, not {level!r}.", code=Exit.USAGE)
+    bids_dir, output_dir = Path(os.path.abspath(bids_dir)), Path(os.path.abspath(output_dir))
+    try:
+        folder.check_separate(bids_dir, output_dir)
+        if level == "group":
+            return _group(bids_dir, output_dir, settings)
+    except OSError as error:
+        raise folder.cannot_write(output_dir, error) from None
+    return _participants(bids_dir, output_dir, settings, announce)
+
+
+def _preview(plan: Acquisition | Refusal, memory: float) -> Outcome:
+    if isinstance(plan, Refusal):
+        return Outcome(plan.name, "refused", None, plan.problems, Exit.REFUSED)
+    lines, unfetched = list(describe_plan(plan)), Problems()
+    for path in plan.files():
+        with unfetched.collect():
+            check_available(path)
+    if unfetched.found:  # the plan of a dataset whose images are still to be fetched is of use
+        lines.append(
+            f"Warning: {len(unfetched.found)} image(s) have no content, as {unfetched.found[0]}"
+        )
+        return Outcome(plan.name, "planned", None, lines)
+    try:
+        lines.append(f"Memory: about {_check_memory(plan, memory) / _GB:.1f} GB")
+    except InputError as error:
+        return _preview(Refusal(plan.entities, error.problems), memory)
+    return Outcome(plan.name, "planned", None, lines)
+
+
+def _check_memory(plan: Acquisition, memory: float) -> float:
+    if (needed := check_images(plan)) > memory:
+        raise InputError(
+            f"{plan.series[0].images[0]}: this acquisition needs about {needed / _GB:.1f} GB of "
+            f"memory, and {memory / _GB:.1f} GB are allowed. Raise --mem-gb or the job's "
+            "allocation, or crop the images."
+        )
+    return needed
+
+
+def _check_job(job: Job) -> None:
+    """Refuse now what would otherwise fail after the fit."""
+    plan = job.acquisition
+    if job.atlas:
+        read_header(for_participant(job.atlas.image, plan.entities))
+    volumes = len(plan.maps()) + len(plan.series)
+    needed = 3 * volumes * read_header(plan.series[0].images[0]).grid.size  # bytes, compressed
+    if (free := shutil.disk_usage(job.output_dir).free) < needed:
+        raise InputError(
+            f"{job.output_dir}: has {free / _GB:.2f} GB free, and the maps need at least "
+            f"{needed / _GB:.2f} GB. Free some space, or choose another output folder.",
+            code=Exit.CANNOT_WRITE,
+        )
+
+
+def _participants(
+    bids_dir: Path, output_dir: Path, settings: Settings, announce: Announce
+) -> list[Outcome]:
+    plans = discover(bids_dir, settings)
+    memory = settings.mem_gb * _GB if settings.mem_gb else available_memory()
+    spaces = tuple(dict.fromkeys(map(find_space, settings.output_spaces)))
+    if atlas := (find_atlas(settings.atlas) if settings.atlas else None):
+        read_names(atlas.table)
+    if settings.dry_run:
+        return [_preview(plan, memory) for plan in plans]
+    folder.prepare(bids_dir, output_dir)
+    outcomes, jobs, peak = [], [], 1.0
+    for plan in plans:
+        try:
+            if isinstance(plan, Refusal):
+                raise InputError(*plan.problems)
+            job = Job(plan, settings, bids_dir, output_dir, spaces, atlas)
+            check_images(plan)
+            if records.is_finished(job):
+                outcomes.append(finished(job, "skipped"))
+                with contextlib.suppress(OSError):  # a run may have been killed just before this
+                    write_participant_page(output_dir, plan.entities["sub"])
+            else:
+                peak = max(peak, _check_memory(plan, memory))
+                _check_job(job)
+                jobs.append(job)
+        except InputError as error:
+            outcomes.append(give_up(output_dir, plan.entities, error))
+            announce(plan.name, outcomes[-1].status)
+    cpus = min(settings.nprocs or available_cpus(), available_cpus())
+    outcomes += dispatch(jobs, peak, cpus, memory, announce)
+    return sorted(outcomes, key=lambda outcome: outcome.name)
+
+
+def _group(bids_dir: Path, output_dir: Path, settings: Settings) -> list[Outcome]:
+    wanted, sessions = settings.participant_label, settings.session_label
+    entries = read_entries(output_dir)
+    # Of the raw dataset, only the names of its folders are needed, and only to tell who is missing.
+    expected: list[dict[str, str]] = [{"sub": label} for label in wanted]
+    with contextlib.suppress(InputError):
+        expected = Index(bids_dir, Settings(participant_label=wanted)).folders()
+    present = {
+        (entry.entities["sub"], ses)
+        for entry in entries
+        for ses in (None, entry.entities.get("ses"))
+    }
+    entries += [
+        Entry(one, "missing", {}, [])
+        for one in expected
+        if (one["sub"], one.get("ses")) not in present
+    ]
+    entries = [entry for entry in sorted(entries, key=lambda entry: entry.name)
+               if (not wanted or entry.entities["sub"] in wanted)
+               and (not sessions or entry.entities.get("ses") in sessions)]  # fmt: skip
+    if all(entry.status == "missing" for entry in entries):
+        raise InputError(
+            f"{output_dir}: holds no results for this selection. Run the participant level first.",
+            code=Exit.NOTHING_SELECTED,
+        )
+    if not settings.dry_run:
+        write_group(output_dir, entries)
+    return [
+        Outcome(e.name, "done", e.status) if e.qc else Outcome(e.name, e.status) for e in entries
+    ]

@@ -1,0 +1,149 @@
+"""The command lines. Defaults live in Settings, so an option that is not given is left out."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from .settings import CHOICES, Settings
+from .version import __version__
+
+
+def _shard(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d+)/(\d+)", text)):
+        raise argparse.ArgumentTypeError("write it as I/N, such as 1/4")
+    return int(match[1]), int(match[2])
+
+
+def _number_or_auto(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("give two numbers, or auto") from None
+
+
+def _option(group: Any, flag: str, text: str, *aliases: str, **details: Any) -> None:
+    """Add a flag under both its spellings; help shows the hyphenated one and the default."""
+    name = details.setdefault("dest", flag[2:].replace("-", "_"))
+    if name in CHOICES:
+        details["choices"], text = CHOICES[name], f"{text} (default: {getattr(Settings, name)})"
+    group.add_argument(flag, *aliases, help=text, **details)
+    if "-" in flag[2:]:
+        group.add_argument(f"--{flag[2:].replace('-', '_')}", help=argparse.SUPPRESS, **details)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of ``bids-jtvmpm``."""
+    parser = argparse.ArgumentParser(
+        "bids-jtvmpm", usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+        description="R1, R2*, MTsat and PD maps from multi-parameter mapping scans in BIDS.",
+        argument_default=argparse.SUPPRESS, allow_abbrev=False,
+    )  # fmt: skip
+    parser.add_argument("bids_dir", type=Path, help="the BIDS dataset, which is only read")
+    parser.add_argument("output_dir", type=Path, help="where maps and reports go")
+    parser.add_argument(
+        "analysis_level", choices=("participant", "group"), help="make maps, or compare them"
+    )
+    flag: dict[str, Any] = {"action": "store_true"}
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+
+    group = parser.add_argument_group("selection")
+    _option(
+        group,
+        "--participant-label",
+        "participants, with or without sub-",
+        metavar="LABEL",
+        **several,
+    )
+    _option(group, "--session-label", "sessions, with or without ses-", metavar="LABEL", **several)
+    _option(group, "--bids-filter-file", "JSON that selects images by entity", **file)
+    _option(group, "--metadata", "JSON that supplies or overrides sidecar values", **file)
+    _option(group, "--dry-run", "print the plan and write nothing", **flag)
+
+    group = parser.add_argument_group("fit")
+    _option(group, "--method", "how intercepts and R2* are estimated")
+    _option(group, "--lambda", "prior weights INTERCEPT DECAY, or auto (default: by voxel size)",
+            dest="lambdas", nargs="+", type=_number_or_auto, metavar="VALUE")  # fmt: skip
+    _option(group, "--likelihood", "noise model; rice removes the noise floor's bias")
+    _option(
+        group,
+        "--refit",
+        "refit to similar neighbours, which removes most of the prior's bias",
+        **flag,
+    )
+    _option(
+        group,
+        "--sigma",
+        "noise SD, for all series or for each (default: estimated)",
+        nargs="+",
+        type=float,
+    )
+    _option(group, "--no-register", "align by headers alone", dest="register", action="store_false")
+    _option(
+        group,
+        "--mask",
+        "brain mask to use; the path may hold {subject}, {session} and {run}",
+        metavar="FILE",
+    )
+
+    group = parser.add_argument_group("maps")
+    _option(group, "--b1", "whether to use the B1 scans")
+    _option(group, "--b1-units", "scale of a ready-made TB1map")
+    _option(group, "--small-angle", "use the small-angle approximation", **flag)
+    _option(group, "--mt-b1-model", "B1 correction of MTsat")
+    _option(
+        group,
+        "--mt-b1-constant",
+        "its constant (default: 0.4 for helms, 1.2 for lipp)",
+        type=float,
+        metavar="C",
+    )
+    _option(
+        group,
+        "--spoiling",
+        "correct R1 for imperfect spoiling: listed, simulate, or a JSON file",
+        metavar="HOW",
+    )
+    _option(group, "--output-spaces", "TemplateFlow identifiers, such as MNI152NLin2009cAsym:res-2",
+            metavar="SPACE", **several)  # fmt: skip
+    _option(group, "--atlas", "TemplateFlow atlas, such as HOCPA:desc-th25, or a label image")
+
+    group = parser.add_argument_group("running")
+    _option(
+        group,
+        "--nprocs",
+        "CPUs to use (default: all that are allowed)",
+        "--n_cpus",
+        "--n-cpus",
+        type=int,
+        metavar="N",
+    )
+    _option(
+        group, "--mem-gb", "memory to use (default: all that is allowed)", type=float, metavar="GB"
+    )
+    _option(group, "--shard", "process share I of N, from 1", type=_shard, metavar="I/N")
+    _option(group, "--overwrite", "replace finished outputs", **flag)
+    _option(group, "--fail-on-qc", "exit with 3 if any verdict is fail", **flag)
+    _option(group, "--skip-bids-validator", "no effect: what is read is always checked", **flag)
+    _option(group, "--verbose", "print each stage as a line, even on a terminal", "-v", **flag)
+    _option(group, "--quiet", "print only warnings and errors", "-q", **flag)
+    group.add_argument("--version", action="version", version=f"bids-jtvmpm {__version__}")
+    return parser
+
+
+def build_simulator_parser() -> argparse.ArgumentParser:
+    """Return the parser of ``bids-jtvmpm-simulate``."""
+    parser = argparse.ArgumentParser(
+        "bids-jtvmpm-simulate", description="Write a simulated MPM dataset with known maps.",
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )  # fmt: skip
+    parser.add_argument("output_dir", type=Path, help="a new or empty folder")
+    parser.add_argument("--voxel", type=float, default=2.0, help="voxel size in mm")
+    parser.add_argument("--snr", type=float, default=20.0, help="of the PDw intercept in WM")
+    parser.add_argument("--participants", type=int, default=1, help="number of heads")
+    parser.add_argument("--runs", type=int, default=1, help="repeats of each scan")
+    parser.add_argument("--motion", action="store_true", help="move the head between series")
+    parser.add_argument("--slab", type=float, help="axial coverage in mm, if not the whole head")
+    parser.add_argument("--seed", type=int, default=0, help="of anatomy, motion and noise")
+    return parser

@@ -1,0 +1,77 @@
+"""Write files whole or not at all."""
+
+import contextlib
+import csv
+import fcntl
+import io
+import json
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from ..dataset.images import Header
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace a file atomically."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Replace a JSON file atomically."""
+    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def _cell(value: object) -> str:
+    if value is None or value == "":
+        return "n/a"
+    if isinstance(value, str):
+        text = " ".join(value.split())
+        return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text  # or it is a formula
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def write_table(path: Path, columns: Mapping[str, str], rows: Iterable[Sequence[object]]) -> None:
+    """Replace a TSV file, and the JSON that describes its columns. Text stays text."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows([list(columns), *([_cell(value) for value in row] for row in rows)])
+    write_text(path, text.getvalue())
+    write_json(path.with_suffix(".json"), {k: {"Description": v} for k, v in columns.items()})
+
+
+def write_image(path: Path, data: np.ndarray, like: Header) -> None:
+    """Write (Z, Y, X) data with the axes, qform, sform and codes of ``like``. Not atomic."""
+    header = type(like.nifti)()
+    geometry = ["pixdim", "xyzt_units", "qform_code", "sform_code", *(f"srow_{a}" for a in "xyz")]
+    geometry += [f"quatern_{a}" for a in "bcd"] + [f"qoffset_{a}" for a in "xyz"]
+    stored = like.as_stored(data.view(np.uint8) if data.dtype == bool else data)
+    header.set_data_shape(stored.shape)
+    header.set_data_dtype(np.uint8 if stored.dtype == np.uint8 else np.float32)
+    for key in geometry:
+        header[key] = like.nifti[key]
+    kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with igzip.IGzipFile(path, "wb", compresslevel=1, mtime=0) as stream:
+        kind(stored, None, header).to_stream(stream)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait for, and hold, an exclusive lock that ends with the process."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as handle:
+        with contextlib.suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield

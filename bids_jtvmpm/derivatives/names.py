@@ -1,0 +1,48 @@
+"""Where each output goes, relative to the output folder."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..dataset.names import stem
+
+# Suffix and unit of each map.
+MAPS = {
+    "R1": ("R1map", "1/s"),
+    "R2star": ("R2starmap", "1/s"),
+    "MTsat": ("MTsat", "percent"),
+    "PD": ("PDmap", "percent"),
+    "MTR": ("MTRmap", "percent"),
+    "M0": ("M0map", "arbitrary"),
+}
+BIDSIGNORE = ("*.html", "*_xfm.*", "*_stats.*", "*_qc.*", "figures", "log")
+
+
+@dataclass(frozen=True)
+class Names:
+    """The paths of one acquisition."""
+
+    entities: Mapping[str, str]
+
+    @property
+    def participant(self) -> Path:
+        """The participant's folder."""
+        return Path(f"sub-{self.entities['sub']}")
+
+    def data(self, ending: str, datatype: str = "anat", series: str = "") -> Path:
+        """Return a path in ``anat`` or ``fmap``; ``series`` is appended to the ``acq`` label."""
+        session = f"ses-{self.entities['ses']}" if "ses" in self.entities else ""
+        entities = {**self.entities, "acq": self.entities.get("acq", "") + series}
+        return self.participant / session / datatype / f"{stem(entities)}_{ending}"
+
+    def transform(self, source: str, target: str, extension: str = "txt") -> Path:
+        """Return the path of the transform that resamples ``source`` images to ``target``."""
+        return self.data(f"from-{source}_to-{target}_mode-image_xfm.{extension}")
+
+    def figure(self, ending: str) -> Path:
+        """Return the path of a picture for the report."""
+        return self.participant / "figures" / f"{stem(self.entities)}_{ending}"
+
+    def bookkeeping(self, ending: str, hidden: bool = False) -> Path:
+        """Return the path of a log, record or lock."""
+        return self.participant / "log" / f"{'.' * hidden}{stem(self.entities)}_{ending}"

@@ -1,0 +1,185 @@
+"""The record of each acquisition: its state, and what its outputs were made from.
+
+A record says ``complete`` only while every output that it lists belongs to one run.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from ..dataset.discovery import for_participant
+from ..dataset.jsonfiles import read_object
+from ..errors import InputError
+from ..results import Job, Record
+from ..settings import Settings
+from ..version import __version__
+from .files import write_json
+from .names import Names
+
+FORMAT_VERSION = 1
+
+
+def read_versioned(path: Path) -> Record:
+    """Read one of our own JSON files. A future format's migration belongs here."""
+    content = read_object(path)
+    if content.get("FormatVersion") != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format version {content.get('FormatVersion')}, and this release reads "
+            f"{FORMAT_VERSION}. Upgrade bids-jtvmpm, or use another output folder."
+        )
+    return content
+
+
+def read_records(output_dir: Path, participant: str = "*") -> list[Record]:
+    """Return the records of one participant or all. One that cannot be read counts as failed."""
+    records = []
+    for path in sorted(output_dir.glob(f"sub-{participant}/log/sub-*_record.json")):
+        try:
+            records.append(read_versioned(path))
+        except InputError as error:
+            pairs = (pair.split("-", 1) for pair in path.name.split("_") if "-" in pair)
+            records.append(
+                {"Entities": dict(pairs), "Status": "failed", "Problems": list(error.problems)}
+            )
+    return records
+
+
+def _path(output_dir: Path, entities: Mapping[str, str]) -> Path:
+    return output_dir / Names(entities).bookkeeping("record.json")
+
+
+def _read(output_dir: Path, entities: Mapping[str, str]) -> Record:
+    path = _path(output_dir, entities)
+    return read_versioned(path) if path.exists() else {}
+
+
+def _write(output_dir: Path, entities: Mapping[str, str], status: str, **fields: object) -> None:
+    header = {"FormatVersion": FORMAT_VERSION, "Version": __version__, "Entities": dict(entities)}
+    write_json(_path(output_dir, entities), {**header, "Status": status, **fields})
+
+
+def mark(
+    output_dir: Path, entities: Mapping[str, str], status: str, problems: Sequence[str] = ()
+) -> None:
+    """Record that work is unfinished, refused or failed, unless earlier work stands complete."""
+    with contextlib.suppress(InputError):  # a record that we cannot read is not ours to replace
+        old = _read(output_dir, entities)
+        if old.get("Status") != "complete" and (old or not _unrecorded(output_dir, entities)):
+            _write(
+                output_dir,
+                entities,
+                status,
+                Problems=list(problems),
+                Outputs=old.get("Outputs", []),
+            )
+
+
+def _unrecorded(output_dir: Path, entities: Mapping[str, str]) -> bool:
+    return (output_dir / Names(entities).data("qc.json")).exists()
+
+
+def _inputs(job: Job) -> dict[str, Path]:
+    paths = job.acquisition.files()
+    if job.atlas:
+        paths += filter(
+            None, [for_participant(job.atlas.image, job.acquisition.entities), job.atlas.table]
+        )
+    return {path.name: path for path in paths}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _stamp(path: Path) -> list[int]:
+    return [path.stat().st_size, path.stat().st_mtime_ns]
+
+
+def _parameters(job: Job) -> Record:
+    """Return all that was read from sidecars, as JSON values."""
+    plan = dataclasses.asdict(job.acquisition)
+    if spoiling := plan["spoiling"]:  # simulated ones differ between CPUs in the last digits
+        plan["spoiling"] = {key: [round(v, 5) for v in values] for key, values in spoiling.items()}
+    kept = {key: value for key, value in plan.items() if key not in ("entities", "notes")}
+    return json.loads(json.dumps(kept, default=lambda path: path.name))
+
+
+def fingerprint(job: Job) -> Record:
+    """Return what identifies a job's inputs and settings, wherever the dataset is mounted."""
+    files = {
+        name: {"Stamp": _stamp(path), "SHA256": _digest(path)}
+        for name, path in _inputs(job).items()
+    }
+    return {"Settings": job.settings.shaping(), "Parameters": _parameters(job), "Inputs": files}
+
+
+def _differences(job: Job, record: Record) -> list[str]:
+    # An option that an earlier release lacked was at its default.
+    before, now = Settings().shaping() | record["Settings"], job.settings.shaping()
+    found = [
+        f"{key} was {before[key]} and is {value}"
+        for key, value in now.items()
+        if before[key] != value
+    ]
+    parameters, inputs = _parameters(job), _inputs(job)
+    found += [f"the metadata or files of {key!r} changed"
+              for key, value in record["Parameters"].items() if parameters.get(key) != value]  # fmt: skip
+    for name, old in record["Inputs"].items():
+        if (
+            (path := inputs.get(name))
+            and _stamp(path) != old["Stamp"]
+            and _digest(path) != old["SHA256"]
+        ):
+            found.append(f"{name} changed")
+    return found
+
+
+def is_finished(job: Job) -> bool:
+    """Tell whether the work can be skipped. Refuse to replace finished work without consent."""
+    entities = job.acquisition.entities
+    if job.settings.overwrite:
+        return False
+    record = _read(job.output_dir, entities)
+    if not record and _unrecorded(job.output_dir, entities):
+        differences = ["its record is gone"]
+    elif record.get("Status") != "complete":
+        return False
+    elif not (differences := _differences(job, record)):
+        return all((job.output_dir / name).is_file() for name in record["Outputs"])
+    raise InputError(
+        f"{_path(job.output_dir, entities)}: finished outputs exist, but {'; '.join(differences)}. "
+        "Replace them with --overwrite, or use another output folder."
+    )
+
+
+@contextlib.contextmanager
+def staging(job: Job) -> Iterator[Path]:
+    """Yield a hidden folder to write into, after removing those of killed runs."""
+    prefix = job.output_dir / Names(job.acquisition.entities).bookkeeping("staging-", hidden=True)
+    for stale in prefix.parent.glob(f"{prefix.name}*"):
+        shutil.rmtree(stale, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=prefix.name, dir=prefix.parent) as folder:
+        yield Path(folder)
+
+
+def publish(job: Job, staged: Path, fields: Record) -> None:
+    """Replace the acquisition's outputs by the staged ones, and record them as complete."""
+    root, entities = job.output_dir, job.acquisition.entities
+    new = sorted(str(path.relative_to(staged)) for path in staged.rglob("*") if path.is_file())
+    old = []
+    with contextlib.suppress(InputError):
+        old = _read(root, entities).get("Outputs", [])
+    _write(root, entities, "unfinished", Outputs=sorted({*old, *new}))
+    for name in old:
+        if Path(name).parts[0] == Names(entities).participant.name and ".." not in name:
+            (root / name).unlink(missing_ok=True)
+    for name in new:
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (staged / name).replace(root / name)
+    _write(root, entities, "complete", Outputs=new, **fields)

@@ -1,0 +1,103 @@
+"""Spread acquisitions over processes, within the CPUs and memory given."""
+
+import contextlib
+import dataclasses
+import json
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from .derivatives.folder import cannot_write
+from .errors import Exit, InputError
+from .results import Job
+from .worker import Outcome, execute, give_up, log_path
+
+Announce = Callable[[str, str], None]  # takes an acquisition's name, and its stage or status
+
+# A fresh interpreter, unlike multiprocessing, needs no guard in the caller's script.
+_WORKER = [sys.executable, "-P", "-c", "from bids_jtvmpm.worker import serve; serve()"]
+_GRACE_SECONDS = 10
+
+
+def share_out(jobs: int, peak_bytes: float, cpus: int, memory: float) -> tuple[int, int]:
+    """Return how many jobs run at once, and the threads of each."""
+    processes = max(1, min(jobs, cpus, int(memory // peak_bytes)))
+    return processes, cpus // processes
+
+
+class _Workers:
+    """The running worker processes."""
+
+    def __init__(self, announce: Announce) -> None:
+        self._announce, self._lock = announce, threading.Lock()
+        self._running: set[subprocess.Popen[bytes]] = set()
+        self._stopped = False
+
+    def run(self, job: Job) -> Outcome:
+        name, entities, pipe = job.acquisition.name, job.acquisition.entities, subprocess.PIPE
+        try:
+            with self._lock, log_path(job.output_dir, entities).open("ab") as log:
+                if self._stopped:
+                    return Outcome(name, "failed")
+                child = subprocess.Popen(_WORKER, stdin=pipe, stdout=pipe, stderr=log)
+                self._running.add(child)
+        except OSError as error:
+            return give_up(job.output_dir, entities, cannot_write(job.output_dir, error))
+        outcome = None
+        with contextlib.suppress(BrokenPipeError), child:
+            assert child.stdin and child.stdout
+            pickle.dump(job, child.stdin)
+            child.stdin.flush()
+            for event in (json.loads(line) for line in child.stdout if line.endswith(b"\n")):
+                if "stage" in event:
+                    self._announce(name, event["stage"])
+                else:
+                    outcome = Outcome(**event["outcome"])
+            child.wait()
+        with self._lock:
+            self._running.discard(child)
+        if outcome or self._stopped:
+            return outcome or Outcome(name, "failed")
+        problem = (
+            f"{name}: its worker died (code {child.returncode}). Code -9 most often means too "
+            f"little memory: allow more, or lower --mem-gb. See {log_path(job.output_dir, entities)}."
+        )
+        return give_up(job.output_dir, entities, InputError(problem, code=Exit.FAILED))
+
+    def stop(self) -> None:
+        with self._lock:
+            self._stopped, children = True, list(self._running)
+        for child in children:
+            child.terminate()
+        for child in children:
+            try:
+                child.wait(_GRACE_SECONDS)
+            except subprocess.TimeoutExpired:
+                child.kill()
+
+
+def dispatch(
+    jobs: Sequence[Job], peak_bytes: float, cpus: int, memory: float, announce: Announce
+) -> list[Outcome]:
+    """Run each job in a process of its own. A single job, with none to protect, runs in ours."""
+    processes, threads = share_out(len(jobs), peak_bytes, cpus, memory)
+    workers = _Workers(announce)
+
+    def run(job: Job) -> Outcome:
+        job, name = dataclasses.replace(job, threads=threads), job.acquisition.name
+        outcome = (
+            workers.run(job) if len(jobs) > 1 else execute(job, lambda stage: announce(name, stage))
+        )
+        announce(name, outcome.status)
+        return outcome
+
+    if len(jobs) == 1:
+        return [run(jobs[0])]
+    with ThreadPoolExecutor(processes) as pool:
+        try:
+            return list(pool.map(run, jobs))
+        finally:
+            workers.stop()

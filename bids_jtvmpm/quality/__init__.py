@@ -1,0 +1,1 @@
+"""Measure how far a scan can be trusted, and judge it."""

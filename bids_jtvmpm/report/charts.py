@@ -1,0 +1,102 @@
+"""The charts of one acquisition's report."""
+
+from collections.abc import Callable, Iterator
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..results import Record, Results
+
+_STYLE = {
+    "font.size": 10, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False,
+    "svg.fonttype": "none", "svg.hashsalt": "jtvmpm", "lines.linewidth": 1.4, "lines.markersize": 4,
+    "font.family": "sans-serif", "axes.edgecolor": "#8a93a0",
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"]),
+}  # fmt: skip
+
+
+def _noise(axes: Axes, results: Results, measured: Record) -> None:
+    for k, (series, noise) in enumerate(
+        zip(results.job.acquisition.series, results.calibration.noise, strict=True)
+    ):
+        mixture = noise.mixture
+        x, counts = mixture.centres[:-1], mixture.counts[:-1] / mixture.counts.sum()
+        if len(x) < 3:
+            continue
+        # Interpolating the cumulative counts keeps integer intensities from looking like a comb.
+        edges = np.linspace(0, np.sqrt(x[-1]), 70) ** 2
+        mass = np.interp(edges, (x + mixture.centres[1:]) / 2, np.cumsum(counts), left=0)
+        density, middles = (
+            np.diff(mass) / np.diff(edges) * noise.sigma,
+            (edges[1:] + edges[:-1]) / 2,
+        )
+        axes.stairs(density, edges / noise.sigma, fill=True, alpha=0.25, color=f"C{k}")
+        axes.plot(
+            middles / noise.sigma,
+            mixture.densities(middles).sum(0) * noise.sigma,
+            f"C{k}",
+            label=series.label,
+        )
+    axes.set(xlabel="First echo / σ", ylabel="Density")
+
+
+def _residuals(axes: Axes, results: Results, measured: Record) -> None:
+    for k, series in enumerate(results.job.acquisition.series):
+        own = measured["EchoResiduals"][series.label]
+        axes.plot(1000 * series.times, own["RMS"], f"C{k}o-", label=series.label)
+        axes.plot(1000 * series.times, own["Mean"], f"C{k}.:")
+    axes.set(xlabel="Echo time (ms)", ylabel="Residual / σ")
+    axes.margins(y=0.2)
+
+
+def _decay(axes: Axes, results: Results, measured: Record) -> None:
+    for k, (tissue, curves) in enumerate(measured["DecayCurves"].items()):
+        for c, series in enumerate(results.job.acquisition.series):
+            own, first = curves[series.label], curves[series.label]["Fitted"][0]
+            axes.plot(
+                1000 * series.times,
+                np.divide(own["Measured"], first),
+                f"C{k}{'os^Dv'[c % 5]}",
+                mfc="none",
+            )
+            axes.plot(
+                1000 * series.times,
+                np.divide(own["Fitted"], first),
+                f"C{k}",
+                label=None if c else tissue,
+            )
+    axes.set(xlabel="Echo time (ms)", ylabel="Signal / first echo")
+
+
+def _convergence(axes: Axes, results: Results, measured: Record) -> None:
+    objective = np.array(results.estimates.objective)
+    gains = -np.diff(objective) / np.maximum(np.abs(objective[:-1]), 1)
+    axes.plot(np.arange(1, len(objective)), np.log10(gains.clip(1e-9)), "o-")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="Iteration", ylabel="log₁₀ of the relative decrease")
+
+
+def draw_charts(
+    results: Results, measured: Record, save: Callable[[Figure, str], str]
+) -> Iterator[Record]:
+    """Yield the figures that the data allow."""
+    decays = results.job.acquisition.decays
+    charts = (
+        ("Noise", _noise, True, "Histograms, and the fitted mixtures of air and tissue."),
+        ("Residuals", _residuals, measured["EchoResiduals"],
+         "RMS (solid) and mean (dotted) of an unregularised fit. Expect a little under 1, and 0."),
+        ("Decay", _decay, decays and measured["DecayCurves"], "Mean signal of each series, and its fit."),
+        ("Convergence", _convergence, len(results.estimates.objective) > 1, "The objective, per iteration."),
+    )  # fmt: skip
+    with mpl.rc_context(_STYLE):
+        for title, draw, possible, caption in charts:
+            if possible:
+                figure = Figure((5.2, 2.9))
+                axes = figure.add_axes((0.13, 0.17, 0.84, 0.79))
+                draw(axes, results, measured)
+                if axes.get_legend_handles_labels()[0]:
+                    axes.legend(loc="lower left" if draw is _decay else "upper right", ncols=3)
+                yield {"Title": title, "File": save(figure, title.lower()), "Caption": caption}

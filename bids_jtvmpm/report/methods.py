@@ -1,0 +1,109 @@
+"""A methods paragraph, made from the record of what ran."""
+
+from collections.abc import Iterator
+
+from ..derivatives.provenance import ALGORITHMS
+from ..results import Record
+from ..version import __version__
+
+_REFERENCES = {
+    "Avants et al., 2008": "Avants BB et al. Med Image Anal 2008;12:26.",
+    "Balbastre et al., 2020": "Balbastre Y, Brudfors M, Azzarito M, Lambert C, Callaghan MF, "
+    "Ashburner J. Joint total variation ESTATICS for robust multi-parameter mapping. MICCAI 2020.",
+    "Balbastre et al., 2022": "Balbastre Y et al. Magn Reson Med 2022;88:280.",
+    "Chung et al., 2010": "Chung S et al. Magn Reson Med 2010;64:439.",
+    "Corbin & Callaghan, 2021": "Corbin N, Callaghan MF. Magn Reson Med 2021;86:693.",
+    "Fonov et al., 2011": "Fonov V et al. NeuroImage 2011;54:313.",
+    "Helms et al., 2008": "Helms G et al. Magn Reson Med 2008;59:667 and 2008;60:1396.",
+    "Helms et al., 2021": "Helms G, Weiskopf N, Lutti A. arXiv 2021;2104.14878.",
+    "Insko & Bolinger, 1993": "Insko EK, Bolinger L. J Magn Reson A 1993;103:82.",
+    "Lipp et al., 2023": "Lipp I et al. Magn Reson Med 2023;89:1385.",
+    "Lutti et al., 2010": "Lutti A et al. Magn Reson Med 2010;64:229.",
+    "Papp et al., 2016": "Papp D et al. Magn Reson Med 2016;76:1478.",
+    "Tabelow et al., 2019": "Tabelow K et al. NeuroImage 2019;194:191.",
+    "Weiskopf et al., 2014": "Weiskopf N et al. Front Neurosci 2014;8:278.",
+    "Yarnykh, 2007": "Yarnykh VL. Magn Reson Med 2007;57:192.",
+}
+_TRANSMIT = {
+    "TB1map": "a precomputed B1+ map",
+    "TB1AFI": "an actual flip-angle B1+ map (Yarnykh, 2007)",
+    "TB1DAM": "a double-angle B1+ map (Insko & Bolinger, 1993)",
+    "TB1TFL": "a saturation-prepared turbo-FLASH B1+ map (Chung et al., 2010)",
+    "TB1RFM": "the scanner's B1+ map",
+    "TB1EPI": "a spin-echo/stimulated-echo B1+ map (Lutti et al., 2010)",
+}
+_RECEIVE = {
+    "head/body": "the ratio of head-coil to body-coil images (Papp et al., 2016)",
+    "head-only ratio": "ratios of head-coil images (Balbastre et al., 2022)",
+    "RB1map": "precomputed maps",
+}
+
+
+def _fit(qc: Record) -> Iterator[str]:
+    fit, steps = qc["Fit"], qc["Corrections"]
+    yield f"Maps were computed with bids-jtvmpm {__version__}."
+    if steps["Registration"]["Applied"]:
+        yield f"Series were rigidly registered to {qc['Protocol'][0]['Series']} by mutual information."
+        if any(one["Status"] == "moved" for one in steps["Registration"]["Series"].values()):
+            yield (
+                "Misalignment was modelled in the fit."
+                if "Lambda" in fit
+                else "Echoes were resliced."
+            )
+    if steps["ReceiveField"]["Applied"]:
+        yield f"The receive field of each series was modelled from {_RECEIVE[steps['ReceiveField']['Detail']]}."
+    fitted = (
+        "Intercepts and a common R2*"
+        if fit["DecayFitted"]
+        else "With one echo per series, intercepts alone"
+    )
+    text = f"{fitted} were estimated by {ALGORITHMS[fit['Method']]} (Weiskopf et al., 2014"
+    if "Lambda" in fit:
+        text += f"; Balbastre et al., 2020), with λ = {fit['Lambda'][0]:g} for the log-intercepts"
+        text += f" and {fit['Lambda'][1]:g} for R2*" * fit["DecayFitted"]
+        text += ", chosen by predicting held-out echoes" * (
+            fit["LambdaSource"] == "cross-validation"
+        )
+    else:
+        text += ")"
+    yield text + ", under a Rice likelihood" * (fit["Likelihood"] == "rice") + "."
+    if fit["Refit"]:
+        yield "Each voxel was then refitted without the prior to the pooled data of similar neighbours."
+
+
+def _maps(qc: Record) -> Iterator[str]:
+    steps = qc["Corrections"]
+    applied = {name for name, step in steps.items() if step["Applied"]}
+    if "TransmitField" in steps:
+        names = "R1 and MTsat were" if "MTsatTransmitField" in steps else "R1 was"
+        angles = "with" if qc["Settings"]["small_angle"] else "without"
+        b1 = (
+            _TRANSMIT[steps["TransmitField"]["Method"]]
+            if "TransmitField" in applied
+            else "no transmit-field correction"
+        )
+        yield (f"{names} derived as in the hMRI toolbox (Helms et al., 2008; Tabelow et al., 2019), "
+               f"{angles} the small-angle approximation, using {b1}.")  # fmt: skip
+    if "MTsatTransmitField" in applied:
+        step = steps["MTsatTransmitField"]
+        source = "Helms et al., 2021" if step["Model"] == "helms" else "Lipp et al., 2023"
+        yield f"MTsat was corrected for the transmit field with C = {step['Constant']:g} ({source})."
+    if "Spoiling" in applied:
+        yield "R1 was corrected for imperfect spoiling (Corbin & Callaghan, 2021)."
+    if qc["Segmented"]:
+        yield (f"Tissues were segmented from {qc['Segmented']} by a Gaussian mixture with ICBM 152 "
+               "priors (Fonov et al., 2011).")  # fmt: skip
+    if "PDCalibration" in applied:
+        yield "PD was obtained by removing a smooth field and setting white matter to 69 %."
+    for space, method in qc["Spaces"].items():
+        how = "affinely and by SyN (Avants et al., 2008)" if "SyN" in method else "affinely"
+        yield f"The brain was registered to {space} {how}."
+
+
+def methods(qc: Record) -> Record:
+    """Return the paragraph, and the references that it cites."""
+    text = " ".join([*_fit(qc), *_maps(qc)])
+    return {
+        "Text": text,
+        "References": [full for short, full in _REFERENCES.items() if short in text],
+    }

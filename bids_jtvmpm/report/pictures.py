@@ -1,0 +1,194 @@
+"""The brain pictures of one acquisition's report."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from PIL.Image import Image
+from scipy import ndimage
+
+from ..anatomy.template import priors
+from ..derivatives.names import MAPS
+from ..mapping import compute_maps
+from ..results import Record, Results
+from ..solver.cropping import crop
+from ..solver.estatics import fit_estatics
+from ..solver.problem import Series
+from ..volume import Volume
+from .planes import Planes, View, colour_stops
+
+Save = Callable[[Image, str], str]  # stores a picture under a key, and returns its file name
+
+_STYLES = {
+    "R1": ("R1", (0, 1.6), "inferno"),
+    "R2star": ("R2*", (0, 50), "viridis"),
+    "MTsat": ("MTsat", (0, 2.5), "magma"),
+    "PD": ("PD", (50, 110), "cividis"),
+    "MTR": ("MTR", (0, 70), "cividis"),
+    "M0": ("M0", None, "gray"),
+}
+_RED, _BLUE, _YELLOW = (255, 90, 70), (80, 190, 255), (255, 214, 60)
+
+
+def _scale(window: tuple[float, float], colours: str, units: str) -> Record:
+    low, high = (f"{limit:.3g}" for limit in window)
+    return {
+        "Low": low,
+        "High": high,
+        "Colours": colour_stops(colours),
+        "Units": units.replace("percent", "%"),
+    }
+
+
+def _percentile(planes: Planes, where: Planes, q: float) -> float:
+    values = np.concatenate([plane[inside] for plane, inside in zip(planes, where, strict=True)])
+    return float(np.percentile(values, q)) if values.any() else 1.0
+
+
+def _unregularised(
+    results: Results, series: Sequence[Series], view: View
+) -> list[dict[str, np.ndarray]]:
+    """Fit the planes on show again, voxel by voxel."""
+    job, b1, maps = results.job, results.estimates.b1, []
+    for k, box in enumerate(view.boxes.values()):
+        fit = fit_estatics([crop(one, box) for one in series], (1, 1, 1), method="loglin")
+        maps.append(
+            compute_maps(
+                fit, job.acquisition, job.settings, None if b1 is None else view.cut(b1)[k], 1, ()
+            )[0]
+        )
+    return maps
+
+
+def _maps(
+    results: Results, series: Sequence[Series], view: View, inside: Planes, save: Save
+) -> Iterator[Record]:
+    plain = _unregularised(results, series, view) if results.estimates.lambdas else None
+    signal = view.cut(results.estimates.intercepts[0])
+    tissue = [plane > 0.15 * _percentile(signal, inside, 50) for plane in signal]
+
+    def shown(planes: Planes) -> Planes:
+        return [
+            np.where(own & (plane != 0), plane, np.nan)
+            for plane, own in zip(planes, tissue, strict=True)
+        ]
+
+    for name, (title, fixed, colours) in _STYLES.items():
+        if name not in results.maps:
+            continue
+        planes = view.cut(results.maps[name])
+        window = fixed or (0, 1.2 * abs(_percentile(planes, inside, 98)))
+        while _percentile(planes, inside, 75) > window[1]:  # other fields and MT pulses
+            window = (window[0], 2 * window[1])
+        figure: Record = {"Title": title, "File": save(view.picture(shown(planes), window, colours), name),
+                          "Scale": _scale(window, colours, MAPS[name][1])}  # fmt: skip
+        if plain and name in ("R1", "R2star", "MTsat"):
+            before = shown([one[name] for one in plain])
+            span = (window[1] - window[0]) * np.array([-0.15, 0.15])
+            change = [new - old for new, old in zip(shown(planes), before, strict=True)]
+            figure["Before"] = save(view.picture(before, window, colours), f"{name}Plain")
+            figure["Difference"] = save(
+                view.picture(change, tuple(span), "coolwarm"), f"{name}Change"
+            )
+            figure["DifferenceScale"] = _scale(tuple(span), "coolwarm", MAPS[name][1])
+        yield figure
+
+
+def _edges(view: View, planes: Planes) -> Planes:
+    """Return the zero crossings of the Laplacian where the image is steep."""
+    found = []
+    for pixels in view.enlarged(planes, smooth=True):
+        pixels = pixels / (pixels.max() or 1)
+        bright, slope = (
+            ndimage.gaussian_laplace(pixels, 3) < 0,
+            ndimage.gaussian_gradient_magnitude(pixels, 3),
+        )
+        found.append(
+            bright
+            & ~ndimage.binary_erosion(bright, border_value=1)
+            & (slope > np.percentile(slope, 72))
+        )
+    return found
+
+
+def _alignment(
+    results: Results, series: Sequence[Series], view: View, inside: Planes, save: Save
+) -> Iterator[Record]:
+    plan, grid = results.job.acquisition, results.header.grid
+    edges = _edges(view, view.cut(series[0].echoes[0])) if len(series) > 1 else []
+    for planned, one, motion in list(
+        zip(plan.series, series, results.calibration.motion, strict=True)
+    )[1:]:
+        world = grid.affine if one.to_grid is None else grid.affine @ one.to_grid
+        image = Volume(one.echoes[0], dataclasses.replace(grid, shape=one.shape, affine=world))
+        planes = [image.resampled(own) for own in view.grids()]
+        picture = view.picture(
+            planes, (0, 1.2 * _percentile(planes, inside, 98)), "gray", [(edges, _RED)]
+        )
+        measured = f"{motion.shift_mm:.2f} mm, {motion.rotation_degrees:.2f}°"
+        state = {"skipped": "not registered", "failed": "registration failed"}.get(
+            motion.status, measured
+        )
+        yield {"Title": f"{planned.label}: {state}", "File": save(picture, f"motion{planned.label}"),
+               "Caption": f"First echo as the fit sees it, under the edges of {plan.series[0].label}."}  # fmt: skip
+
+
+def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+    calibration = results.calibration
+    fields = (
+        [("Transmit field", "B1", calibration.transmit.factor, (60, 140))]
+        if calibration.transmit
+        else []
+    )
+    for one, field in zip(results.job.acquisition.series, calibration.receive, strict=False):
+        fields.append((f"Receive field, {one.label}", f"receive{one.label}", field.gain, (20, 180)))
+    lines = [(view.outline(inside), (255, 255, 255))]
+    for title, key, volume, window in fields:
+        picture = view.picture(
+            [100 * volume.extended_to(own) for own in view.grids()], window, "viridis", lines
+        )
+        yield {"Title": title, "File": save(picture, key), "Scale": _scale(window, "viridis", "%")}
+
+
+def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+    anatomy = results.regions.anatomy
+    if results.regions.brain is None:
+        return
+    planes = view.cut(results.maps[anatomy.source] if anatomy else results.estimates.intercepts[0])
+    window, lines = (0, 1.15 * _percentile(planes, inside, 98)), [(view.outline(inside), _RED)]
+    if anatomy:
+        signal = view.cut(results.estimates.intercepts[0])
+        planes = [
+            plane * (own > 0.15 * _percentile(signal, inside, 50))
+            for plane, own in zip(planes, signal, strict=True)
+        ]
+        white, fluid = (
+            view.outline(view.cut(anatomy.tissues.pure(name, 0.5))) for name in ("WM", "CSF")
+        )
+        lines = [(fluid, _YELLOW), (white, _BLUE), *lines]
+    caption = "Red: brain mask." + " Blue: white matter. Yellow: CSF." * bool(anatomy)
+    yield {
+        "Title": "Mask and tissues",
+        "File": save(view.picture(planes, window, "gray", lines), "tissues"),
+        "Caption": caption,
+    }
+    if anatomy:
+        to_template = np.linalg.inv(anatomy.placement.matrix)
+        lines = [(view.outline([prior.resampled(own, to_template) for own in view.grids()]), colour)
+                 for prior, colour in ((priors().white, _BLUE), (priors().brain, _RED))]  # fmt: skip
+        yield {"Title": "Template", "File": save(view.picture(planes, window, "gray", lines), "template"),
+               "Caption": "Brain and white matter of the template, after the affine registration."}  # fmt: skip
+
+
+def draw_pictures(
+    results: Results, series: Sequence[Series], region: np.ndarray, save: Save
+) -> Record:
+    """Return the figures by section of the report; ``region`` is the tissue to frame."""
+    view = View.around(region, results.header.grid)
+    inside = view.cut(region)
+    return {
+        "Maps": list(_maps(results, series, view, inside, save)),
+        "Motion": list(_alignment(results, series, view, inside, save)),
+        "Fields": list(_fields(results, view, inside, save)),
+        "Anatomy": list(_anatomy(results, view, inside, save)),
+    }

@@ -1,0 +1,1 @@
+"""The demo dataset: a head-like phantom with known maps."""

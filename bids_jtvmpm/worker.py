@@ -1,0 +1,166 @@
+"""Take one acquisition from its job to published outputs, and say how it went."""
+
+import contextlib
+import datetime
+import errno
+import json
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from types import FrameType
+
+from threadpoolctl import threadpool_limits
+
+from .dataset.names import stem
+from .derivatives import records
+from .derivatives.files import locked
+from .derivatives.folder import cannot_write
+from .derivatives.names import Names
+from .derivatives.outputs import write_outputs
+from .errors import Exit, InputError
+from .pipeline import process
+from .report.pages import write_participant_page
+from .results import Job
+
+STAGES = ("reading", "calibrating", "fitting", "mapping", "segmenting", "reporting", "writing")
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EFBIG)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one acquisition ended.
+
+    Attributes
+    ----------
+    name : the stem of its outputs, such as ``sub-01_ses-1``.
+    status : ``done``, ``skipped`` (finished earlier), ``planned``, ``refused`` or ``failed``;
+        at group level also ``unfinished`` or ``missing``.
+    verdict : ``pass``, ``warn`` or ``fail`` if there are maps, else None.
+    messages : the problems, the quality findings, or the plan.
+    code : the exit code that it calls for, quality aside.
+    """
+
+    name: str
+    status: str
+    verdict: str | None = None
+    messages: Sequence[str] = ()
+    code: int = Exit.OK
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, raised like Ctrl-C so that the same clean-up runs."""
+
+
+def raise_terminated(number: int, frame: FrameType | None) -> None:
+    """Handle SIGTERM, once: a second one must not cut the clean-up short."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    raise Terminated
+
+
+def log_path(output_dir: Path, entities: Mapping[str, str]) -> Path:
+    """Return the acquisition's log, creating its folder."""
+    path = output_dir / Names(entities).bookkeeping("log.txt")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _log(output_dir: Path, entities: Mapping[str, str], *lines: str) -> None:
+    now = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
+    with log_path(output_dir, entities).open("a", encoding="utf-8", errors="replace") as stream:
+        stream.writelines(f"{now} {line}\n" for line in lines)
+
+
+def finished(job: Job, status: str) -> Outcome:
+    """Return the outcome of a job whose outputs are in place."""
+    qc = records.read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
+    findings = [f"{one['Level']}: {one['Finding']}" for one in qc["Findings"]]
+    return Outcome(job.acquisition.name, status, qc["Verdict"], tuple(findings))
+
+
+def give_up(output_dir: Path, entities: Mapping[str, str], error: InputError) -> Outcome:
+    """Record a refusal or failure, as far as the disk allows, and return its outcome."""
+    status = "refused" if error.code == Exit.REFUSED else "failed"
+    with contextlib.suppress(OSError):
+        _log(output_dir, entities, *(f"{status}: {problem}" for problem in error.problems))
+        with locked(output_dir / Names(entities).bookkeeping("lock", hidden=True)):
+            records.mark(output_dir, entities, status, error.problems)
+        write_participant_page(output_dir, entities["sub"])
+    return Outcome(stem(entities), status, None, error.problems, error.code)
+
+
+def _produce(job: Job, announce: Callable[[str], None]) -> None:
+    from .report.acquisition import write_quality  # matplotlib, which planning never needs
+
+    starts: dict[str, float] = {}
+
+    def stage(name: str) -> None:
+        starts[name] = time.perf_counter()
+        _log(job.output_dir, job.acquisition.entities, name)
+        announce(name)
+
+    records.mark(job.output_dir, job.acquisition.entities, "unfinished")
+    with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
+        fingerprint = background.submit(records.fingerprint, job)
+        results, series = process(job, stage)
+        stage("reporting")
+        write_quality(results, series, folder)
+        del series
+        stage("writing")
+        write_outputs(results, folder)
+        ends = [*list(starts.values())[1:], time.perf_counter()]
+        seconds = {
+            name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)
+        }
+        records.publish(job, folder, fingerprint.result() | {"Seconds": seconds})
+
+
+def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
+    """Run a job in this process. Only an interruption escapes as an exception."""
+    root, entities = job.output_dir, job.acquisition.entities
+    try:
+        with locked(root / Names(entities).bookkeeping("lock", hidden=True)):
+            if records.is_finished(job):  # by another job, while we waited
+                return finished(job, "skipped")
+            with threadpool_limits(1):  # our own threads use the CPUs, and BLAS would add more
+                _produce(job, announce)
+            outcome = finished(job, "done")
+        _log(root, entities, *outcome.messages, f"done, verdict {outcome.verdict}")
+        write_participant_page(root, entities["sub"])
+    except InputError as error:
+        return give_up(root, entities, error)
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _DISK_ERRORS:
+            return give_up(root, entities, cannot_write(root, error))
+        with contextlib.suppress(OSError):
+            _log(root, entities, traceback.format_exc())
+        remedy = "Allow it more memory" if isinstance(error, MemoryError) else "Please report this"
+        problem = f"{type(error).__name__}: {error}. {remedy}; see {log_path(root, entities)}."
+        return give_up(root, entities, InputError(problem, code=Exit.FAILED))
+    return outcome
+
+
+def serve() -> None:
+    """Be a worker process: take a job from standard input, and send events as lines of JSON."""
+    events = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # what libraries print goes to the log
+    signal.signal(signal.SIGTERM, raise_terminated)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
+    job = pickle.load(sys.stdin.buffer)
+
+    def stop_with_parent() -> None:
+        os.read(0, 1)  # returns when the parent's end closes, even if it was killed
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=stop_with_parent, daemon=True).start()
+    with contextlib.suppress(Terminated):
+        outcome = execute(job, lambda stage: print(json.dumps({"stage": stage}), file=events))
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        print(json.dumps({"outcome": asdict(outcome)}), file=events)
