@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .anatomy.registration import SKIPPED, Target, register
 from .calibration.noise import estimate_noise
 from .calibration.receive import estimate_receive
 from .calibration.transmit import estimate_transmit
-from .dataset.images import read_headers, read_stack, read_volume
+from .dataset.images import Header, read_headers, read_stack, read_volume
 from .errors import InputError
 from .mapping import compute_maps
 from .regional import find_regions
@@ -19,23 +20,41 @@ from .solver.problem import Series
 from .solver.tuning import choose_lambdas
 from .volume import Grid, Volume, foreground
 
+_AIR = 2.0  # times σ; the magnitude of pure noise averages 1.25
 
-def process(job: Job, stage: Callable[[str], None]) -> tuple[Results, list[Series]]:
-    """Return the results, and the series as they were fitted; ``stage`` announces each step."""
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The series as the solver takes them, with the reference's header and the user's mask."""
+
+    series: list[Series]
+    header: Header
+    calibration: Calibration
+    mask: np.ndarray | None
+
+
+def prepare(job: Job, stage: Callable[[str], None]) -> Prepared:
+    """Read and calibrate an acquisition; ``stage`` announces each step."""
     stage("reading")
     headers = [read_headers(series.images) for series in job.acquisition.series]
     grids = [own[0].grid for own in headers]
     echoes = [read_stack(own, job.threads) for own in headers]
     mask = _read_mask(job, grids[0])
+    stage("calibrating")
     with ThreadPoolExecutor(job.threads) as pool:
-        stage("calibrating")
         calibration = _calibrate(job, echoes, grids, mask, pool)
-        stage("fitting")
-        series = _model(job, echoes, grids, calibration)
-        estimates = _estimate(job, series, grids[0], calibration, stage)
-        stage("segmenting")
-        found = find_regions(job, estimates, grids[0], mask, pool)
-    return Results(job, headers[0][0], calibration, estimates, found), series
+    return Prepared(_model(job, echoes, grids, calibration), headers[0][0], calibration, mask)
+
+
+def process(job: Job, stage: Callable[[str], None]) -> tuple[Results, list[Series]]:
+    """Return the results, and the series as they were fitted."""
+    data = prepare(job, stage)
+    stage("fitting")
+    estimates = _estimate(job, data.series, data.header.grid, data.calibration, stage)
+    stage("segmenting")
+    with ThreadPoolExecutor(job.threads) as pool:
+        regions = find_regions(job, estimates, data.header.grid, data.mask, pool)
+    return Results(job, data.header, data.calibration, estimates, regions), data.series
 
 
 def _read_mask(job: Job, grid: Grid) -> np.ndarray | None:
@@ -110,6 +129,12 @@ def _estimate(
                 "header, or leave it out with --bids-filter-file."
             )
     stage("mapping")
+    if fit.lambdas:  # the prior would smooth the noise in air into what looks like tissue
+        gain = 1 if series[0].log_gain is None else np.exp(series[0].log_gain)
+        audible = [
+            s0 * gain > _AIR * one.sigma for s0, one in zip(fit.intercepts, series, strict=True)
+        ]
+        np.logical_and(fit.observed, np.any(audible, axis=0), out=fit.observed)
     transmit = calibration.transmit
     b1 = transmit.factor.extended_to(grid, threads=job.threads) if transmit else None
     maps, errors = compute_maps(fit, job.acquisition, settings, b1, job.threads)

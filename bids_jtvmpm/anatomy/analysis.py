@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..volume import Grid, Volume
+from ..volume import Volume
 from .placement import Mismatch, NotApplicable, Placement, check_size, place_template
 from .registration import head_mask
 from .template import WORKING_MM
 from .tissues import Tissues, find_brain, segment
+from .uniformity import unevenness
 
 _MAX_WHITE_R1 = 1.9  # 1/s; living WM has about 1.5 at 1.5 T, and fixed WM 2.5 or more
+_MAX_R2STAR = 150.0  # 1/s; beyond lie only bone and noise
 _LEVEL_FWHM_MM = 30.0
-_CEILINGS = {"R1": 4.0, "R2star": 150.0}  # 1/s; beyond lie only bone and noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +28,21 @@ class Anatomy:
     placement: Placement
 
 
-def _feature(name: str, values: Volume, signal: np.ndarray) -> Volume:
-    """Return a thinned map that is zero where the scan shows only noise."""
-    data = values.thinned(WORKING_MM)
-    ceiling = _CEILINGS.get(name) or np.percentile(data.data[signal], 99.5)
-    return data.with_data(np.where(signal, data.data.clip(0, ceiling), 0))
+def _relative_brightness(weighted: Volume, head: Volume) -> Volume:
+    """Divide by the local level, as a receive array is several times weaker in the centre."""
+    inside = head.labels_on(weighted.grid)
+    level = weighted.smoothed(_LEVEL_FWHM_MM, inside).data
+    near = ndimage.binary_dilation(inside) & (level > 0)
+    return weighted.with_data(np.divide(weighted.data, level, np.zeros_like(level), where=near))
+
+
+def _feature(
+    volume: Volume, signal: np.ndarray, ceiling: float, level: Volume | None = None
+) -> Volume:
+    """Return a thinned map over its local ``level``, and zero where the scan shows only noise."""
+    thin = volume.thinned(WORKING_MM)
+    values = thin.data / level.extended_to(thin.grid) if level else thin.data
+    return thin.with_data(np.where(signal, values.clip(0, ceiling), 0))
 
 
 def analyse(
@@ -42,29 +53,32 @@ def analyse(
 
     A given ``mask`` replaces ours.
     """
-    grid: Grid = weighted.grid
-    names = [name for name in ("MTsat", "R1", "R2star") if name in maps]
-    if "R1" not in names:
+    if "R1" not in maps:
         raise NotApplicable("there is neither an MTsat nor an R1 map")
-    brightness = weighted.thinned(WORKING_MM)
-    head = head_mask(brightness)
+    grid, names = weighted.grid, [name for name in ("MTsat", "R1") if name in maps]
+    contrasts = [Volume(maps[name], grid) for name in names]
+    head = head_mask(weighted)
     check_size(head, grid)
-    # Against the local level, because a receive array is several times weaker in the centre.
-    inside = head.labels_on(brightness.grid)
-    level = brightness.smoothed(_LEVEL_FWHM_MM, inside).data
-    relative = np.divide(brightness.data, level, np.zeros_like(level), where=level > 0)
-    signal = (relative > 0.4) & ndimage.binary_dilation(inside)
+    brightness = _relative_brightness(weighted.thinned(WORKING_MM), head)
+    signal = brightness.data > 0.4
     if not signal.any():
         raise NotApplicable("the scan shows no tissue")
-    features = [_feature(name, Volume(maps[name], grid), signal) for name in names]
-    placement = place_template(features[0], head, pool)
+    ceiling = 1.3 * np.percentile(contrasts[0].thinned(WORKING_MM).data[signal], 85)
+    placement = place_template(_feature(contrasts[0], signal, ceiling), head, pool)
     to_template = np.linalg.inv(placement.matrix)
+    levels = list(pool.map(lambda contrast: unevenness(contrast, to_template), contrasts))
     if mask is None:
-        features.append(brightness.with_data(relative.clip(0, 2)))
+        features = [
+            _feature(one, signal, 2.5, level) for one, level in zip(contrasts, levels, strict=True)
+        ]
+        if "R2star" in maps:
+            features.append(_feature(Volume(maps["R2star"], grid), signal, _MAX_R2STAR))
+        features.append(brightness.with_data(brightness.data.clip(0, 2)))
         mask = find_brain(features, to_template).resampled(grid, threads=threads) > 0.5
     if mask.sum() < 1000:
         raise NotApplicable("the brain mask is almost empty")
-    tissues = segment(Volume(maps[names[0]], grid), mask, to_template, threads)
+    evened = Volume(contrasts[0].data / levels[0].extended_to(grid, threads=threads), grid)
+    tissues = segment(evened, mask, to_template, threads)
     white = maps["R1"][tissues.pure("WM", 0.5)]
     if not white.size or np.median(white[::7]) > _MAX_WHITE_R1:
         raise Mismatch(

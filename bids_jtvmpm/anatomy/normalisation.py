@@ -30,6 +30,10 @@ class Normalisation:
     match: float
 
 
+def _has_syn() -> bool:
+    return importlib.util.find_spec("ants") is not None
+
+
 def _brain_of(space: Space) -> tuple[Volume, Volume]:
     image = read_volume(space.image)
     inside = read_volume(space.mask).resampled(image.grid) > 0.5 if space.mask else image.data > 0
@@ -70,7 +74,7 @@ def normalise(brain: Volume, start: np.ndarray, space: Space, threads: int) -> N
     if placement.match < _MIN_MATCH:
         raise Mismatch(f"the brain does not match {space.image.name}")
     forward, back = to_transform(placement.matrix), to_transform(np.linalg.inv(placement.matrix))
-    if importlib.util.find_spec("ants") is None:
+    if not _has_syn():
         return Normalisation(forward, back, "affine (SimpleITK)", placement.match)
     moving = image.with_data(brain.coarsened(WORKING_MM).resampled(image.grid, placement.matrix))
     warp, unwarp = _deformations(image, moving, threads)

@@ -54,13 +54,11 @@ def _log_field(m0: Volume, tissues: Tissues) -> np.ndarray:
 
 
 def calibrate(m0: Volume, tissues: Tissues) -> np.ndarray:
-    """Return PD in percent within the brain, and zero outside, where the field is unknown."""
+    """Return PD in percent. Outside the brain, the field is only extrapolated."""
     white = tissues.pure("WM") & (m0.data > 0)
     if white.sum() * m0.grid.spacing.prod() / 1000 < _MIN_WHITE_ML:
         raise NotApplicable(f"less than {_MIN_WHITE_ML:g} ml of pure white matter was found")
-    density = tissues.volume(
-        m0.data[tissues.brain] * np.exp(-_log_field(m0, tissues)[tissues.brain])
-    )
+    density = m0.data * np.exp(-_log_field(m0, tissues))
     density *= WHITE_MATTER_PERCENT / density[white].mean()
     density[density > 200] = 0
     return density

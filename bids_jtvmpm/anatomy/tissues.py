@@ -13,6 +13,7 @@ from .template import WORKING_MM, priors
 TISSUES = ("GM", "WM", "CSF")  # labels 1, 2 and 3, as BIDS has them
 _OTHER_CLASSES = 4  # bone, muscle, fat and whatever else lies around the brain
 _SLACK_MM = 8.0  # an affine template is this far off in places
+_CEILING = 1.25  # times the WM level; above lie only vessels and fat
 _PRIOR_FLOOR = 0.03
 
 
@@ -104,7 +105,7 @@ def find_brain(maps: Sequence[Volume], to_template: np.ndarray) -> Volume:
 
 
 def segment(contrast: Volume, brain: np.ndarray, to_template: np.ndarray, threads: int) -> Tissues:
-    """Classify the voxels of ``brain`` by a map that is lowest in CSF and highest in WM.
+    """Classify the voxels of ``brain`` by a map that is low in CSF and about 1 in WM.
 
     Two more classes model voxels that mix neighbouring tissues, and count half for each.
     Without them, GM would swallow every mixed voxel.
@@ -113,7 +114,7 @@ def segment(contrast: Volume, brain: np.ndarray, to_template: np.ndarray, thread
     grey, white, fluid = _tissue_priors(contrast.grid, to_template, brain, threads)
     prior = np.stack([fluid, np.sqrt(fluid * grey) / 2, grey, np.sqrt(grey * white) / 2, white])
     sample = slice(None, None, values.size // 40_000 + 1)
-    values = np.clip(values, *np.percentile(values[sample], [0.5, 99.5]))[None]
+    values = values.clip(0, _CEILING)[None]
     start = _by_rank(values[0, sample], prior[:, sample], range(5))
     classes = fit_classes(values[:, sample], prior[:, sample], start)
     levels = classes.means[:, 0]

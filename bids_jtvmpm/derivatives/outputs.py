@@ -23,7 +23,7 @@ _DESCRIPTIONS = {
     "R1": "Longitudinal relaxation rate.",
     "R2star": "Effective transverse relaxation rate.",
     "MTsat": "Magnetisation transfer saturation.",
-    "PD": "Proton density relative to water, within the brain.",
+    "PD": "Proton density relative to water, calibrated within the brain.",
     "MTR": "Magnetisation transfer ratio.",
     "M0": "Signal amplitude, not calibrated.",
 }

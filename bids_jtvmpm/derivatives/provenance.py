@@ -157,7 +157,7 @@ def map_sidecar(results: Results, name: str, description: str, units: str) -> Re
         "SmallAngleApproximation": settings.small_angle if len(bearing) > 2 else None,
     }
     return basic_sidecar(
-        description, Units=units, SkullStripped=name == "PD",
+        description, Units=units, SkullStripped=False,
         Sources=sources(results, (path for path in plan.files() if path not in unused)),
         EstimationAlgorithm=ALGORITHMS[settings.method] + ", then a guided refit" * settings.refit,
         EstimationReference=_REFERENCES[bool(results.estimates.lambdas)],

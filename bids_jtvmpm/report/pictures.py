@@ -31,7 +31,7 @@ _RED, _BLUE, _YELLOW = (255, 90, 70), (80, 190, 255), (255, 214, 60)
 
 
 def _scale(window: tuple[float, float], colours: str, units: str) -> Record:
-    low, high = (f"{limit:.3g}" for limit in window)
+    low, high = (f"{float(f'{limit:.3g}'):g}" for limit in window)
     return {
         "Low": low,
         "High": high,
@@ -105,7 +105,7 @@ def _edges(view: View, planes: Planes) -> Planes:
         )
         found.append(
             bright
-            & ~ndimage.binary_erosion(bright, border_value=1)
+            & ~ndimage.binary_erosion(bright, np.ones((3, 3)), border_value=1)
             & (slope > np.percentile(slope, 72))
         )
     return found

@@ -78,7 +78,9 @@ class View:
     def outline(self, planes: Planes) -> Planes:
         """Return the border pixels of where planes exceed one half."""
         masks = [pixels > 0.5 for pixels in self.enlarged(planes, smooth=True)]
-        return [mask & ~ndimage.binary_erosion(mask, border_value=1) for mask in masks]
+        return [
+            mask & ~ndimage.binary_erosion(mask, iterations=2, border_value=1) for mask in masks
+        ]
 
     def picture(
         self, planes: Planes, window: tuple[float, float], colours: str,
@@ -102,8 +104,8 @@ class View:
                     side,
                     "white",
                     anchor="mm",
-                    font_size=15,
-                    stroke_width=2,
+                    font_size=20,
+                    stroke_width=1,
                     stroke_fill="black",
                 )
             left += panel.shape[1]

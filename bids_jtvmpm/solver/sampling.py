@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
+from numpy import uint64 as u64
 
 from .compilation import device, kernel
 from .problem import Shape
@@ -17,25 +18,27 @@ from .threads import spread
 
 
 class Stencil(NamedTuple):
-    """Where one row of samples falls: the cell (3, X), and weights (8, X) of its corners."""
+    """Where one row of X samples falls.
+
+    ``cell``, (3, X), is the first corner of each sample's cell, ``fraction`` its place in the
+    cell, and ``inside``, (X,), is 1 or 0.
+    """
 
     cell: np.ndarray
     fraction: np.ndarray
     inside: np.ndarray
-    weights: np.ndarray
 
 
 @kernel
 def new_stencil(width: int) -> Stencil:
     """Allocate a stencil for rows of ``width`` samples."""
-    cell, fraction = np.empty((3, width), np.uint32), np.empty((3, width), f32)
-    return Stencil(cell, fraction, np.empty(width, f32), np.empty((8, width), f32))
+    return Stencil(np.empty((3, width), np.uint32), np.empty((3, width), f32), np.empty(width, f32))
 
 
 @device
 def locate(stencil: Stencil, matrix: np.ndarray, z: int, y: int, shape: Shape) -> None:
     """Fill the stencil for row (z, y) of samples, in a source of the given (Z, Y, X) shape."""
-    cell, fraction, inside, weights = stencil
+    cell, fraction, inside = stencil
     width = len(inside)
     for x in range(width):
         inside[x] = 1
@@ -49,51 +52,73 @@ def locate(stencil: Stencil, matrix: np.ndarray, z: int, y: int, shape: Shape) -
             cell[axis, x] = np.int32(lower)
             fraction[axis, x] = held - lower
             inside[x] *= f32(abs(position - held) <= f32(0.5))
-    for corner in range(8):
-        # Each factor is the fraction for the upper corner and its complement for the lower.
-        kz, ky, kx = f32(1 - (corner >> 2)), f32(1 - (corner >> 1 & 1)), f32(1 - (corner & 1))
-        for x in range(width):
-            weight = (kz - fraction[0, x]) * (ky - fraction[1, x]) * (kx - fraction[2, x])
-            weights[corner, x] = abs(weight) * inside[x]
 
 
 @device
-def _corners(volume: np.ndarray) -> tuple[Any, ...]:
-    """Return flat offsets of a cell's corners in a (Z, Y, K, X) array; 0 along a flat axis."""
+def _steps(volume: np.ndarray) -> tuple[u64, u64, u64]:
+    """Return the flat distance to the next voxel of a (Z, Y, K, X) array; 0 along a flat axis."""
     depth, height, channels, width = volume.shape
-    dz = np.uint64(height * channels * width if depth > 1 else 0)
-    dy = np.uint64(channels * width if height > 1 else 0)
-    dx = np.uint64(1 if width > 1 else 0)
-    return np.uint64(0), dx, dy, dy + dx, dz, dz + dx, dz + dy, dz + dy + dx
+    row = channels * width
+    return u64(height * row * (depth > 1)), u64(row * (height > 1)), u64(width > 1)
 
 
 @device
-def _first_corner(volume: np.ndarray, channel: int, cell: np.ndarray, x: int) -> np.uint64:
+def _first_corner(volume: np.ndarray, channel: int, cell: np.ndarray, x: int) -> u64:
     """Return a flat index, unsigned so that Numba emits no test for negative indices."""
     _, height, channels, width = volume.shape
-    return np.uint64(((cell[0, x] * height + cell[1, x]) * channels + channel) * width + cell[2, x])
+    return u64(((cell[0, x] * height + cell[1, x]) * channels + channel) * width + cell[2, x])
+
+
+@device
+def _blend(lower: f32, upper: f32, fraction: f32) -> f32:
+    return lower + fraction * (upper - lower)
+
+
+@device
+def _pull_face(flat: np.ndarray, at: u64, dy: u64, dx: u64, fy: f32, fx: f32) -> f32:
+    lower, upper = (
+        _blend(flat[at], flat[at + dx], fx),
+        _blend(flat[at + dy], flat[at + dy + dx], fx),
+    )
+    return _blend(lower, upper, fy)
 
 
 @device
 def pull_row(row: np.ndarray, volume: np.ndarray, channel: int, stencil: Stencil) -> None:
     """Interpolate one channel of a (Z, Y, K, X) array at the stencil's samples."""
-    flat, corners = volume.reshape(volume.size), _corners(volume)
+    flat, (dz, dy, dx) = volume.reshape(volume.size), _steps(volume)
+    cell, fraction, inside = stencil
     for x in range(len(row)):
-        first = _first_corner(volume, channel, stencil.cell, x)
-        total = f32(0)
-        for corner in range(8):
-            total += stencil.weights[corner, x] * flat[first + corners[corner]]
-        row[x] = total
+        at, fy, fx = _first_corner(volume, channel, cell, x), fraction[1, x], fraction[2, x]
+        lower, upper = (
+            _pull_face(flat, at, dy, dx, fy, fx),
+            _pull_face(flat, at + dz, dy, dx, fy, fx),
+        )
+        row[x] = _blend(lower, upper, fraction[0, x]) * inside[x]
+
+
+@device
+def _push_edge(flat: np.ndarray, at: u64, dx: u64, fx: f32, value: f32) -> None:
+    flat[at] += value * (f32(1) - fx)
+    flat[at + dx] += value * fx
+
+
+@device
+def _push_face(flat: np.ndarray, at: u64, dy: u64, dx: u64, fy: f32, fx: f32, value: f32) -> None:
+    _push_edge(flat, at, dx, fx, value * (f32(1) - fy))
+    _push_edge(flat, at + dy, dx, fx, value * fy)
 
 
 @device
 def push_row(row: np.ndarray, volume: np.ndarray, channel: int, stencil: Stencil) -> None:
     """Add a row of samples into one channel of a (Z, Y, K, X) array: the adjoint of pull."""
-    flat, corners = volume.reshape(volume.size), _corners(volume)
+    flat, (dz, dy, dx) = volume.reshape(volume.size), _steps(volume)
+    cell, fraction, inside = stencil
     for x in range(len(row)):
-        first, value = _first_corner(volume, channel, stencil.cell, x), row[x]
-        for corner in range(8):
-            flat[first + corners[corner]] += stencil.weights[corner, x] * value
+        at, value = _first_corner(volume, channel, cell, x), row[x] * inside[x]
+        fz, fy, fx = fraction[0, x], fraction[1, x], fraction[2, x]
+        _push_face(flat, at, dy, dx, fy, fx, value * (f32(1) - fz))
+        _push_face(flat, at + dz, dy, dx, fy, fx, value * fz)
 
 
 def spread_pushes(

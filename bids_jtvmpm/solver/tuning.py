@@ -39,12 +39,12 @@ def _blocks(reference: Series) -> list[np.ndarray]:
     ]
 
 
-def _split(series: Series, last: bool) -> tuple[Series, Series]:
-    """Hold out the first or last echo, which say most about R2*, if two others remain."""
+def _split(series: Series) -> tuple[Series, Series]:
+    """Hold out the last echo, whose prediction depends most on R2*, if two others remain."""
     count = len(series.echoes)
     if count < 3:
         return series, dataclasses.replace(series, echoes=np.zeros_like(series.echoes))
-    held = np.arange(count) == (np.argmax if last else np.argmin)(series.echo_times)
+    held = np.arange(count) == np.argmax(series.echo_times)
     train, test = (
         dataclasses.replace(
             series, echoes=series.echoes[which], echo_times=series.echo_times[which]
@@ -63,10 +63,7 @@ def choose_lambdas(
     """
     if series[0].to_grid is not None or all(len(one.echoes) < 3 for one in series):
         raise ValueError("choosing lambdas needs an aligned first series, and three echoes")
-    folds = [
-        [_split(crop(one, box), last=(k + c) % 2 == 0) for c, one in enumerate(series)]
-        for k, box in enumerate(_blocks(series[0]))
-    ]
+    folds = [[_split(crop(one, box)) for one in series] for box in _blocks(series[0])]
     start = np.array(default_lambdas(method, spacing, series[0].shape))
 
     def held_out_cost(fold: list[tuple[Series, Series]], lambdas: tuple[float, float]) -> float:

@@ -1,0 +1,75 @@
+"""What the benchmarks share: loading a dataset as the app does, its truth, and timing."""
+
+import argparse
+import json
+import resource
+import time
+from pathlib import Path
+
+import numpy as np
+
+from bids_jtvmpm.dataset.discovery import discover
+from bids_jtvmpm.dataset.images import read_volume
+from bids_jtvmpm.dataset.plan import Refusal
+from bids_jtvmpm.pipeline import prepare
+from bids_jtvmpm.resources import available_cpus
+from bids_jtvmpm.results import Job
+from bids_jtvmpm.settings import Settings
+
+
+def parser(description):
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("dataset", type=Path, help="a BIDS dataset")
+    result.add_argument("--participant", default="01")
+    result.add_argument("--threads", type=int, default=available_cpus())
+    return result
+
+
+def jobs(args):
+    """Return a job for each acquisition of the participant."""
+    root, settings = args.dataset.absolute(), Settings(participant_label=args.participant)
+    plans = discover(root, settings)
+    for plan in plans:
+        if isinstance(plan, Refusal):
+            raise SystemExit("\n".join(plan.problems))
+    return [Job(plan, settings, root, Path(), threads=args.threads) for plan in plans]
+
+
+def load(job):
+    """Return the calibrated series of a job, and what goes with them."""
+    return prepare(job, lambda stage: None)
+
+
+def truth_folder(args):
+    folder = args.dataset / "derivatives" / "truth"
+    return own if (own := folder / f"sub-{args.participant}").is_dir() else folder
+
+
+def truth(args, name):
+    return read_volume(truth_folder(args) / f"{name}.nii.gz").data
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))
+
+
+def timed(function, repeats=1):
+    """Return the shortest of several runs in seconds, and the result."""
+    seconds = []
+    for _ in range(repeats):
+        result = None  # so that two results are never in memory
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def peak_gb(who=resource.RUSAGE_SELF):
+    return resource.getrusage(who).ru_maxrss * 1024 / 1e9
+
+
+def report(**figures):
+    print(
+        json.dumps(json.loads(json.dumps(figures), parse_float=lambda x: float(f"{float(x):.4g}"))),
+        flush=True,
+    )

@@ -1,0 +1,40 @@
+"""Even out a map before it is segmented. Without B1 correction, WM can vary twofold."""
+
+import numpy as np
+
+from ..volume import Volume
+from .template import priors
+
+_SAMPLE_MM = 4.0
+_FWHM_MM = 45.0
+_GREY_LEVEL = 0.55  # of WM, in both MTsat and R1
+_ROUNDS = 6
+
+
+def unevenness(contrast: Volume, to_template: np.ndarray) -> Volume:
+    """Return the local WM level of a map that is bright in WM, on a coarse grid."""
+    image, template = contrast.thinned(_SAMPLE_MM), priors()
+    grey, white = (
+        one.resampled(image.grid, to_template) for one in (template.grey, template.white)
+    )
+    inside = template.brain.smoothed(8).resampled(image.grid, to_template) > 0.95
+    image = image.with_data(image.data.clip(0, np.percentile(image.data[inside], 97)))
+    inside &= image.data > 0
+
+    def ratio(above: np.ndarray, below: np.ndarray, where: np.ndarray) -> np.ndarray:
+        top, bottom = (
+            image.with_data(part).smoothed(_FWHM_MM, where).data for part in (above, below)
+        )
+        return np.divide(top, bottom, np.zeros_like(top), where=bottom > 0)
+
+    # Means weighted by the value itself hardly notice CSF, so large ventricles do not mislead.
+    expected = _GREY_LEVEL * grey + white
+    level = ratio(image.data**2, image.data, inside) / ratio(expected**2, expected, inside).clip(
+        0.1
+    )
+    for _ in range(_ROUNDS):
+        tissue = inside & (image.data > 0.6 * _GREY_LEVEL * level) & (image.data < 1.5 * level)
+        is_white = image.data > (1 + _GREY_LEVEL) / 2 * level
+        level = ratio(image.data, np.where(is_white, 1, _GREY_LEVEL), tissue)
+    known = inside & (level > 0)
+    return image.with_data(level).filled(known) if known.any() else image.with_data(level * 0 + 1)

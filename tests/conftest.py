@@ -1,0 +1,63 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from bids_jtvmpm.cli import simulate
+from bids_jtvmpm.derivatives.files import locked
+from tests import toy
+from tests.running import Run, run
+
+
+@pytest.fixture(autouse=True)
+def no_job_summary(monkeypatch):
+    monkeypatch.delenv("GITHUB_STEP_SUMMARY", raising=False)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("JTVMPM_TEST_DATA"):
+        pytest.skip("JTVMPM_TEST_DATA is not set")
+    return Path(os.environ["JTVMPM_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def hmri(data):
+    return json.loads((data / "hmri_reference_values.json").read_text())
+
+
+@pytest.fixture
+def empty(tmp_path):
+    return toy.Dataset(tmp_path / "raw")
+
+
+@pytest.fixture
+def dataset(empty):
+    return empty.add()
+
+
+@pytest.fixture(scope="session")
+def clean(tmp_path_factory):
+    """The default run on the unaltered toy dataset."""
+    return run(toy.Dataset(tmp_path_factory.mktemp("clean") / "raw").add().root)
+
+
+@pytest.fixture(scope="session")
+def head(tmp_path_factory):
+    """A simulated whole head that moves, and the default run on it. Test processes share them."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "head"
+    with locked(folder / "lock"):
+        if not (folder / "out").exists():
+            assert simulate([str(folder / "raw"), "--voxel", "3", "--motion"]) == 0
+            result = run(folder / "raw", register=True)
+            assert result.code == 0, result.text
+    return folder / "raw", Run(0, "", folder / "out")
+
+
+@pytest.fixture
+def head_copy(head, tmp_path):
+    shutil.copytree(head[0], tmp_path / "raw")
+    return toy.Dataset(tmp_path / "raw")

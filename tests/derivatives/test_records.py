@@ -1,0 +1,70 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests import toy
+from tests.running import run, snapshot, table
+
+
+def test_a_rerun_skips_finished_work_even_from_a_copy_of_the_dataset(dataset, tmp_path):
+    first = run(dataset.root)
+    before = snapshot(first.out / "sub-01" / "anat")
+    shutil.copytree(dataset.root, tmp_path / "copy", copy_function=shutil.copy)
+    dataset.edit("MPM", InstitutionName="of no account")
+    for root in (dataset.root, tmp_path / "copy"):
+        assert "1 skipped" in run(root, "--nprocs", 1).text
+    assert snapshot(first.out / "sub-01" / "anat") == before
+    first.path("R1map.nii.gz").unlink()
+    assert "1 done" in run(dataset.root).text
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        (lambda d: None, ["--method", "nlls"], "method was jtv and is nlls"),
+        (lambda d: d.edit("T1w", FlipAngle=20), [], "metadata or files of 'series' changed"),
+        (
+            lambda d: d.alter("PDw_echo-2", lambda data: data + 1),
+            [],
+            "PDw_echo-2_flip-1_mt-off_MPM.nii.gz changed",
+        ),
+        (lambda d: d.remove("TB1map"), [], "'transmit' changed"),
+        (lambda d: shutil.rmtree(d.root.parent / "out/sub-01/log"), [], "record is gone"),
+    ],
+)
+def test_finished_work_is_replaced_only_with_overwrite(dataset, change, options, words):
+    before = snapshot(run(dataset.root).out / "sub-01" / "anat")
+    change(dataset)
+    for _ in range(2):
+        (result := run(dataset.root, *options)).assert_refused(words, "--overwrite")
+    assert snapshot(result.out / "sub-01" / "anat") == before
+
+
+def test_overwrite_leaves_nothing_of_the_old_settings(dataset):
+    assert run(dataset.root).has("TB1map")
+    assert not run(dataset.root, "--b1", "none", "--overwrite").has("TB1map")
+
+
+def test_a_later_format_is_refused(dataset):
+    path = run(dataset.root).path("record.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"FormatVersion": 99}))
+    run(dataset.root).assert_refused("format version 99", "Upgrade")
+
+
+def test_format_1_resumes_and_opens_at_group_level(empty, tmp_path):
+    """The record and QC file in format-1/ were written by release 0.1.0, and must never change."""
+    shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "out")
+    record_path = tmp_path / "out/sub-01/log/sub-01_record.json"
+    record = json.loads(record_path.read_text())
+    empty.add(protocol=toy.PROTOCOL)
+    for path in empty.files(".nii"):  # stand in for the inputs of that run
+        record["Inputs"][path.name]["Stamp"] = [path.stat().st_size, path.stat().st_mtime_ns]
+    record_path.write_text(json.dumps(record))
+    for path in (tmp_path / "out" / name for name in record["Outputs"]):
+        path.parent.mkdir(exist_ok=True)
+        path.touch()
+    assert "1 skipped" in run(empty.root).text
+    (row,) = table(run(empty.root, level="group").out / "group_qc.tsv")
+    assert (row["status"], float(row["sigma_PDw"])) == ("pass", pytest.approx(toy.SIGMA, rel=0.05))

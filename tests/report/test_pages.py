@@ -1,0 +1,136 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests import toy
+from tests.running import run, table
+
+MARKUP = '<img src=x onerror="console.error(1)"></script>'
+
+
+@pytest.fixture
+def visit():
+    """Open a page, and fail afterwards on any console error or any request beyond the page."""
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("chromium is not on PATH")
+    trouble = []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page()
+        page.on("console", lambda message: trouble.append(message.text))
+        page.on("pageerror", trouble.append)
+        page.on(
+            "request",
+            lambda r: (
+                r.is_navigation_request() or r.url.startswith("data:") or trouble.append(r.url)
+            ),
+        )
+        yield lambda path: page.goto(path.as_uri()) and page
+    assert trouble == []
+
+
+def clone(out, count):
+    """Copy sub-01's records to more participants, with a little scatter in their figures."""
+    rng = np.random.default_rng(0)
+    for label in (f"c{k}" for k in range(count)):
+        for name in ("log/sub-01_record.json", "anat/sub-01_qc.json"):
+            content = json.loads((out / "sub-01" / name).read_text())
+            content["Entities"] = {"sub": label}
+            content["Metrics"] = {
+                k: v * rng.normal(1, 0.01) for k, v in content.get("Metrics", {}).items()
+            }
+            path = out / f"sub-{label}" / name.replace("01", label)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(content))
+
+
+def test_participant_page_stands_alone_and_its_slider_works(head, visit, tmp_path):
+    path = shutil.copy(head[1].out / "sub-01.html", tmp_path / "mailed.html")
+    assert path.stat().st_size < 10e6
+    page = visit(path)
+    assert page.locator(".verdict .badge").first.text_content() == "pass"
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    assert {"Motion between series", "B1 fields", "Anatomy", "Tissue values", "Methods"} < set(
+        page.locator("h3").all_text_contents()
+    )
+    figure = page.locator("figure:has(.slider) .picture").first
+    page.locator(".slider").first.fill("0")
+    smooth = figure.screenshot()
+    page.locator(".slider").first.fill("100")
+    assert figure.screenshot() != smooth
+    page.set_viewport_size({"width": 380, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_markup_in_metadata_and_paths_stays_text(tmp_path, visit):
+    dataset = toy.Dataset(tmp_path / "a <b> 'c' $(d) [e]" / "raw").add().add("sub-02")
+    dataset.edit("sub-02_acq-T1w", FlipAngle=MARKUP)
+    result = run(dataset.root)
+    assert result.has("R1map")
+    assert MARKUP in visit(result.out / "sub-02.html").inner_text(".verdict")
+    run(dataset.root, level="group")
+    assert visit(result.out / "group.html").locator("img").count() == 0
+
+
+def test_methods_claim_only_what_ran(clean, head):
+    plain, full = (result.json("qc")["Methods"]["Text"] for result in (clean, head[1]))
+    for words in ("rigidly registered", "receive field", "segmented", "69 %"):
+        assert words in full
+        assert words not in plain
+    assert "spoiling" not in full
+
+
+def test_group_marks_outliers_protocols_failures_and_absences(dataset, visit):
+    other_tr = {name: (flip, 0.03, *rest) for name, (flip, _, *rest) in toy.PROTOCOL.items()}
+    dataset.add("sub-tr", other_tr).add("sub-noisy", sigma=30).add("sub-absent").add("sub-bad")
+    dataset.edit("sub-bad*MPM", EchoTime=None)
+    for label in ("01", "tr", "noisy", "bad"):
+        out = run(dataset.root, "--participant-label", label).out
+    clone(out, 6)
+    for path in dataset.files(".nii"):
+        path.write_bytes(b"")
+    assert run(dataset.root, "--fail-on-qc", level="group").code == 3
+    rows = {row["participant_id"][4:]: row for row in table(out / "group_qc.tsv")}
+    assert [rows[label]["status"] for label in ("01", "absent", "bad")] == [
+        "pass",
+        "missing",
+        "refused",
+    ]
+    assert "PDw RepetitionTimeExcitation 0.03 (usually 0.025)" in rows["tr"]["differs"]
+    assert "snr" in rows["noisy"]["outliers"]
+    assert (rows["01"]["differs"], rows["01"]["outliers"]) == ("n/a", "n/a")
+    assert rows["01"].keys() == json.loads((out / "group_qc.json").read_text()).keys()
+
+    page = visit(out / "group.html")
+    for expected in ("sub-noisy", "sub-tr"):
+        page.get_by_role("button", name="snr").click()
+        assert page.locator("tbody td").first.inner_text() == expected
+    page.locator("figure:has(h4:text-is('snr')) circle.outlier").first.click()
+    page.wait_for_url("**/sub-noisy.html#sub-noisy")
+
+
+def test_group_joins_the_regional_tables(head, tmp_path):
+    out = shutil.copytree(head[1].out, tmp_path / "out")
+    assert run(tmp_path / "absent", level="group").code == 0
+    own, joined = table(head[1].path("stats.tsv")), table(out / "group_stats.tsv")
+    assert joined == [
+        {"participant_id": "sub-01", "session_id": "n/a", "acquisition": "sub-01"} | row
+        for row in own
+    ]
+
+
+def test_group_page_with_a_thousand_participants(head, tmp_path, visit):
+    out = shutil.copytree(head[1].out, tmp_path / "out")
+    clone(out, 999)
+    run(head[0], level="group", out=out)
+    assert (out / "group.html").stat().st_size < 10e6
+    page = visit(out / "group.html")
+    page.locator("th button:text-is('R1_WM')").click()
+    values = page.evaluate("""() => {
+        const column = document.querySelector("[aria-sort]").cellIndex;
+        return [...document.querySelectorAll("tbody tr")].map(row => +row.cells[column].dataset.value);
+    }""")
+    assert len(values) == 1000
+    assert values == sorted(values)
