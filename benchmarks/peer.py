@@ -72,8 +72,14 @@ def theirs(args, series, spacing, folder):
     arrays = {f"echoes{c}": one.echoes for c, one in enumerate(series)}
     arrays |= {f"times{c}": one.echo_times for c, one in enumerate(series)}
     affines = [to_world if one.to_grid is None else to_world @ one.to_grid for one in series]
-    np.savez(folder / "problem.npz", **arrays, affines=affines, lambdas=args.lambdas,
-             sigmas=[one.sigma for one in series], threads=args.threads)  # fmt: skip
+    np.savez(
+        folder / "problem.npz",
+        **arrays,
+        affines=affines,
+        lambdas=args.lambdas,
+        sigmas=[one.sigma for one in series],
+        threads=args.threads,
+    )
     command = [
         args.python,
         Path(__file__).with_name("peer_nitorch.py"),
@@ -112,8 +118,10 @@ def main():
             objective(series, spacing, lambdas, peer["intercepts"], peer["r2star"]),
             float(peer["seconds"]),
         )
-        report(nitorch={"backend": str(peer["backend"]), "seconds": seconds, "objective": goal},
-               moved_series=sum(one.to_grid is not None for one in series))  # fmt: skip
+        report(
+            nitorch={"backend": str(peer["backend"]), "seconds": seconds, "objective": goal},
+            moved_series=sum(one.to_grid is not None for one in series),
+        )
         os.environ["XDG_CACHE_HOME"] = folder
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             figures = pool.submit(ours, series, spacing, lambdas, args.threads, goal).result()

@@ -61,8 +61,14 @@ def main():
     iterations = len(fit().objective) - 1  # compiles too
     jtv, peak = timed(lambda: fit().converged, 5)[0], peak_gb()
     plain = timed(lambda: numpy_log_linear(series), 3)[0]
-    report(voxels=data.header.grid.size, jtv_s=jtv, iterations=iterations, numpy_s=plain,
-           jtv_over_numpy=jtv / plain, process_peak_gb=peak)  # fmt: skip
+    report(
+        voxels=data.header.grid.size,
+        jtv_s=jtv,
+        iterations=iterations,
+        numpy_s=plain,
+        jtv_over_numpy=jtv / plain,
+        process_peak_gb=peak,
+    )
     speed = bandwidth(args.threads)
     report(
         memory_gb_per_s=speed / 1e9, time_over_floor=jtv * speed / bytes_moved(series, iterations)

@@ -28,10 +28,12 @@ _GB = 1e9
 
 
 def run_dataset(
-    bids_dir: str | os.PathLike[str], output_dir: str | os.PathLike[str],
-    level: str = "participant", **options: Any,
-) -> list[Outcome]:  # fmt: skip
-    """Do what ``bids-jtvmpm BIDS_DIR OUTPUT_DIR LEVEL`` does, and return one outcome per acquisition.
+    bids_dir: str | os.PathLike[str],
+    output_dir: str | os.PathLike[str],
+    level: str = "participant",
+    **options: Any,
+) -> list[Outcome]:
+    """Do what the command does, and return one outcome per acquisition.
 
     ``options`` are the command's, with underscores; ``--lambda`` is ``lambdas``, and
     ``--no-register`` is ``register=False``. A problem with one acquisition is in its outcome.
@@ -153,9 +155,12 @@ def _group(bids_dir: Path, output_dir: Path, settings: Settings) -> list[Outcome
         for one in expected
         if (one["sub"], one.get("ses")) not in present
     ]
-    entries = [entry for entry in sorted(entries, key=lambda entry: entry.name)
-               if (not wanted or entry.entities["sub"] in wanted)
-               and (not sessions or entry.entities.get("ses") in sessions)]  # fmt: skip
+    entries = [
+        entry
+        for entry in sorted(entries, key=lambda entry: entry.name)
+        if (not wanted or entry.entities["sub"] in wanted)
+        and (not sessions or entry.entities.get("ses") in sessions)
+    ]
     if all(entry.status == "missing" for entry in entries):
         raise InputError(
             f"{output_dir}: holds no results for this selection. Run the participant level first.",

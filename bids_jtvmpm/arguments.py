@@ -35,10 +35,12 @@ def _option(group: Any, flag: str, text: str, *aliases: str, **details: Any) -> 
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of ``bids-jtvmpm``."""
     parser = argparse.ArgumentParser(
-        "bids-jtvmpm", usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+        "bids-jtvmpm",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
         description="R1, R2*, MTsat and PD maps from multi-parameter mapping scans in BIDS.",
-        argument_default=argparse.SUPPRESS, allow_abbrev=False,
-    )  # fmt: skip
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
     parser.add_argument("bids_dir", type=Path, help="the BIDS dataset, which is only read")
     parser.add_argument("output_dir", type=Path, help="where maps and reports go")
     parser.add_argument(
@@ -63,8 +65,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     group = parser.add_argument_group("fit")
     _option(group, "--method", "how intercepts and R2* are estimated")
-    _option(group, "--lambda", "prior weights INTERCEPT DECAY, or auto (default: by voxel size)",
-            dest="lambdas", nargs="+", type=_number_or_auto, metavar="VALUE")  # fmt: skip
+    _option(
+        group,
+        "--lambda",
+        "prior weights INTERCEPT DECAY, or auto (default: by voxel size)",
+        dest="lambdas",
+        nargs="+",
+        type=_number_or_auto,
+        metavar="VALUE",
+    )
     _option(group, "--likelihood", "noise model; rice removes the noise floor's bias")
     _option(
         group,
@@ -105,8 +114,13 @@ def build_parser() -> argparse.ArgumentParser:
         "correct R1 for imperfect spoiling: listed, simulate, or a JSON file",
         metavar="HOW",
     )
-    _option(group, "--output-spaces", "TemplateFlow identifiers, such as MNI152NLin2009cAsym:res-2",
-            metavar="SPACE", **several)  # fmt: skip
+    _option(
+        group,
+        "--output-spaces",
+        "TemplateFlow identifiers, such as MNI152NLin2009cAsym:res-2",
+        metavar="SPACE",
+        **several,
+    )
     _option(group, "--atlas", "TemplateFlow atlas, such as HOCPA:desc-th25, or a label image")
 
     group = parser.add_argument_group("running")
@@ -135,9 +149,10 @@ def build_parser() -> argparse.ArgumentParser:
 def build_simulator_parser() -> argparse.ArgumentParser:
     """Return the parser of ``bids-jtvmpm-simulate``."""
     parser = argparse.ArgumentParser(
-        "bids-jtvmpm-simulate", description="Write a simulated MPM dataset with known maps.",
+        "bids-jtvmpm-simulate",
+        description="Write a simulated MPM dataset with known maps.",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
-    )  # fmt: skip
+    )
     parser.add_argument("output_dir", type=Path, help="a new or empty folder")
     parser.add_argument("--voxel", type=float, default=2.0, help="voxel size in mm")
     parser.add_argument("--snr", type=float, default=20.0, help="of the PDw intercept in WM")

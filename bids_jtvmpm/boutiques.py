@@ -15,8 +15,14 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         kind = "File"
     # A flag such as --no-register sets a setting that says the opposite.
     name = action.option_strings[0][2:].replace("-", "_") if kind == "Flag" else action.dest
-    entry = {"id": name, "name": name.replace("_", " "), "description": action.help, "type": kind,
-             "value-key": f"[{name.upper()}]", "optional": bool(action.option_strings)}  # fmt: skip
+    entry = {
+        "id": name,
+        "name": name.replace("_", " "),
+        "description": action.help,
+        "type": kind,
+        "value-key": f"[{name.upper()}]",
+        "optional": bool(action.option_strings),
+    }
     extras = {
         "command-line-flag": action.option_strings and action.option_strings[0],
         "list": action.nargs == "+",

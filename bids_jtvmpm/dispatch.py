@@ -63,7 +63,8 @@ class _Workers:
             return outcome or Outcome(name, "failed")
         problem = (
             f"{name}: its worker died (code {child.returncode}). Code -9 most often means too "
-            f"little memory: allow more, or lower --mem-gb. See {log_path(job.output_dir, entities)}."
+            "little memory: allow more, or lower --mem-gb. See "
+            f"{log_path(job.output_dir, entities)}."
         )
         return give_up(job.output_dir, entities, InputError(problem, code=Exit.FAILED))
 

@@ -23,16 +23,24 @@ def converter(
     if not acquisition.contrasts:
         return lambda intercepts: {}
     return functools.partial(
-        make_maps, contrasts=acquisition.contrasts, b1=b1, small_angle=settings.small_angle,
-        mt_b1_model=settings.mt_b1_model, mt_b1_constant=settings.mt_b1_constant,
+        make_maps,
+        contrasts=acquisition.contrasts,
+        b1=b1,
+        small_angle=settings.small_angle,
+        mt_b1_model=settings.mt_b1_model,
+        mt_b1_constant=settings.mt_b1_constant,
         spoiling=acquisition.spoiling,
-    )  # fmt: skip
+    )
 
 
 def compute_maps(
-    fit: Fit, acquisition: Acquisition, settings: Settings, b1: np.ndarray | None, threads: int,
+    fit: Fit,
+    acquisition: Acquisition,
+    settings: Settings,
+    b1: np.ndarray | None,
+    threads: int,
     errors_of: Sequence[str] = WITH_ERRORS,
-) -> tuple[Maps, Maps]:  # fmt: skip
+) -> tuple[Maps, Maps]:
     """Return maps and standard errors by name. Zero marks voxels with no data or no solution."""
     shape = fit.intercepts.shape[1:]
     maps = {name: np.empty(shape, np.float32) for name in acquisition.maps() if name != "PD"}

@@ -18,7 +18,7 @@ from .results import Calibration, Estimates, Job, Results
 from .solver.estatics import fit_estatics
 from .solver.problem import Series
 from .solver.tuning import choose_lambdas
-from .volume import Grid, Volume, foreground
+from .volume import Grid, Volume
 
 _AIR = 2.0  # times σ; the magnitude of pure noise averages 1.25
 
@@ -75,15 +75,18 @@ def _calibrate(
     """Estimate noise, motion and the two B1 fields from the first echoes and calibration scans."""
     plan, settings = job.acquisition, job.settings
     for series, stack in zip(plan.series, echoes, strict=True):
-        if not foreground(stack[0]).any():
-            raise InputError(f"{series.images[0]}: has no positive voxel. Give magnitude images.")
+        for path, echo in zip(series.images, stack, strict=True):
+            if not any(plane.max() > 0 for plane in echo):
+                raise InputError(f"{path}: has no positive voxel. Give magnitude images.")
     given = np.broadcast_to(np.array(settings.sigma or None), len(echoes)).tolist()
     noise = pool.map(estimate_noise, echoes, (series.times for series in plan.series), given)
     first, *others = (Volume(stack[0], grid) for stack, grid in zip(echoes, grids, strict=True))
     target = Target.prepare(first, None if mask is None else first.with_data(mask))
     align = settings.register
     motion = [SKIPPED, *pool.map(lambda one: register(target, one) if align else SKIPPED, others)]
-    transmit = plan.transmit and estimate_transmit(plan.transmit, target, settings.b1_units, align)
+    transmit = None
+    if plan.transmit:
+        transmit = estimate_transmit(plan.transmit, target, settings.b1_units, align)
     receive = estimate_receive(plan.receive, motion, target, align, pool) if plan.receive else []
     return Calibration(list(noise), motion, receive, transmit, target.head, target.core)
 
@@ -119,9 +122,14 @@ def _estimate(
     if isinstance(lambdas, str):
         lambdas = choose_lambdas(series, spacing, settings.method, settings.likelihood, job.threads)
     fit = fit_estatics(
-        series, spacing, method=settings.method, lambdas=lambdas, likelihood=settings.likelihood,
-        refit=settings.refit, threads=job.threads,
-    )  # fmt: skip
+        series,
+        spacing,
+        method=settings.method,
+        lambdas=lambdas,
+        likelihood=settings.likelihood,
+        refit=settings.refit,
+        threads=job.threads,
+    )
     for planned, observed in zip(job.acquisition.series, fit.observed, strict=True):
         if not observed.any():
             raise InputError(

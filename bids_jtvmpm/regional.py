@@ -10,7 +10,7 @@ from .anatomy.itk import resample
 from .anatomy.normalisation import Normalisation, normalise
 from .anatomy.placement import NotApplicable
 from .anatomy.proton_density import calibrate as calibrate_density
-from .anatomy.spaces import Space
+from .anatomy.spaces import Atlas, Space
 from .anatomy.tissues import TISSUES
 from .dataset.discovery import for_participant
 from .dataset.images import read_volume
@@ -26,7 +26,8 @@ def find_regions(
     maps, skipped = dict(estimates.maps), {}
     anatomy = density = None
     normalisations = {}
-    spaces = [*job.spaces, *filter(None, [job.atlas and job.atlas.space])]
+    atlas = job.atlas.for_grid(grid) if job.atlas else None
+    spaces = [*([atlas.space] if atlas and atlas.space else []), *job.spaces]
     try:
         anatomy = analyse(maps, Volume(estimates.intercepts[0], grid), mask, pool, job.threads)
     except NotApplicable as reason:
@@ -51,7 +52,9 @@ def find_regions(
                 )
             except NotApplicable as reason:
                 skipped[label] = reason
-    statistics = _statistics(job, maps, grid, mask, anatomy, normalisations)
+    if atlas and atlas.space and atlas.space.label in skipped:
+        skipped["Atlas"] = skipped[atlas.space.label]
+    statistics = _statistics(job, atlas, maps, grid, mask, anatomy, normalisations)
     return Regions(mask, anatomy, density, normalisations, statistics, skipped)
 
 
@@ -62,16 +65,21 @@ def _normalise(anatomy: Anatomy, contrast: Volume, space: Space, job: Job) -> No
 
 
 def _statistics(
-    job: Job, maps: dict[str, np.ndarray], grid: Grid, mask: np.ndarray | None,
-    anatomy: Anatomy | None, normalisations: dict[str, Normalisation],
-) -> list[regions.Row]:  # fmt: skip
+    job: Job,
+    atlas: Atlas | None,
+    maps: dict[str, np.ndarray],
+    grid: Grid,
+    mask: np.ndarray | None,
+    anatomy: Anatomy | None,
+    normalisations: dict[str, Normalisation],
+) -> list[regions.Row]:
     rows: list[regions.Row] = []
     if mask is not None:
         rows += regions.summarise("mask", mask.astype(np.uint8), {1: "brain"}, maps)
     if anatomy:
         labels = anatomy.tissues.labels(regions.PURE)
         rows += regions.summarise("tissue", labels, dict(enumerate(TISSUES, 1)), maps)
-    if (atlas := job.atlas) and (atlas.space is None or atlas.space.label in normalisations):
+    if atlas and (atlas.space is None or atlas.space.label in normalisations):
         image = read_volume(for_participant(atlas.image, job.acquisition.entities))
         if not np.array_equal(image.data, np.rint(image.data)):
             raise InputError(f"{atlas.image}: labels must be whole numbers. Give a label image.")

@@ -19,9 +19,17 @@ CHOICES = {
 }
 # Options that choose what is processed and how fast, but never change a map by themselves.
 _RUNNING = (
-    "participant_label", "session_label", "bids_filter_file", "metadata", "dry_run",
-    "nprocs", "mem_gb", "shard", "overwrite", "fail_on_qc",
-)  # fmt: skip
+    "participant_label",
+    "session_label",
+    "bids_filter_file",
+    "metadata",
+    "dry_run",
+    "nprocs",
+    "mem_gb",
+    "shard",
+    "overwrite",
+    "fail_on_qc",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,8 +89,13 @@ class Settings:
         if self.lambdas not in (None, "auto") and (len(pair) != 2 or "auto" in pair):
             pair = ()
             yield "--lambda takes two numbers, INTERCEPT and DECAY, or the word auto."
-        numbers = {"lambda": pair, "sigma": self.sigma, "nprocs": [self.nprocs],
-                   "mem-gb": [self.mem_gb], "mt-b1-constant": [self.mt_b1_constant]}  # fmt: skip
+        numbers = {
+            "lambda": pair,
+            "sigma": self.sigma,
+            "nprocs": [self.nprocs],
+            "mem-gb": [self.mem_gb],
+            "mt-b1-constant": [self.mt_b1_constant],
+        }
         for flag, values in numbers.items():
             if not all(value is None or 0 < value < math.inf for value in values):
                 yield f"--{flag} must be positive and finite."
@@ -110,11 +123,12 @@ class Settings:
 
     def shaping(self) -> dict[str, Any]:
         """Return the options that shape the results, as JSON values."""
-        values = {
+        values: dict[str, Any] = {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in dataclasses.asdict(self).items()
             if name not in _RUNNING
         }
         # Files count by their content, since a container mounts them somewhere else.
-        return values | {name: Path(values[name]).name
-                         for name in ("mask", "atlas", "spoiling") if values[name]}  # fmt: skip
+        return values | {
+            name: Path(values[name]).name for name in ("mask", "atlas", "spoiling") if values[name]
+        }

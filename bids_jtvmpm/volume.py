@@ -4,6 +4,7 @@ Arrays are C-ordered (Z, Y, X), turned to lie as close to superior, anterior and
 their grid allows, so that no result depends on how a file was stored.
 """
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -109,7 +110,8 @@ class Volume:
         for axis, step in enumerate(steps):
             end, lead = data.shape[axis] // step * step, (slice(None),) * axis
             if step > 1:
-                data = sum(data[*lead, k:end:step] for k in range(step)) / np.float32(step)
+                parts = (data[*lead, k:end:step] for k in range(step))
+                data = functools.reduce(np.add, parts) / np.float32(step)
         return Volume(data, self.grid.regridded(data.shape, (steps - 1) / 2, steps))
 
     def thinned(self, millimetres: float) -> "Volume":

@@ -18,8 +18,15 @@ def test_the_descriptor_is_current_and_valid():
 
 
 def test_an_invocation_gives_a_command_that_parses(tmp_path):
-    invocation = {"bids_dir": "raw", "output_dir": "out", "analysis_level": "participant", "refit": True,
-                  "participant_label": ["01", "02"], "lambdas": ["auto"], "nprocs": 2}  # fmt: skip
+    invocation = {
+        "bids_dir": "raw",
+        "output_dir": "out",
+        "analysis_level": "participant",
+        "refit": True,
+        "participant_label": ["01", "02"],
+        "lambdas": ["auto"],
+        "nprocs": 2,
+    }
     (tmp_path / "call.json").write_text(json.dumps(invocation))
     command = boutiques.execute(
         "simulate", str(PATH), "-i", str(tmp_path / "call.json")

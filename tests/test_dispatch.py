@@ -69,6 +69,7 @@ def test_signals_stop_the_workers_and_leave_nothing_partial(dataset, number, cod
     assert [*out.rglob("*.nii.gz"), *out.rglob("*staging*")] == []
 
 
+@pytest.mark.slow
 def test_shards_and_a_plain_run_share_one_folder(dataset, clean):
     dataset.add("sub-02").add("sub-03")
     jobs = [
@@ -101,11 +102,28 @@ def test_jobs_fit_in_the_cpus_and_memory(jobs, peak, cpus, memory, expected):
 @pytest.mark.parametrize(
     ("membership", "files", "slurm"),
     [
-        ("0::/a/b", {"a/cpu.max": "250000 100000", "a/b/cpu.max": "max 100000", "a/memory.max": "1048576", "a/b/memory.max": "max"}, {}),
-        ("4:cpu,cpuacct:/a\n5:memory:/a", {"cpu/a/cpu.cfs_quota_us": "300", "cpu/a/cpu.cfs_period_us": "100", "memory/memory.limit_in_bytes": "1048576"}, {}),
+        (
+            "0::/a/b",
+            {
+                "a/cpu.max": "250000 100000",
+                "a/b/cpu.max": "max 100000",
+                "a/memory.max": "1048576",
+                "a/b/memory.max": "max",
+            },
+            {},
+        ),
+        (
+            "4:cpu,cpuacct:/a\n5:memory:/a",
+            {
+                "cpu/a/cpu.cfs_quota_us": "300",
+                "cpu/a/cpu.cfs_period_us": "100",
+                "memory/memory.limit_in_bytes": "1048576",
+            },
+            {},
+        ),
         ("0::/", {}, {"SLURM_CPUS_PER_TASK": "3", "SLURM_MEM_PER_NODE": "1"}),
     ],
-)  # fmt: skip
+)
 def test_defaults_respect_cgroups_and_slurm(tmp_path, monkeypatch, membership, files, slurm):
     for name, text in (files | {"self": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

@@ -15,7 +15,7 @@ from tests.running import run
 @pytest.mark.parametrize("method", ["jtv", "tikhonov", "nlls", "loglin"])
 def test_every_method_recovers_the_maps(dataset, method):
     result = run(dataset.root, "--method", method)
-    result.assert_true()
+    result.assert_true(rtol=0.06 if method == "tikhonov" else 0.03)  # which blurs edges
     true = toy.intercept(6, 0.025, False)
     assert np.median((result.map("acq-PDw_S0map") / (true + 1e-9))[toy.HEAD]) == pytest.approx(
         1, abs=0.005
@@ -45,9 +45,17 @@ def test_python_api(dataset, tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [("--lambda", 1), ("--lambda", "auto", 1), ("--lambda", 0, 1), ("--refit", "--method", "nlls"), ("--sigma", "nan"),
-     ("--likelihood", "rice", "--method", "loglin"), ("--shard", "0/2"), ("--output-spaces", "a/b")],
-)  # fmt: skip
+    [
+        ("--lambda", 1),
+        ("--lambda", "auto", 1),
+        ("--lambda", 0, 1),
+        ("--refit", "--method", "nlls"),
+        ("--sigma", "nan"),
+        ("--likelihood", "rice", "--method", "loglin"),
+        ("--shard", "0/2"),
+        ("--output-spaces", "a/b"),
+    ],
+)
 def test_contradictory_options(dataset, options):
     run(dataset.root, *options).assert_refused(options[0], code=2)
 

@@ -56,8 +56,13 @@ class Dataset:
             for echo, time in enumerate(times, 1):
                 noise = sigma * rng.standard_normal((2, *SHAPE))
                 signal = gain[k] * intercept(flip, tr, mt) * np.exp(-time * R2STAR)
-                sidecar = {"EchoTime": float(time), "FlipAngle": flip, "MTState": mt,
-                           "RepetitionTimeExcitation": tr, "MagneticFieldStrength": 3}  # fmt: skip
+                sidecar = {
+                    "EchoTime": float(time),
+                    "FlipAngle": flip,
+                    "MTState": mt,
+                    "RepetitionTimeExcitation": tr,
+                    "MagneticFieldStrength": 3,
+                }
                 path = folder / "anat" / f"{prefix}_{name.format(echo)}.nii.gz"
                 save(path, np.rint(np.hypot(signal + noise[0], noise[1])), sidecar)
         if b1:

@@ -46,9 +46,12 @@ def _feature(
 
 
 def analyse(
-    maps: Mapping[str, np.ndarray], weighted: Volume, mask: np.ndarray | None, pool: Executor,
+    maps: Mapping[str, np.ndarray],
+    weighted: Volume,
+    mask: np.ndarray | None,
+    pool: Executor,
     threads: int,
-) -> Anatomy:  # fmt: skip
+) -> Anatomy:
     """Segment the brain, or raise NotApplicable. ``weighted`` is the PDw intercept.
 
     A given ``mask`` replaces ours.

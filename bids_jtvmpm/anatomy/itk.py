@@ -55,9 +55,14 @@ def resample(
 
 
 def maximise_information(
-    fixed: Volume, mask: Volume, moving: Volume, start: np.ndarray, kind: str, samples: int,
+    fixed: Volume,
+    mask: Volume,
+    moving: Volume,
+    start: np.ndarray,
+    kind: str,
+    samples: int,
     precision: float,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """Return the (4, 4) RAS matrix of highest mutual information near ``start``.
 
     ``kind`` is ``rigid``, ``similarity`` or ``affine``. The search ends when its step is below

@@ -51,13 +51,20 @@ def _deformations(fixed: Volume, moving: Volume, threads: int) -> list[Any]:
         for volume, path in zip((fixed, moving), paths, strict=True):
             sitk.WriteImage(to_image(volume), path)
         result = ants.registration(
-            *map(ants.image_read, paths), type_of_transform="SyNOnly", initial_transform="identity",
-            reg_iterations=(40, 20, 5), outprefix=str(Path(folder, "syn")),
-        )  # fmt: skip
-        fields = [next(path for path in result[key] if path.endswith(".nii.gz"))
-                  for key in ("fwdtransforms", "invtransforms")]  # fmt: skip
-        return [sitk.DisplacementFieldTransform(sitk.ReadImage(path, sitk.sitkVectorFloat64))
-                for path in fields]  # fmt: skip
+            *map(ants.image_read, paths),
+            type_of_transform="SyNOnly",
+            initial_transform="identity",
+            reg_iterations=(40, 20, 5),
+            outprefix=str(Path(folder, "syn")),
+        )
+        fields = [
+            next(path for path in result[key] if path.endswith(".nii.gz"))
+            for key in ("fwdtransforms", "invtransforms")
+        ]
+        return [
+            sitk.DisplacementFieldTransform(sitk.ReadImage(path, sitk.sitkVectorFloat64))
+            for path in fields
+        ]
 
 
 def normalise(brain: Volume, start: np.ndarray, space: Space, threads: int) -> Normalisation:

@@ -81,8 +81,10 @@ def place_template(contrast: Volume, head: Volume, pool: Executor) -> Placement:
     """Register the template to a map that is bright in WM and zero in air, such as MTsat."""
     starts, template = _starts(head), priors()
     images = template.t1w, template.brain, contrast
-    best = max(pool.map(lambda start: refine(*images, start, 8.0, "similarity"), starts),
-               key=lambda placement: placement.match)  # fmt: skip
+    best = max(
+        pool.map(lambda start: refine(*images, start, 8.0, "similarity"), starts),
+        key=lambda placement: placement.match,
+    )
     for size in (6.0, 4.0):
         best = refine(*images, best.matrix, size, "affine")
     scales = np.linalg.svd(best.matrix[:3, :3], compute_uv=False)

@@ -26,8 +26,10 @@ def _cosines(size: int, first: int, end: int, spacing: float) -> np.ndarray:
 def _log_field(m0: Volume, tissues: Tissues) -> np.ndarray:
     """Fit log M0 in pure GM and WM as one level per tissue plus a smooth field."""
     box = ndimage.find_objects(tissues.brain.astype(np.uint8))[0]
-    bases = [_cosines(size, span.start, span.stop, spacing)
-             for size, span, spacing in zip(m0.grid.shape, box, m0.grid.spacing, strict=True)]  # fmt: skip
+    bases = [
+        _cosines(size, span.start, span.stop, spacing)
+        for size, span, spacing in zip(m0.grid.shape, box, m0.grid.spacing, strict=True)
+    ]
     picks = [np.flatnonzero(tissues.pure(name, 0.9) & (m0.data > 0)) for name in ("WM", "GM")]
     picks = [flat[:: len(flat) // _SAMPLES + 1] for flat in picks]
     indices = np.unravel_index(np.concatenate(picks), m0.grid.shape)

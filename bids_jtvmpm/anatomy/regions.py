@@ -61,8 +61,9 @@ def summarise(
         for name, volume in maps.items():
             values = volume.ravel()[voxels]
             values = values[values != 0].astype(float)
-            centre = (
-                (float(np.median(values)), float(values.mean())) if values.size else (None, None)
+            median = float(np.median(values)) if values.size else None
+            mean = float(values.mean()) if values.size else None
+            sd = float(values.std(ddof=1)) if values.size > 1 else None
+            yield Row(
+                kind, names.get(label, str(label)), label, name, values.size, median, mean, sd
             )
-            spread = float(values.std(ddof=1)) if values.size > 1 else None
-            yield Row(kind, names.get(label, str(label)), label, name, values.size, *centre, spread)

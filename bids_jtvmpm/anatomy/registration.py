@@ -17,7 +17,10 @@ _BIAS_FWHM_MM = 20.0
 _LEVELS = ((6.0, 6_000), (3.0, 15_000), (1.5, 60_000))  # voxel size in mm, samples
 _MIN_SLICES = 8
 _NEGLIGIBLE = 0.1  # voxels
-_MIN_AGREEMENT = 0.22  # right answers gave 0.3 to 0.8, on real scans too; wrong ones up to 0.17
+# Percentile for _agreement, and the value needed. By the brain's detail, right answers gave 0.3
+# to 0.8, on real scans too, and wrong ones up to 0.17. An object with no detail, such as a gel,
+# goes by its outline, where wrong answers for heads gave up to 0.78.
+_BY_DETAIL, _BY_OUTLINE = (50, 0.22), (100, 0.9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +91,13 @@ def _flattened(image: Volume, scale: float) -> Volume:
     return image.with_data(np.minimum(image.data / level.extended_to(image.grid), 2.5))
 
 
-def _agreement(fixed: Volume, mask: Volume, moving: Volume, matrix: np.ndarray) -> float:
-    """Return how well the edges coincide, in direction if not in sign: 0 by chance, 1 at best."""
+def _agreement(
+    fixed: Volume, mask: Volume, moving: Volume, matrix: np.ndarray, percentile: float
+) -> float:
+    """Return how well the edges coincide, in direction if not in sign: 0 by chance, 1 at best.
+
+    Edges count by their strength, up to that ``percentile`` of all strengths.
+    """
     seen = moving.with_data(np.ones_like(moving.data)).resampled(fixed.grid, matrix) > 0.5
     inside = mask.labels_on(fixed.grid) & ndimage.binary_erosion(seen, border_value=1)
     first, second = (
@@ -97,11 +105,10 @@ def _agreement(fixed: Volume, mask: Volume, moving: Volume, matrix: np.ndarray) 
         for data in (fixed.data, moving.resampled(fixed.grid, matrix))
     )
     lengths = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
-    if not (lengths > 0).any():
+    if not (edge := lengths > 0).any():
         return 0.0
-    cosines = np.abs((first * second).sum(0))[lengths > 0] / lengths[lengths > 0]
-    # A few strong edges, such as the skull's, must not outvote the rest.
-    weights = np.minimum(lengths, np.median(lengths))[lengths > 0] + 1e-12
+    cosines = np.abs((first * second).sum(0))[edge] / lengths[edge]
+    weights = np.minimum(lengths[edge], np.percentile(lengths[edge], percentile))
     # The cosine between random directions averages one half in magnitude.
     return max(float(2 * np.average(cosines, weights=weights) - 1), 0.0)
 
@@ -120,31 +127,37 @@ def _refine(
     return maximise_information(fixed, region, moving, matrix, "rigid", samples, size / 200)
 
 
+def _search(target: Target, flat: Volume, voxel_mm: float) -> tuple[np.ndarray, float] | None:
+    """Return the matrix and its agreement, or None if the images cannot be made to agree."""
+    levels = [(size * target.scale, samples) for size, samples in _LEVELS]
+    finer = [level for level in levels[1:] if level[0] > voxel_mm / 2] or levels[:1]
+    fixed, moving = (one.coarsened(max(voxel_mm, levels[1][0])) for one in (target.image, flat))
+    start = _refine(target, target.head, flat, IDENTITY, *levels[0])
+    for mask, percentile, needed in ((target.core, *_BY_DETAIL), (target.head, *_BY_OUTLINE)):
+        matrix = start
+        for level in finer:
+            matrix = _refine(target, mask, flat, matrix, *level)
+        if (agreement := _agreement(fixed, mask, moving, matrix, percentile)) >= needed:
+            return matrix, agreement
+    return None
+
+
 def register(target: Target, image: Volume) -> Alignment:
     """Find the rigid motion between the target and another image of the same head."""
     if min(*target.image.grid.shape, *image.grid.shape) < _MIN_SLICES:
         return SKIPPED
-    flat, matrix = _flattened(image, target.scale), IDENTITY
-    own_mm = float(image.grid.spacing.min())
-    voxel_mm = max(own_mm, target.voxel_mm)
-    levels = [(size * target.scale, samples) for size, samples in _LEVELS]
-    finer = [level for level in levels[1:] if level[0] > voxel_mm / 2] or levels[:1]
+    voxel_mm = max(float(image.grid.spacing.min()), target.voxel_mm)
     try:
-        matrix = _refine(target, target.head, flat, matrix, *levels[0])
-        for level in finer:
-            matrix = _refine(target, target.core, flat, matrix, *level)
+        found = _search(target, _flattened(image, target.scale), voxel_mm)
     except RuntimeError:
-        return Alignment(IDENTITY, "failed", agreement=0.0)
-    size = max(voxel_mm, levels[1][0])
-    agreement = _agreement(target.image.coarsened(size), target.core, flat.coarsened(size), matrix)
-    points = target.core.points()
+        return Alignment(IDENTITY, "failed")
+    if found is None:
+        # A crop from inside the tissue may simply hold nothing to register by.
+        return SKIPPED if target.head.data.mean() > 0.95 else Alignment(IDENTITY, "failed")
+    (matrix, agreement), points = found, target.core.points()
     moves = transform_points(matrix, points) - points
     shift = float(np.linalg.norm(moves.mean(0)))
     angle = float(np.rad2deg(Rotation.from_matrix(matrix[:3, :3]).magnitude()))
-    if agreement < _MIN_AGREEMENT:
-        # A crop from inside the tissue may simply hold nothing to register by.
-        cropped = target.head.data.mean() > 0.95
-        return SKIPPED if cropped else Alignment(IDENTITY, "failed", shift, angle, agreement)
     if np.linalg.norm(moves, axis=1).mean() < _NEGLIGIBLE * voxel_mm:
         return Alignment(IDENTITY, "still", shift, angle, agreement)
     return Alignment(matrix, "moved", shift, angle, agreement)

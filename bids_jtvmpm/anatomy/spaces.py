@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..dataset.images import read_volume
+from ..dataset.images import read_header, read_volume
 from ..errors import Exit, InputError
+from ..volume import Grid
 from .template import BUILT_IN, built_in_path
 
 DEFAULT_ATLAS_TEMPLATE = "MNI152NLin2009cAsym"
@@ -43,6 +44,11 @@ class Atlas:
     table: Path | None
     space: Space | None
 
+    def for_grid(self, grid: Grid) -> "Atlas":
+        """Take a label image on the participant's very grid to be in the participant's world."""
+        native = "{" not in self.image and read_header(Path(self.image)).grid.matches(grid)
+        return Atlas(self.image, self.table, None) if native else self
+
 
 BUILT_IN_SPACE = Space(BUILT_IN, built_in_path("t1"))
 
@@ -58,8 +64,15 @@ def _parse(flag: str, spec: str, keys: tuple[str, ...]) -> tuple[str, dict[str, 
     return name, options
 
 
+def _is_cached(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
 def _fetch(flag: str, template: str, **query: Any) -> Path | None:
-    """Return the finest TemplateFlow file that fits the query, downloading it if need be."""
+    """Return the finest TemplateFlow file that fits the query, downloading it if need be.
+
+    An atlas sets no output grid, so for it any resolution that is at hand serves.
+    """
     query = {"extension": ".nii.gz", **query}
     call = ", ".join([repr(template), *(f"{k}={v!r}" for k, v in query.items() if v is not None)])
     command = shlex.quote(f"from templateflow import api; api.get({call})".replace("'", '"'))
@@ -74,7 +87,9 @@ def _fetch(flag: str, template: str, **query: Any) -> Path | None:
                 f"{flag}: TemplateFlow has several of these ({files[0].name}, {files[-1].name}). "
                 "Add :cohort-X or :desc-X to choose one."
             )
-        if not (files[0].is_file() and files[0].stat().st_size):
+        if flag == "--atlas":
+            files.sort(key=lambda path: not _is_cached(path))
+        if not _is_cached(files[0]):
             if match := re.search(r"_res-(\d+)", files[0].name):
                 query["resolution"] = int(match[1])
             with contextlib.redirect_stderr(io.StringIO()):
@@ -98,7 +113,8 @@ def find_space(spec: str, flag: str = "--output-spaces") -> Space:
         return Space(name, BUILT_IN_SPACE.image, None, resolution)
     query: dict[str, Any] = {"cohort": cohort, "atlas": None}
     query |= {"resolution": int(resolution)} if resolution else {}
-    found, problems = [], []
+    found: list[Path | None] = []
+    problems: list[str] = []
     for kind in ({"suffix": "T1w", "desc": None}, {"suffix": "mask", "desc": "brain"}):
         try:  # both, so that the user learns all that must be fetched
             found.append(_fetch(flag, name, **{k: v for k, v in query.items() if v}, **kind))

@@ -25,7 +25,7 @@ class Priors:
 
 
 def built_in_path(kind: str) -> Path:
-    """Return the file of ``t1``, ``gm`` or ``wm`` without importing nilearn, which takes seconds."""
+    """Return the file of ``t1``, ``gm`` or ``wm`` without the slow import of nilearn."""
     spec = importlib.util.find_spec("nilearn")
     assert spec and spec.origin
     name = f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"

@@ -48,10 +48,12 @@ def _tissue_priors(
     fluid = template.brain.with_data(
         (template.brain.data - template.grey.data - template.white.data).clip(0)
     )
-    shares = np.stack([
-        one.smoothed(_SLACK_MM).resampled(grid, to_template, threads)[where] + _PRIOR_FLOOR
-        for one in (template.grey, template.white, fluid)
-    ])  # fmt: skip
+    shares = np.stack(
+        [
+            one.smoothed(_SLACK_MM).resampled(grid, to_template, threads)[where] + _PRIOR_FLOOR
+            for one in (template.grey, template.white, fluid)
+        ]
+    )
     return shares / shares.sum(0)
 
 

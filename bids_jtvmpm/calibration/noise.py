@@ -88,15 +88,19 @@ def _expectation_maximisation(values: np.ndarray) -> Mixture:
     counts, sums = np.bincount(bins), np.bincount(bins, values)
     x, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
     floor = _FLOOR * values.mean()
-    mixture = Mixture(0.5, *np.percentile(values, [20, 90]), values.std() + floor, x, counts)
+    dim, bright = np.percentile(values, [20, 90])
+    mixture = Mixture(0.5, dim, bright, values.std() + floor, x, counts)
     for _ in range(200):
-        density = mixture.densities(x) + [[1e-300], [1e-200]]
+        density = mixture.densities(x) + np.array([[1e-300], [1e-200]])  # outliers go to tissue
         air, tissue = counts * density / density.sum(0) + 1e-12
         z = x * mixture.tissue_level / mixture.tissue_spread**2
         level = np.average(x * special.i1e(z) / special.i0e(z), weights=tissue)
         spread = np.sqrt(max(np.average(x**2, weights=tissue) - level**2, floor**2) / 2)
         sigma = np.sqrt(np.average(x**2, weights=air) / 2)
+        change = max(abs(sigma - mixture.sigma), abs(spread - mixture.tissue_spread))
         mixture = Mixture(air.sum() / counts.sum(), float(sigma), level, spread, x, counts)
+        if change < 1e-4 * sigma:
+            break
     return mixture
 
 

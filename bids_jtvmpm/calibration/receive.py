@@ -39,12 +39,15 @@ def _ratio(head: Volume, base: Volume, scale: float, source: Path) -> Volume:
 
 
 def estimate_receive(
-    scans: Sequence[ReceiveScan], motion: Sequence[Alignment], target: Target, align: bool,
+    scans: Sequence[ReceiveScan],
+    motion: Sequence[Alignment],
+    target: Target,
+    align: bool,
     pool: Executor,
-) -> list[ReceiveField]:  # fmt: skip
+) -> list[ReceiveField]:
     """Return one field per series, given each series' scan and its motion from the reference."""
     images = {path: read_volume(path) for scan in scans for path in scan.files()}
-    # A calibration scan is taken to be where its first series was, unless registration knows better.
+    # Unless registration knows better, a calibration scan is where its first series was.
     pairs = list(zip(scans, motion, strict=True))
     assumed = {path: moved.matrix for scan, moved in reversed(pairs) for path in scan.files()}
     wanted = [

@@ -52,7 +52,7 @@ def _refusal(scan: TransmitScan, finding: str) -> InputError:
 
 
 def _falls_towards_centre(field: Volume, head: np.ndarray, valid: np.ndarray) -> bool:
-    """Swapped 60° and 120° images give a plausible range, but a field that is inside out."""
+    """Angles mirrored about 90° give about 2 − f: a plausible range, but inside out."""
     depth = ndimage.distance_transform_edt(head, field.grid.spacing)[head & valid]
     values = field.data[head & valid]
     inner, outer = values[depth >= np.percentile(depth, 85)], values[depth <= np.median(depth)]
@@ -85,7 +85,7 @@ def estimate_transmit(scan: TransmitScan, target: Target, units: str, align: boo
     valid = (field.data > _POSSIBLE[0]) & (field.data < _POSSIBLE[1])
     if (coverage := _share(field.with_data(valid), target)) < _MIN_COVERAGE:
         raise _refusal(scan, f"gives a consistent flip angle in only {coverage:.0%} of the tissue")
-    if scan.kind == "TB1DAM" and _falls_towards_centre(field, head, valid):
+    if scan.kind in ("TB1DAM", "TB1EPI") and _falls_towards_centre(field, head, valid):
         raise _refusal(scan, "gives a field that is weakest in the centre, where it should peak")
     details = {"Method": scan.kind, **raw.details}
     if scan.kind == "TB1map":

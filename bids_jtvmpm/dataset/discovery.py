@@ -57,7 +57,8 @@ def _inapplicable(
 def _plan(
     entities: dict[str, str], own: list[Scan], session: list[Scan], root: Path, settings: Settings
 ) -> Acquisition:
-    problems, notes = Problems(), []
+    problems = Problems()
+    notes: list[str] = []
     series: tuple[EchoSeries, ...] = ()
     tesla = transmit = spoiling = measurement = None
     _check_names(entities, own, problems)
@@ -124,7 +125,7 @@ def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
 
 
 def _report_unused_overrides(index: Index, settings: Settings) -> None:
-    """A misspelt entry would leave a wrong value in force."""
+    """Name entries that match nothing, since a misspelt one leaves a wrong value in force."""
     unused = [
         f"{layer.source}: the entry for {dict(layer.name.entities)} {layer.name.suffix} matches no "
         "image. Check its spelling."

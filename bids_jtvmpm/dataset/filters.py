@@ -13,8 +13,13 @@ RECEIVE_SUFFIXES = ("RB1map", "RB1COR")
 B0_SUFFIXES = ("phasediff", "fieldmap", "magnitude", "magnitude1", "magnitude2")
 FIELD_SUFFIXES = TRANSMIT_SUFFIXES + RECEIVE_SUFFIXES + B0_SUFFIXES
 
-_GROUPS = {"anat": SERIES_SUFFIXES, "fmap": FIELD_SUFFIXES, "tb1": TRANSMIT_SUFFIXES,
-           "rb1": RECEIVE_SUFFIXES, "b0": B0_SUFFIXES}  # fmt: skip
+_GROUPS = {
+    "anat": SERIES_SUFFIXES,
+    "fmap": FIELD_SUFFIXES,
+    "tb1": TRANSMIT_SUFFIXES,
+    "rb1": RECEIVE_SUFFIXES,
+    "b0": B0_SUFFIXES,
+}
 _GROUPS |= {suffix.lower(): (suffix,) for suffix in SERIES_SUFFIXES + FIELD_SUFFIXES}
 _KEYS = {key: key for key in (*ENTITIES, "suffix")} | {long: key for key, long in ENTITIES.items()}
 

@@ -18,10 +18,17 @@ from .jsonfiles import check_present
 
 MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
-_DAMAGED = (
-    OSError, EOFError, ValueError, OverflowError, KeyError, zlib.error, isal_zlib.error,
-    nib.spatialimages.HeaderDataError, nib.wrapstruct.WrapStructError,
-)  # fmt: skip
+_DAMAGED: tuple[Any, ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    KeyError,
+    zlib.error,
+    isal_zlib.error,
+    nib.spatialimages.HeaderDataError,
+    nib.wrapstruct.WrapStructError,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +74,11 @@ def read_header(path: Path) -> Header:
     """Return the header of a 3D image, or refuse, without reading a voxel."""
     check_available(path)
     try:
+        with path.open("rb") as stream:
+            if stream.read(7) in (b"/annex/", b"version"):
+                raise InputError(f"{path}: only a pointer. Run `datalad get` or `git lfs pull`.")
         with _open(path) as stream:
             start = stream.read(nib.Nifti2Header.sizeof_hdr)
-        if start.startswith((b"/annex/", b"version https://git-lfs")):
-            raise InputError(f"{path}: holds only a pointer. Run `datalad get` or `git lfs pull`.")
         kind: Any = (
             nib.Nifti2Header if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Header
         )
@@ -85,7 +93,8 @@ def read_header(path: Path) -> Header:
         raise _damaged(path, error) from None
     if len(shape) < 2 or min(shape) < 1 or math.prod(shape[3:]) != 1 or dtype.kind not in "iuf":
         raise InputError(
-            f"{path}: has shape {shape} and type {dtype}. Give one real 3D magnitude image per file."
+            f"{path}: has shape {shape} and type {dtype}. Give one real 3D magnitude image per "
+            "file."
         )
     if math.prod(shape) > MAX_VOXELS:
         raise InputError(
@@ -111,7 +120,8 @@ def read_headers(paths: Sequence[Path]) -> list[Header]:
                 "shape {} against {}".format(*shapes) if len(set(shapes)) > 1 else "another affine"
             )
             raise InputError(
-                f"{header.path}: not on the grid of {paths[0].name} ({cause}). Convert it again, or "
+                f"{header.path}: not on the grid of {paths[0].name} ({cause}). Convert it again, "
+                "or "
                 "leave it out with --bids-filter-file."
             )
     return headers

@@ -85,6 +85,14 @@ def as_number(value: Any) -> float | None:
 
 def as_flag(value: Any) -> bool | None:
     """Return a Boolean in any common spelling, or None if the value is none."""
-    words = {"true": True, "on": True, "yes": True, "1": True,
-             "false": False, "off": False, "no": False, "0": False}  # fmt: skip
+    words = {
+        "true": True,
+        "on": True,
+        "yes": True,
+        "1": True,
+        "false": False,
+        "off": False,
+        "no": False,
+        "0": False,
+    }
     return words.get(str(scalar(value)).lower())

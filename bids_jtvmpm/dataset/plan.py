@@ -118,8 +118,8 @@ class Acquisition:
     def files(self) -> list[Path]:
         """Return every image that is read."""
         paths = [path for series in self.series for path in series.images]
-        for scan in filter(None, [self.transmit, *self.receive]):
-            paths += scan.files()
+        paths += self.transmit.files() if self.transmit else []
+        paths += [path for scan in self.receive for path in scan.files()]
         return list(dict.fromkeys([*paths, *filter(None, [self.mask])]))
 
     def maps(self) -> list[str]:

@@ -34,10 +34,12 @@ def read_receive(
         hints = {one.label.lower(), acq[one.images[0]]} - {""}
         # A scan named after another contrast never serves by elimination.
         eligible = [
-            group for group in candidates
+            group
+            for group in candidates
             if not (role := ROLE.search(member_and_tail(group[0])[1]))
-            or role[0].lower() == one.label.lower() or targets(group, root) & set(one.images)
-        ]  # fmt: skip
+            or role[0].lower() == one.label.lower()
+            or targets(group, root) & set(one.images)
+        ]
         chosen.append(choose(eligible, one.images, root, hints))
     found = [_read(group) for group in chosen if group]
     if not found:

@@ -37,7 +37,8 @@ def _has_mt(scan: Scan) -> bool:
         state = scan.flag("MTState")
         if named and state != (named == "on"):
             raise InputError(
-                f"{scan.path}: MTState is {str(state).lower()}, but the name says mt-{named}. {_CORRECT}"
+                f"{scan.path}: MTState is {str(state).lower()}, but the name says mt-{named}. "
+                f"{_CORRECT}"
             )
         return state
     if named or scan.name.suffix == "VFA":
@@ -181,7 +182,8 @@ def read_series(scans: list[Scan]) -> tuple[EchoSeries, ...]:
             f"{scans[0].path}: one of {len(scans)} images in {len(groups)} series, and the limits "
             f"are {MAX_ECHOES} and {MAX_SERIES}. Select fewer with --bids-filter-file."
         )
-    problems, hints = Problems(), {}
+    problems = Problems()
+    hints: dict[EchoSeries, str] = {}
     for group in groups:
         with problems.collect():
             word = ROLE.search(group[0].name.get("acq") or "")

@@ -70,8 +70,10 @@ class Scan:
     @functools.cached_property
     def layers(self) -> list[Layer]:
         """All that applies, the most specific first."""
-        read = [Layer(path, name, read_object(path), len(path.parts) - len(self.path.parts))
-                for path, name in self.sidecars]  # fmt: skip
+        read = [
+            Layer(path, name, read_object(path), len(path.parts) - len(self.path.parts))
+            for path, name in self.sidecars
+        ]
         return sorted([*read, *self.overrides], key=lambda x: (-x.level, -len(x.name.entities)))
 
     def lookup(self, key: str) -> tuple[Any, Path]:
@@ -121,7 +123,8 @@ class Scan:
             elif key == "FlipAngle" and 0 < number < low:
                 cause = " It is probably in radians."
             raise InputError(
-                f"{source}: {key} is {number:g}, outside {low:g} to {high:g} {unit}.{cause} {_REMEDY}"
+                f"{source}: {key} is {number:g}, outside {low:g} to {high:g} {unit}.{cause} "
+                f"{_REMEDY}"
             )
         return number
 

@@ -11,8 +11,11 @@ def describe_plan(plan: Acquisition) -> Iterator[str]:
         times = ", ".join(f"{1000 * time:g}" for time in series.echo_times)
         parts = [f"{len(series.images)} echo(es)", f"TE {times} ms" if times else "TE not stated"]
         if contrast := series.contrast:
-            parts[:0] = [f"flip {contrast.flip_angle:g} deg", f"TR {1000 * contrast.repetition_time:g} ms",
-                         f"MT {'on' if contrast.mt else 'off'}"]  # fmt: skip
+            parts[:0] = [
+                f"flip {contrast.flip_angle:g} deg",
+                f"TR {1000 * contrast.repetition_time:g} ms",
+                f"MT {'on' if contrast.mt else 'off'}",
+            ]
         yield f"{series.label}: {', '.join(parts)}"
     if scan := plan.transmit:
         unwarped = f", unwarped with {scan.field_map.image.name}" if scan.field_map else ""

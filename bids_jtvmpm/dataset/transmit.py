@@ -84,12 +84,15 @@ def _field_map(epi: list[Scan], others: Sequence[Scan], root: Path) -> FieldMap 
     if b0.name.suffix == "phasediff":
         times = b0.number("EchoTime1"), b0.number("EchoTime2")
         delta_te = times[1] - times[0]
-        stated = [(siblings[name].number("EchoTime"), time)
-                  for name, time in zip(("magnitude1", "magnitude2"), times, strict=True)
-                  if name in siblings and siblings[name].has("EchoTime")]  # fmt: skip
+        stated = [
+            (siblings[name].number("EchoTime"), time)
+            for name, time in zip(("magnitude1", "magnitude2"), times, strict=True)
+            if name in siblings and siblings[name].has("EchoTime")
+        ]
         if delta_te <= 0 or not all(math.isclose(*pair, rel_tol=0.01) for pair in stated):
             raise InputError(
-                f"{b0.path}: EchoTime1 and EchoTime2 are out of order, or contradict the magnitudes."
+                f"{b0.path}: EchoTime1 and EchoTime2 are out of order, or contradict the "
+                "magnitudes."
             )
     elif b0.text("Units") != "Hz":
         raise InputError(f"{b0.path}: Units is not Hz.")
@@ -99,8 +102,10 @@ def _field_map(epi: list[Scan], others: Sequence[Scan], root: Path) -> FieldMap 
 def _spin_and_stimulated(
     scans: list[Scan], others: Sequence[Scan], root: Path, tesla: float | None, notes: list[str]
 ) -> TransmitScan:
-    pairs = [sorted(pair, key=lambda scan: int(scan.name.get("echo") or 0))
-             for pair in grouped(scans, lambda scan: scan.number("FlipAngle"))]  # fmt: skip
+    pairs = [
+        sorted(pair, key=lambda scan: int(scan.name.get("echo") or 0))
+        for pair in grouped(scans, lambda scan: scan.number("FlipAngle"))
+    ]
     pairs.sort(key=lambda pair: pair[0].number("FlipAngle"))
     if len(pairs) < 3 or any([s.name.get("echo") for s in pair] != ["1", "2"] for pair in pairs):
         raise InputError(

@@ -98,17 +98,20 @@ def _fields(results: Results, names: Names) -> Iterator[_Image]:
     common = {"Units": "percent", "SkullStripped": False}
     if plan.transmit and b1 is not None:
         sidecar = basic_sidecar(
-            "Actual over nominal flip angle.", **common, Sources=sources(results, plan.transmit.files()),
+            "Actual over nominal flip angle.",
+            **common,
+            Sources=sources(results, plan.transmit.files()),
             Estimation=corrections(results)["TransmitField"],
-        )  # fmt: skip
+        )
         yield _Image(names.data("TB1map.nii.gz", "fmap"), lambda: 100 * b1, sidecar)
     for series, scan, field in zip(
         plan.series, plan.receive, results.calibration.receive, strict=False
     ):
         sidecar = basic_sidecar(
-            f"Receive sensitivity during the {series.label} series ({scan.kind}).", **common,
+            f"Receive sensitivity during the {series.label} series ({scan.kind}).",
+            **common,
             Sources=sources(results, scan.files()),
-        )  # fmt: skip
+        )
         make = functools.partial(
             field.gain.with_data(100 * field.gain.data).extended_to, results.header.grid
         )

@@ -18,7 +18,7 @@ ALGORITHMS = {
     "loglin": "ESTATICS by weighted log-linear fitting",
 }
 _REFERENCES = {
-    True: "Balbastre et al. 2020, Joint total variation ESTATICS for robust multi-parameter mapping",
+    True: "Balbastre et al. 2020, Joint total variation ESTATICS, MICCAI",
     False: "Weiskopf et al. 2014, Front. Neurosci. 8:278",
 }
 
@@ -28,16 +28,23 @@ def _step(applied: object, detail: str, **values: object) -> Record:
 
 
 def _motion(alignment: Alignment) -> Record:
-    return {"Status": alignment.status, "ShiftMillimetres": round(alignment.shift_mm, 3),
-            "RotationDegrees": round(alignment.rotation_degrees, 3)}  # fmt: skip
+    return {
+        "Status": alignment.status,
+        "ShiftMillimetres": round(alignment.shift_mm, 3),
+        "RotationDegrees": round(alignment.rotation_degrees, 3),
+    }
 
 
 def _registration(results: Results) -> Record:
     labels = [series.label for series in results.job.acquisition.series]
     motion = dict(zip(labels[1:], results.calibration.motion[1:], strict=True))
     moved = "inside the model" if results.estimates.lambdas else "by reslicing"
-    words = {"moved": f"motion corrected {moved}", "still": "too little motion to correct",
-             "failed": "FAILED, aligned by headers", "skipped": "aligned by headers"}  # fmt: skip
+    words = {
+        "moved": f"motion corrected {moved}",
+        "still": "too little motion to correct",
+        "failed": "FAILED, aligned by headers",
+        "skipped": "aligned by headers",
+    }
     detail = "; ".join(f"{label}: {words[one.status]}" for label, one in motion.items())
     ran = any(one.status in ("moved", "still") for one in motion.values())
     return _step(
@@ -94,8 +101,11 @@ def protocol(results: Results) -> list[Record]:
     ):
         row: Record = {"Series": series.label, "EchoTime": list(series.echo_times)}
         if contrast := series.contrast:
-            row |= {"FlipAngle": contrast.flip_angle, "MTState": contrast.mt,
-                    "RepetitionTimeExcitation": contrast.repetition_time}  # fmt: skip
+            row |= {
+                "FlipAngle": contrast.flip_angle,
+                "MTState": contrast.mt,
+                "RepetitionTimeExcitation": contrast.repetition_time,
+            }
         rows.append(row | {"Sigma": noise.sigma, "SigmaSource": noise.source})
     return rows
 
@@ -118,8 +128,11 @@ def fit(results: Results) -> Record:
         )
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
     record["Sigma"] = {row["Series"]: row["Sigma"] for row in protocol(results)}
-    return record | {"DecayFitted": "R2star" in estimates.maps, "Converged": estimates.converged,
-                     "Objective": list(estimates.objective)}  # fmt: skip
+    return record | {
+        "DecayFitted": "R2star" in estimates.maps,
+        "Converged": estimates.converged,
+        "Objective": list(estimates.objective),
+    }
 
 
 def sources(results: Results, paths: Iterable[Path]) -> list[str]:
@@ -134,17 +147,24 @@ def sources(results: Results, paths: Iterable[Path]) -> list[str]:
 
 def basic_sidecar(description: str, **fields: object) -> Record:
     """Return what every sidecar has."""
-    return {"Description": description, **fields, "SoftwareVersions": f"bids-jtvmpm {__version__}",
-            "FormatVersion": FORMAT_VERSION}  # fmt: skip
+    return {
+        "Description": description,
+        **fields,
+        "SoftwareVersions": f"bids-jtvmpm {__version__}",
+        "FormatVersion": FORMAT_VERSION,
+    }
 
 
 def map_sidecar(results: Results, name: str, description: str, units: str) -> Record:
     """Return the sidecar of a map or intercept, with only the corrections that bear on it."""
     plan, settings = results.job.acquisition, results.job.settings
-    bearing = ["Registration", "ReceiveField"] + {
-        "R1": ["TransmitField", "Spoiling"], "M0": ["TransmitField"],
-        "MTsat": ["MTsatTransmitField"], "PD": ["TransmitField", "PDCalibration"],
-    }.get(name, [])  # fmt: skip
+    bearing = ["Registration", "ReceiveField"]
+    bearing += {
+        "R1": ["TransmitField", "Spoiling"],
+        "M0": ["TransmitField"],
+        "MTsat": ["MTsatTransmitField"],
+        "PD": ["TransmitField", "PDCalibration"],
+    }.get(name, [])
     steps = {key: step for key, step in corrections(results).items() if key in bearing}
     used_b1 = any(
         steps.get(key, {}).get("Applied") for key in ("TransmitField", "MTsatTransmitField")
@@ -157,10 +177,14 @@ def map_sidecar(results: Results, name: str, description: str, units: str) -> Re
         "SmallAngleApproximation": settings.small_angle if len(bearing) > 2 else None,
     }
     return basic_sidecar(
-        description, Units=units, SkullStripped=False,
+        description,
+        Units=units,
+        SkullStripped=False,
         Sources=sources(results, (path for path in plan.files() if path not in unused)),
         EstimationAlgorithm=ALGORITHMS[settings.method] + ", then a guided refit" * settings.refit,
         EstimationReference=_REFERENCES[bool(results.estimates.lambdas)],
         **{key: value for key, value in optional.items() if value is not None},
-        **fit(results), Protocol=protocol(results), Corrections=steps,
-    )  # fmt: skip
+        **fit(results),
+        Protocol=protocol(results),
+        Corrections=steps,
+    )

@@ -128,8 +128,11 @@ def _differences(job: Job, record: Record) -> list[str]:
         if before[key] != value
     ]
     parameters, inputs = _parameters(job), _inputs(job)
-    found += [f"the metadata or files of {key!r} changed"
-              for key, value in record["Parameters"].items() if parameters.get(key) != value]  # fmt: skip
+    found += [
+        f"the metadata or files of {key!r} changed"
+        for key, value in record["Parameters"].items()
+        if parameters.get(key) != value
+    ]
     for name, old in record["Inputs"].items():
         if (
             (path := inputs.get(name))

@@ -24,9 +24,15 @@ DESCRIPTIONS = {
 }
 # Figures whose healthy value is near zero need an absolute scale.
 _NEGLIGIBLE = {
-    "motion": 0.3, "ghost": 0.5, "invalid": 0.005, "iterations": 2.0, "misfit": 0.05, "chi2": 0.05,
-    "MTsat_CSF": 0.03, "R2star_CSF": 0.5,
-}  # fmt: skip
+    "motion": 0.3,
+    "ghost": 0.5,
+    "invalid": 0.005,
+    "iterations": 2.0,
+    "misfit": 0.05,
+    "chi2": 0.05,
+    "MTsat_CSF": 0.03,
+    "R2star_CSF": 0.5,
+}
 
 
 def describe(metric: str) -> str:

@@ -79,8 +79,14 @@ def _decay_curves(sampled: Sequence[Series], labels: Sequence[str]) -> Record:
 
 def _overall(results: Results, region: np.ndarray) -> Record:
     flat = np.flatnonzero(region)[:: int(region.sum()) // 200_000 + 1]
-    missing = np.any([volume.ravel()[flat] == 0 for name, volume in results.estimates.maps.items()
-                      if name != "MTR" or len(results.estimates.maps) == 1], axis=0)  # fmt: skip
+    missing = np.any(
+        [
+            volume.ravel()[flat] == 0
+            for name, volume in results.estimates.maps.items()
+            if name != "MTR" or len(results.estimates.maps) == 1
+        ],
+        axis=0,
+    )
     metrics: Record = {"invalid_share": missing.mean()}
     if results.calibration.transmit and results.estimates.b1 is not None:
         b1 = 100 * np.percentile(results.estimates.b1.ravel()[flat], [50, 2, 98])

@@ -28,11 +28,13 @@ def sample(series: Sequence[Series], where: np.ndarray) -> list[Series] | None:
         return None
     return [
         Series(
-            one.echoes[:, *at][:, None, None, complete], one.echo_times, one.sigma,
+            one.echoes[:, *at][:, None, None, complete],
+            one.echo_times,
+            one.sigma,
             log_gain=None if one.log_gain is None else one.log_gain[at][None, None, complete],
         )
         for one, at in zip(series, picks, strict=True)
-    ]  # fmt: skip
+    ]
 
 
 def predictions(sampled: Sequence[Series]) -> list[np.ndarray] | None:
@@ -41,7 +43,10 @@ def predictions(sampled: Sequence[Series]) -> list[np.ndarray] | None:
         return None
     fit = fit_estatics(sampled, (1, 1, 1), method="nlls")
     return [
-        level * np.exp(-np.multiply.outer(one.echo_times, np.asarray(fit.r2star))
-                       + (0 if one.log_gain is None else one.log_gain))
+        level
+        * np.exp(
+            -np.multiply.outer(one.echo_times, np.asarray(fit.r2star))
+            + (0 if one.log_gain is None else one.log_gain)
+        )
         for level, one in zip(fit.intercepts, sampled, strict=True)
-    ]  # fmt: skip
+    ]

@@ -1,21 +1,30 @@
 """The charts of one acquisition's report."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
 from ..results import Record, Results
 
-_STYLE = {
-    "font.size": 10, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False,
-    "svg.fonttype": "none", "svg.hashsalt": "jtvmpm", "lines.linewidth": 1.4, "lines.markersize": 4,
-    "font.family": "sans-serif", "axes.edgecolor": "#8a93a0",
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"]),
-}  # fmt: skip
+_STYLE: Any = {
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "jtvmpm",
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4,
+    "font.family": "sans-serif",
+    "axes.edgecolor": "#8a93a0",
+    "axes.prop_cycle": cycler(color=["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"]),
+}
 
 
 def _noise(axes: Axes, results: Results, measured: Record) -> None:
@@ -86,11 +95,26 @@ def draw_charts(
     decays = results.job.acquisition.decays
     charts = (
         ("Noise", _noise, True, "Histograms, and the fitted mixtures of air and tissue."),
-        ("Residuals", _residuals, measured["EchoResiduals"],
-         "RMS (solid) and mean (dotted) of an unregularised fit. Expect a little under 1, and 0."),
-        ("Decay", _decay, decays and measured["DecayCurves"], "Mean signal of each series, and its fit."),
-        ("Convergence", _convergence, len(results.estimates.objective) > 1, "The objective, per iteration."),
-    )  # fmt: skip
+        (
+            "Residuals",
+            _residuals,
+            measured["EchoResiduals"],
+            "RMS (solid) and mean (dotted) of an unregularised fit. Expect a little under 1, and "
+            "0.",
+        ),
+        (
+            "Decay",
+            _decay,
+            decays and measured["DecayCurves"],
+            "Mean signal of each series, and its fit.",
+        ),
+        (
+            "Convergence",
+            _convergence,
+            len(results.estimates.objective) > 1,
+            "The objective, per iteration.",
+        ),
+    )
     with mpl.rc_context(_STYLE):
         for title, draw, possible, caption in charts:
             if possible:

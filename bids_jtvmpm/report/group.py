@@ -68,8 +68,14 @@ def _differences(entries: Sequence[Entry]) -> list[list[str]]:
         for key, value in own.items():
             counts[key][value] += 1
     usual = {key: counter.most_common(1)[0][0] for key, counter in counts.items()}
-    return [[f"{key} {value} (usually {usual[key]})" for key, value in own.items() if value != usual[key]]
-            for own in traits]  # fmt: skip
+    return [
+        [
+            f"{key} {value} (usually {usual[key]})"
+            for key, value in own.items()
+            if value != usual[key]
+        ]
+        for own in traits
+    ]
 
 
 def _distribution(metric: str, entries: Sequence[Entry]) -> Record:
@@ -90,8 +96,16 @@ def _distribution(metric: str, entries: Sequence[Entry]) -> Record:
     }
     low, high = min(data.min(), median - spread), max(data.max(), median + spread)
     places = {k: (v - low) / (high - low) for k, v in values.items()}
-    return {"metric": metric, "points": values, "places": places, "outliers": outliers, "low": low,
-            "high": high, "median": median, "median_place": (median - low) / (high - low)}  # fmt: skip
+    return {
+        "metric": metric,
+        "points": values,
+        "places": places,
+        "outliers": outliers,
+        "low": low,
+        "high": high,
+        "median": median,
+        "median_place": (median - low) / (high - low),
+    }
 
 
 def _identity(entry: Entry) -> list[str | None]:
@@ -125,10 +139,14 @@ def write_group(output_dir: Path, entries: Sequence[Entry]) -> None:
         for k, (entry, differs) in enumerate(zip(entries, _differences(entries), strict=True))
     ]
     table = (
-        [*_identity(row["entry"]), row["entry"].status, *("; ".join(row[key]) for key in list(_SUMMARY)[1:]),
-         *map(row["entry"].qc.get("Metrics", {}).get, metrics)]
+        [
+            *_identity(row["entry"]),
+            row["entry"].status,
+            *("; ".join(row[key]) for key in list(_SUMMARY)[1:]),
+            *map(row["entry"].qc.get("Metrics", {}).get, metrics),
+        ]
         for row in rows
-    )  # fmt: skip
+    )
     write_table(
         output_dir / "group_qc.tsv", _IDENTITY | _SUMMARY | {m: describe(m) for m in metrics}, table
     )
@@ -136,8 +154,11 @@ def write_group(output_dir: Path, entries: Sequence[Entry]) -> None:
         output_dir / "group_stats.tsv", _IDENTITY | COLUMNS, _statistics(output_dir, entries)
     )
     write_page(
-        output_dir / "group.html", "group.html", title="Group report", rows=rows,
+        output_dir / "group.html",
+        "group.html",
+        title="Group report",
+        rows=rows,
         distributions=[one for one in distributions if one["metric"] != "iterations"],
         columns=[metric for metric in metrics if metric.startswith(_ON_SHOW)],
         counts=collections.Counter(entry.status for entry in entries),
-    )  # fmt: skip
+    )

@@ -43,7 +43,8 @@ def _fit(qc: Record) -> Iterator[str]:
     fit, steps = qc["Fit"], qc["Corrections"]
     yield f"Maps were computed with bids-jtvmpm {__version__}."
     if steps["Registration"]["Applied"]:
-        yield f"Series were rigidly registered to {qc['Protocol'][0]['Series']} by mutual information."
+        reference = qc["Protocol"][0]["Series"]
+        yield f"Series were rigidly registered to {reference} by mutual information."
         if any(one["Status"] == "moved" for one in steps["Registration"]["Series"].values()):
             yield (
                 "Misalignment was modelled in the fit."
@@ -51,7 +52,8 @@ def _fit(qc: Record) -> Iterator[str]:
                 else "Echoes were resliced."
             )
     if steps["ReceiveField"]["Applied"]:
-        yield f"The receive field of each series was modelled from {_RECEIVE[steps['ReceiveField']['Detail']]}."
+        source = _RECEIVE[steps["ReceiveField"]["Detail"]]
+        yield f"The receive field of each series was modelled from {source}."
     fitted = (
         "Intercepts and a common R2*"
         if fit["DecayFitted"]
@@ -68,7 +70,7 @@ def _fit(qc: Record) -> Iterator[str]:
         text += ")"
     yield text + ", under a Rice likelihood" * (fit["Likelihood"] == "rice") + "."
     if fit["Refit"]:
-        yield "Each voxel was then refitted without the prior to the pooled data of similar neighbours."
+        yield "Voxels were then refitted, without the prior, to the data of similar neighbours."
 
 
 def _maps(qc: Record) -> Iterator[str]:
@@ -82,17 +84,21 @@ def _maps(qc: Record) -> Iterator[str]:
             if "TransmitField" in applied
             else "no transmit-field correction"
         )
-        yield (f"{names} derived as in the hMRI toolbox (Helms et al., 2008; Tabelow et al., 2019), "
-               f"{angles} the small-angle approximation, using {b1}.")  # fmt: skip
+        yield (
+            f"{names} derived as in the hMRI toolbox (Helms et al., 2008; Tabelow et al., 2019), "
+            f"{angles} the small-angle approximation, using {b1}."
+        )
     if "MTsatTransmitField" in applied:
         step = steps["MTsatTransmitField"]
         source = "Helms et al., 2021" if step["Model"] == "helms" else "Lipp et al., 2023"
-        yield f"MTsat was corrected for the transmit field with C = {step['Constant']:g} ({source})."
+        yield f"MTsat was corrected for B1+ with C = {step['Constant']:g} ({source})."
     if "Spoiling" in applied:
         yield "R1 was corrected for imperfect spoiling (Corbin & Callaghan, 2021)."
     if qc["Segmented"]:
-        yield (f"Tissues were segmented from {qc['Segmented']} by a Gaussian mixture with ICBM 152 "
-               "priors (Fonov et al., 2011).")  # fmt: skip
+        yield (
+            f"Tissues were segmented from {qc['Segmented']} by a Gaussian mixture with ICBM 152 "
+            "priors (Fonov et al., 2011)."
+        )
     if "PDCalibration" in applied:
         yield "PD was obtained by removing a smooth field and setting white matter to 69 %."
     for space, method in qc["Spaces"].items():

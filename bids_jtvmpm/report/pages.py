@@ -54,9 +54,11 @@ def read_entries(output_dir: Path, participant: str = "*") -> list[Entry]:
 @functools.cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("bids_jtvmpm.report"), autoescape=True, trim_blocks=True,
+        loader=jinja2.PackageLoader("bids_jtvmpm.report"),
+        autoescape=True,
+        trim_blocks=True,
         lstrip_blocks=True,
-    )  # fmt: skip
+    )
     environment.globals.update(
         version=__version__, describe=describe, typical_values=typical_values
     )
@@ -85,5 +87,10 @@ def write_participant_page(output_dir: Path, participant: str) -> None:
 
     with locked(output_dir / Names({"sub": participant}).bookkeeping("page.lock", hidden=True)):
         entries = read_entries(output_dir, participant)
-        write_page(output_dir / f"sub-{participant}.html", "participant.html",
-                   title=f"sub-{participant}", entries=entries, source=source)  # fmt: skip
+        write_page(
+            output_dir / f"sub-{participant}.html",
+            "participant.html",
+            title=f"sub-{participant}",
+            entries=entries,
+            source=source,
+        )

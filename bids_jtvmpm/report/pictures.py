@@ -80,8 +80,11 @@ def _maps(
         window = fixed or (0, 1.2 * abs(_percentile(planes, inside, 98)))
         while _percentile(planes, inside, 75) > window[1]:  # other fields and MT pulses
             window = (window[0], 2 * window[1])
-        figure: Record = {"Title": title, "File": save(view.picture(shown(planes), window, colours), name),
-                          "Scale": _scale(window, colours, MAPS[name][1])}  # fmt: skip
+        figure: Record = {
+            "Title": title,
+            "File": save(view.picture(shown(planes), window, colours), name),
+            "Scale": _scale(window, colours, MAPS[name][1]),
+        }
         if plain and name in ("R1", "R2star", "MTsat"):
             before = shown([one[name] for one in plain])
             span = (window[1] - window[0]) * np.array([-0.15, 0.15])
@@ -129,8 +132,11 @@ def _alignment(
         state = {"skipped": "not registered", "failed": "registration failed"}.get(
             motion.status, measured
         )
-        yield {"Title": f"{planned.label}: {state}", "File": save(picture, f"motion{planned.label}"),
-               "Caption": f"First echo as the fit sees it, under the edges of {plan.series[0].label}."}  # fmt: skip
+        yield {
+            "Title": f"{planned.label}: {state}",
+            "File": save(picture, f"motion{planned.label}"),
+            "Caption": f"First echo as the fit sees it, under the edges of {plan.series[0].label}.",
+        }
 
 
 def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
@@ -174,10 +180,15 @@ def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterat
     }
     if anatomy:
         to_template = np.linalg.inv(anatomy.placement.matrix)
-        lines = [(view.outline([prior.resampled(own, to_template) for own in view.grids()]), colour)
-                 for prior, colour in ((priors().white, _BLUE), (priors().brain, _RED))]  # fmt: skip
-        yield {"Title": "Template", "File": save(view.picture(planes, window, "gray", lines), "template"),
-               "Caption": "Brain and white matter of the template, after the affine registration."}  # fmt: skip
+        lines = [
+            (view.outline([prior.resampled(own, to_template) for own in view.grids()]), colour)
+            for prior, colour in ((priors().white, _BLUE), (priors().brain, _RED))
+        ]
+        yield {
+            "Title": "Template",
+            "File": save(view.picture(planes, window, "gray", lines), "template"),
+            "Caption": "Brain and white matter of the template, after the affine registration.",
+        }
 
 
 def draw_pictures(

@@ -70,10 +70,13 @@ class View:
         )
         how = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST
         return [
-            np.asarray(Image.fromarray(np.ascontiguousarray(plane.squeeze(axis)[::-1], np.float32))
-                       .resize(tuple(np.maximum(zoom * size[::-1], 1).astype(int)), how))
+            np.asarray(
+                Image.fromarray(np.ascontiguousarray(plane.squeeze(axis)[::-1], np.float32)).resize(
+                    tuple(np.maximum(zoom * size[::-1], 1).astype(int)), how
+                )
+            )
             for plane, axis, size in zip(planes, self.boxes, sizes, strict=True)
-        ]  # fmt: skip
+        ]
 
     def outline(self, planes: Planes) -> Planes:
         """Return the border pixels of where planes exceed one half."""
@@ -83,9 +86,12 @@ class View:
         ]
 
     def picture(
-        self, planes: Planes, window: tuple[float, float], colours: str,
+        self,
+        planes: Planes,
+        window: tuple[float, float],
+        colours: str,
         lines: Sequence[tuple[Planes, Colour]] = (),
-    ) -> Image.Image:  # fmt: skip
+    ) -> Image.Image:
         """Draw planes side by side, with NaN in black, and ``lines`` of screen pixels over them."""
         panels = self.enlarged(planes)
         height = max(len(panel) for panel in panels)

@@ -72,10 +72,15 @@ class Head:
         skull, muscle, skin = ((limit - distance).clip(0, 1) for limit in (7, 10, 14))
         rest = 1 - vein
         return {
-            "GM": rest * grey, "WM": rest * white * (1 - lesion), "CSF": rest * fluid,
-            "lesion": rest * white * lesion, "vein": vein, "bone": (skull - brain).clip(0),
-            "muscle": muscle - skull + neck * (1 - skin), "fat": skin - muscle,
-        }  # fmt: skip
+            "GM": rest * grey,
+            "WM": rest * white * (1 - lesion),
+            "CSF": rest * fluid,
+            "lesion": rest * white * lesion,
+            "vein": vein,
+            "bone": (skull - brain).clip(0),
+            "muscle": muscle - skull + neck * (1 - skin),
+            "fat": skin - muscle,
+        }
 
     def maps(self, tissues: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return PD and MT saturation in percent, and R1 and R2* in 1/s."""

@@ -78,7 +78,9 @@ def _write_truth(folder: Path, head: Head, grid: Grid, snr: float) -> float:
         name: tissues[name] > (0.5 if name == "vein" else 0.9)
         for name in ("GM", "WM", "CSF", "lesion", "vein")
     }
-    for name, mask in (masks | {"brain": sum(tissues[name] for name in masks) > 0.5}).items():
+    for name, mask in (
+        masks | {"brain": np.sum([tissues[name] for name in masks], 0) > 0.5}
+    ).items():
         _save(folder / f"mask-{name}", mask, grid)
     return float((intercepts[0] * _receive(points))[masks["WM"]].mean() / snr)
 
@@ -103,8 +105,13 @@ def _write_participant(
             stem = (
                 root / name / "anat" / f"{name}_{entities}_mt-{'on' if contrast.mt else 'off'}_MPM"
             )
-            sidecar = {"EchoTime": time, "FlipAngle": contrast.flip_angle, "MTState": contrast.mt,
-                       "RepetitionTimeExcitation": contrast.repetition_time, "MagneticFieldStrength": 3}  # fmt: skip
+            sidecar = {
+                "EchoTime": time,
+                "FlipAngle": contrast.flip_angle,
+                "MTState": contrast.mt,
+                "RepetitionTimeExcitation": contrast.repetition_time,
+                "MagneticFieldStrength": 3,
+            }
             _save(
                 stem, _rice(intercept * np.exp(-time * maps["R2star"]), sigma, rng), grid, sidecar
             )
@@ -128,12 +135,23 @@ def _write_participant(
 
 
 def write_dataset(
-    output_dir: Path, *, voxel: float, snr: float, participants: int, runs: int, motion: bool,
-    slab: float | None, seed: int,
-) -> None:  # fmt: skip
+    output_dir: Path,
+    *,
+    voxel: float,
+    snr: float,
+    participants: int,
+    runs: int,
+    motion: bool,
+    slab: float | None,
+    seed: int,
+) -> None:
     """Write the dataset, with each participant's true maps in ``derivatives/truth``."""
-    if not (0.5 <= voxel <= 8 and 1 <= snr <= 1e4 and min(participants, runs, seed + 1) > 0
-            and (slab is None or 0 < slab <= 300)):  # fmt: skip
+    if not (
+        0.5 <= voxel <= 8
+        and 1 <= snr <= 1e4
+        and min(participants, runs, seed + 1) > 0
+        and (slab is None or 0 < slab <= 300)
+    ):
         raise InputError(
             "--voxel runs from 0.5 to 8, --snr from 1 to 10000 and --slab up to 300; "
             "--participants and --runs start at 1, and --seed at 0.",

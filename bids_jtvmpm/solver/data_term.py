@@ -74,9 +74,14 @@ def _add_aligned(
 
 @kernel
 def _add_moved(
-    start: int, stop: int, data: _Data, theta: np.ndarray, model: Quadratic, costs: np.ndarray,
+    start: int,
+    stop: int,
+    data: _Data,
+    theta: np.ndarray,
+    model: Quadratic,
+    costs: np.ndarray,
     to_grid: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     height, width = data.echoes.shape[2:]
     sums, stencil = np.empty((6, width), f32), new_stencil(width)
     level, decay = np.empty(width, f32), np.empty(width, f32)

@@ -41,9 +41,14 @@ def _relax(
 
 
 def descend(
-    series: Sequence[Series], theta: np.ndarray, model: Quadratic, kind: int,
-    prior: Prior | None, stopping: Stopping, threads: int,
-) -> tuple[tuple[float, ...], bool]:  # fmt: skip
+    series: Sequence[Series],
+    theta: np.ndarray,
+    model: Quadratic,
+    kind: int,
+    prior: Prior | None,
+    stopping: Stopping,
+    threads: int,
+) -> tuple[tuple[float, ...], bool]:
     """Minimise in place from ``theta``, leaving ``model`` linearised at the result.
 
     Returns the objective at the start and after each iteration, and whether it converged.

@@ -110,9 +110,15 @@ def fit_estatics(
     precision, coupling = np.moveaxis(model.diagonal, 2, 0), np.moveaxis(model.coupling, 2, 0)
     del model
     return Fit(
-        _intercepts(theta, series), theta[:, :, -1].copy() if decays else None,
-        observed(series, shape, threads), history, converged, lambdas, precision, coupling,
-    )  # fmt: skip
+        _intercepts(theta, series),
+        theta[:, :, -1].copy() if decays else None,
+        observed(series, shape, threads),
+        history,
+        converged,
+        lambdas,
+        precision,
+        coupling,
+    )
 
 
 def _intercepts(theta: np.ndarray, series: Sequence[Series]) -> np.ndarray:
@@ -125,9 +131,14 @@ def _intercepts(theta: np.ndarray, series: Sequence[Series]) -> np.ndarray:
 
 
 def _check(
-    series: Sequence[Series], spacing: Sequence[float], method: str,
-    lambdas: tuple[float, float] | None, likelihood: str, refit: bool, threads: int,
-) -> None:  # fmt: skip
+    series: Sequence[Series],
+    spacing: Sequence[float],
+    method: str,
+    lambdas: tuple[float, float] | None,
+    likelihood: str,
+    refit: bool,
+    threads: int,
+) -> None:
     if not series or threads < 1:
         raise ValueError("at least one series and one thread are needed")
     if len(spacing) != 3 or not all(0 < h < np.inf for h in spacing):

@@ -60,9 +60,14 @@ def _accumulate(sums: np.ndarray, x: int, t: f32, signal: f32, terms: Terms) -> 
 
 @device
 def add_echo(
-    sums: np.ndarray, kind: int, echo: np.ndarray, scale: f32, t: f32,
-    level: np.ndarray, decay: np.ndarray,
-) -> None:  # fmt: skip
+    sums: np.ndarray,
+    kind: int,
+    echo: np.ndarray,
+    scale: f32,
+    t: f32,
+    level: np.ndarray,
+    decay: np.ndarray,
+) -> None:
     """Add a row of one echo, times ``scale``, to (6, X) sums; the model is exp(level − t·decay)."""
     width = len(echo)
     if kind == GAUSS:

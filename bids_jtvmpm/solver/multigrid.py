@@ -45,9 +45,15 @@ def _subtract_product(
 
 @kernel
 def _restrict(
-    start: int, stop: int, theta: np.ndarray, model: Quadratic, prior: Prior,
-    weights: np.ndarray, coarse: Quadratic, coarse_weights: np.ndarray,
-) -> None:  # fmt: skip
+    start: int,
+    stop: int,
+    theta: np.ndarray,
+    model: Quadratic,
+    prior: Prior,
+    weights: np.ndarray,
+    coarse: Quadratic,
+    coarse_weights: np.ndarray,
+) -> None:
     """Sum residuals, Hessians and weights into the coarse planes from ``start`` to ``stop``."""
     depth, height, count, width = theta.shape
     edges, line = np.empty((EDGE_ROWS, width), f32), np.empty(width + 2, f32)

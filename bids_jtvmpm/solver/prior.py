@@ -65,9 +65,14 @@ def _squared_gradient(
 
 @kernel
 def _reweigh_planes(
-    start: int, stop: int, theta: np.ndarray, prior: Prior, smoothing: f32,
-    weights: np.ndarray, costs: np.ndarray,
-) -> None:  # fmt: skip
+    start: int,
+    stop: int,
+    theta: np.ndarray,
+    prior: Prior,
+    smoothing: f32,
+    weights: np.ndarray,
+    costs: np.ndarray,
+) -> None:
     _, height, _, width = theta.shape
     squared, line = np.empty(width, f32), np.empty(width + 2, f32)
     for z in range(start, stop):

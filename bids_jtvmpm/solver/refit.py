@@ -28,9 +28,15 @@ _FALLOFF = 0.175  # per squared voxel: a Gaussian of 1.7 voxels
 
 @device
 def _similarity(
-    weights: np.ndarray, centre: np.ndarray, other: np.ndarray, diagonal: np.ndarray,
-    coupling: np.ndarray, here: slice, there: slice, penalty: f32,
-) -> None:  # fmt: skip
+    weights: np.ndarray,
+    centre: np.ndarray,
+    other: np.ndarray,
+    diagonal: np.ndarray,
+    coupling: np.ndarray,
+    here: slice,
+    there: slice,
+    penalty: f32,
+) -> None:
     """Write w between voxels ``here`` of the (P, X) row ``centre`` and ``there`` of ``other``."""
     r, width = len(coupling), len(weights)
     own_decay, other_decay, h_rr = centre[r][here], other[r][there], diagonal[r][here]
@@ -59,9 +65,14 @@ def _pool(
 
 @kernel
 def _refit_planes(
-    start: int, stop: int, guide: np.ndarray, model: Quadratic, offsets: np.ndarray,
-    penalties: np.ndarray, theta: np.ndarray,
-) -> None:  # fmt: skip
+    start: int,
+    stop: int,
+    guide: np.ndarray,
+    model: Quadratic,
+    offsets: np.ndarray,
+    penalties: np.ndarray,
+    theta: np.ndarray,
+) -> None:
     depth, height, count, width = guide.shape
     buffer = np.empty(width, f32)
     for z in range(start, stop):
@@ -74,8 +85,16 @@ def _refit_planes(
                     first, last = max(-shift, 0), min(width - shift, width)
                     here, there = slice(first, last), slice(first + shift, last + shift)
                     weights = buffer[here]
-                    _similarity(weights, guide[z, y], guide[nz, ny], model.diagonal[z, y],
-                                model.coupling[z, y], here, there, penalties[k])  # fmt: skip
+                    _similarity(
+                        weights,
+                        guide[z, y],
+                        guide[nz, ny],
+                        model.diagonal[z, y],
+                        model.coupling[z, y],
+                        here,
+                        there,
+                        penalties[k],
+                    )
                     _pool(rhs, model.rhs[nz, ny], weights, here, there)
                     _pool(diagonal, model.diagonal[nz, ny], weights, here, there)
                     _pool(coupling, model.coupling[nz, ny], weights, here, there)

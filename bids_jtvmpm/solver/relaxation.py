@@ -47,9 +47,16 @@ def edge_weights(
 
 @device
 def row_system(
-    rhs: np.ndarray, diagonal: np.ndarray, edges: np.ndarray, line: np.ndarray,
-    theta: np.ndarray, model: Quadratic, z: int, y: int, prior: Prior,
-) -> None:  # fmt: skip
+    rhs: np.ndarray,
+    diagonal: np.ndarray,
+    edges: np.ndarray,
+    line: np.ndarray,
+    theta: np.ndarray,
+    model: Quadratic,
+    z: int,
+    y: int,
+    prior: Prior,
+) -> None:
     """Write the (P, X) system of row (z, y), with its neighbours held where they are."""
     depth, height, count, width = theta.shape
     (z0, z1), (y0, y1) = adjacent(z, depth), adjacent(y, height)
@@ -73,9 +80,14 @@ def row_system(
 
 @kernel
 def _relax_planes(
-    start: int, stop: int, colour: int, theta: np.ndarray, model: Quadratic, prior: Prior,
+    start: int,
+    stop: int,
+    colour: int,
+    theta: np.ndarray,
+    model: Quadratic,
+    prior: Prior,
     weights: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     _, height, count, width = theta.shape
     edges, line = np.empty((EDGE_ROWS, width), f32), np.empty(width + 2, f32)
     rhs, diagonal = np.empty((count, width), f32), np.empty((count, width), f32)

@@ -23,8 +23,11 @@ def home(tmp_path):
     """A stand-in for the template: the built-in one, at 2 mm, with another origin."""
     t1w, white = (nib.load(built_in_path(kind)).slicer[::2, ::2, ::2] for kind in ("t1", "wm"))
     folder, affine = tmp_path / "home" / f"tpl-{NAME}", t1w.affine + 20 * np.eye(4, k=3)
-    images = {"T1w": t1w.get_fdata(), "desc-brain_mask": t1w.get_fdata() > 0,
-              "atlas-Toy_dseg": white.get_fdata() > 0.97 * white.get_fdata().max()}  # fmt: skip
+    images = {
+        "T1w": t1w.get_fdata(),
+        "desc-brain_mask": t1w.get_fdata() > 0,
+        "atlas-Toy_dseg": white.get_fdata() > 0.97 * white.get_fdata().max(),
+    }
     for ending, image in images.items():
         toy.save(folder / f"tpl-{NAME}_res-02_{ending}.nii.gz", image, affine=affine)
     (folder / f"tpl-{NAME}_atlas-Toy_dseg.tsv").write_text("index\tname\n1\tdeep white\n")
@@ -68,6 +71,7 @@ def check_space(result, space, ending, template):
     )
 
 
+@pytest.mark.slow
 def test_templateflow_space_and_atlas_from_a_read_only_home(head, home):
     before = snapshot(home)
     result = offline(

@@ -40,6 +40,7 @@ def test_mask_tissues_density_and_table(head):
     )
 
 
+@pytest.mark.slow
 def test_a_turned_shifted_and_smaller_head_without_mt(head_copy):
     head_copy.remove("MTw")
     world = np.eye(4)

@@ -8,9 +8,14 @@ RADIUS = np.linalg.norm(np.indices((40, 40, 40)) - 20, axis=0)
 
 @pytest.mark.parametrize(
     ("echoes", "air", "snr", "source"),
-    [(6, True, 20, "Rice mixture"), (1, True, 8, "Rice mixture"), (6, False, 20, "fit residuals"),
-     (6, False, 4, "fit residuals"), (2, False, 20, "spatial residuals")],
-)  # fmt: skip
+    [
+        (6, True, 20, "Rice mixture"),
+        (1, True, 8, "Rice mixture"),
+        (6, False, 20, "fit residuals"),
+        (6, False, 4, "fit residuals"),
+        (2, False, 20, "spatial residuals"),
+    ],
+)
 def test_sigma_is_found_with_and_without_air(echoes, air, snr, source):
     times = 0.003 * np.arange(1, echoes + 1)
     tissue = (

@@ -131,7 +131,9 @@ def test_unwarping_undoes_a_known_distortion_whatever_sign_is_stated(bare, direc
 
 def test_a_ratio_equals_percent_and_stated_units_are_checked(dataset, clean):
     dataset.alter("TB1map", lambda data: data / 100)
-    run(dataset.root, "--b1-units", "percent").assert_refused("median flip angle of 1 %")
+    run(dataset.root, "--b1-units", "percent").assert_refused(
+        "median flip angle of 1.0", "--b1-units"
+    )
     run(dataset.root).assert_same(clean)
 
 
@@ -207,8 +209,12 @@ def test_every_way_to_state_the_spoiling_agrees(dataset, clean):
         SpoilingGradientDuration=0.0033876,
     )
     a, b = (19.6072, -26.8305, 13.7302), (-0.0485, 0.0496, 0.9820)
-    files = [dataset.option_file({"a": a, "b": b}),
-             dataset.option_file({"SpoilingRFPhaseIncrement": 137, "GradientLobes": [[26, 3.3876]]}, "lobes.json")]  # fmt: skip
+    files = [
+        dataset.option_file({"a": a, "b": b}),
+        dataset.option_file(
+            {"SpoilingRFPhaseIncrement": 137, "GradientLobes": [[26, 3.3876]]}, "lobes.json"
+        ),
+    ]
     r1, f = clean.map("R1map")[toy.HEAD], toy.B1[toy.HEAD]
     for how in ("listed", "simulate", *files):
         result = run(dataset.root, "--spoiling", how, "--overwrite")

@@ -182,13 +182,32 @@ def test_shards_part_the_participants_whoever_else_is_there(labels):
 @pytest.mark.parametrize(
     ("name", "code", "words"),
     [
-        ("bids-examples-qmri_mpm", 0, ["MTw: flip 6 deg, TR 25 ms, MT on, 6 echo", "B1: TB1EPI", "not unwarped", "TotalReadoutTime", "head/body"]),
+        (
+            "bids-examples-qmri_mpm",
+            0,
+            [
+                "MTw: flip 6 deg, TR 25 ms, MT on, 6 echo",
+                "B1: TB1EPI",
+                "not unwarped",
+                "TotalReadoutTime",
+                "head/body",
+            ],
+        ),
         ("bids-examples-qmri_mtsat", 0, ["B1: TB1DAM", "Maps: R1, M0, MTsat, MTR", "No R2star"]),
         ("bids-examples-qmri_vfa", 0, ["PDw: flip 3 deg, TR 15 ms", "B1: TB1AFI", "No MTsat"]),
         ("bids-examples-qmri_tb1tfl", 18, ["no MPM, MTS, VFA, MEGRE images"]),
-        ("ds006663", 65, ["one TR to both", "the same echo also exists", "B1: none", "PDw: flip 4 deg, TR 20 ms"]),
+        (
+            "ds006663",
+            65,
+            [
+                "one TR to both",
+                "the same echo also exists",
+                "B1: none",
+                "PDw: flip 4 deg, TR 20 ms",
+            ],
+        ),
     ],
-)  # fmt: skip
+)
 def test_layouts_of_public_datasets(data, empty, name, code, words):
     for line in (data / "layouts" / name / "listing.tsv").read_text().splitlines()[1:]:
         relative = line.split("\t")[0]

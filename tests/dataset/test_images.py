@@ -145,8 +145,10 @@ def test_huge_headers_are_refused_under_a_memory_cap(dataset, side, words):
         path.write_bytes(gzip.compress(header.binaryblock + bytes(64)))
     result = subprocess.run(
         [*COMMAND, dataset.root, dataset.root.parent / "out", "participant", "--mem-gb", "8"],
-        capture_output=True, text=True, timeout=60,
+        capture_output=True,
+        text=True,
+        timeout=60,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30)),
-    )  # fmt: skip
+    )
     assert result.returncode == 65
     assert words in result.stderr

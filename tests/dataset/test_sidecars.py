@@ -66,10 +66,12 @@ def test_repetition_time_and_mt_entity_stand_in(dataset, clean):
         ({"FlipAngle": 6}, ["the same FlipAngle"]),
         ({"MTState": True}, ["MTState is true", "mt-off"]),
         ({"EchoTime": None, "acqpar": [{"EchoTime": 2.3}]}, ["EchoTime is missing", "hMRI"]),
-        (dict.fromkeys(["EchoTime", "FlipAngle", "RepetitionTimeExcitation"]),
-         ["EchoTime is missing", "FlipAngle is missing", "RepetitionTimeExcitation is missing"]),
+        (
+            dict.fromkeys(["EchoTime", "FlipAngle", "RepetitionTimeExcitation"]),
+            ["EchoTime is missing", "FlipAngle is missing", "RepetitionTimeExcitation is missing"],
+        ),
     ],
-)  # fmt: skip
+)
 def test_bad_values_are_refused_before_fitting(dataset, values, words):
     dataset.edit("T1w", **values)
     result = run(dataset.root)
@@ -136,7 +138,27 @@ def test_generated_sidecars_and_names_never_give_a_traceback(dataset):
         "IntendedFor",
         "MagneticFieldStrength",
     ]
-    values = [None, 0, -1, 1e308, 10**400, float("nan"), "", "x\0", "\ud800", "١", [], [[1]], [1, 2], {"a": 1}, True, 0.004, 45, "../" * 9, "y" * 5000]  # fmt: skip
+    values = [
+        None,
+        0,
+        -1,
+        1e308,
+        10**400,
+        float("nan"),
+        "",
+        "x\0",
+        "\ud800",
+        "١",
+        [],
+        [[1]],
+        [1, 2],
+        {"a": 1},
+        True,
+        0.004,
+        45,
+        "../" * 9,
+        "y" * 5000,
+    ]
     parts = [
         "",
         "run-1",

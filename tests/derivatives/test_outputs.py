@@ -108,9 +108,12 @@ def test_unusable_output_folders(dataset, tmp_path):
 
 @pytest.mark.parametrize(
     ("error", "code", "words"),
-    [(OSError(errno.ENOSPC, "No space left on device"), 73, "No space left"), (KeyboardInterrupt(), 130, "Stopped"),
-     (ZeroDivisionError("oops"), 1, "Please report")],
-)  # fmt: skip
+    [
+        (OSError(errno.ENOSPC, "No space left on device"), 73, "No space left"),
+        (KeyboardInterrupt(), 130, "Stopped"),
+        (ZeroDivisionError("oops"), 1, "Please report"),
+    ],
+)
 def test_a_failure_while_writing_leaves_earlier_outputs_whole(
     dataset, monkeypatch, error, code, words
 ):

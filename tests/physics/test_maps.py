@@ -21,8 +21,12 @@ def test_maps_and_their_errors_equal_hmri(hmri, variant):
                 signals, contrasts, b1, small_angle=variant == "small", mt_b1_model=model
             )
 
-        found = {"R1": maps(signals)["R1"], "A": maps(signals)["M0"], "R1_nominal": maps(signals, None)["R1"],
-                 "MTsat_nominal": maps(signals)["MTsat"]}  # fmt: skip
+        found = {
+            "R1": maps(signals)["R1"],
+            "A": maps(signals)["M0"],
+            "R1_nominal": maps(signals, None)["R1"],
+            "MTsat_nominal": maps(signals)["MTsat"],
+        }
         found |= {
             f"MTsat_{model}": maps(signals, model=model)["MTsat"] for model in ("helms", "lipp")
         }

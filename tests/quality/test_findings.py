@@ -16,11 +16,12 @@ FAULTS = {
     ),
     "registration_failed": (lambda d: d.alter("MTw_echo", lambda s: s[:, ::-1]), "MTw"),
     "b1_off": (lambda d: d.alter("TB1map", lambda b1: 1.25 * b1), "127 %"),
-    "r1_implausible": (lambda d: d.edit("T1w_echo", FlipAngle=25), "WM R1"),
+    "r1_implausible": (lambda d: d.edit("T1w_echo", FlipAngle=30), "WM R1"),
 }
 
 
 @pytest.mark.parametrize("code", FAULTS)
+@pytest.mark.slow
 def test_planted_faults(head_copy, code):
     plant, words = FAULTS[code]
     plant(head_copy)

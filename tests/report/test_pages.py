@@ -121,6 +121,7 @@ def test_group_joins_the_regional_tables(head, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_group_page_with_a_thousand_participants(head, tmp_path, visit):
     out = shutil.copytree(head[1].out, tmp_path / "out")
     clone(out, 999)
@@ -130,7 +131,8 @@ def test_group_page_with_a_thousand_participants(head, tmp_path, visit):
     page.locator("th button:text-is('R1_WM')").click()
     values = page.evaluate("""() => {
         const column = document.querySelector("[aria-sort]").cellIndex;
-        return [...document.querySelectorAll("tbody tr")].map(row => +row.cells[column].dataset.value);
+        const rows = [...document.querySelectorAll("tbody tr")];
+        return rows.map(row => +row.cells[column].dataset.value);
     }""")
     assert len(values) == 1000
     assert values == sorted(values)

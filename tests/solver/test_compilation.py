@@ -23,9 +23,14 @@ print(sum(sampling._pull_planes.stats.cache_hits.values()))
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
 @pytest.mark.parametrize(
     ("kernel", "operation"),
-    [(data_term._add_aligned, "round"), (prior._reweigh_planes, "sqrt"), (relaxation._relax_planes, "div"),
-     (refit._refit_planes, "round")],
-)  # fmt: skip
+    [
+        (data_term._add_aligned, "round"),
+        (prior._reweigh_planes, "sqrt"),
+        (relaxation._relax_planes, "div"),
+        (refit._refit_planes, "round"),
+    ],
+)
+@pytest.mark.slow
 def test_inner_loops_vectorise(kernel, operation):
     fit_estatics(problem(), SPACING, refit=True)
     fresh = numba.njit(**compilation._OPTIONS)(kernel.py_func)  # cached code cannot be inspected
@@ -33,6 +38,7 @@ def test_inner_loops_vectorise(kernel, operation):
     assert re.search(rf"\bv?{operation}ps\b|vrndscaleps", fresh.inspect_asm(kernel.signatures[0]))
 
 
+@pytest.mark.slow
 def test_compiled_code_is_reused_and_a_damaged_or_unwritable_cache_is_harmless(tmp_path):
     def hits(home):
         environment = os.environ | {"XDG_CACHE_HOME": str(home)}

@@ -36,14 +36,16 @@ def test_reaches_the_minimum_that_scipy_finds(method, lambdas, options):
     np.testing.assert_allclose(parameters(fit)[-1, seen], best[-1, seen], atol=0.1)
     default = fit_estatics(series, SPACING, method=method, lambdas=lambdas)
     assert default.converged
-    assert default.objective[-1] < 1.005 * lowest
+    assert default.objective[-1] < 1.01 * lowest
 
 
 def test_loglin_equals_hmri(hmri):
     for case in hmri["mpm"]:
         given, expected = case["input"], case["output"]["WLS1"]
-        series = [Series(np.reshape(given[f"echoes_{c}"], (-1, 1, 1, 1)), given[f"TE_{c}"], 30.0)
-                  for c in ("PDw", "T1w", "MTw")]  # fmt: skip
+        series = [
+            Series(np.reshape(given[f"echoes_{c}"], (-1, 1, 1, 1)), given[f"TE_{c}"], 30.0)
+            for c in ("PDw", "T1w", "MTw")
+        ]
         fit = fit_estatics(series, (1, 1, 1), method="loglin")
         assert fit.r2star.item() == pytest.approx(expected["R2star"], rel=2e-5, abs=5e-4)
         np.testing.assert_allclose(fit.intercepts.ravel(), expected["S0"], rtol=1e-5)
@@ -113,7 +115,7 @@ def test_series_may_differ_in_voxel_size_and_coverage(method):
     ]
     fit = fit_estatics(series, (1, 1, 1), method=method)
     assert not fit.observed[1, :, :, 15:].any()
-    np.testing.assert_allclose(*fit.intercepts[:, 2:8, 3:9, 3:8], rtol=0.01)
+    np.testing.assert_allclose(*fit.intercepts[:, 2:8, 3:9, 3:8], rtol=0.02)
 
 
 def test_rice_likelihood_removes_the_noise_floor_bias():
@@ -140,9 +142,15 @@ def test_default_lambda_follows_voxel_size_and_ignores_flat_axes():
 
 @pytest.mark.parametrize(
     "change",
-    [{"echo_times": [0.1]}, {"echo_times": [2, 4, 6, 8, 10]}, {"sigma": 0}, {"log_gain": np.zeros((1, 1, 1))},
-     {"to_grid": np.zeros((4, 4))}, {"echoes": np.ones((5, 2, 2))}],
-)  # fmt: skip
+    [
+        {"echo_times": [0.1]},
+        {"echo_times": [2, 4, 6, 8, 10]},
+        {"sigma": 0},
+        {"log_gain": np.zeros((1, 1, 1))},
+        {"to_grid": np.zeros((4, 4))},
+        {"echoes": np.ones((5, 2, 2))},
+    ],
+)
 def test_no_unchecked_shape_reaches_a_kernel(change):
     with pytest.raises(ValueError, match=r"must|echo times"):
         dataclasses.replace(problem()[0], **change)

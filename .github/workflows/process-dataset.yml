@@ -1,0 +1,92 @@
+# Called from a dataset's repository; see examples/dataset-workflow.yml.
+name: process dataset
+on:
+  workflow_call:
+    inputs:
+      image:
+        description: The bids-jtvmpm image to run
+        type: string
+        required: true
+      bids-dir:
+        description: The dataset's folder in the repository
+        type: string
+        default: .
+      options:
+        description: Further options, split at white space. The repository is the working folder.
+        type: string
+        default: ""
+permissions:
+  contents: read
+env:
+  IMAGE: ${{ inputs.image }}
+  BIDS_DIR: ${{ inputs.bids-dir }}
+  OPTIONS: ${{ inputs.options }}
+  # A shell function for both levels, so that the container is set up in one place.
+  DEFINE_RUN: |
+    run_app() {
+      read -r -d '' -a options <<< "$OPTIONS" || true
+      mkdir -p "$RUNNER_TEMP/out"
+      docker run --rm --user "$(id -u):$(id -g)" --read-only --tmpfs /tmp --network none \
+        --volume "$PWD:/repository:ro" --workdir /repository --volume "$RUNNER_TEMP/out:/out" \
+        --volume "$GITHUB_STEP_SUMMARY:/summary" --env GITHUB_STEP_SUMMARY=/summary \
+        -- "$IMAGE" "./$BIDS_DIR" /out "$@" "${options[@]}"
+    }
+jobs:
+  list:
+    runs-on: ubuntu-latest
+    outputs:
+      shards: ${{ steps.list.outputs.shards }}
+    steps:
+      - uses: actions/checkout@v4
+      - id: list
+        name: Make one job per participant, up to the limit of a matrix
+        run: |
+          count=$(find "./$BIDS_DIR" -mindepth 1 -maxdepth 1 -name 'sub-*' | wc -l)
+          count=$((count > 256 ? 256 : count < 1 ? 1 : count))
+          shards=$(seq -s, -f "\"%g/$count\"" "$count")
+          echo "shards=[$shards]" >> "$GITHUB_OUTPUT"
+  participants:
+    needs: list
+    runs-on: ubuntu-latest
+    strategy:
+      fail-fast: false
+      matrix:
+        shard: ${{ fromJSON(needs.list.outputs.shards) }}
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          lfs: true
+      - name: Make the maps
+        env:
+          SHARD: ${{ matrix.shard }}
+        run: |
+          source <(echo "$DEFINE_RUN")
+          run_app participant --shard "$SHARD"
+      - uses: actions/upload-artifact@v4
+        if: ${{ !cancelled() }}
+        with:
+          name: shard-${{ strategy.job-index }}
+          path: ${{ runner.temp }}/out
+          include-hidden-files: true
+          retention-days: 1
+  group:
+    needs: participants
+    if: ${{ !cancelled() }}
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/download-artifact@v4
+        with:
+          pattern: shard-*
+          merge-multiple: true
+          path: ${{ runner.temp }}/out
+      - name: Compare the participants
+        run: |
+          source <(echo "$DEFINE_RUN")
+          run_app group
+      - uses: actions/upload-artifact@v4
+        if: ${{ !cancelled() }}
+        with:
+          name: derivatives
+          path: ${{ runner.temp }}/out
+          include-hidden-files: true

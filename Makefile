@@ -1,0 +1,40 @@
+PYTHON ?= python3
+EXTRAS ?= dev
+BIN := .venv/bin
+comma := ,
+INSTALLED := .venv/installed-$(subst $(comma),-,$(EXTRAS))
+
+.PHONY: demo test test-slow lint lock
+
+demo: .venv/installed
+	rm -rf demo
+	$(BIN)/bids-jtvmpm-simulate demo/raw --motion
+	$(BIN)/bids-jtvmpm demo/raw demo/derivatives participant
+	@echo "The maps are in demo/derivatives/sub-01/anat. Open demo/derivatives/sub-01.html."
+
+test: $(INSTALLED)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+lock:
+	uv pip compile --universal --python-version 3.11 --all-extras --no-header --no-annotate \
+	    pyproject.toml -o requirements.lock
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml requirements.lock | $(BIN)/pip
+	$(BIN)/pip install -q -c requirements.lock -e .
+	touch $@
+
+$(INSTALLED): pyproject.toml requirements.lock | $(BIN)/pip
+	$(BIN)/pip install -q -c requirements.lock -e ".[$(EXTRAS)]"
+	touch $@
