@@ -108,7 +108,7 @@ def main():
             f"{args.python} cannot import nitorch. Install it, and name its Python with --python."
         )
     data = load(jobs(args)[0])
-    series = [dataclasses.replace(one, log_gain=None) for one in data.series]
+    series = [dataclasses.replace(one, log_gain=None, weight=1.0) for one in data.series]
     spacing, lambdas = data.header.grid.spacing, tuple(args.lambdas)
     with tempfile.TemporaryDirectory() as folder:
         if (peer := theirs(args, series, spacing, Path(folder))) is None:

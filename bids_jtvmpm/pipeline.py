@@ -18,8 +18,11 @@ from .results import Calibration, Estimates, Job, Results
 from .solver.estatics import fit_estatics
 from .solver.problem import Series
 from .solver.tuning import choose_lambdas
-from .volume import Grid, Volume
+from .volume import Grid, Volume, foreground
 
+# Trilinear interpolation misses a head's signal by about a twentieth. A fit that trusts moved
+# series more than that rings at edges: at SNR 60 it doubled the error of R1.
+_INTERPOLATION_SNR = 20.0
 _AIR = 2.0  # times σ; the magnitude of pure noise averages 1.25
 
 
@@ -95,6 +98,9 @@ def _model(
     job: Job, echoes: list[np.ndarray], grids: list[Grid], calibration: Calibration
 ) -> list[Series]:
     """Attach to each series its noise, position and receive field. No echo is changed."""
+    first = echoes[0][0, :, ::2, ::2]
+    snr = np.median(first[foreground(first)]) / calibration.noise[0].sigma if first.max() > 0 else 0
+    moved_weight = float(_INTERPOLATION_SNR / max(snr, _INTERPOLATION_SNR)) ** 2
     series = []
     for c, (planned, grid) in enumerate(zip(job.acquisition.series, grids, strict=True)):
         in_head = Volume(echoes[c][0], grid).placed(calibration.motion[c].matrix).grid
@@ -104,7 +110,14 @@ def _model(
             gain = calibration.receive[c].gain
             log_gain = gain.with_data(np.log(gain.data)).extended_to(in_head, threads=job.threads)
         series.append(
-            Series(echoes[c], planned.times, calibration.noise[c].sigma, to_grid, log_gain)
+            Series(
+                echoes[c],
+                planned.times,
+                calibration.noise[c].sigma,
+                to_grid,
+                log_gain,
+                1.0 if to_grid is None else moved_weight,
+            )
         )
     return series
 
@@ -147,4 +160,7 @@ def _estimate(
     b1 = transmit.factor.extended_to(grid, threads=job.threads) if transmit else None
     maps, errors = compute_maps(fit, job.acquisition, settings, b1, job.threads)
     intercepts = np.multiply(fit.intercepts, fit.observed, out=fit.intercepts)
-    return Estimates(maps, errors, intercepts, b1, fit.lambdas, fit.objective, fit.converged)
+    weights = [one.weight for one in series]
+    return Estimates(
+        maps, errors, intercepts, b1, weights, fit.lambdas, fit.objective, fit.converged
+    )

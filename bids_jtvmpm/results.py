@@ -57,6 +57,7 @@ class Estimates:
     errors: dict[str, np.ndarray]
     intercepts: np.ndarray
     b1: np.ndarray | None
+    weights: list[float]  # of each series' data term
     lambdas: tuple[float, float] | None
     objective: tuple[float, ...]
     converged: bool

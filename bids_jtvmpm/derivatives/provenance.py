@@ -127,6 +127,8 @@ def fit(results: Results) -> Record:
             else "default"
         )
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
+        labels = [series.label for series in results.job.acquisition.series]
+        record["DataWeight"] = dict(zip(labels, estimates.weights, strict=True))
     record["Sigma"] = {row["Series"]: row["Sigma"] for row in protocol(results)}
     return record | {
         "DecayFitted": "R2star" in estimates.maps,

@@ -1,5 +1,6 @@
 """Cut a series down to a part of the maps' grid."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -24,4 +25,4 @@ def crop(series: Series, box: np.ndarray) -> Series:
         to_grid[:3, 3] += to_grid[:3, :3] @ own[0] - box[0]
     gain = None if series.log_gain is None else series.log_gain[slices(own)]
     echoes = series.echoes[:, *slices(own)]
-    return Series(echoes, series.echo_times, series.sigma, to_grid, gain)
+    return dataclasses.replace(series, echoes=echoes, to_grid=to_grid, log_gain=gain)

@@ -27,6 +27,7 @@ class _Data(NamedTuple):
     echoes: np.ndarray
     times: np.ndarray
     scale: f32
+    weight: f32
     log_gain: np.ndarray
     channel: int
     kind: int
@@ -44,6 +45,10 @@ def _sum_echoes(
             sums[k, x] = 0
     for echo, t in enumerate(data.times):
         add_echo(sums, data.kind, data.echoes[echo, z, y], data.scale, t, level, decay)
+    if data.weight != 1:
+        for k in range(6):
+            for x in range(len(level)):
+                sums[k, x] *= data.weight
 
 
 @device
@@ -137,7 +142,9 @@ def linearise(
     aligned, moved = [], []
     for channel, one in enumerate(series):
         gain = np.empty((0, 0, 0), f32) if one.log_gain is None else one.log_gain
-        data = _Data(one.echoes, one.echo_times, f32(1 / one.sigma), gain, channel, kind)
+        data = _Data(
+            one.echoes, one.echo_times, f32(1 / one.sigma), f32(one.weight), gain, channel, kind
+        )
         if one.to_grid is None:
             aligned.append((data, theta, model, costs[channel]))
         else:

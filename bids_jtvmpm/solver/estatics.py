@@ -42,7 +42,7 @@ def reslice(series: Series, shape: Shape, threads: int = 1) -> Series:
         total = pull(np.where(present, echo, 0), from_grid, shape, threads)
         np.divide(total, share, out=resliced, where=share > 0.5)
     gain = None if series.log_gain is None else pull(series.log_gain, from_grid, shape, threads)
-    return dataclasses.replace(series, echoes=echoes, to_grid=None, log_gain=gain)
+    return dataclasses.replace(series, echoes=echoes, to_grid=None, log_gain=gain, weight=1.0)
 
 
 def fit_estatics(

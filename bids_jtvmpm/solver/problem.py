@@ -21,6 +21,7 @@ class Series:
     to_grid : (4, 4) matrix from this series' array indices to those of the fitted maps,
         or None when both lie on one grid.
     log_gain : (Z, Y, X) logarithm of the receive sensitivity on this series' grid, or None.
+    weight : multiplies this series' data term; below 1 where the model errs by more than σ.
     """
 
     echoes: np.ndarray
@@ -28,6 +29,7 @@ class Series:
     sigma: float
     to_grid: np.ndarray | None = None
     log_gain: np.ndarray | None = None
+    weight: float = 1.0
 
     def __post_init__(self) -> None:
         """Check all that the kernels rely on: they do no bounds checks."""
@@ -41,8 +43,8 @@ class Series:
             raise ValueError(f"{len(self.echoes)} echoes but {self.echo_times.size} echo times")
         if not np.all((self.echo_times >= 0) & (self.echo_times < 1)):
             raise ValueError(f"echo times must be in seconds, not {self.echo_times}")
-        if not 0 < self.sigma < np.inf:
-            raise ValueError(f"sigma must be positive and finite, not {self.sigma}")
+        if not (0 < self.sigma < np.inf and 0 < self.weight < np.inf):
+            raise ValueError("sigma and weight must be positive and finite")
         if self.log_gain is not None and (
             self.log_gain.shape != self.shape or not np.isfinite(self.log_gain).all()
         ):

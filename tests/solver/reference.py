@@ -68,8 +68,8 @@ class Objective:
                     if self.rice
                     else None
                 )
-                value += (rice if self.rice else residual**2 / 2).sum()
-                slope = psi[use].T @ (residual * model / one.sigma)
+                value += one.weight * (rice if self.rice else residual**2 / 2).sum()
+                slope = one.weight * psi[use].T @ (residual * model / one.sigma)
                 gradient[c] += slope
                 gradient[-1] -= time * slope
         return value, gradient

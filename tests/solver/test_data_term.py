@@ -57,7 +57,8 @@ def noise_free(series, flat):
 def test_gradient_agrees_with_finite_differences(moved, kind):
     gain = np.random.default_rng(2).normal(0, 0.1, SHAPE)
     series = [
-        dataclasses.replace(one, log_gain=gain) for one in problem(SHAPE, True, moved, sigma=70.0)
+        dataclasses.replace(one, log_gain=gain, weight=0.6)
+        for one in problem(SHAPE, True, moved, sigma=70.0)
     ]
     objective = Objective(series, rice=kind == RICE)
     expected = differences(lambda x: objective(x)[0], point()).ravel()
