@@ -115,7 +115,9 @@ def push_row(row: np.ndarray, volume: np.ndarray, channel: int, stencil: Stencil
     flat, (dz, dy, dx) = volume.reshape(volume.size), _steps(volume)
     cell, fraction, inside = stencil
     for x in range(len(row)):
-        at, value = _first_corner(volume, channel, cell, x), row[x] * inside[x]
+        if not inside[x]:  # its cell is on the border, where even adding 0 races other threads
+            continue
+        at, value = _first_corner(volume, channel, cell, x), row[x]
         fz, fy, fx = fraction[0, x], fraction[1, x], fraction[2, x]
         _push_face(flat, at, dy, dx, fy, fx, value * (f32(1) - fz))
         _push_face(flat, at + dz, dy, dx, fy, fx, value * fz)

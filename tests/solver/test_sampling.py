@@ -51,3 +51,13 @@ def test_push_is_the_adjoint_of_pull_on_any_number_of_threads(seed):
         np.sum(pushed * source, dtype=float), rel=1e-5
     )
     np.testing.assert_array_equal(pushed, push(samples, matrix, source.shape, 1))
+
+
+def test_samples_outside_the_source_touch_no_voxel():
+    source, samples, matrix = random_case(5, 70)
+    outside = sampling.pull(np.ones_like(source), matrix, samples.shape) == 0
+    assert 0 < outside.mean() < 1
+    np.testing.assert_array_equal(
+        push(np.where(outside, np.float32(np.nan), samples), matrix, source.shape, 4),
+        push(samples, matrix, source.shape, 1),
+    )
