@@ -17,10 +17,11 @@ _BIAS_FWHM_MM = 20.0
 _LEVELS = ((6.0, 6_000), (3.0, 15_000), (1.5, 60_000))  # voxel size in mm, samples
 _MIN_SLICES = 8
 _NEGLIGIBLE = 0.1  # voxels
-# Percentile for _agreement, and the value needed. By the brain's detail, right answers gave 0.3
-# to 0.8, on real scans too, and wrong ones up to 0.17. An object with no detail, such as a gel,
-# goes by its outline, where wrong answers for heads gave up to 0.78.
-_BY_DETAIL, _BY_OUTLINE = (50, 0.22), (100, 0.9)
+# Noise and contrast set how well the brain's edges can agree, so a right answer is told by its
+# peak: 1.46 to 5 times the agreement 6 mm beside it, against at most 1.15 for a wrong one.
+_BESIDE_MM, _MIN_PEAK, _CHANCE = 6.0, 1.33, 0.01
+# An object with no detail, such as a gel, goes by its outline. Wrong answers for heads gave 0.78.
+_MIN_OUTLINE_AGREEMENT = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +29,13 @@ class Alignment:
     """``matrix`` maps RAS mm of the reference to those of the other image.
 
     ``status`` is ``moved``, ``still`` (too little motion to matter), ``skipped`` or ``failed``;
-    for the last three, the headers alone align the images. ``agreement`` runs from 0 to 1.
+    for the last three, the headers alone align the images.
     """
 
     matrix: np.ndarray
     status: str
     shift_mm: float = 0.0
     rotation_degrees: float = 0.0
-    agreement: float | None = None
 
 
 SKIPPED = Alignment(IDENTITY, "skipped")
@@ -91,19 +91,11 @@ def _flattened(image: Volume, scale: float) -> Volume:
     return image.with_data(np.minimum(image.data / level.extended_to(image.grid), 2.5))
 
 
-def _agreement(
-    fixed: Volume, mask: Volume, moving: Volume, matrix: np.ndarray, percentile: float
-) -> float:
-    """Return how well the edges coincide, in direction if not in sign: 0 by chance, 1 at best.
+def _parallelism(first: np.ndarray, second: np.ndarray, percentile: float) -> float:
+    """Return how well (3, N) gradients agree, in direction if not in sign: 0 by chance, 1 at best.
 
     Edges count by their strength, up to that ``percentile`` of all strengths.
     """
-    seen = moving.with_data(np.ones_like(moving.data)).resampled(fixed.grid, matrix) > 0.5
-    inside = mask.labels_on(fixed.grid) & ndimage.binary_erosion(seen, border_value=1)
-    first, second = (
-        np.stack([slope[inside] for slope in np.gradient(data)])
-        for data in (fixed.data, moving.resampled(fixed.grid, matrix))
-    )
     lengths = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
     if not (edge := lengths > 0).any():
         return 0.0
@@ -111,6 +103,23 @@ def _agreement(
     weights = np.minimum(lengths[edge], np.percentile(lengths[edge], percentile))
     # The cosine between random directions averages one half in magnitude.
     return max(float(2 * np.average(cosines, weights=weights) - 1), 0.0)
+
+
+def _agreement(
+    fixed: Volume, mask: Volume, moving: Volume, matrix: np.ndarray, percentile: float, mm: float
+) -> tuple[float, float]:
+    """Return how well the edges coincide, and how well on average if moved ``mm`` off."""
+    seen = moving.with_data(np.ones_like(moving.data)).resampled(fixed.grid, matrix) > 0.5
+    inside = mask.labels_on(fixed.grid) & ndimage.binary_erosion(seen, border_value=1)
+    first = np.stack(np.gradient(fixed.data))[:, inside]
+    second = np.stack(np.gradient(moving.resampled(fixed.grid, matrix)))
+    steps = np.maximum(np.rint(mm / fixed.grid.spacing), 2).astype(int)
+    beside = [
+        _parallelism(first, np.roll(second, sign * step, axis)[:, inside], percentile)
+        for axis, step in enumerate(steps, 1)
+        for sign in (-1, 1)
+    ]
+    return _parallelism(first, second[:, inside], percentile), float(np.mean(beside))
 
 
 def _refine(
@@ -127,19 +136,24 @@ def _refine(
     return maximise_information(fixed, region, moving, matrix, "rigid", samples, size / 200)
 
 
-def _search(target: Target, flat: Volume, voxel_mm: float) -> tuple[np.ndarray, float] | None:
-    """Return the matrix and its agreement, or None if the images cannot be made to agree."""
+def _search(target: Target, flat: Volume, voxel_mm: float) -> np.ndarray | None:
+    """Return the matrix, or None if the images cannot be made to agree."""
     levels = [(size * target.scale, samples) for size, samples in _LEVELS]
     finer = [level for level in levels[1:] if level[0] > voxel_mm / 2] or levels[:1]
     fixed, moving = (one.coarsened(max(voxel_mm, levels[1][0])) for one in (target.image, flat))
     start = _refine(target, target.head, flat, IDENTITY, *levels[0])
-    for mask, percentile, needed in ((target.core, *_BY_DETAIL), (target.head, *_BY_OUTLINE)):
-        matrix = start
+
+    def attempt(mask: Volume, percentile: float) -> tuple[np.ndarray, float, float]:
+        matrix, beside_mm = start, _BESIDE_MM * target.scale
         for level in finer:
             matrix = _refine(target, mask, flat, matrix, *level)
-        if (agreement := _agreement(fixed, mask, moving, matrix, percentile)) >= needed:
-            return matrix, agreement
-    return None
+        return matrix, *_agreement(fixed, mask, moving, matrix, percentile, beside_mm)
+
+    matrix, agreement, beside = attempt(target.core, 50)
+    if agreement >= _MIN_PEAK * (beside + _CHANCE):
+        return matrix
+    matrix, agreement, _ = attempt(target.head, 100)
+    return matrix if agreement >= _MIN_OUTLINE_AGREEMENT else None
 
 
 def register(target: Target, image: Volume) -> Alignment:
@@ -148,16 +162,16 @@ def register(target: Target, image: Volume) -> Alignment:
         return SKIPPED
     voxel_mm = max(float(image.grid.spacing.min()), target.voxel_mm)
     try:
-        found = _search(target, _flattened(image, target.scale), voxel_mm)
+        matrix = _search(target, _flattened(image, target.scale), voxel_mm)
     except RuntimeError:
         return Alignment(IDENTITY, "failed")
-    if found is None:
+    if matrix is None:
         # A crop from inside the tissue may simply hold nothing to register by.
         return SKIPPED if target.head.data.mean() > 0.95 else Alignment(IDENTITY, "failed")
-    (matrix, agreement), points = found, target.core.points()
+    points = target.core.points()
     moves = transform_points(matrix, points) - points
     shift = float(np.linalg.norm(moves.mean(0)))
     angle = float(np.rad2deg(Rotation.from_matrix(matrix[:3, :3]).magnitude()))
     if np.linalg.norm(moves, axis=1).mean() < _NEGLIGIBLE * voxel_mm:
-        return Alignment(IDENTITY, "still", shift, angle, agreement)
-    return Alignment(matrix, "moved", shift, angle, agreement)
+        return Alignment(IDENTITY, "still", shift, angle)
+    return Alignment(matrix, "moved", shift, angle)

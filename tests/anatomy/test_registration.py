@@ -57,6 +57,17 @@ def test_ten_millimetres_and_ten_degrees_are_recovered_repeatably(head, target):
     np.testing.assert_array_equal(found.matrix, register(target, image).matrix)
 
 
+def test_a_right_answer_is_accepted_in_noise(head):
+    rng, images = np.random.default_rng(0), []
+    for name in ("PDw", "MTw"):
+        image = read_volume(first_echo(head[0], name))
+        noise = rng.normal(0, np.percentile(image.data, 90) / 12, (2, *image.grid.shape))
+        images.append(image.with_data(np.hypot(image.data + noise[0], noise[1], dtype="f")))
+    target = Target.prepare(images[0])
+    found = register(target, images[1])
+    assert distance(found.matrix, to_series(head[0], "MTw"), target.core.points()) < 0.6
+
+
 def test_no_motion_keeps_the_fast_path(head, target):
     found = register(target, read_volume(next(head[0].rglob("*PDw_echo-6_*.nii.gz"))))
     assert found.status == "still"
