@@ -20,9 +20,9 @@ from .solver.problem import Series
 from .solver.tuning import choose_lambdas
 from .volume import Grid, Volume, foreground
 
-# Trilinear interpolation misses a head's signal by about a twentieth. A fit that trusts moved
-# series more than that rings at edges: at SNR 60 it doubled the error of R1.
-_INTERPOLATION_SNR = 20.0
+# Trilinear interpolation errs alike in all echoes, so it limits their joint SNR. A fit that
+# trusts moved series more than this rings at edges: at SNR 60 it doubled the error of R1.
+_INTERPOLATION_SNR = 55.0
 _AIR = 2.0  # times σ; the magnitude of pure noise averages 1.25
 
 
@@ -100,7 +100,6 @@ def _model(
     """Attach to each series its noise, position and receive field. No echo is changed."""
     first = echoes[0][0, :, ::2, ::2]
     snr = np.median(first[foreground(first)]) / calibration.noise[0].sigma if first.max() > 0 else 0
-    moved_weight = float(_INTERPOLATION_SNR / max(snr, _INTERPOLATION_SNR)) ** 2
     series = []
     for c, (planned, grid) in enumerate(zip(job.acquisition.series, grids, strict=True)):
         in_head = Volume(echoes[c][0], grid).placed(calibration.motion[c].matrix).grid
@@ -109,16 +108,10 @@ def _model(
         if calibration.receive:
             gain = calibration.receive[c].gain
             log_gain = gain.with_data(np.log(gain.data)).extended_to(in_head, threads=job.threads)
-        series.append(
-            Series(
-                echoes[c],
-                planned.times,
-                calibration.noise[c].sigma,
-                to_grid,
-                log_gain,
-                1.0 if to_grid is None else moved_weight,
-            )
-        )
+        excess = len(planned.images) * float(snr / _INTERPOLATION_SNR) ** 2
+        weight = 1.0 if to_grid is None else 1 / max(excess, 1)
+        sigma = calibration.noise[c].sigma
+        series.append(Series(echoes[c], planned.times, sigma, to_grid, log_gain, weight))
     return series
 
 

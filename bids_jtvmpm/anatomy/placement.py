@@ -18,6 +18,7 @@ _PITCHES = (0, -25, 25)  # degrees; heads are tilted most about this axis
 _SCALES = (0.7, 1.3)
 _MIN_COVERAGE = 0.85
 _MIN_MATCH = 0.45
+_MAX_LOSS = 0.05
 
 
 class NotApplicable(Exception):
@@ -69,12 +70,23 @@ def refine(
     """Improve the matrix from a template's mm to the head's, at a resolution of ``size`` mm."""
     fixed, brain, moving = (one.coarsened(size) for one in (fixed, brain, contrast))
     mask, moving = rimmed(brain), moving.smoothed(size)
+
+    def scored(candidate: np.ndarray) -> Placement:
+        pair = fixed.data[mask.data], moving.resampled(fixed.grid, candidate)[mask.data]
+        return Placement(candidate, float(np.corrcoef(*pair)[0, 1]) if np.ptp(pair[1]) else 0.0)
+
     try:
-        matrix = maximise_information(fixed, mask, moving, matrix, kind, int(8e4 / size), size / 60)
+        found = maximise_information(fixed, mask, moving, matrix, kind, int(8e4 / size), size / 60)
     except RuntimeError:
         return Placement(matrix, 0.0)
-    pair = fixed.data[mask.data], moving.resampled(fixed.grid, matrix)[mask.data]
-    return Placement(matrix, float(np.corrcoef(*pair)[0, 1]) if np.ptp(pair[1]) else 0.0)
+    before, after = scored(matrix), scored(found)
+    # Mutual information has a second peak with the brain's edge on the scalp.
+    return before if after.match < before.match - _MAX_LOSS else after
+
+
+def _has_human_size(placement: Placement) -> bool:
+    scales = np.linalg.svd(placement.matrix[:3, :3], compute_uv=False)
+    return bool(_SCALES[0] <= scales.min() and scales.max() <= _SCALES[1])
 
 
 def place_template(contrast: Volume, head: Volume, pool: Executor) -> Placement:
@@ -83,12 +95,11 @@ def place_template(contrast: Volume, head: Volume, pool: Executor) -> Placement:
     images = template.t1w, template.brain, contrast
     best = max(
         pool.map(lambda start: refine(*images, start, 8.0, "similarity"), starts),
-        key=lambda placement: placement.match,
+        key=lambda placement: (_has_human_size(placement), placement.match),
     )
     for size in (6.0, 4.0):
         best = refine(*images, best.matrix, size, "affine")
-    scales = np.linalg.svd(best.matrix[:3, :3], compute_uv=False)
-    if best.match < _MIN_MATCH or scales.min() < _SCALES[0] or scales.max() > _SCALES[1]:
+    if best.match < _MIN_MATCH or not _has_human_size(best):
         raise Mismatch("the maps do not match the template of an adult human brain")
     to_indices = np.linalg.inv(contrast.grid.affine) @ best.matrix
     indices = transform_points(

@@ -95,6 +95,7 @@ def _distribution(metric: str, entries: Sequence[Entry]) -> Record:
         if len(data) >= _MIN_GROUP and abs(v - median) > _OUTLIER_Z * spread
     }
     low, high = min(data.min(), median - spread), max(data.max(), median + spread)
+    low = max(low, 0) if data.min() >= 0 else low
     places = {k: (v - low) / (high - low) for k, v in values.items()}
     return {
         "metric": metric,

@@ -13,7 +13,7 @@ from ..volume import Grid
 Planes = list[np.ndarray]
 Colour = tuple[int, int, int]
 
-_HEIGHT, _MAX_WIDTH = 340, 1080  # pixels
+_HEIGHT, _MAX_WIDTH, _GAP = 340, 1080, 6  # pixels
 _SIDES = ("LR", "LR", "PA")  # of the axial, coronal and sagittal plane
 
 
@@ -95,7 +95,7 @@ class View:
         """Draw planes side by side, with NaN in black, and ``lines`` of screen pixels over them."""
         panels = self.enlarged(planes)
         height = max(len(panel) for panel in panels)
-        canvas = Image.new("RGB", (sum(panel.shape[1] for panel in panels), height))
+        canvas = Image.new("RGB", (sum(panel.shape[1] + _GAP for panel in panels) - _GAP, height))
         draw, left = ImageDraw.Draw(canvas), 0
         for k, (axis, panel) in enumerate(zip(self.boxes, panels, strict=True)):
             rgb = colormaps[colours]((panel - window[0]) / (window[1] - window[0]), bytes=True)[
@@ -114,7 +114,7 @@ class View:
                     stroke_width=1,
                     stroke_fill="black",
                 )
-            left += panel.shape[1]
+            left += panel.shape[1] + _GAP
         return canvas
 
 

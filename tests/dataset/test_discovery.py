@@ -170,13 +170,11 @@ def test_limit_on_echoes(empty):
     run(empty.root).assert_refused("300 images", "256")
 
 
-@pytest.mark.parametrize(
-    "labels", [[f"{k:02}" for k in range(1, 13)], ["ctl1", "pat1", "anna", "b"]]
-)
-def test_shards_part_the_participants_whoever_else_is_there(labels):
-    shards = [index.shard_of(label, 3) for label in labels]
-    assert set(shards) <= {1, 2, 3}
-    assert shards == {"01": [1, 2, 3] * 4, "ctl1": [1, 1, index.shard_of("anna", 3), 3]}[labels[0]]
+def test_a_shard_depends_on_the_label_alone():
+    assert [index.shard_of(f"{number:02}", 3) for number in range(1, 7)] == [1, 2, 3, 1, 2, 3]
+    assert [index.shard_of(label, 3) for label in ("ctl1", "site2pat5")] == [1, 2]
+    # The CRC-32 of "abc" is 0x352441C2 on every machine.
+    assert index.shard_of("abc", 7) == 0x352441C2 % 7 + 1
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ def test_anisotropic_voxels_and_a_series_on_another_grid(dataset):
     assert not result.map("MTsat")[:, :, :3].any()
     assert result.map("R1map")[toy.HEAD].all()
     weights = result.json("R1map")["DataWeight"]
-    assert weights == {"PDw": 1, "T1w": 1, "MTw": pytest.approx((20 / 72) ** 2, rel=0.15)}
+    assert weights == {"PDw": 1, "T1w": 1, "MTw": pytest.approx((55 / 72) ** 2 / 4, rel=0.15)}
 
 
 def test_one_slice(dataset):

@@ -29,6 +29,7 @@ def test_planted_faults(head_copy, code):
     findings = result.findings()
     assert next(iter(findings)) == code
     assert len(findings) == 1 or code == "registration_failed"
+    assert result.json("qc")["Metrics"].get("brain_ml", 0) < 1750  # the mask stays off the scalp
     assert words in findings[code]["Finding"]
     assert result.code == (3 if findings[code]["Level"] == "fail" else 0)
 
