@@ -77,7 +77,7 @@ def _statistics(
     if mask is not None:
         rows += regions.summarise("mask", mask.astype(np.uint8), {1: "brain"}, maps)
     if anatomy:
-        labels = anatomy.tissues.labels(regions.PURE)
+        labels = regions.tissue_cores(anatomy.tissues, grid.spacing)
         rows += regions.summarise("tissue", labels, dict(enumerate(TISSUES, 1)), maps)
     if atlas and (atlas.space is None or atlas.space.label in normalisations):
         image = read_volume(for_participant(atlas.image, job.acquisition.entities))

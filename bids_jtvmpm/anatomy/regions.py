@@ -9,10 +9,13 @@ import numpy as np
 
 from ..dataset.jsonfiles import decode
 from ..errors import InputError
+from .tissues import Tissues
 
 PURE = 0.9
+_FINE_MM = 1.4  # with larger voxels, the cortex is all border
 COLUMNS = {
-    "kind": f"mask, tissue (voxels with a probability of at least {PURE}) or atlas",
+    "kind": f"mask, atlas, or tissue: voxels with a probability of at least {PURE} that touch no "
+    f"other tissue along an axis finer than {_FINE_MM} mm",
     "region": "Name of the region",
     "label": "Its value in the label image",
     "map": "R1 or R2star in 1/s; MTsat, PD or MTR in percent; M0 in arbitrary units",
@@ -47,6 +50,17 @@ def read_names(table: Path | None) -> dict[int, str]:
         raise InputError(
             f"{table}: needs the tab-separated columns index (whole numbers) and name. Correct it."
         ) from None
+
+
+def tissue_cores(tissues: Tissues, spacing: np.ndarray) -> np.ndarray:
+    """Return (Z, Y, X) labels without the borders, where voxels and the prior both mix tissues."""
+    labels, cores = tissues.labels(), tissues.labels(PURE)
+    for axis in np.flatnonzero(spacing < _FINE_MM):
+        along, kept = labels.swapaxes(0, axis), cores.swapaxes(0, axis)
+        same = along[1:] == along[:-1]
+        kept[1:] *= same
+        kept[:-1] *= same
+    return cores
 
 
 def summarise(
