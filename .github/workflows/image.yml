@@ -14,7 +14,7 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 40
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - name: Build
         run: >-
           docker build --tag bids-jtvmpm --build-arg "VERSION=$GITHUB_REF_NAME"

@@ -37,7 +37,7 @@ jobs:
     outputs:
       shards: ${{ steps.list.outputs.shards }}
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - id: list
         name: Make one job per participant, up to the limit of a matrix
         run: |
@@ -53,7 +53,7 @@ jobs:
       matrix:
         shard: ${{ fromJSON(needs.list.outputs.shards) }}
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
         with:
           lfs: true
       - name: Make the maps
@@ -62,7 +62,7 @@ jobs:
         run: |
           source <(echo "$DEFINE_RUN")
           run_app participant --shard "$SHARD"
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         if: ${{ !cancelled() }}
         with:
           name: shard-${{ strategy.job-index }}
@@ -74,8 +74,8 @@ jobs:
     if: ${{ !cancelled() }}
     runs-on: ubuntu-latest
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/download-artifact@v4
+      - uses: actions/checkout@v6
+      - uses: actions/download-artifact@v7
         with:
           pattern: shard-*
           merge-multiple: true
@@ -84,7 +84,7 @@ jobs:
         run: |
           source <(echo "$DEFINE_RUN")
           run_app group
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         if: ${{ !cancelled() }}
         with:
           name: derivatives
