@@ -98,8 +98,8 @@ def _check_job(job: Job) -> None:
     needed = 3 * volumes * read_header(plan.series[0].images[0]).grid.size  # bytes, compressed
     if (free := shutil.disk_usage(job.output_dir).free) < needed:
         raise InputError(
-            f"{job.output_dir}: has {free / _GB:.2f} GB free, and the maps need at least "
-            f"{needed / _GB:.2f} GB. Free some space, or choose another output folder.",
+            f"{job.output_dir}: has {free / 1e6:.1f} MB free, and the maps need at least "
+            f"{needed / 1e6:.1f} MB. Free some space, or choose another output folder.",
             code=Exit.CANNOT_WRITE,
         )
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..errors import InputError, unknown_key
 from .jsonfiles import read_object, scalar
-from .names import ENTITIES, Name, comparable
+from .names import ENTITIES, INDICES, Name, comparable
 
 SERIES_SUFFIXES = ("MPM", "MTS", "VFA", "MEGRE")
 TRANSMIT_SUFFIXES = ("TB1map", "TB1EPI", "TB1AFI", "TB1TFL", "TB1RFM", "TB1DAM", "TB1SRGE")
@@ -47,6 +47,10 @@ class Filters:
                     raise unknown_key(path, name, _KEYS)
                 values = wanted if isinstance(wanted, list) else [wanted]
                 allowed = {_spelling(_KEYS[name], scalar(value)) for value in values}
+                if _KEYS[name] in INDICES and not all(
+                    value in (None, "*") or str(value).isdecimal() for value in allowed
+                ):
+                    raise InputError(f"{path}: {name} is {wanted!r:.60}. Give whole numbers.")
                 rules.append((_GROUPS[group.lower()], _KEYS[name], allowed))
         return cls(rules)
 

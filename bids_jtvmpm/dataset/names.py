@@ -12,7 +12,7 @@ ENTITIES = {
     "rec": "reconstruction", "dir": "direction", "run": "run", "echo": "echo", "flip": "flip",
     "inv": "inv", "mt": "mt", "part": "part", "chunk": "chunk",
 }  # fmt: skip
-_INDICES = ("run", "echo", "flip", "inv", "chunk")
+INDICES = ("run", "echo", "flip", "inv", "chunk")
 
 
 @functools.cache
@@ -26,7 +26,7 @@ def comparable(key: str, value: object) -> str | None:
     """Return an entity's value such that ``echo-01`` equals ``echo-1``."""
     if value is None:
         return None
-    return (str(value).lstrip("0") or "0") if key in _INDICES else str(value)
+    return (str(value).lstrip("0") or "0") if key in INDICES else str(value)
 
 
 @dataclass(frozen=True)

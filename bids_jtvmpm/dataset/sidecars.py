@@ -53,6 +53,8 @@ def read_overrides(path: Path) -> list[Layer]:
             continue
         for key in scalar(values).keys() - set(KEYS):
             problems.add(*unknown_key(path, key, KEYS).problems)
+        for key in (key for key, value in scalar(values).items() if value is None):
+            problems.add(f"{path}: {key} of {pattern} is null. Give a value, or remove the key.")
         layers.append(Layer(path, name, scalar(values), level=99))
     problems.raise_any()
     return layers

@@ -120,6 +120,8 @@ def test_metadata_file_repairs_a_dataset(dataset, clean):
         ("--metadata", {"FlipAngle": 6}, "named like a sidecar"),
         ("--metadata", {"aqc-T1w_MPM": {"FlipAngle": 6}}, "named like a sidecar"),
         ("--bids-filter-file", {"anat": {"aquisition": "x"}}, "Did you mean acquisition?"),
+        ("--metadata", {"MPM": {"FlipAngle": None}}, "FlipAngle of MPM is null"),
+        ("--bids-filter-file", {"anat": {"echo": [1, "2,3"]}}, "whole numbers"),
         ("--bids-filter-file", {"anta": {}}, "Did you mean anat?"),
         ("--bids-filter-file", {"run": 1}, "kind of image"),
     ],
