@@ -60,6 +60,7 @@ jobs:
         env:
           SHARD: ${{ matrix.shard }}
         run: |
+          # shellcheck source=/dev/null
           source <(echo "$DEFINE_RUN")
           run_app participant --shard "$SHARD"
       - uses: actions/upload-artifact@v6
@@ -82,6 +83,7 @@ jobs:
           path: ${{ runner.temp }}/out
       - name: Compare the participants
         run: |
+          # shellcheck source=/dev/null
           source <(echo "$DEFINE_RUN")
           run_app group
       - uses: actions/upload-artifact@v6
