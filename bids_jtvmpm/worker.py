@@ -61,8 +61,18 @@ class Terminated(KeyboardInterrupt):
 
 def raise_terminated(number: int, frame: FrameType | None) -> None:
     """Handle SIGTERM, once: a second one must not cut the clean-up short."""
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, _already_stopping)
     raise Terminated
+
+
+def _already_stopping(number: int, frame: FrameType | None) -> None:
+    """Ignore a further SIGTERM. That this is the handler records the first."""
+
+
+def _stop_if_asked() -> None:
+    """Raise Terminated again, since Python drops an exception that falls in a destructor."""
+    if signal.getsignal(signal.SIGTERM) is _already_stopping:
+        raise Terminated
 
 
 def log_path(output_dir: Path, entities: Mapping[str, str]) -> Path:
@@ -102,6 +112,7 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
     starts: dict[str, float] = {}
 
     def stage(name: str) -> None:
+        _stop_if_asked()
         starts[name] = time.perf_counter()
         _log(job.output_dir, job.acquisition.entities, name)
         announce(name)

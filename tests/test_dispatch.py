@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from bids_jtvmpm import dispatch, resources
+from bids_jtvmpm import dispatch, pipeline, resources
+from bids_jtvmpm.dataset import images
 from tests.running import COMMAND, run, snapshot
 
 
@@ -67,6 +68,21 @@ def test_signals_stop_the_workers_and_leave_nothing_partial(dataset, number, cod
     assert not any(map(alive, workers))
     out = dataset.root.parent / "out"
     assert [*out.rglob("*.nii.gz"), *out.rglob("*staging*")] == []
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_signal_that_falls_in_a_destructor_still_stops_the_run(dataset, monkeypatch):
+    class Unlucky:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def read_stack(*arguments):
+        Unlucky()
+        return images.read_stack(*arguments)
+
+    monkeypatch.setattr(pipeline, "read_stack", read_stack)
+    result = run(dataset.root)
+    assert (result.code, result.has("R1map")) == (143, False)
 
 
 @pytest.mark.slow
