@@ -68,9 +68,8 @@ def _preview(plan: Acquisition | Refusal, memory: float) -> Outcome:
         with unfetched.collect():
             check_available(path)
     if unfetched.found:  # the plan of a dataset whose images are still to be fetched is of use
-        lines.append(
-            f"Warning: {len(unfetched.found)} image(s) have no content, as {unfetched.found[0]}"
-        )
+        count, first = len(unfetched.found), unfetched.found[0]
+        lines.append(f"Warning: {count} image(s) have no content. The first is {first}")
         return Outcome(plan.name, "planned", None, lines)
     try:
         lines.append(f"Memory: about {_check_memory(plan, memory) / _GB:.1f} GB")

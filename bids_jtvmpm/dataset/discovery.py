@@ -11,6 +11,7 @@ from ..settings import Settings
 from .filters import SERIES_SUFFIXES, TRANSMIT_SUFFIXES
 from .grouping import acquisitions_in
 from .index import Index
+from .jsonfiles import check_present
 from .links import choose, measurements
 from .plan import Acquisition, EchoSeries, Refusal
 from .receive import read_receive
@@ -89,10 +90,12 @@ def _plan(
             by_path = {scan.path: scan for scan in own}
             pairs = [(contrast, by_path[path]) for contrast, path in plain]
             spoiling = read_spoiling(settings.spoiling, pairs, settings.small_angle)
+    if mask := for_participant(settings.mask, entities) if settings.mask else None:
+        with problems.collect():
+            check_present(mask)
     problems.raise_any()
     if series[0].contrast and not all(scan.has("RepetitionTimeExcitation") for scan in own):
         notes.append("RepetitionTimeExcitation is missing, so RepetitionTime stands for it.")
-    mask = for_participant(settings.mask, entities) if settings.mask else None
     return Acquisition(entities, series, transmit, receive, tesla, spoiling, mask, tuple(notes))
 
 

@@ -51,6 +51,9 @@ class Filters:
                     value in (None, "*") or str(value).isdecimal() for value in allowed
                 ):
                     raise InputError(f"{path}: {name} is {wanted!r:.60}. Give whole numbers.")
+                if name == "suffix":
+                    for suffix in allowed - {"*", *_GROUPS[group.lower()]}:
+                        raise unknown_key(path, str(suffix), _GROUPS[group.lower()])
                 rules.append((_GROUPS[group.lower()], _KEYS[name], allowed))
         return cls(rules)
 

@@ -4,6 +4,7 @@ A ``BIDSLayout`` would index every participant, stop at a sidecar that is not UT
 mixed up sidecars of unequal specificity. So pybids parses the names, and inheritance is here.
 """
 
+import logging
 import os
 import re
 import zlib
@@ -17,6 +18,13 @@ from .names import Name, is_image, suffix_of
 from .sidecars import Layer, Scan, read_overrides
 
 _SUFFIXES = {"anat": SERIES_SUFFIXES, "fmap": FIELD_SUFFIXES}
+_NEAR_MISSES = {"b1map": "fmap/*_TB1map"} | {
+    suffix.lower(): f"{datatype}/*_{suffix}"
+    for datatype, suffixes in _SUFFIXES.items()
+    for suffix in suffixes
+}
+
+log = logging.getLogger(__name__)
 
 
 def _listing(folder: Path) -> list[str]:
@@ -115,7 +123,11 @@ class Index:
             names = _listing(session / datatype)
             sidecars = inherited + _sidecars(session / datatype, names)
             for path in (session / datatype / name for name in names):
-                if not is_image(path) or suffix_of(path) not in suffixes:
+                if not is_image(path):
+                    continue
+                if suffix_of(path) not in suffixes:
+                    if meant := _NEAR_MISSES.get(suffix_of(path).lower()):
+                        log.warning("%s is ignored. Did you mean %s?", path, meant)
                     continue
                 name = Name.parse(path.name)
                 overrides = [layer for layer in self._overrides if layer.name.covers(name)]

@@ -132,6 +132,17 @@ class Scan:
 
     def repetition_time(self) -> float:
         """Return the time between excitations, under either of its keys."""
+        overridden = {key for layer in self.overrides for key in layer.values}
+        excitation, source = self.lookup("RepetitionTimeExcitation")
+        if (
+            excitation
+            and "RepetitionTime" in overridden
+            and "RepetitionTimeExcitation" not in overridden
+        ):
+            raise InputError(
+                f"{self.overrides[0].source}: RepetitionTime has no effect, since {source} gives "
+                "RepetitionTimeExcitation. Override that key."
+            )
         fall_back = not self.has("RepetitionTimeExcitation") and self.has("RepetitionTime")
         return self.number("RepetitionTime" if fall_back else "RepetitionTimeExcitation")
 

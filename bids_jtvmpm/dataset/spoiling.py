@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, unknown_key
+from ..errors import InputError, Problems, unknown_key
 from ..physics import spoiling
 from ..physics.maps import Spoiling
 from ..physics.signal import Contrast
@@ -24,6 +24,8 @@ def _numbers(path: Path, key: str, values: Any, count: int) -> tuple[float, ...]
 
 
 def _from_file(path: Path) -> Spoiling | spoiling.Spoiler:
+    if not path.exists():
+        raise InputError(f"{path}: no such file. --spoiling takes listed, simulate or a JSON file.")
     content = read_object(path)
     for key in content.keys() - set(_KEYS):
         raise unknown_key(path, key, _KEYS)
@@ -42,9 +44,13 @@ def _from_file(path: Path) -> Spoiling | spoiling.Spoiler:
 
 
 def _from_sidecar(scan: Scan) -> spoiling.Spoiler:
-    duration = scan.number("SpoilingGradientDuration")
-    lobe = scan.number("SpoilingGradientMoment") / duration, 1000 * duration
-    return spoiling.Spoiler(scan.number("SpoilingRFPhaseIncrement"), (lobe,))
+    problems, values = Problems(), []
+    for key in ("SpoilingRFPhaseIncrement", "SpoilingGradientMoment", "SpoilingGradientDuration"):
+        with problems.collect():
+            values.append(scan.number(key))
+    problems.raise_any()
+    increment, moment, duration = values
+    return spoiling.Spoiler(increment, ((moment / duration, 1000 * duration),))
 
 
 def read_spoiling(

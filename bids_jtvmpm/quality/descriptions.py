@@ -1,6 +1,8 @@
 """What each quality figure means, and how large a difference in it matters."""
 
 DESCRIPTIONS = {
+    "overall": "Median of the map over the brain, else the tissue, in the map's unit",
+    "clipped": "Share of the brain, else the tissue, at the first echo's highest value",
     "snr": "Median first echo of the reference series over its sigma, in WM, else in the tissue",
     "chi2": "Reduced chi-squared of an unregularised fit; 1 if noise alone explains the residuals",
     "invalid_share": "Share of the brain, else the tissue, in which some map has no value",
@@ -27,6 +29,7 @@ _NEGLIGIBLE = {
     "motion": 0.3,
     "ghost": 0.5,
     "invalid": 0.005,
+    "clipped": 0.005,
     "iterations": 2.0,
     "misfit": 0.05,
     "chi2": 0.05,

@@ -1,29 +1,13 @@
 """Turn figures into findings, each with its likely cause and what to do."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from ..anatomy.placement import Mismatch
 from ..results import Record, Results
-from .typical import typical_values
-
-LEVELS = ("fail", "warn", "note")
-
-
-class Finding(NamedTuple):
-    """``level`` is one of LEVELS; ``code`` is stable, for scripts."""
-
-    level: str
-    code: str
-    finding: str
-    cause: str = ""
-    action: str = ""
-
-
-def _level(value: float, warn: float, fail: float) -> str | None:
-    return "fail" if value > fail else "warn" if value > warn else None
+from .grading import LEVELS, Finding, grade
+from .plausibility import implausible_values
 
 
 def _series(results: Results, measured: Record) -> Iterator[Finding]:
@@ -31,7 +15,16 @@ def _series(results: Results, measured: Record) -> Iterator[Finding]:
     ghosts = [value for name, value in metrics.items() if name.startswith("ghost_")]
     bad_echo = False
     for one in plan.series:
-        if level := _level(ratio := metrics.get(f"misfit_{one.label}", 0), 1.4, 2.0):
+        if level := grade(share := metrics.get(f"clipped_{one.label}", 0), 0.01, 0.05):
+            bad_echo = True
+            yield Finding(
+                level,
+                "clipped",
+                f"{share:.0%} of the tissue in {one.images[0].name} is at its highest value.",
+                "The signal exceeded the range of the scanner's or the converter's integers.",
+                "The maps are wrong there. Reconstruct or convert with a lower scaling.",
+            )
+        elif level := grade(ratio := metrics.get(f"misfit_{one.label}", 0), 1.4, 2.0):
             worst, bad_echo = int(np.argmax(measured["EchoResiduals"][one.label]["RMS"])), True
             yield Finding(
                 level,
@@ -43,7 +36,7 @@ def _series(results: Results, measured: Record) -> Iterator[Finding]:
             )
         ghost = metrics.get(f"ghost_{one.label}", 0)
         stands_out = ghost > 1.5 * min(ghosts, default=0) or ghost > 8
-        if stands_out and (level := _level(ghost, 3, 10)):
+        if stands_out and (level := grade(ghost, 3, 10)):
             yield Finding(
                 level,
                 "ghosting",
@@ -51,7 +44,7 @@ def _series(results: Results, measured: Record) -> Iterator[Finding]:
                 "Ghosting, most often from motion during that series.",
                 "Look at the series. If ghosts cross the brain, exclude the scan or repeat it.",
             )
-    if not bad_echo and (level := _level(metrics.get("chi2", 0), 2, 6)):
+    if not bad_echo and (level := grade(metrics.get("chi2", 0), 2, 6)):
         yield Finding(
             level,
             "poor_fit",
@@ -109,68 +102,6 @@ def _motion(results: Results) -> Iterator[Finding]:
         )
 
 
-def _values(results: Results, metrics: Record) -> Iterator[Finding]:
-    plan = results.job.acquisition
-    typical = typical_values(plan.field_strength).get("R1_WM")
-    r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
-    off = max(r1 / typical[1], typical[0] / r1) if r1 and typical else 1.0
-    r1_level = _level(off, *((1.02, 1.3) if (plan.field_strength or 3) < 5 and b1 else (1.35, 1.8)))
-    r1_text = (
-        f"WM R1 is {r1:.2f} 1/s, against a typical {typical[0]} to {typical[1]}."
-        if r1 and typical
-        else ""
-    )
-    if b1 is None and "R1" in results.maps:
-        yield Finding(
-            "warn",
-            "no_b1",
-            "R1, M0 and MTsat are not corrected for the transmit field.",
-            "There is no B1 scan for this acquisition, or --b1 none was given.",
-            "Expect R1 to be off by 20 % or more in places. Do not pool with corrected maps.",
-        )
-    if b1 is not None and not (70 if (plan.field_strength or 3) > 5 else 83) <= b1 <= 117:
-        yield Finding(
-            "fail" if r1_level else "warn",
-            "b1_off",
-            f"Median B1 is {b1:.0f} % of nominal. {r1_text * bool(r1_level)}".strip(),
-            "The B1 map is scaled wrongly, or the transmitter was badly adjusted.",
-            "Check the B1 scan's FlipAngle and units. An error of 10 % there is 20 % in R1.",
-        )
-    elif r1_level:
-        yield Finding(
-            r1_level,
-            "r1_implausible",
-            r1_text,
-            "A wrong FlipAngle or repetition time in a sidecar, or series that are scaled "
-            "differently. Infants and diseased white matter differ too.",
-            "Compare the protocol below with the scanner's, and correct it with --metadata.",
-        )
-    if not plan.mask and not 700 < (volume := metrics.get("brain_ml", 1400)) < 2100:
-        yield Finding(
-            "warn",
-            "mask_implausible",
-            f"The brain mask holds {volume:.0f} ml, where an adult brain has about 1400.",
-            "The mask took in the scalp, or lost part of the brain.",
-            "Check its outline. If it is wrong, so are PD and the tables: give one with --mask.",
-        )
-    if level := _level(1 - metrics.get("b1_coverage", 1), 0.2, 0.5):
-        yield Finding(
-            level,
-            "b1_coverage",
-            f"B1 was measured in only {metrics['b1_coverage']:.0%} of the tissue.",
-            "The B1 scan has holes, or a smaller field of view.",
-            "Distrust R1 and MTsat where the field was filled in.",
-        )
-    if level := _level(metrics["invalid_share"], 0.05, 0.3):
-        yield Finding(
-            level,
-            "invalid_voxels",
-            f"{metrics['invalid_share']:.0%} of the tissue has no value in some map.",
-            "A series does not cover it, or the signals there have no physical solution.",
-            "These voxels are 0. Leave them out of statistics, and check the protocol.",
-        )
-
-
 def _steps(results: Results) -> Iterator[Finding]:
     plan, skipped = results.job.acquisition, results.regions.skipped
     if not results.estimates.converged:
@@ -207,7 +138,7 @@ def judge(results: Results, measured: Record) -> tuple[str, list[Finding]]:
     findings = [
         *_motion(results),
         *_series(results, measured),
-        *_values(results, measured["Metrics"]),
+        *implausible_values(results, measured["Metrics"]),
         *_steps(results),
     ]
     findings.sort(key=lambda finding: LEVELS.index(finding.level))

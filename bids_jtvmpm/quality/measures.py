@@ -88,6 +88,9 @@ def _overall(results: Results, region: np.ndarray) -> Record:
         axis=0,
     )
     metrics: Record = {"invalid_share": missing.mean()}
+    for name in ("R2star", "MTsat", "MTR"):
+        if name in results.maps and (values := results.maps[name].ravel()[flat]).any():
+            metrics[f"overall_{name}"] = np.median(values[values != 0])
     if results.calibration.transmit and results.estimates.b1 is not None:
         b1 = 100 * np.percentile(results.estimates.b1.ravel()[flat], [50, 2, 98])
         metrics |= dict(zip(("b1_median", "b1_low", "b1_high"), b1, strict=True))
@@ -126,6 +129,9 @@ def measure(results: Results, series: Sequence[Series]) -> Record:
     )
     for c, (label, motion) in enumerate(zip(labels, results.calibration.motion, strict=True)):
         metrics[f"sigma_{label}"] = series[c].sigma
+        if everywhere:
+            first = everywhere[c].echoes[0]
+            metrics[f"clipped_{label}"] = ((first == first.max()).sum() - 1) / first.size
         metrics[f"ghost_{label}"] = _ghost(series[c], results.header.grid)
         metrics[f"mdi_{label}"] = deep_white and _degradation_index(deep_white[c])
         if motion.status in ("moved", "still"):

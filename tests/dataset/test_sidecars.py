@@ -122,6 +122,8 @@ def test_metadata_file_repairs_a_dataset(dataset, clean):
         ("--bids-filter-file", {"anat": {"aquisition": "x"}}, "Did you mean acquisition?"),
         ("--metadata", {"MPM": {"FlipAngle": None}}, "FlipAngle of MPM is null"),
         ("--bids-filter-file", {"anat": {"echo": [1, "2,3"]}}, "whole numbers"),
+        ("--metadata", {"MPM": {"RepetitionTime": 0.03}}, "RepetitionTime has no effect"),
+        ("--bids-filter-file", {"tb1": {"suffix": "TB1Map"}}, "Did you mean TB1map?"),
         ("--bids-filter-file", {"anta": {}}, "Did you mean anat?"),
         ("--bids-filter-file", {"run": 1}, "kind of image"),
     ],

@@ -34,6 +34,24 @@ def test_planted_faults(head_copy, code):
     assert result.code == (3 if findings[code]["Level"] == "fail" else 0)
 
 
+def reverse_echo_times(dataset):
+    dataset.edit("MPM", lambda content: content | {"EchoTime": 0.02 - content["EchoTime"]})
+
+
+@pytest.mark.parametrize(
+    ("plant", "code"),
+    [
+        (reverse_echo_times, "r2star_implausible"),
+        (lambda d: d.alter("MTw", lambda s: 2 * s), "mt_implausible"),
+        (lambda d: d.alter("MPM", lambda s: np.minimum(7 * s, 4095)), "clipped"),
+    ],
+)
+def test_impossible_values_fail_without_a_segmentation(dataset, plant, code):
+    plant(dataset)
+    result = run(dataset.root, "--fail-on-qc")
+    assert (result.code, next(iter(result.findings()))) == (3, code)
+
+
 def test_a_clean_head_passes(head):
     qc = head[1].json("qc")
     assert qc["Verdict"] == "pass"

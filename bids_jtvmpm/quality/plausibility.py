@@ -1,0 +1,113 @@
+"""Findings about the values of the maps and fields."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..results import Record, Results
+from .grading import Finding, grade
+from .typical import typical_values
+
+
+def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
+    plan = results.job.acquisition
+    typical = typical_values(plan.field_strength).get("R1_WM")
+    r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
+    off = max(r1 / typical[1], typical[0] / r1) if r1 and typical else 1.0
+    r1_level = grade(off, *((1.02, 1.3) if (plan.field_strength or 3) < 5 and b1 else (1.35, 1.8)))
+    r1_text = (
+        f"WM R1 is {r1:.2f} 1/s, against a typical {typical[0]} to {typical[1]}."
+        if r1 and typical
+        else ""
+    )
+    if b1 is None and "R1" in results.maps:
+        yield Finding(
+            "warn",
+            "no_b1",
+            "R1, M0 and MTsat are not corrected for the transmit field.",
+            "There is no B1 scan for this acquisition, or --b1 none was given.",
+            "Expect R1 to be off by 20 % or more in places. Do not pool with corrected maps.",
+        )
+    if b1 is not None and not (70 if (plan.field_strength or 3) > 5 else 83) <= b1 <= 117:
+        yield Finding(
+            "fail" if r1_level else "warn",
+            "b1_off",
+            f"Median B1 is {b1:.0f} % of nominal. {r1_text * bool(r1_level)}".strip(),
+            "The B1 map is scaled wrongly, or the transmitter was badly adjusted.",
+            "Check the B1 scan's FlipAngle and units. An error of 10 % there is 20 % in R1.",
+        )
+    elif r1_level:
+        yield Finding(
+            r1_level,
+            "r1_implausible",
+            r1_text,
+            "A wrong FlipAngle or repetition time in a sidecar, or series that are scaled "
+            "differently. Infants and diseased white matter differ too.",
+            "Compare the protocol below with the scanner's, and correct it with --metadata.",
+        )
+
+
+def _coverage(results: Results, metrics: Record) -> Iterator[Finding]:
+    plan = results.job.acquisition
+    if not plan.mask and not 700 < (volume := metrics.get("brain_ml", 1400)) < 2100:
+        yield Finding(
+            "warn",
+            "mask_implausible",
+            f"The brain mask holds {volume:.0f} ml, where an adult brain has about 1400.",
+            "The mask took in the scalp, or lost part of the brain.",
+            "Check its outline. If it is wrong, so are PD and the tables: give one with --mask.",
+        )
+    if level := grade(1 - metrics.get("b1_coverage", 1), 0.2, 0.5):
+        yield Finding(
+            level,
+            "b1_coverage",
+            f"B1 was measured in only {metrics['b1_coverage']:.0%} of the tissue.",
+            "The B1 scan has holes, or a smaller field of view.",
+            "Distrust R1 and MTsat where the field was filled in.",
+        )
+    if level := grade(metrics["invalid_share"], 0.05, 0.3):
+        yield Finding(
+            level,
+            "invalid_voxels",
+            f"{metrics['invalid_share']:.0%} of the tissue has no value in some map.",
+            "A series does not cover it, or the signals there have no physical solution.",
+            "These voxels are 0. Leave them out of statistics, and check the protocol.",
+        )
+
+
+def _decay(results: Results, metrics: Record) -> Iterator[Finding]:
+    typical = typical_values(results.job.acquisition.field_strength).get("R2star_WM")
+    level, text = None, ""
+    if (overall := metrics.get("overall_R2star", 1)) <= 0:
+        level, text = "fail", f"The signal does not decay: the median R2* is {overall:.1f} 1/s."
+    elif typical and (white := metrics.get("R2star_WM")):
+        level = grade(max(white / typical[1], typical[0] / max(white, 1e-3)), 1.6, 3)
+        text = f"WM R2* is {white:.1f} 1/s, where about {typical[1]} is typical."
+    if level:
+        yield Finding(
+            level,
+            "r2star_implausible",
+            text,
+            "The values of EchoTime are wrong or reversed, or each echo has its own scaling.",
+            "Compare the decay curves and the protocol with the scanner's.",
+        )
+
+
+def _saturation(metrics: Record) -> Iterator[Finding]:
+    name, least = ("MTsat", 0.1) if "overall_MTsat" in metrics else ("MTR", 2.0)
+    if (value := metrics.get(f"overall_{name}", np.inf)) < least:
+        yield Finding(
+            "fail" if value < -least else "warn",
+            "mt_implausible",
+            f"The median {name} is {value:.2f} %, so the MT pulse seems to take no signal.",
+            "MTw is swapped with PDw, a copy of it or scaled differently, or this is only water.",
+            "Check that MTw is the darker series, and its MTState and FlipAngle.",
+        )
+
+
+def implausible_values(results: Results, metrics: Record) -> Iterator[Finding]:
+    """Yield what is wrong with R1 and B1, R2*, the MT effect, and the voxels that have values."""
+    yield from _longitudinal(results, metrics)
+    yield from _decay(results, metrics)
+    yield from _saturation(metrics)
+    yield from _coverage(results, metrics)
