@@ -1,6 +1,7 @@
 """Turn the ``--spoiling`` option into coefficients for one protocol."""
 
 import functools
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ def _numbers(path: Path, key: str, values: Any, count: int) -> tuple[float, ...]
 
 
 def _from_file(path: Path) -> Spoiling | spoiling.Spoiler:
-    if not path.exists():
+    if not os.path.lexists(path):  # perhaps a misspelt word; read_object explains a dangling link
         raise InputError(f"{path}: no such file. --spoiling takes listed, simulate or a JSON file.")
     content = read_object(path)
     for key in content.keys() - set(_KEYS):

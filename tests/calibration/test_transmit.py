@@ -190,6 +190,12 @@ def test_no_b1_is_said_everywhere_and_never_borrowed(empty):
     assert not result.has("TB1map")
 
 
+def test_a_misspelt_spoiling_is_told_from_a_dangling_link(dataset, tmp_path):
+    run(dataset.root, "--spoiling", "listd").assert_refused("listed, simulate or a JSON file")
+    (link := tmp_path / "spoiling.json").symlink_to("absent")
+    run(dataset.root, "--spoiling", link).assert_refused("datalad get")
+
+
 @pytest.mark.parametrize(
     "option", [("--spoiling", "listed"), ("--mt-b1-model", "lipp"), ("--mt-b1-constant", 0.3)]
 )
