@@ -90,7 +90,8 @@ def _plan(
             by_path = {scan.path: scan for scan in own}
             pairs = [(contrast, by_path[path]) for contrast, path in plain]
             spoiling = read_spoiling(settings.spoiling, pairs, settings.small_angle)
-    if mask := for_participant(settings.mask, entities) if settings.mask else None:
+    mask = for_participant(settings.mask, entities) if settings.mask else None
+    if mask:
         with problems.collect():
             check_present(mask)
     problems.raise_any()

@@ -23,12 +23,14 @@ _GROUPS = {
 _GROUPS |= {suffix.lower(): (suffix,) for suffix in SERIES_SUFFIXES + FIELD_SUFFIXES}
 _KEYS = {key: key for key in (*ENTITIES, "suffix")} | {long: key for key, long in ENTITIES.items()}
 
+_Rule = tuple[tuple[str, ...], str, set[str | None]]
+
 
 @dataclass(frozen=True)
 class Filters:
     """Rules of (suffixes, entity, allowed values). None means absent, and ``*`` present."""
 
-    rules: list[tuple[tuple[str, ...], str, set[str | None]]] = field(default_factory=list)
+    rules: list[_Rule] = field(default_factory=list)
 
     @classmethod
     def read(cls, path: Path) -> "Filters":
@@ -42,19 +44,7 @@ class Filters:
                 )
             if group.lower() not in _GROUPS:
                 raise unknown_key(path, group, _GROUPS)
-            for name, wanted in query.items():
-                if name not in _KEYS:
-                    raise unknown_key(path, name, _KEYS)
-                values = wanted if isinstance(wanted, list) else [wanted]
-                allowed = {_spelling(_KEYS[name], scalar(value)) for value in values}
-                if _KEYS[name] in INDICES and not all(
-                    value in (None, "*") or str(value).isdecimal() for value in allowed
-                ):
-                    raise InputError(f"{path}: {name} is {wanted!r:.60}. Give whole numbers.")
-                if name == "suffix":
-                    for suffix in allowed - {"*", *_GROUPS[group.lower()]}:
-                        raise unknown_key(path, str(suffix), _GROUPS[group.lower()])
-                rules.append((_GROUPS[group.lower()], _KEYS[name], allowed))
+            rules += [_rule(path, _GROUPS[group.lower()], *entry) for entry in query.items()]
         return cls(rules)
 
     def accept(self, name: Name) -> bool:
@@ -64,6 +54,19 @@ class Filters:
             if name.suffix in suffixes and value not in allowed and not (value and "*" in allowed):
                 return False
         return True
+
+
+def _rule(path: Path, suffixes: tuple[str, ...], name: str, wanted: object) -> _Rule:
+    """Read one entity of a filter file, and refuse a value that no image could have."""
+    if name not in _KEYS:
+        raise unknown_key(path, name, _KEYS)
+    key, values = _KEYS[name], wanted if isinstance(wanted, list) else [wanted]
+    allowed = {_spelling(key, scalar(value)) for value in values}
+    if key in INDICES and not all(str(value).isdecimal() for value in allowed - {None, "*"}):
+        raise InputError(f"{path}: {name} is {wanted!r:.60}. Give whole numbers.")
+    if key == "suffix" and (unknown := allowed - {"*", *suffixes}):
+        raise unknown_key(path, str(unknown.pop()), suffixes)
+    return suffixes, key, allowed
 
 
 def _spelling(key: str, value: object) -> str | None:

@@ -51,10 +51,13 @@ def read_overrides(path: Path) -> list[Layer]:
                 'and hold an object, as in {"acq-T1w_MPM": {"FlipAngle": 21}}.'
             )
             continue
-        for key in scalar(values).keys() - set(KEYS):
-            problems.add(*unknown_key(path, key, KEYS).problems)
-        for key in (key for key, value in scalar(values).items() if value is None):
-            problems.add(f"{path}: {key} of {pattern} is null. Give a value, or remove the key.")
+        for key, value in scalar(values).items():
+            if key not in KEYS:
+                problems.add(*unknown_key(path, key, KEYS).problems)
+            if value is None:
+                problems.add(
+                    f"{path}: {key} of {pattern} is null. Give a value, or remove the key."
+                )
         layers.append(Layer(path, name, scalar(values), level=99))
     problems.raise_any()
     return layers
@@ -143,7 +146,7 @@ class Scan:
                 f"{self.overrides[0].source}: RepetitionTime has no effect, since {source} gives "
                 "RepetitionTimeExcitation. Override that key."
             )
-        fall_back = not self.has("RepetitionTimeExcitation") and self.has("RepetitionTime")
+        fall_back = excitation is None and self.has("RepetitionTime")
         return self.number("RepetitionTime" if fall_back else "RepetitionTimeExcitation")
 
     def _required(self, key: str) -> tuple[Any, Path]:

@@ -9,11 +9,16 @@ from .grading import Finding, grade
 from .typical import typical_values
 
 
+def _factor_beyond(value: float, typical: tuple[float, float]) -> float:
+    """Return by what factor a rate in 1/s lies outside a range; at most 1 within it."""
+    return max(value / typical[1], typical[0] / max(value, 1e-3))
+
+
 def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
     plan = results.job.acquisition
     typical = typical_values(plan.field_strength).get("R1_WM")
     r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
-    off = max(r1 / typical[1], typical[0] / r1) if r1 and typical else 1.0
+    off = _factor_beyond(r1, typical) if r1 and typical else 1.0
     r1_level = grade(off, *((1.02, 1.3) if (plan.field_strength or 3) < 5 and b1 else (1.35, 1.8)))
     r1_text = (
         f"WM R1 is {r1:.2f} 1/s, against a typical {typical[0]} to {typical[1]}."
@@ -81,7 +86,7 @@ def _decay(results: Results, metrics: Record) -> Iterator[Finding]:
     if (overall := metrics.get("overall_R2star", 1)) <= 0:
         level, text = "fail", f"The signal does not decay: the median R2* is {overall:.1f} 1/s."
     elif typical and (white := metrics.get("R2star_WM")):
-        level = grade(max(white / typical[1], typical[0] / max(white, 1e-3)), 1.6, 3)
+        level = grade(_factor_beyond(white, typical), 1.6, 3)
         text = f"WM R2* is {white:.1f} 1/s, where about {typical[1]} is typical."
     if level:
         yield Finding(
