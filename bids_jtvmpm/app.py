@@ -40,7 +40,7 @@ def run_dataset(
     One that stops the whole run raises InputError.
     """
     return run(
-        Path(bids_dir), Path(output_dir), level, Settings(**options), lambda name, stage: None
+        Path(bids_dir), Path(output_dir), level, Settings.of(**options), lambda name, stage: None
     )
 
 

@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     previous = signal.signal(signal.SIGTERM, worker.raise_terminated)
     try:
-        settings = Settings(**options)
+        settings = Settings.of(**options)
         with console.progress(sys.stderr.isatty() and not (quiet or verbose)) as announce:
             outcomes = app.run(bids_dir, output_dir, level, settings, announce)
     except InputError as error:

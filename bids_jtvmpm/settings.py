@@ -29,6 +29,7 @@ _RUNNING = (
     "shard",
     "overwrite",
     "fail_on_qc",
+    "given",
 )
 
 
@@ -64,6 +65,13 @@ class Settings:
     shard: tuple[int, int] | None = None
     overwrite: bool = False
     fail_on_qc: bool = False
+
+    given: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        """Return a user's settings, with the names of those that were ``given``."""
+        return cls(**options, given=frozenset(options))
 
     def __post_init__(self) -> None:
         """Bring values to one spelling, and refuse those that contradict each other."""

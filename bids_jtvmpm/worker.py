@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 from .dataset.names import stem
 from .derivatives import records
 from .derivatives.files import locked
+from .derivatives.fingerprint import fingerprint
 from .derivatives.folder import cannot_write
 from .derivatives.names import Names
 from .derivatives.outputs import write_outputs
@@ -29,6 +30,7 @@ from .errors import Exit, InputError
 from .pipeline import process
 from .report.pages import write_participant_page
 from .results import Job
+from .version import __version__
 
 STAGES = ("reading", "calibrating", "fitting", "mapping", "segmenting", "reporting", "writing")
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EFBIG)
@@ -92,6 +94,8 @@ def finished(job: Job, status: str) -> Outcome:
     """Return the outcome of a job whose outputs are in place."""
     qc = records.read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
     findings = [f"{one['Level']}: {one['Finding']}" for one in qc["Findings"]]
+    if qc["Version"] != __version__:
+        findings.append(f"note: Release {qc['Version']} made these maps. --overwrite renews them.")
     return Outcome(job.acquisition.name, status, qc["Verdict"], tuple(findings))
 
 
@@ -119,7 +123,7 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
 
     records.mark(job.output_dir, job.acquisition.entities, "unfinished")
     with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
-        fingerprint = background.submit(records.fingerprint, job)
+        identity = background.submit(fingerprint, job)
         results, series = process(job, stage)
         stage("reporting")
         write_quality(results, series, folder)
@@ -130,7 +134,7 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
         seconds = {
             name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)
         }
-        records.publish(job, folder, fingerprint.result() | {"Seconds": seconds})
+        records.publish(job, folder, identity.result() | {"Seconds": seconds})
 
 
 def execute(job: Job, announce: Callable[[str], None]) -> Outcome:

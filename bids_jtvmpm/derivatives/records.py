@@ -4,21 +4,17 @@ A record says ``complete`` only while every output that it lists belongs to one 
 """
 
 import contextlib
-import dataclasses
-import hashlib
-import json
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from ..dataset.discovery import for_participant
 from ..dataset.jsonfiles import read_object
 from ..errors import InputError
 from ..results import Job, Record
-from ..settings import Settings
 from ..version import __version__
 from .files import write_json
+from .fingerprint import differences
 from .names import Names
 
 FORMAT_VERSION = 1
@@ -83,66 +79,6 @@ def _unrecorded(output_dir: Path, entities: Mapping[str, str]) -> bool:
     return (output_dir / Names(entities).data("qc.json")).exists()
 
 
-def _inputs(job: Job) -> dict[str, Path]:
-    paths = job.acquisition.files()
-    if job.atlas:
-        paths += filter(
-            None, [for_participant(job.atlas.image, job.acquisition.entities), job.atlas.table]
-        )
-    return {path.name: path for path in paths}
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
-def _stamp(path: Path) -> list[int]:
-    return [path.stat().st_size, path.stat().st_mtime_ns]
-
-
-def _parameters(job: Job) -> Record:
-    """Return all that was read from sidecars, as JSON values."""
-    plan = dataclasses.asdict(job.acquisition)
-    if spoiling := plan["spoiling"]:  # simulated ones differ between CPUs in the last digits
-        plan["spoiling"] = {key: [round(v, 5) for v in values] for key, values in spoiling.items()}
-    kept = {key: value for key, value in plan.items() if key not in ("entities", "notes")}
-    return json.loads(json.dumps(kept, default=lambda path: path.name))
-
-
-def fingerprint(job: Job) -> Record:
-    """Return what identifies a job's inputs and settings, wherever the dataset is mounted."""
-    files = {
-        name: {"Stamp": _stamp(path), "SHA256": _digest(path)}
-        for name, path in _inputs(job).items()
-    }
-    return {"Settings": job.settings.shaping(), "Parameters": _parameters(job), "Inputs": files}
-
-
-def _differences(job: Job, record: Record) -> list[str]:
-    # An option that an earlier release lacked was at its default.
-    before, now = Settings().shaping() | record["Settings"], job.settings.shaping()
-    found = [
-        f"{key} was {before[key]} and is {value}"
-        for key, value in now.items()
-        if before[key] != value
-    ]
-    parameters, inputs = _parameters(job), _inputs(job)
-    found += [
-        f"the metadata or files of {key!r} changed"
-        for key, value in record["Parameters"].items()
-        if parameters.get(key) != value
-    ]
-    for name, old in record["Inputs"].items():
-        if (
-            (path := inputs.get(name))
-            and _stamp(path) != old["Stamp"]
-            and _digest(path) != old["SHA256"]
-        ):
-            found.append(f"{name} changed")
-    return found
-
-
 def is_finished(job: Job) -> bool:
     """Tell whether the work can be skipped. Refuse to replace finished work without consent."""
     entities = job.acquisition.entities
@@ -150,13 +86,13 @@ def is_finished(job: Job) -> bool:
         return False
     record = _read(job.output_dir, entities)
     if not record and _unrecorded(job.output_dir, entities):
-        differences = ["its record is gone"]
+        changes = ["its record is gone"]
     elif record.get("Status") != "complete":
         return False
-    elif not (differences := _differences(job, record)):
+    elif not (changes := differences(job, record)):
         return all((job.output_dir / name).is_file() for name in record["Outputs"])
     raise InputError(
-        f"{_path(job.output_dir, entities)}: finished outputs exist, but {'; '.join(differences)}. "
+        f"{_path(job.output_dir, entities)}: finished outputs exist, but {'; '.join(changes)}. "
         "Replace them with --overwrite, or use another output folder."
     )
 

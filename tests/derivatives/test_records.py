@@ -1,11 +1,9 @@
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 
-from tests import toy
-from tests.running import run, snapshot, table
+from tests.running import run, snapshot
 
 
 def test_a_rerun_skips_finished_work_even_from_a_copy_of_the_dataset(dataset, tmp_path):
@@ -51,20 +49,3 @@ def test_a_later_format_is_refused(dataset):
     path = run(dataset.root).path("record.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | {"FormatVersion": 99}))
     run(dataset.root).assert_refused("format version 99", "Upgrade")
-
-
-def test_format_1_resumes_and_opens_at_group_level(empty, tmp_path):
-    """The record and QC file in format-1/ were written by release 0.1.0, and must never change."""
-    shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "out")
-    record_path = tmp_path / "out/sub-01/log/sub-01_record.json"
-    record = json.loads(record_path.read_text())
-    empty.add(protocol=toy.PROTOCOL)
-    for path in empty.files(".nii"):  # stand in for the inputs of that run
-        record["Inputs"][path.name]["Stamp"] = [path.stat().st_size, path.stat().st_mtime_ns]
-    record_path.write_text(json.dumps(record))
-    for path in (tmp_path / "out" / name for name in record["Outputs"]):
-        path.parent.mkdir(exist_ok=True)
-        path.touch()
-    assert "1 skipped" in run(empty.root).text
-    (row,) = table(run(empty.root, level="group").out / "group_qc.tsv")
-    assert (row["status"], float(row["sigma_PDw"])) == ("pass", pytest.approx(toy.SIGMA, rel=0.05))

@@ -1,0 +1,107 @@
+"""What a result was made from, and whether a later command asks for the same.
+
+Releases add options and change defaults. So only the options that either command gave are
+compared, and only the metadata that the earlier release read.
+"""
+
+import dataclasses
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from ..dataset.discovery import for_participant
+from ..results import Job, Record
+
+# Release 0.1.0 did not record which options were given. These were its defaults that are not empty.
+_FIRST_DEFAULTS = {
+    "method": "jtv",
+    "likelihood": "gauss",
+    "register": True,
+    "b1": "auto",
+    "b1_units": "auto",
+    "mt_b1_model": "helms",
+}
+_DESCRIPTIVE = ("entities", "notes")  # parts of a plan that change no map
+
+
+def _inputs(job: Job) -> dict[str, Path]:
+    paths = job.acquisition.files()
+    if job.atlas:
+        paths += filter(
+            None, [for_participant(job.atlas.image, job.acquisition.entities), job.atlas.table]
+        )
+    return {path.name: path for path in paths}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _stamp(path: Path) -> list[int]:
+    return [path.stat().st_size, path.stat().st_mtime_ns]
+
+
+def _parameters(job: Job) -> Record:
+    """Return all that was read from sidecars, as JSON values."""
+    plan = dataclasses.asdict(job.acquisition)
+    if spoiling := plan["spoiling"]:  # simulated ones differ between CPUs in the last digits
+        plan["spoiling"] = {key: [round(v, 5) for v in values] for key, values in spoiling.items()}
+    kept = {key: value for key, value in plan.items() if key not in _DESCRIPTIVE}
+    return json.loads(json.dumps(kept, default=lambda path: path.name))
+
+
+def _given_then(record: Record) -> set[str]:
+    if "Given" in record:
+        return set(record["Given"])
+    settings = record["Settings"]
+    return {key for key in settings if (settings[key] or None) != _FIRST_DEFAULTS.get(key)}
+
+
+def _given_now(job: Job) -> set[str]:
+    return set(job.settings.given) & job.settings.shaping().keys()
+
+
+def fingerprint(job: Job) -> Record:
+    """Return what identifies a job's inputs and settings, wherever the dataset is mounted."""
+    return {
+        "Settings": job.settings.shaping(),
+        "Given": sorted(_given_now(job)),
+        "Parameters": _parameters(job),
+        "Inputs": {
+            name: {"Stamp": _stamp(path), "SHA256": _digest(path)}
+            for name, path in _inputs(job).items()
+        },
+    }
+
+
+def _agrees(old: Any, new: Any) -> bool:
+    """Compare JSON values, passing over the keys that only the new one has."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return all(_agrees(value, new.get(key)) for key, value in old.items())
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_agrees, old, new))
+    return bool(old == new)
+
+
+def differences(job: Job, record: Record) -> list[str]:
+    """Say in words how the job differs from the one that a record was made by."""
+    before, now = record["Settings"], job.settings.shaping()
+    given = _given_now(job) | _given_then(record)
+    found = [
+        f"{key} was {before.get(key, 'no option')} and is {value}"
+        for key, value in now.items()
+        if key in given and (before.get(key) or None) != (value or None)
+    ]
+    parameters, inputs = _parameters(job), _inputs(job)
+    found += [
+        f"the metadata or files of {key!r} changed"
+        for key, value in record["Parameters"].items()
+        if not _agrees(value, parameters.get(key))
+    ]
+    for name, old in record["Inputs"].items():
+        path = inputs.get(name)
+        if path and _stamp(path) != old["Stamp"] and _digest(path) != old["SHA256"]:
+            found.append(f"{name} changed")
+    return found

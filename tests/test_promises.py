@@ -1,0 +1,188 @@
+"""What release 0.1.0 offered keeps working, and what it wrote keeps opening.
+
+Nothing here may be changed to make a test pass. releases/0.1.0.tar.xz holds a toy dataset, and
+the folder that 0.1.0 made of it with ``--mask mask.nii.gz --atlas labels.nii.gz``.
+"""
+
+import dataclasses
+import inspect
+import json
+import shlex
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bids_jtvmpm
+from bids_jtvmpm import cli
+from bids_jtvmpm.arguments import build_parser, build_simulator_parser
+from bids_jtvmpm.errors import Exit
+from bids_jtvmpm.physics.maps import Spoiling
+from bids_jtvmpm.settings import Settings
+from tests.running import run, snapshot, table
+
+# Each flag with a value, and the keyword of run_dataset that it sets.
+FLAGS = [
+    ("--participant-label 01 02", "participant_label", ["01", "02"]),
+    ("--session-label a", "session_label", ["a"]),
+    ("--bids-filter-file f", "bids_filter_file", Path("f")),
+    ("--metadata f", "metadata", Path("f")),
+    ("--dry-run", "dry_run", True),
+    *((f"--method {v}", "method", v) for v in ("jtv", "tikhonov", "nlls", "loglin")),
+    ("--lambda 1 2", "lambdas", [1, 2]),
+    *((f"--likelihood {v}", "likelihood", v) for v in ("gauss", "rice")),
+    ("--refit", "refit", True),
+    ("--sigma 1 2", "sigma", [1, 2]),
+    ("--no-register", "register", False),
+    ("--mask f", "mask", "f"),
+    *((f"--b1 {v}", "b1", v) for v in ("auto", "none")),
+    *((f"--b1-units {v}", "b1_units", v) for v in ("auto", "percent", "ratio")),
+    ("--small-angle", "small_angle", True),
+    *((f"--mt-b1-model {v}", "mt_b1_model", v) for v in ("helms", "lipp", "none")),
+    ("--mt-b1-constant 0.3", "mt_b1_constant", 0.3),
+    ("--spoiling listed", "spoiling", "listed"),
+    ("--output-spaces A B", "output_spaces", ["A", "B"]),
+    ("--atlas A", "atlas", "A"),
+    *((f"{flag} 2", "nprocs", 2) for flag in ("--nprocs", "--n_cpus", "--n-cpus")),
+    ("--mem-gb 2", "mem_gb", 2),
+    ("--shard 1/2", "shard", (1, 2)),
+    ("--overwrite", "overwrite", True),
+    ("--fail-on-qc", "fail_on_qc", True),
+]
+SIGNATURES = {
+    "run_dataset": "bids_dir output_dir level='participant' **options",
+    "fit_estatics": "series spacing * shape=None method='jtv' lambdas=None likelihood refit=False "
+    "tolerance max_iterations threads=1",
+    "make_maps": "intercepts contrasts b1=None * small_angle=False mt_b1_model='helms' "
+    "mt_b1_constant=None spoiling=None",
+    "Series": "echoes echo_times sigma to_grid=None log_gain=None weight=1.0",
+    "Contrast": "flip_angle repetition_time mt=False",
+}
+OUTPUTS = """
+    R1map R2starmap MTsat M0map PDmap MTRmap acq-PDw_S0map acq-T1w_S0map acq-MTw_S0map
+    desc-stderr_R1map desc-stderr_R2starmap desc-stderr_MTsat desc-brain_mask dseg
+    label-GM_probseg label-WM_probseg label-CSF_probseg
+"""
+
+
+@pytest.mark.parametrize(("words", "keyword", "value"), FLAGS)
+def test_flags_in_both_spellings_and_as_keywords(words, keyword, value):
+    flag, *values = shlex.split(words)
+    for spelling in (flag, "--" + flag[2:].replace("-", "_")):
+        options = build_parser().parse_args(["in", "out", "participant", spelling, *values])
+        assert getattr(options, keyword) == value
+    assert keyword in Settings.of(**{keyword: value}).given
+
+
+def test_flags_of_the_terminal_and_the_simulator(capsys):
+    words = "in out group --skip-bids-validator --skip_bids_validator -v --verbose -q --quiet"
+    assert build_parser().parse_args(words.split()).quiet
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["--version"])
+    assert capsys.readouterr().out == f"bids-jtvmpm {bids_jtvmpm.__version__}\n"
+    words = "out --voxel 3 --snr 9 --participants 2 --runs 2 --motion --slab 20 --seed 1"
+    assert build_simulator_parser().parse_args(words.split()).slab == 20
+
+
+def test_exit_codes():
+    released = {"OK": 0, "FAILED": 1, "USAGE": 2, "QC_FAILED": 3, "NOTHING_SELECTED": 18}
+    released |= {"REFUSED": 65, "NO_INPUT": 66, "CANNOT_WRITE": 73}
+    released |= {"INTERRUPTED": 130, "TERMINATED": 143}
+    assert {name: Exit[name] for name in released} == released
+    error = bids_jtvmpm.InputError("a", "b")
+    assert (error.problems, error.code, str(error)) == (("a", "b"), 65, "a\nb")
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_arguments_keep_their_names_order_and_defaults(name):
+    assert name in bids_jtvmpm.__all__
+    parameters = inspect.signature(getattr(bids_jtvmpm, name)).parameters
+    positional, _, keywords = (part.split() for part in SIGNATURES[name].partition(" * "))
+    released = dict(word.lstrip("*").partition("=")[::2] for word in positional + keywords)
+    assert list(parameters)[: len(positional)] == list(released)[: len(positional)]
+    for key, default in released.items():
+        assert repr(parameters[key].default) == default or not default
+    assert all(p.default is not p.empty for key, p in parameters.items() if key not in released)
+
+
+def test_results_keep_their_attributes(dataset, tmp_path):
+    (outcome,) = bids_jtvmpm.run_dataset(dataset.root, tmp_path / "out", dry_run=True)
+    assert dataclasses.astuple(outcome)[:3] == ("sub-01", "planned", None)
+    assert (bool(outcome.messages), outcome.code) == (True, 0)
+
+    times = np.array([0.002, 0.01])
+    echoes = 100 * np.exp(-20 * times).reshape(2, 1, 1, 1) * np.ones((2, 3, 4))
+    series = bids_jtvmpm.Series(echoes, times, 1.0, None, None, 0.5)
+    fit = bids_jtvmpm.fit_estatics([series], (1, 1, 1))
+    np.testing.assert_allclose([fit.intercepts[0] / 5, fit.r2star], 20, rtol=1e-3)
+    shapes = [array.shape for array in (fit.observed, fit.precision, fit.coupling)]
+    assert shapes == [(1, *series.shape), (2, *series.shape), (1, *series.shape)]
+    assert fit.converged and len(fit.lambdas) == 2 and len(fit.objective) >= 1
+
+    contrasts = [bids_jtvmpm.Contrast(*one) for one in ((6, 0.025), (21, 0.025), (6, 0.025, True))]
+    spoiling = Spoiling((0, 0, 0), (0, 0, 1))
+    maps = bids_jtvmpm.make_maps(np.array([[593], [682], [375]]), contrasts, 1, spoiling=spoiling)
+    assert maps.keys() == {"R1", "M0", "MTsat", "MTR"}
+
+
+@pytest.fixture
+def released(tmp_path):
+    with tarfile.open(Path(__file__).with_name("releases") / "0.1.0.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def rerun(folder, *options, out="derivatives", level="participant"):
+    same = "--mask", folder / "mask.nii.gz", "--atlas", folder / "labels.nii.gz"
+    return run(folder / "raw", *same, *options, out=folder / out, level=level, register=True)
+
+
+def test_the_same_command_skips_a_released_folder(released):
+    before = snapshot(released / "derivatives/sub-01/anat")
+    result = rerun(released)
+    assert (result.code, "1 skipped" in result.text) == (0, True)
+    assert "Release 0.1.0 made these maps" in result.text
+    assert snapshot(result.out / "sub-01/anat") == before
+    assert "1 skipped" in rerun(released, "--likelihood", "gauss").text
+    rerun(released, "--likelihood", "rice").assert_refused("likelihood was gauss and is rice")
+    run(released / "raw", out=result.out, register=True).assert_refused("mask was mask.nii.gz")
+
+
+def test_a_new_option_or_default_does_not_undo_that(released, monkeypatch):
+    shaping = Settings.shaping
+    later = {"method": "better", "novelty": "on"}
+    monkeypatch.setattr(Settings, "shaping", lambda self: shaping(self) | later)
+    assert "1 skipped" in rerun(released).text
+    rerun(released, "--method", "jtv").assert_refused("method was jtv and is better")
+
+
+def test_the_group_level_reads_a_released_folder_whole(released):
+    names = "group_qc.tsv", "group_stats.tsv"
+    before = [table(released / "derivatives" / name) for name in names]
+    (released / "derivatives/sub-01.html").unlink()
+    assert rerun(released).code == rerun(released, level="group").code == 0
+    for name, old in zip(names, before, strict=True):
+        new = table(released / "derivatives" / name)
+        assert [{key: row[key] for key in old[0]} for row in new] == old
+    page = (released / "derivatives/sub-01.html").read_text()
+    assert page.count("data:image/") == len(list(released.glob("derivatives/*/figures/*")))
+
+
+def test_output_names_keys_and_columns_remain(released):
+    old, new = released / "derivatives", rerun(released, out="new").out
+    rerun(released, out="new", level="group")
+    for path in (path for path in old.rglob("*") if path.is_file()):
+        twin = new / path.relative_to(old)
+        assert twin.is_file()
+        if path.suffix == ".json":
+            assert json.loads(path.read_text()).keys() <= json.loads(twin.read_text()).keys()
+        if path.name.endswith("stats.tsv"):
+            columns = list(table(path)[0])
+            assert list(table(twin)[0])[: len(columns)] == columns
+
+
+def test_output_names_of_a_whole_head(head):
+    for ending in [*OUTPUTS.split(), "TB1map", "acq-T1w_RB1map"]:
+        assert head[1].path(f"{ending}.nii.gz").is_file()
+        assert head[1].json(ending)["Description"]
