@@ -5,15 +5,17 @@ import json
 import resource
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
 from bids_jtvmpm.dataset.discovery import discover
 from bids_jtvmpm.dataset.images import read_volume
 from bids_jtvmpm.dataset.plan import Refusal
-from bids_jtvmpm.pipeline import prepare
-from bids_jtvmpm.resources import available_cpus
-from bids_jtvmpm.results import Job
+from bids_jtvmpm.dataset.reading import read_acquisition
+from bids_jtvmpm.pipeline.calibrating import calibrate, model_series
+from bids_jtvmpm.pipeline.job import Job
+from bids_jtvmpm.run.resources import available_cpus
 from bids_jtvmpm.settings import Settings
 
 
@@ -36,8 +38,11 @@ def jobs(args):
 
 
 def load(job):
-    """Return the calibrated series of a job, and what goes with them."""
-    return prepare(job, lambda stage: None)
+    """Return the calibrated series of a job, their grid, and the calibration."""
+    images = read_acquisition(job.acquisition, job.threads)
+    calibration = calibrate(job.acquisition, images, job.settings, job.threads)
+    series = model_series(job.acquisition, images, calibration, job.threads)
+    return SimpleNamespace(series=series, header=images.headers[0], calibration=calibration)
 
 
 def truth_folder(args):

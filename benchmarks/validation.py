@@ -17,13 +17,13 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from bids_jtvmpm import fit_estatics
-from bids_jtvmpm.anatomy.registration import Target, register
-from bids_jtvmpm.mapping import compute_maps
-from bids_jtvmpm.pipeline import process
+from bids_jtvmpm.kernels.trilinear import pull
+from bids_jtvmpm.pipeline.conversion import compute_maps
+from bids_jtvmpm.pipeline.process import process
 from bids_jtvmpm.solver.cropping import crop, slices
 from bids_jtvmpm.solver.estatics import reslice
-from bids_jtvmpm.solver.sampling import pull
-from bids_jtvmpm.volume import Volume, foreground
+from bids_jtvmpm.space.registration import Target, register
+from bids_jtvmpm.space.volume import Volume, foreground
 
 TISSUES, MAPS = ("GM", "WM", "CSF"), ("R1", "R2star", "MTsat")
 METHODS = {

@@ -18,7 +18,7 @@ from common import jobs, parser, peak_gb, report, rms, timed, truth, truth_folde
 from bids_jtvmpm.dataset.images import read_volume
 from bids_jtvmpm.dataset.preflight import check_images
 from bids_jtvmpm.derivatives.names import MAPS, Names
-from bids_jtvmpm.volume import transform_points
+from bids_jtvmpm.space.volume import transform_points
 
 
 def map_errors(args, path):

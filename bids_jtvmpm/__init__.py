@@ -10,9 +10,9 @@ from .errors import InputError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .app import run_dataset
     from .physics.maps import make_maps
     from .physics.signal import Contrast
+    from .run.levels import run_dataset
     from .solver.estatics import fit_estatics
     from .solver.problem import Series
 
@@ -31,7 +31,7 @@ _MODULES = {
     "Series": "solver.problem",
     "fit_estatics": "solver.estatics",
     "make_maps": "physics.maps",
-    "run_dataset": "app",
+    "run_dataset": "run.levels",
 }
 
 

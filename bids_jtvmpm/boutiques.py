@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .arguments import build_parser
+from .command.arguments import build_parser
 from .version import __version__
 
 

@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from .arguments import build_parser, build_simulator_parser
+from .command.arguments import build_parser, build_simulator_parser
 from .errors import Exit, InputError
 from .settings import Settings
 
@@ -36,13 +36,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if lambdas := options.get("lambdas"):
         options["lambdas"] = "auto" if lambdas == ["auto"] else tuple(lambdas)
 
-    from . import app, console, worker
+    from .command import console
+    from .run import levels, worker
 
     previous = signal.signal(signal.SIGTERM, worker.raise_terminated)
     try:
         settings = Settings.of(**options)
         with console.progress(sys.stderr.isatty() and not (quiet or verbose)) as announce:
-            outcomes = app.run(bids_dir, output_dir, level, settings, announce)
+            outcomes = levels.run(bids_dir, output_dir, level, settings, announce)
     except InputError as error:
         log.error("Error: %s", error)
         return error.code

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import boutiques
 
-from bids_jtvmpm.arguments import build_parser
 from bids_jtvmpm.boutiques import descriptor
+from bids_jtvmpm.command.arguments import build_parser
 
 PATH = Path(__file__).parents[1] / "boutiques.json"
 

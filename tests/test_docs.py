@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bids_jtvmpm.arguments import build_parser
+from bids_jtvmpm.command.arguments import build_parser
 from tests import toy
 from tests.running import run
 

@@ -1,1 +1,1 @@
-"""Registration, brain mask, tissues and templates."""
+"""Brain mask, tissues, templates and regions."""

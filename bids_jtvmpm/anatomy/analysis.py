@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..volume import Volume
+from ..space.registration import head_mask
+from ..space.volume import Volume
 from .placement import Mismatch, NotApplicable, Placement, check_size, place_template
-from .registration import head_mask
 from .template import WORKING_MM
 from .tissues import Tissues, find_brain, segment
 from .uniformity import unevenness

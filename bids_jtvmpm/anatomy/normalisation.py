@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from ..dataset.images import read_volume
-from ..volume import Volume
-from .itk import to_image, to_transform
+from ..space.itk import to_image, to_transform
+from ..space.volume import Volume
 from .placement import Mismatch, refine
-from .spaces import Space
+from .references import Template
 from .template import WORKING_MM, priors
 
 _MIN_MATCH = 0.6
@@ -32,12 +31,6 @@ class Normalisation:
 
 def _has_syn() -> bool:
     return importlib.util.find_spec("ants") is not None
-
-
-def _brain_of(space: Space) -> tuple[Volume, Volume]:
-    image = read_volume(space.image)
-    inside = read_volume(space.mask).resampled(image.grid) > 0.5 if space.mask else image.data > 0
-    return image.with_data(image.data * inside), image.with_data(inside)
 
 
 def _deformations(fixed: Volume, moving: Volume, threads: int) -> list[Any]:
@@ -67,9 +60,9 @@ def _deformations(fixed: Volume, moving: Volume, threads: int) -> list[Any]:
         ]
 
 
-def normalise(brain: Volume, start: np.ndarray, space: Space, threads: int) -> Normalisation:
+def normalise(brain: Volume, start: np.ndarray, template: Template, threads: int) -> Normalisation:
     """Register a masked map that is bright in WM; ``start`` places the built-in template on it."""
-    image, mask = (one.coarsened(WORKING_MM) for one in _brain_of(space))
+    image, mask = template.image, template.mask
     own = priors().brain
     points = [one.with_data(one.data > 0.5).points() for one in (mask, own)]
     # Templates differ in origin and size, so first lay this one over the built-in one.
@@ -79,7 +72,7 @@ def normalise(brain: Volume, start: np.ndarray, space: Space, threads: int) -> N
     placement = refine(image, mask, brain, start @ to_built_in, 4.0, "affine")
     placement = refine(image, mask, brain, placement.matrix, WORKING_MM, "affine")
     if placement.match < _MIN_MATCH:
-        raise Mismatch(f"the brain does not match {space.image.name}")
+        raise Mismatch(f"the brain does not match {template.name}")
     forward, back = to_transform(placement.matrix), to_transform(np.linalg.inv(placement.matrix))
     if not _has_syn():
         return Normalisation(forward, back, "affine (SimpleITK)", placement.match)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from ..volume import Grid, Volume, transform_points
-from .itk import maximise_information
+from ..space.itk import maximise_information
+from ..space.volume import Grid, Volume, transform_points
 from .template import priors
 
 _MAX_VOXEL_MM = 4.5

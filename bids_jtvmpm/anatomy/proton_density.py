@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import ndimage
 
-from ..volume import Volume
+from ..space.volume import Volume
 from .placement import NotApplicable
 from .tissues import Tissues
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..dataset.images import read_header, read_volume
 from ..errors import Exit, InputError
-from ..volume import Grid
+from ..space.volume import Grid
 from .template import BUILT_IN, built_in_path
 
 DEFAULT_ATLAS_TEMPLATE = "MNI152NLin2009cAsym"

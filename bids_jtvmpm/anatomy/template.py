@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..dataset.images import read_volume
-from ..volume import Volume
+from ..space.volume import Volume
 
 BUILT_IN = "MNI152NLin2009aSym"
 WORKING_MM = 2.0

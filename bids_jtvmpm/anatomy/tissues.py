@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..volume import Grid, Volume
+from ..space.volume import Grid, Volume
 from .mixtures import fit_classes
 from .template import WORKING_MM, priors
 

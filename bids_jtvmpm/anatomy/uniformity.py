@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..volume import Volume
+from ..space.volume import Volume
 from .template import priors
 
 _SAMPLE_MM = 4.0

@@ -1,14 +1,14 @@
-"""Read each kind of B1 scan into a raw transmit factor, and say where it can be trusted."""
+"""Turn each kind of B1 scan into a raw transmit factor, and say where it can be trusted."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..dataset.images import read_headers, read_stack, read_volume
 from ..dataset.plan import TransmitScan
+from ..dataset.reading import TransmitImages
 from ..physics import transmit
-from ..volume import DIM, Volume, foreground
+from ..space.volume import DIM, Volume, foreground
 from .unwarping import find_unwarping
 
 _MAX_SPREAD = 0.05  # of the five SE/STE estimates in a voxel
@@ -26,10 +26,9 @@ class RawField:
     details: dict[str, Any] = field(default_factory=dict)
 
 
-def _spin_and_stimulated(scan: TransmitScan) -> RawField:
-    headers = read_headers(scan.images)
-    spin, stimulated = np.split(read_stack(headers).astype(float), 2)
-    anatomy = Volume(np.linalg.norm(spin, axis=0).astype(np.float32), headers[0].grid)
+def _spin_and_stimulated(scan: TransmitScan, read: TransmitImages) -> RawField:
+    spin, stimulated = np.split(read.stack.astype(float), 2)
+    anatomy = Volume(np.linalg.norm(spin, axis=0).astype(np.float32), read.header.grid)
     bright = foreground(anatomy.data, DIM)
     values, spread = transmit.spin_and_stimulated_echo(
         spin[:, bright],
@@ -42,7 +41,7 @@ def _spin_and_stimulated(scan: TransmitScan) -> RawField:
     factor[bright] = np.where(spread <= _MAX_SPREAD, values, 0)
     details: dict[str, Any] = {"AssumedT1": scan.assumed_t1, "Unwarped": bool(scan.field_map)}
     if scan.field_map:
-        unwarping = find_unwarping(scan.field_map, headers[0], anatomy)
+        unwarping = find_unwarping(scan.field_map, read, anatomy)
         share = unwarping.apply(factor > 0)
         factor = np.where((share > 0.5) & unwarping.usable, unwarping.apply(factor) / share, 0)
         anatomy = anatomy.with_data(unwarping.apply(anatomy.data))
@@ -51,13 +50,12 @@ def _spin_and_stimulated(scan: TransmitScan) -> RawField:
     return RawField(anatomy.with_data(np.where(factor > 0, factor, np.nan)), anatomy, details)
 
 
-def read_raw_field(scan: TransmitScan) -> RawField:
+def raw_field(scan: TransmitScan, read: TransmitImages) -> RawField:
     """Compute the transmit factor on the scan's own grid."""
     with np.errstate(all="ignore"):
         if scan.kind == "TB1EPI":
-            return _spin_and_stimulated(scan)
-        headers = read_headers(scan.images)
-        images, grid = read_stack(headers), headers[0].grid
+            return _spin_and_stimulated(scan, read)
+        images, grid = read.stack, read.header.grid
         measured = (images > 0).all(0)
         match scan.kind:
             case "TB1AFI":
@@ -72,7 +70,7 @@ def read_raw_field(scan: TransmitScan) -> RawField:
                 factor = transmit.rf_map(images[0], scan.flip_angles[0])
             case _:
                 factor = images[0]
-    anatomy = read_volume(scan.companion) if scan.companion else None
+    anatomy = read.companion
     if anatomy and scan.kind != "TB1map":
         measured &= foreground(anatomy.resampled(grid), DIM)
     return RawField(Volume(np.where(measured & (factor > 0), factor, np.nan), grid), anatomy)

@@ -8,7 +8,7 @@ from scipy import special
 
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Series
-from ..volume import foreground
+from ..space.volume import foreground
 
 _SAMPLES = 200_000
 _BINS = 1024

@@ -1,17 +1,16 @@
 """The receive sensitivity of each series, from calibration scans."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..anatomy.registration import SKIPPED, Alignment, Target, register
-from ..dataset.images import read_volume
 from ..dataset.plan import ReceiveScan
 from ..errors import InputError
-from ..volume import DIM, Volume, foreground
+from ..space.registration import SKIPPED, Alignment, Target, register
+from ..space.volume import DIM, Volume, foreground
 
 _SMOOTHING_MM = 12.0
 _MAX_MISMATCH = 1.5  # between the overall levels of two series' fields
@@ -40,13 +39,13 @@ def _ratio(head: Volume, base: Volume, scale: float, source: Path) -> Volume:
 
 def estimate_receive(
     scans: Sequence[ReceiveScan],
+    images: Mapping[Path, Volume],
     motion: Sequence[Alignment],
     target: Target,
     align: bool,
     pool: Executor,
 ) -> list[ReceiveField]:
     """Return one field per series, given each series' scan and its motion from the reference."""
-    images = {path: read_volume(path) for scan in scans for path in scan.files()}
     # Unless registration knows better, a calibration scan is where its first series was.
     pairs = list(zip(scans, motion, strict=True))
     assumed = {path: moved.matrix for scan, moved in reversed(pairs) for path in scan.files()}

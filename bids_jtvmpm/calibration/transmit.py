@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.registration import SKIPPED, Alignment, Target, register
 from ..dataset.plan import TransmitScan
+from ..dataset.reading import TransmitImages
 from ..errors import InputError
-from ..volume import Volume
-from .flip_angles import read_raw_field
+from ..space.registration import SKIPPED, Alignment, Target, register
+from ..space.volume import Volume
+from .flip_angles import raw_field
 
 _SMOOTHING_MM = 8.0
 _POSSIBLE = (0.15, 3.0)  # in a voxel; anything else is a hole
@@ -59,9 +60,11 @@ def _falls_towards_centre(field: Volume, head: np.ndarray, valid: np.ndarray) ->
     return not head.all() and bool(np.median(inner) < 0.95 * np.median(outer))
 
 
-def estimate_transmit(scan: TransmitScan, target: Target, units: str, align: bool) -> TransmitField:
+def estimate_transmit(
+    scan: TransmitScan, images: TransmitImages, target: Target, units: str, align: bool
+) -> TransmitField:
     """Return the field, or refuse an implausible one with its likely cause."""
-    raw = read_raw_field(scan)
+    raw = raw_field(scan, images)
     alignment = register(target, raw.anatomy) if align and raw.anatomy else SKIPPED
     field = raw.factor.placed(alignment.matrix)
     head = target.core.labels_on(field.grid)

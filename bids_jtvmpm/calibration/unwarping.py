@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.registration import Target, register
-from ..dataset.images import Header, read_volume
 from ..dataset.plan import FieldMap
-from ..volume import DIM, Volume, foreground
+from ..dataset.reading import TransmitImages
+from ..space.registration import Target, register
+from ..space.volume import DIM, Volume, foreground
 
 _MAX_OFFSET_HZ = 110.0  # further off resonance, the pulses' angles are not what the model says
 _SMOOTHING_MM = 10.0
@@ -34,10 +34,9 @@ class Unwarping:
         return ndimage.map_coordinates(image.astype(np.float32), positions, order=1, mode="nearest")
 
 
-def _offset_in_hz(field_map: FieldMap, magnitude: Volume) -> Volume:
+def _offset_in_hz(field_map: FieldMap, offset: Volume, magnitude: Volume) -> Volume:
     from skimage.restoration import unwrap_phase
 
-    offset = read_volume(field_map.image)
     inside = foreground(magnitude.resampled(offset.grid), DIM)
     if field_map.delta_te is not None:
         phase = offset.data.astype(float)
@@ -50,17 +49,18 @@ def _offset_in_hz(field_map: FieldMap, magnitude: Volume) -> Volume:
     return offset.smoothed(_SMOOTHING_MM, inside).filled(inside)
 
 
-def find_unwarping(field_map: FieldMap, header: Header, epi: Volume) -> Unwarping:
-    """Return the unwarping of images with this header, of which ``epi`` shows the anatomy.
+def find_unwarping(field_map: FieldMap, read: TransmitImages, epi: Volume) -> Unwarping:
+    """Return the unwarping of a B1 scan's images, of which ``epi`` shows the anatomy.
 
     Scanners and converters disagree on the sign of phase differences and of the encoding
     direction, so the match to the undistorted magnitude image settles it.
     """
-    magnitude = read_volume(field_map.magnitude)
+    assert read.b0 and read.b0_magnitude
+    magnitude = read.b0_magnitude
     world = register(Target.prepare(epi), magnitude).matrix
-    offset = _offset_in_hz(field_map, magnitude).extended_to(epi.grid, world)
+    offset = _offset_in_hz(field_map, read.b0, magnitude).extended_to(epi.grid, world)
     undistorted = magnitude.resampled(epi.grid, world)
-    axis, sign = header.array_axis(field_map.direction)
+    axis, sign = read.header.array_axis(field_map.direction)
     shift = sign * offset * field_map.readout_time
     usable = ndimage.binary_erosion(np.abs(offset) < _MAX_OFFSET_HZ, border_value=1)
     near_head = ndimage.binary_dilation(foreground(undistorted), iterations=2)

@@ -13,7 +13,7 @@ import numpy as np
 from isal import igzip, isal_zlib
 
 from ..errors import InputError
-from ..volume import Grid, Volume
+from ..space.volume import Grid, Volume
 from .jsonfiles import check_present
 
 MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million

@@ -10,12 +10,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
-import numpy as np
-from isal import igzip
-
-from ..dataset.images import Header
-
 
 def write_text(path: Path, text: str) -> None:
     """Replace a file atomically."""
@@ -49,22 +43,6 @@ def write_table(path: Path, columns: Mapping[str, str], rows: Iterable[Sequence[
     writer.writerows([list(columns), *([_cell(value) for value in row] for row in rows)])
     write_text(path, text.getvalue())
     write_json(path.with_suffix(".json"), {k: {"Description": v} for k, v in columns.items()})
-
-
-def write_image(path: Path, data: np.ndarray, like: Header) -> None:
-    """Write (Z, Y, X) data with the axes, qform, sform and codes of ``like``. Not atomic."""
-    header = type(like.nifti)()
-    geometry = ["pixdim", "xyzt_units", "qform_code", "sform_code", *(f"srow_{a}" for a in "xyz")]
-    geometry += [f"quatern_{a}" for a in "bcd"] + [f"qoffset_{a}" for a in "xyz"]
-    stored = like.as_stored(data.view(np.uint8) if data.dtype == bool else data)
-    header.set_data_shape(stored.shape)
-    header.set_data_dtype(np.uint8 if stored.dtype == np.uint8 else np.float32)
-    for key in geometry:
-        header[key] = like.nifti[key]
-    kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with igzip.IGzipFile(path, "wb", compresslevel=1, mtime=0) as stream:
-        kind(stored, None, header).to_stream(stream)
 
 
 @contextlib.contextmanager

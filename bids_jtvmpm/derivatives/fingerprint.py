@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ..dataset.discovery import for_participant
-from ..results import Job, Record
+from ..pipeline.job import Job
+from ..pipeline.results import Record
 
 # Release 0.1.0 did not record which options were given. These were its defaults that are not empty.
 _FIRST_DEFAULTS = {

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..anatomy.proton_density import WHITE_MATTER_PERCENT
-from ..anatomy.registration import Alignment
 from ..physics.maps import MT_CONSTANTS
-from ..results import Record, Results
+from ..pipeline.results import Record, Results
+from ..space.registration import Alignment
 from ..version import __version__
+from .names import MAPS
 from .records import FORMAT_VERSION
 
 ALGORITHMS = {
@@ -16,6 +17,14 @@ ALGORITHMS = {
     "tikhonov": "ESTATICS with a Tikhonov prior",
     "nlls": "ESTATICS by voxel-wise non-linear fitting",
     "loglin": "ESTATICS by weighted log-linear fitting",
+}
+_MAP_TITLES = {
+    "R1": "Longitudinal relaxation rate.",
+    "R2star": "Effective transverse relaxation rate.",
+    "MTsat": "Magnetisation transfer saturation.",
+    "PD": "Proton density relative to water, calibrated within the brain.",
+    "MTR": "Magnetisation transfer ratio.",
+    "M0": "Signal amplitude, not calibrated.",
 }
 _REFERENCES = {
     True: "Balbastre et al. 2020, Joint total variation ESTATICS, MICCAI",
@@ -36,7 +45,7 @@ def _motion(alignment: Alignment) -> Record:
 
 
 def _registration(results: Results) -> Record:
-    labels = [series.label for series in results.job.acquisition.series]
+    labels = [series.label for series in results.acquisition.series]
     motion = dict(zip(labels[1:], results.calibration.motion[1:], strict=True))
     moved = "inside the model" if results.estimates.lambdas else "by reslicing"
     words = {
@@ -55,8 +64,8 @@ def _registration(results: Results) -> Record:
 def corrections(results: Results) -> Record:
     """Return each correction, whether it was applied, and how or why not."""
     plan, settings, transmit = (
-        results.job.acquisition,
-        results.job.settings,
+        results.acquisition,
+        results.settings,
         results.calibration.transmit,
     )
     no_b1 = "--b1 none" if settings.b1 == "none" else "no B1 scan"
@@ -96,9 +105,7 @@ def corrections(results: Results) -> Record:
 def protocol(results: Results) -> list[Record]:
     """Return each series as we understood it, in BIDS keys and units."""
     rows = []
-    for series, noise in zip(
-        results.job.acquisition.series, results.calibration.noise, strict=True
-    ):
+    for series, noise in zip(results.acquisition.series, results.calibration.noise, strict=True):
         row: Record = {"Series": series.label, "EchoTime": list(series.echo_times)}
         if contrast := series.contrast:
             row |= {
@@ -112,7 +119,7 @@ def protocol(results: Results) -> list[Record]:
 
 def fit(results: Results) -> Record:
     """Return how the intercepts and R2* were estimated."""
-    settings, estimates = results.job.settings, results.estimates
+    settings, estimates = results.settings, results.estimates
     record: Record = {
         "Method": settings.method,
         "Likelihood": settings.likelihood,
@@ -127,7 +134,7 @@ def fit(results: Results) -> Record:
             else "default"
         )
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
-        labels = [series.label for series in results.job.acquisition.series]
+        labels = [series.label for series in results.acquisition.series]
         record["DataWeight"] = dict(zip(labels, estimates.weights, strict=True))
     record["Sigma"] = {row["Series"]: row["Sigma"] for row in protocol(results)}
     return record | {
@@ -137,9 +144,8 @@ def fit(results: Results) -> Record:
     }
 
 
-def sources(results: Results, paths: Iterable[Path]) -> list[str]:
+def sources(root: Path, paths: Iterable[Path]) -> list[str]:
     """Return the BIDS URIs of those paths that lie in the raw dataset."""
-    root = results.job.bids_dir
     return [
         f"bids:raw:{path.relative_to(root).as_posix()}"
         for path in paths
@@ -157,9 +163,9 @@ def basic_sidecar(description: str, **fields: object) -> Record:
     }
 
 
-def map_sidecar(results: Results, name: str, description: str, units: str) -> Record:
+def map_sidecar(results: Results, root: Path, name: str, description: str, units: str) -> Record:
     """Return the sidecar of a map or intercept, with only the corrections that bear on it."""
-    plan, settings = results.job.acquisition, results.job.settings
+    plan, settings = results.acquisition, results.settings
     bearing = ["Registration", "ReceiveField"]
     bearing += {
         "R1": ["TransmitField", "Spoiling"],
@@ -182,7 +188,7 @@ def map_sidecar(results: Results, name: str, description: str, units: str) -> Re
         description,
         Units=units,
         SkullStripped=False,
-        Sources=sources(results, (path for path in plan.files() if path not in unused)),
+        Sources=sources(root, (path for path in plan.files() if path not in unused)),
         EstimationAlgorithm=ALGORITHMS[settings.method] + ", then a guided refit" * settings.refit,
         EstimationReference=_REFERENCES[bool(results.estimates.lambdas)],
         **{key: value for key, value in optional.items() if value is not None},
@@ -190,3 +196,9 @@ def map_sidecar(results: Results, name: str, description: str, units: str) -> Re
         Protocol=protocol(results),
         Corrections=steps,
     )
+
+
+def parameter_sidecar(results: Results, root: Path, name: str) -> Record:
+    """Return the sidecar of one of MAPS."""
+    description = f"{_MAP_TITLES[name]} 0 marks voxels with no value."
+    return map_sidecar(results, root, name, description, MAPS[name][1])

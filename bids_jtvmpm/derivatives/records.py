@@ -11,7 +11,8 @@ from pathlib import Path
 
 from ..dataset.jsonfiles import read_object
 from ..errors import InputError
-from ..results import Job, Record
+from ..pipeline.job import Job
+from ..pipeline.results import Record
 from ..version import __version__
 from .files import write_json
 from .fingerprint import differences

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..anatomy.placement import Mismatch
-from ..results import Record, Results
+from ..pipeline.results import Record, Results
 from .grading import LEVELS, Finding, grade
 from .plausibility import implausible_values
 
 
 def _series(results: Results, measured: Record) -> Iterator[Finding]:
-    metrics, plan = measured["Metrics"], results.job.acquisition
+    metrics, plan = measured["Metrics"], results.acquisition
     ghosts = [value for name, value in metrics.items() if name.startswith("ghost_")]
     bad_echo = False
     for one in plan.series:
@@ -52,7 +52,7 @@ def _series(results: Results, measured: Record) -> Iterator[Finding]:
             "The series do not share one decay: motion, wrong echo times, or too low a --sigma.",
             "Check the residuals per echo, and EchoTime in each series.",
         )
-    settings = results.job.settings
+    settings = results.settings
     if metrics.get("snr", np.inf) < 6:
         yield Finding(
             "warn",
@@ -65,7 +65,7 @@ def _series(results: Results, measured: Record) -> Iterator[Finding]:
 
 
 def _motion(results: Results) -> Iterator[Finding]:
-    calibration, plan = results.calibration, results.job.acquisition
+    calibration, plan = results.calibration, results.acquisition
     for one, motion in list(zip(plan.series, calibration.motion, strict=True))[1:]:
         if motion.status == "failed":
             yield Finding(
@@ -76,7 +76,7 @@ def _motion(results: Results) -> Iterator[Finding]:
                 "The series has a wrong header or gross artefacts, or shows another head.",
                 "Do not use these maps. Compare the two series in a viewer.",
             )
-        elif motion.status == "skipped" and results.job.settings.register:
+        elif motion.status == "skipped" and results.settings.register:
             yield Finding(
                 "note", "not_registered", f"{one.label} is too thin or featureless to register."
             )
@@ -103,7 +103,7 @@ def _motion(results: Results) -> Iterator[Finding]:
 
 
 def _steps(results: Results) -> Iterator[Finding]:
-    plan, skipped = results.job.acquisition, results.regions.skipped
+    plan, skipped = results.acquisition, results.regions.skipped
     if not results.estimates.converged:
         yield Finding(
             "warn",

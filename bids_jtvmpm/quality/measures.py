@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.registration import head_mask
 from ..anatomy.tissues import TISSUES
-from ..results import Record, Results
+from ..pipeline.results import Record, Results
 from ..solver.problem import Series
-from ..volume import IDENTITY, Grid, Volume, foreground
+from ..space.registration import head_mask
+from ..space.volume import IDENTITY, Grid, Volume, foreground
 from .samples import predictions, sample
 
 _MAPS = ("R1", "R2star", "MTsat", "PD")
@@ -106,7 +106,7 @@ def _overall(results: Results, region: np.ndarray) -> Record:
 
 def measure(results: Results, series: Sequence[Series]) -> Record:
     """Return flat ``Metrics``, and the ``EchoResiduals`` and ``DecayCurves`` behind the plots."""
-    labels = [one.label for one in results.job.acquisition.series]
+    labels = [one.label for one in results.acquisition.series]
     region, anatomy = region_of_interest(results), results.regions.anatomy
     everywhere = sample(series, region)
     masks = {name: anatomy.tissues.pure(name) for name in TISSUES} if anatomy else {}

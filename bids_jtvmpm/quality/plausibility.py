@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..results import Record, Results
+from ..pipeline.results import Record, Results
 from .grading import Finding, grade
 from .typical import typical_values
 
@@ -15,7 +15,7 @@ def _factor_beyond(value: float, typical: tuple[float, float]) -> float:
 
 
 def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
-    plan = results.job.acquisition
+    plan = results.acquisition
     typical = typical_values(plan.field_strength).get("R1_WM")
     r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
     off = _factor_beyond(r1, typical) if r1 and typical else 1.0
@@ -53,7 +53,7 @@ def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
 
 
 def _coverage(results: Results, metrics: Record) -> Iterator[Finding]:
-    plan = results.job.acquisition
+    plan = results.acquisition
     if not plan.mask and not 700 < (volume := metrics.get("brain_ml", 1400)) < 2100:
         yield Finding(
             "warn",
@@ -81,7 +81,7 @@ def _coverage(results: Results, metrics: Record) -> Iterator[Finding]:
 
 
 def _decay(results: Results, metrics: Record) -> Iterator[Finding]:
-    typical = typical_values(results.job.acquisition.field_strength).get("R2star_WM")
+    typical = typical_values(results.acquisition.field_strength).get("R2star_WM")
     level, text = None, ""
     if (overall := metrics.get("overall_R2star", 1)) <= 0:
         level, text = "fail", f"The signal does not decay: the median R2* is {overall:.1f} 1/s."

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Series
-from ..volume import transform_points
+from ..space.volume import transform_points
 
 _VOXELS = 20_000
 

@@ -10,9 +10,9 @@ from ..derivatives import provenance
 from ..derivatives.files import write_json
 from ..derivatives.names import Names
 from ..derivatives.records import FORMAT_VERSION
+from ..pipeline.results import Record, Results
 from ..quality.findings import judge
 from ..quality.measures import measure, region_of_interest
-from ..results import Record, Results
 from ..solver.problem import Series
 from ..version import __version__
 from .charts import draw_charts
@@ -22,7 +22,7 @@ from .pictures import draw_pictures
 
 def write_quality(results: Results, series: Sequence[Series], folder: Path) -> None:
     """Write the figures and ``_qc.json`` under ``folder``. Pages are made from these alone."""
-    plan, anatomy = results.job.acquisition, results.regions.anatomy
+    plan, anatomy = results.acquisition, results.regions.anatomy
     names = Names(plan.entities)
     (folder / names.figure("")).parent.mkdir(parents=True, exist_ok=True)
 
@@ -49,7 +49,7 @@ def write_quality(results: Results, series: Sequence[Series], folder: Path) -> N
         "MagneticFieldStrength": plan.field_strength,
         "VoxelSize": [round(float(size), 3) for size in results.header.grid.spacing[::-1]],
         "Protocol": provenance.protocol(results),
-        "Settings": results.job.settings.shaping(),
+        "Settings": results.settings.shaping(),
         "Fit": provenance.fit(results),
         "Corrections": provenance.corrections(results),
         "Segmented": anatomy.source if anatomy else None,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
-from ..results import Record, Results
+from ..pipeline.results import Record, Results
 
 _STYLE: Any = {
     "font.size": 10,
@@ -29,7 +29,7 @@ _STYLE: Any = {
 
 def _noise(axes: Axes, results: Results, measured: Record) -> None:
     for k, (series, noise) in enumerate(
-        zip(results.job.acquisition.series, results.calibration.noise, strict=True)
+        zip(results.acquisition.series, results.calibration.noise, strict=True)
     ):
         mixture = noise.mixture
         x, counts = mixture.centres[:-1], mixture.counts[:-1] / mixture.counts.sum()
@@ -53,7 +53,7 @@ def _noise(axes: Axes, results: Results, measured: Record) -> None:
 
 
 def _residuals(axes: Axes, results: Results, measured: Record) -> None:
-    for k, series in enumerate(results.job.acquisition.series):
+    for k, series in enumerate(results.acquisition.series):
         own = measured["EchoResiduals"][series.label]
         axes.plot(1000 * series.times, own["RMS"], f"C{k}o-", label=series.label)
         axes.plot(1000 * series.times, own["Mean"], f"C{k}.:")
@@ -63,7 +63,7 @@ def _residuals(axes: Axes, results: Results, measured: Record) -> None:
 
 def _decay(axes: Axes, results: Results, measured: Record) -> None:
     for k, (tissue, curves) in enumerate(measured["DecayCurves"].items()):
-        for c, series in enumerate(results.job.acquisition.series):
+        for c, series in enumerate(results.acquisition.series):
             own, first = curves[series.label], curves[series.label]["Fitted"][0]
             axes.plot(
                 1000 * series.times,
@@ -92,7 +92,7 @@ def draw_charts(
     results: Results, measured: Record, save: Callable[[Figure, str], str]
 ) -> Iterator[Record]:
     """Yield the figures that the data allow."""
-    decays = results.job.acquisition.decays
+    decays = results.acquisition.decays
     charts = (
         ("Noise", _noise, True, "Histograms, and the fitted mixtures of air and tissue."),
         (

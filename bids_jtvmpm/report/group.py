@@ -12,8 +12,8 @@ import numpy as np
 from ..anatomy.regions import COLUMNS
 from ..derivatives.files import write_table
 from ..derivatives.names import Names
+from ..pipeline.results import Record
 from ..quality.descriptions import describe, resolution
-from ..results import Record
 from .pages import Entry, write_page
 
 _OUTLIER_Z = 3.5  # Iglewicz and Hoaglin's limit for the modified z-score

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..derivatives.provenance import ALGORITHMS
-from ..results import Record
+from ..pipeline.results import Record
 from ..version import __version__
 
 _REFERENCES = {

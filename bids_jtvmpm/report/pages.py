@@ -12,9 +12,9 @@ from ..derivatives.files import locked, write_text
 from ..derivatives.names import Names
 from ..derivatives.records import read_records, read_versioned
 from ..errors import InputError
+from ..pipeline.results import Record
 from ..quality.descriptions import describe
 from ..quality.typical import typical_values
-from ..results import Record
 from ..version import __version__
 
 _EMBEDDED_BYTES = 6_500_000  # base64 adds a third, and the page stays under 10 MB

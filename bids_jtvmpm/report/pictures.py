@@ -9,12 +9,12 @@ from scipy import ndimage
 
 from ..anatomy.template import priors
 from ..derivatives.names import MAPS
-from ..mapping import compute_maps
-from ..results import Record, Results
+from ..pipeline.conversion import compute_maps
+from ..pipeline.results import Record, Results
 from ..solver.cropping import crop
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Series
-from ..volume import Volume
+from ..space.volume import Volume
 from .planes import Planes, View, colour_stops
 
 Save = Callable[[Image, str], str]  # stores a picture under a key, and returns its file name
@@ -49,12 +49,17 @@ def _unregularised(
     results: Results, series: Sequence[Series], view: View
 ) -> list[dict[str, np.ndarray]]:
     """Fit the planes on show again, voxel by voxel."""
-    job, b1, maps = results.job, results.estimates.b1, []
+    b1, maps = results.estimates.b1, []
     for k, box in enumerate(view.boxes.values()):
         fit = fit_estatics([crop(one, box) for one in series], (1, 1, 1), method="loglin")
         maps.append(
             compute_maps(
-                fit, job.acquisition, job.settings, None if b1 is None else view.cut(b1)[k], 1, ()
+                fit,
+                results.acquisition,
+                results.settings,
+                None if b1 is None else view.cut(b1)[k],
+                1,
+                (),
             )[0]
         )
     return maps
@@ -117,7 +122,7 @@ def _edges(view: View, planes: Planes) -> Planes:
 def _alignment(
     results: Results, series: Sequence[Series], view: View, inside: Planes, save: Save
 ) -> Iterator[Record]:
-    plan, grid = results.job.acquisition, results.header.grid
+    plan, grid = results.acquisition, results.header.grid
     edges = _edges(view, view.cut(series[0].echoes[0])) if len(series) > 1 else []
     for planned, one, motion in list(
         zip(plan.series, series, results.calibration.motion, strict=True)
@@ -146,7 +151,7 @@ def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterato
         if calibration.transmit
         else []
     )
-    for one, field in zip(results.job.acquisition.series, calibration.receive, strict=False):
+    for one, field in zip(results.acquisition.series, calibration.receive, strict=False):
         fields.append((f"Receive field, {one.label}", f"receive{one.label}", field.gain, (20, 180)))
     lines = [(view.outline(inside), (255, 255, 255))]
     for title, key, volume, window in fields:

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from ..volume import Grid
+from ..space.volume import Grid
 
 Planes = list[np.ndarray]
 Colour = tuple[int, int, int]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..anatomy.template import priors
-from ..volume import Grid, Volume, transform_points
+from ..space.volume import Grid, Volume, transform_points
 
 CENTRE_MM = np.array([0.0, -17.0, 0.0])
 PARAMETERS = ("PD", "R1", "R2star", "MTsat")

@@ -12,7 +12,7 @@ from ..derivatives.folder import cannot_write
 from ..errors import Exit, InputError
 from ..physics.maps import make_maps
 from ..physics.signal import Contrast, steady_state
-from ..volume import Grid, transform_points
+from ..space.volume import Grid, transform_points
 from .head import CENTRE_MM, Head, positions
 
 _FIELD_OF_VIEW_MM = (176.0, 216.0, 184.0)

@@ -1,4 +1,4 @@
-"""ESTATICS on arrays: data term, priors, sampling, relaxation and tuning.
+"""ESTATICS on arrays: data term, priors, relaxation and tuning.
 
 Volumes are C-ordered float32 arrays of shape (Z, Y, X). Inside the solver the P = C + 1
 parameters of C series are stored as (Z, Y, P, X), R2* last, so that all that a kernel needs

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy import float32 as f32
 
-from .compilation import device, kernel
+from ..kernels.compilation import device, kernel
+from ..kernels.threads import spread
 from .problem import Quadratic
-from .threads import spread
 
 
 @device

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .compilation import kernel
+from ..kernels.compilation import kernel
+from ..kernels.threads import spread
+from ..kernels.trilinear import pull
 from .problem import Series, Shape, has_decay
-from .sampling import pull
-from .threads import spread
 
 
 @kernel

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from .compilation import device, kernel
+from ..kernels.compilation import device, kernel
+from ..kernels.threads import spread
+from ..kernels.trilinear import grid_shape, locate, new_stencil, pull_row, push_row, spread_pushes
 from .likelihoods import COST, G_I, G_R, H_II, H_IR, H_RR, add_echo
 from .problem import Quadratic, Series
-from .sampling import grid_shape, locate, new_stencil, pull_row, push_row, spread_pushes
-from .threads import spread
 
 # Keeps blocks invertible where data are missing. It slows a step and moves no minimum.
 _RELATIVE_DAMPING = f32(1e-5)

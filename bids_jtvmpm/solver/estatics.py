@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..kernels.trilinear import pull
 from .blocks import solve_blocks
 from .coverage import observed
 from .data_term import linearise
@@ -13,7 +14,6 @@ from .likelihoods import GAUSS, LOG_ORDINARY, LOG_WEIGHTED, RICE
 from .prior import Prior
 from .problem import Fit, Quadratic, Series, Shape, has_decay
 from .refit import guided_refit
-from .sampling import pull
 
 _LIKELIHOODS = {"gauss": GAUSS, "rice": RICE}
 # (intercept, decay) for 1 mm voxels. Methods not listed have no prior.

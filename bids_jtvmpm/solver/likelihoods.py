@@ -6,8 +6,8 @@ Signals are in units of the noise, so nothing here depends on the intensity scal
 import numpy as np
 from numpy import float32 as f32
 
-from .compilation import device
-from .special import bessel, exp, log
+from ..kernels.compilation import device
+from ..kernels.special import bessel, exp, log
 
 # LOG_WEIGHTED weighs by the predicted signal squared, so its curvature is Fisher's exactly.
 GAUSS, RICE, LOG_ORDINARY, LOG_WEIGHTED = range(4)

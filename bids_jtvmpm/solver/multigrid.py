@@ -7,11 +7,11 @@ the region as a whole. On a grid of 2×2×2 blocks it moves in one step.
 import numpy as np
 from numpy import float32 as f32
 
-from .compilation import device, kernel
+from ..kernels.compilation import device, kernel
+from ..kernels.threads import spread
 from .prior import Prior
 from .problem import Quadratic
 from .relaxation import EDGE_ROWS, edge_weights, row_system, sweep
-from .threads import spread
 
 _SWEEPS = 2  # before and after each deeper level
 _SMALL = 30_000  # voxels below which waking a thread costs more than it saves

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from .compilation import device, kernel
-from .threads import spread
+from ..kernels.compilation import device, kernel
+from ..kernels.threads import spread
 
 
 class Prior(NamedTuple):

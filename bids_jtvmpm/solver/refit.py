@@ -15,11 +15,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import float32 as f32
 
+from ..kernels.compilation import device, kernel
+from ..kernels.special import exp
+from ..kernels.threads import spread
 from .blocks import solve_row
-from .compilation import device, kernel
 from .problem import Quadratic
-from .special import exp
-from .threads import spread
 
 _RADIUS = 2  # voxels along the finest axis
 _BANDWIDTH = f32(4.5)  # Δᵀ H Δ is the χ² between the signals that two guides predict

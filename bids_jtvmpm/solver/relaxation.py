@@ -7,11 +7,11 @@ voxels of a row move at once, so the loops vectorise and threads do not change t
 import numpy as np
 from numpy import float32 as f32
 
+from ..kernels.compilation import device, kernel
+from ..kernels.threads import spread
 from .blocks import solve_row
-from .compilation import device, kernel
 from .prior import Prior, adjacent, pad
 from .problem import Quadratic
-from .threads import spread
 
 _OVER_RELAXATION = f32(1.9)  # any value below 2 descends; see edge_weights
 EDGE_ROWS = 7

@@ -6,14 +6,15 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_jtvmpm.anatomy.registration import Target
-from bids_jtvmpm.calibration.flip_angles import read_raw_field
+from bids_jtvmpm.calibration.flip_angles import raw_field
 from bids_jtvmpm.calibration.transmit import estimate_transmit
 from bids_jtvmpm.dataset.images import read_header, read_volume
 from bids_jtvmpm.dataset.index import Index
 from bids_jtvmpm.dataset.links import measurements
+from bids_jtvmpm.dataset.reading import read_transmit_images
 from bids_jtvmpm.dataset.transmit import read_transmit
 from bids_jtvmpm.settings import Settings
+from bids_jtvmpm.space.registration import Target
 from tests import toy
 from tests.running import run
 
@@ -241,7 +242,9 @@ def planned(root, kind):
 
 def test_real_afi_equals_the_published_values(data):
     scan = planned(data / "qmrlab-afi", "TB1AFI")
-    field = read_header(scan.images[0]).as_stored(read_raw_field(scan).factor.data)
+    field = read_header(scan.images[0]).as_stored(
+        raw_field(scan, read_transmit_images(scan)).factor.data
+    )
     for case in json.loads((data / "qmrlab-afi/derivatives/expected/voxels.json").read_text()):
         assert field[tuple(case["voxel"])] == pytest.approx(case["B1"], rel=1e-5)
 
@@ -249,7 +252,7 @@ def test_real_afi_equals_the_published_values(data):
 def test_real_se_ste_is_plausible_and_the_stated_sign_matches_best(data):
     scan = planned(data / "hmri-calibration", "TB1EPI")
     target = Target.prepare(read_volume(scan.field_map.magnitude))
-    field = estimate_transmit(scan, target, "auto", True)
+    field = estimate_transmit(scan, read_transmit_images(scan), target, "auto", True)
     match = field.details["UnwarpingMatch"]
     assert match["SignAsStated"] > match["NotUnwarped"] > match["SignReversed"]
     values = field.factor.extended_to(target.core.grid)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .solver.sampling import pull
+from ..kernels.trilinear import pull
 
 IDENTITY = np.eye(4)
 DIM = 0.15  # a foreground fraction that keeps the centre of the head in a receive array

@@ -6,22 +6,22 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from .anatomy.regions import read_names
-from .anatomy.spaces import find_atlas, find_space
-from .dataset.discovery import discover, for_participant
-from .dataset.images import check_available, read_header
-from .dataset.index import Index
-from .dataset.plan import Acquisition, Refusal
-from .dataset.preflight import check_images
-from .dataset.summary import describe_plan
-from .derivatives import folder, records
+from ..anatomy.regions import read_names
+from ..anatomy.spaces import find_atlas, find_space
+from ..dataset.discovery import discover, for_participant
+from ..dataset.images import check_available, read_header
+from ..dataset.index import Index
+from ..dataset.plan import Acquisition, Refusal
+from ..dataset.preflight import check_images
+from ..dataset.summary import describe_plan
+from ..derivatives import folder, records
+from ..errors import Exit, InputError, Problems
+from ..pipeline.job import Job
+from ..report.group import write_group
+from ..report.pages import Entry, read_entries, write_participant_page
+from ..settings import Settings
 from .dispatch import Announce, dispatch
-from .errors import Exit, InputError, Problems
-from .report.group import write_group
-from .report.pages import Entry, read_entries, write_participant_page
 from .resources import available_cpus, available_memory
-from .results import Job
-from .settings import Settings
 from .worker import Outcome, finished, give_up
 
 _GB = 1e9

@@ -9,14 +9,15 @@ import numpy as np
 import pytest
 
 from bids_jtvmpm import fit_estatics
-from bids_jtvmpm.solver import compilation, data_term, prior, refit, relaxation
+from bids_jtvmpm.kernels import compilation
+from bids_jtvmpm.solver import data_term, prior, refit, relaxation
 from tests.solver.reference import SPACING, problem
 
 PULL = """
 import numpy as np
-from bids_jtvmpm.solver import sampling
-assert sampling.pull(np.ones((2, 2, 2)), np.eye(4), (2, 2, 2)).sum() == 8
-print(sum(sampling._pull_planes.stats.cache_hits.values()))
+from bids_jtvmpm.kernels import trilinear
+assert trilinear.pull(np.ones((2, 2, 2)), np.eye(4), (2, 2, 2)).sum() == 8
+print(sum(trilinear._pull_planes.stats.cache_hits.values()))
 """
 
 

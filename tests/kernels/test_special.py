@@ -2,7 +2,7 @@ import numba
 import numpy as np
 from scipy import special as scipy
 
-from bids_jtvmpm.solver import special
+from bids_jtvmpm.kernels import special
 
 
 @numba.njit

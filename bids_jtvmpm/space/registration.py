@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from ..volume import IDENTITY, Volume, foreground, transform_points
 from .itk import maximise_information
+from .volume import IDENTITY, Volume, foreground, transform_points
 
 # Lengths are for a human head, and shrink with smaller objects.
 _HEAD_MM = 200.0

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .settings import CHOICES, Settings
-from .version import __version__
+from ..settings import CHOICES, Settings
+from ..version import __version__
 
 
 def _shard(text: str) -> tuple[int, int]:

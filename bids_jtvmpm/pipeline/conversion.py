@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .dataset.plan import Acquisition
-from .physics.maps import make_maps
-from .physics.uncertainty import standard_errors
-from .settings import Settings
-from .solver.problem import Fit
-from .solver.threads import spread
+from ..dataset.plan import Acquisition
+from ..kernels.threads import spread
+from ..physics.maps import make_maps
+from ..physics.uncertainty import standard_errors
+from ..settings import Settings
+from ..solver.problem import Fit, Series
+from .results import Estimates
 
 WITH_ERRORS = ("R1", "R2star", "MTsat")
 Maps = dict[str, np.ndarray]
@@ -70,3 +71,20 @@ def compute_maps(
 
     spread(convert, shape[0], threads)
     return maps, errors
+
+
+def convert_fit(
+    fit: Fit,
+    series: Sequence[Series],
+    b1: np.ndarray | None,
+    acquisition: Acquisition,
+    settings: Settings,
+    threads: int,
+) -> Estimates:
+    """Return all that is kept of a fit, whose intercepts are taken over."""
+    maps, errors = compute_maps(fit, acquisition, settings, b1, threads)
+    intercepts = np.multiply(fit.intercepts, fit.observed, out=fit.intercepts)
+    weights = [one.weight for one in series]
+    return Estimates(
+        maps, errors, intercepts, b1, weights, fit.lambdas, fit.objective, fit.converged
+    )

@@ -1,37 +1,22 @@
 """What the pipeline hands to quality control, to the writer and to the report."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .anatomy.analysis import Anatomy
-from .anatomy.normalisation import Normalisation
-from .anatomy.placement import NotApplicable
-from .anatomy.regions import Row
-from .anatomy.registration import Alignment
-from .anatomy.spaces import Atlas, Space
-from .calibration.noise import Noise
-from .calibration.receive import ReceiveField
-from .calibration.transmit import TransmitField
-from .dataset.images import Header
-from .dataset.plan import Acquisition
-from .settings import Settings
-from .volume import Volume
-
-
-@dataclass(frozen=True)
-class Job:
-    """All that a worker needs for one acquisition."""
-
-    acquisition: Acquisition
-    settings: Settings
-    bids_dir: Path
-    output_dir: Path
-    spaces: tuple[Space, ...] = ()
-    atlas: Atlas | None = None
-    threads: int = 1
+from ..anatomy.analysis import Anatomy
+from ..anatomy.normalisation import Normalisation
+from ..anatomy.placement import NotApplicable
+from ..anatomy.regions import Row
+from ..calibration.noise import Noise
+from ..calibration.receive import ReceiveField
+from ..calibration.transmit import TransmitField
+from ..dataset.images import Header
+from ..dataset.plan import Acquisition
+from ..settings import Settings
+from ..space.registration import Alignment
+from ..space.volume import Volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +64,8 @@ class Regions:
 class Results:
     """Everything about one finished acquisition."""
 
-    job: Job
+    acquisition: Acquisition
+    settings: Settings
     header: Header
     calibration: Calibration
     estimates: Estimates

@@ -13,8 +13,9 @@ from numpy import float32 as f32
 from numpy import uint64 as u64
 
 from .compilation import device, kernel
-from .problem import Shape
 from .threads import spread
+
+Shape = tuple[int, ...]
 
 
 class Stencil(NamedTuple):

@@ -19,18 +19,18 @@ from types import FrameType
 
 from threadpoolctl import threadpool_limits
 
-from .dataset.names import stem
-from .derivatives import records
-from .derivatives.files import locked
-from .derivatives.fingerprint import fingerprint
-from .derivatives.folder import cannot_write
-from .derivatives.names import Names
-from .derivatives.outputs import write_outputs
-from .errors import Exit, InputError
-from .pipeline import process
-from .report.pages import write_participant_page
-from .results import Job
-from .version import __version__
+from ..dataset.names import stem
+from ..derivatives import records
+from ..derivatives.files import locked
+from ..derivatives.fingerprint import fingerprint
+from ..derivatives.folder import cannot_write
+from ..derivatives.names import Names
+from ..derivatives.outputs import write_outputs
+from ..errors import Exit, InputError
+from ..pipeline.job import Job
+from ..pipeline.process import process
+from ..report.pages import write_participant_page
+from ..version import __version__
 
 STAGES = ("reading", "calibrating", "fitting", "mapping", "segmenting", "reporting", "writing")
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EFBIG)
@@ -111,7 +111,7 @@ def give_up(output_dir: Path, entities: Mapping[str, str], error: InputError) ->
 
 
 def _produce(job: Job, announce: Callable[[str], None]) -> None:
-    from .report.acquisition import write_quality  # matplotlib, which planning never needs
+    from ..report.acquisition import write_quality  # matplotlib, which planning never needs
 
     starts: dict[str, float] = {}
 
@@ -129,7 +129,7 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
         write_quality(results, series, folder)
         del series
         stage("writing")
-        write_outputs(results, folder)
+        write_outputs(results, job, folder)
         ends = [*list(starts.values())[1:], time.perf_counter()]
         seconds = {
             name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from bids_jtvmpm import dispatch, pipeline, resources
-from bids_jtvmpm.dataset import images
+from bids_jtvmpm.dataset import images, reading
+from bids_jtvmpm.run import dispatch, resources
 from tests.running import COMMAND, run, snapshot
 
 
@@ -80,7 +80,7 @@ def test_a_signal_that_falls_in_a_destructor_still_stops_the_run(dataset, monkey
         Unlucky()
         return images.read_stack(*arguments)
 
-    monkeypatch.setattr(pipeline, "read_stack", read_stack)
+    monkeypatch.setattr(reading, "read_stack", read_stack)
     result = run(dataset.root)
     assert (result.code, result.has("R1map")) == (143, False)
 

@@ -6,9 +6,9 @@ import pytest
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
-from bids_jtvmpm.anatomy.registration import Target, register
 from bids_jtvmpm.dataset.images import read_volume
-from bids_jtvmpm.volume import transform_points
+from bids_jtvmpm.space.registration import Target, register
+from bids_jtvmpm.space.volume import transform_points
 
 
 def first_echo(raw, name):

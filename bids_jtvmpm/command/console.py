@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from .dispatch import Announce
-from .worker import STAGES, Outcome
+from ..run.dispatch import Announce
+from ..run.worker import STAGES, Outcome
 
 log = logging.getLogger(__name__)
 

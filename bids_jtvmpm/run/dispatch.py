@@ -10,15 +10,15 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from .derivatives.folder import cannot_write
-from .errors import Exit, InputError
-from .results import Job
+from ..derivatives.folder import cannot_write
+from ..errors import Exit, InputError
+from ..pipeline.job import Job
 from .worker import Outcome, execute, give_up, log_path
 
 Announce = Callable[[str, str], None]  # takes an acquisition's name, and its stage or status
 
 # A fresh interpreter, unlike multiprocessing, needs no guard in the caller's script.
-_WORKER = [sys.executable, "-P", "-c", "from bids_jtvmpm.worker import serve; serve()"]
+_WORKER = [sys.executable, "-P", "-c", "from bids_jtvmpm.run.worker import serve; serve()"]
 _GRACE_SECONDS = 10
 
 

@@ -3,22 +3,22 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from bids_jtvmpm.solver import sampling
+from bids_jtvmpm.kernels import trilinear
 from tests.solver.reference import interpolation
 
 
 @numba.njit(nogil=True)
 def push_planes(start, stop, samples, matrix, volume):
-    stencil = sampling.new_stencil(samples.shape[2])
+    stencil = trilinear.new_stencil(samples.shape[2])
     for z in range(start, stop):
         for y in range(samples.shape[1]):
-            sampling.locate(stencil, matrix, z, y, sampling.grid_shape(volume))
-            sampling.push_row(samples[z, y], volume, 0, stencil)
+            trilinear.locate(stencil, matrix, z, y, trilinear.grid_shape(volume))
+            trilinear.push_row(samples[z, y], volume, 0, stencil)
 
 
 def push(samples, matrix, shape, threads):
     volume = np.zeros((*shape[:2], 1, shape[2]), np.float32)
-    sampling.spread_pushes(push_planes, len(samples), matrix, threads, samples, matrix, volume)
+    trilinear.spread_pushes(push_planes, len(samples), matrix, threads, samples, matrix, volume)
     return volume[:, :, 0]
 
 
@@ -36,7 +36,7 @@ def test_pull_equals_scipy(seed):
     source, samples, matrix = random_case(seed, 7)
     expected = interpolation(matrix, samples.shape, source.shape) @ source.ravel()
     np.testing.assert_allclose(
-        sampling.pull(source, matrix, samples.shape).ravel(), expected, atol=1e-5
+        trilinear.pull(source, matrix, samples.shape).ravel(), expected, atol=1e-5
     )
 
 
@@ -44,7 +44,7 @@ def test_pull_equals_scipy(seed):
 def test_push_is_the_adjoint_of_pull_on_any_number_of_threads(seed):
     source, samples, matrix = random_case(seed, 70)
     pulled, pushed = (
-        sampling.pull(source, matrix, samples.shape, 3),
+        trilinear.pull(source, matrix, samples.shape, 3),
         push(samples, matrix, source.shape, 4),
     )
     assert np.sum(pulled * samples, dtype=float) == pytest.approx(
@@ -55,7 +55,7 @@ def test_push_is_the_adjoint_of_pull_on_any_number_of_threads(seed):
 
 def test_samples_outside_the_source_touch_no_voxel():
     source, samples, matrix = random_case(5, 70)
-    outside = sampling.pull(np.ones_like(source), matrix, samples.shape) == 0
+    outside = trilinear.pull(np.ones_like(source), matrix, samples.shape) == 0
     assert 0 < outside.mean() < 1
     np.testing.assert_array_equal(
         push(np.where(outside, np.float32(np.nan), samples), matrix, source.shape, 4),

@@ -23,6 +23,7 @@ from llvmlite import binding
 
 # Fused multiply-add only: the other fast-math flags assume away NaN, which marks missing data.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_COMPILED = ("kernels", "solver")  # the folders that hold kernels
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,7 +51,8 @@ def device(function: Callable[..., Any]) -> Callable[..., Any]:
 def _archives() -> list[Path]:
     """Return the user's archive, then the one that a container image was built with."""
     key = hashlib.sha256()
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    package = Path(__file__).parents[1]
+    for source in sorted(path for name in _COMPILED for path in (package / name).glob("*.py")):
         key.update(source.read_bytes())
     host = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     key.update(repr((__file__, sys.version, numba.__version__, host)).encode())

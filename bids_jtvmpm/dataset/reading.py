@@ -1,0 +1,78 @@
+"""Read every image of a planned acquisition, once."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..space.volume import Grid, Volume
+from .images import Header, read_headers, read_stack, read_volume
+from .plan import Acquisition, TransmitScan
+
+
+@dataclass(frozen=True, eq=False)
+class TransmitImages:
+    """The (N, Z, Y, X) ``stack`` of a B1 scan, in its plan's order, and the images beside it."""
+
+    header: Header
+    stack: np.ndarray
+    companion: Volume | None
+    b0: Volume | None
+    b0_magnitude: Volume | None
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """Per series a header and (E, Z, Y, X) echoes; the calibration scans; the user's mask.
+
+    The mask lies on the grid of the first series, which is that of the maps.
+    """
+
+    headers: list[Header]
+    echoes: list[np.ndarray]
+    transmit: TransmitImages | None
+    receive: dict[Path, Volume]
+    mask: np.ndarray | None
+
+
+def read_transmit_images(scan: TransmitScan) -> TransmitImages:
+    """Return the images of one B1 measurement."""
+    headers, b0 = read_headers(scan.images), scan.field_map
+    return TransmitImages(
+        headers[0],
+        read_stack(headers),
+        read_volume(scan.companion) if scan.companion else None,
+        read_volume(b0.image) if b0 else None,
+        read_volume(b0.magnitude) if b0 else None,
+    )
+
+
+def _read_echoes(headers: list[Header], threads: int) -> np.ndarray:
+    stack = read_stack(headers, threads)
+    for header, echo in zip(headers, stack, strict=True):
+        if not any(plane.max() > 0 for plane in echo):
+            raise InputError(f"{header.path}: has no positive voxel. Give magnitude images.")
+    return stack
+
+
+def _read_mask(path: Path, grid: Grid) -> np.ndarray:
+    image = read_volume(path)
+    mask = image.with_data(image.data >= min(image.data.max(), 1) / 2).labels_on(grid)
+    if not mask.any():
+        raise InputError(
+            f"{path}: does not overlap the reference series. Give a mask in its space."
+        )
+    return mask
+
+
+def read_acquisition(plan: Acquisition, threads: int) -> Images:
+    """Return all the images that a plan names."""
+    headers = [read_headers(series.images) for series in plan.series]
+    return Images(
+        [own[0] for own in headers],
+        [_read_echoes(own, threads) for own in headers],
+        read_transmit_images(plan.transmit) if plan.transmit else None,
+        {path: read_volume(path) for scan in plan.receive for path in scan.files()},
+        _read_mask(plan.mask, headers[0][0].grid) if plan.mask else None,
+    )

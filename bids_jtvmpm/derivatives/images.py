@@ -1,0 +1,56 @@
+"""Write NIfTI images with their sidecars."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from ..dataset.images import Header
+from ..pipeline.results import Record
+from .files import write_json
+
+
+class Image(NamedTuple):
+    """``make`` computes the voxels when their turn comes, so that few are in memory at once."""
+
+    path: Path
+    make: Callable[[], np.ndarray]
+    sidecar: Record
+    like: Header | None = None
+
+
+def ready(data: np.ndarray) -> Callable[[], np.ndarray]:
+    """Return ``make`` for voxels that exist already."""
+    return lambda: data
+
+
+def write_image(path: Path, data: np.ndarray, like: Header) -> None:
+    """Write (Z, Y, X) data with the axes, qform, sform and codes of ``like``. Not atomic."""
+    header = type(like.nifti)()
+    geometry = ["pixdim", "xyzt_units", "qform_code", "sform_code", *(f"srow_{a}" for a in "xyz")]
+    geometry += [f"quatern_{a}" for a in "bcd"] + [f"qoffset_{a}" for a in "xyz"]
+    stored = like.as_stored(data.view(np.uint8) if data.dtype == bool else data)
+    header.set_data_shape(stored.shape)
+    header.set_data_dtype(np.uint8 if stored.dtype == np.uint8 else np.float32)
+    for key in geometry:
+        header[key] = like.nifti[key]
+    kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with igzip.IGzipFile(path, "wb", compresslevel=1, mtime=0) as stream:
+        kind(stored, None, header).to_stream(stream)
+
+
+def write_images(images: Sequence[Image], folder: Path, native: Header, threads: int) -> None:
+    """Write images under ``folder``; those with no header of their own lie on ``native``."""
+
+    def write(image: Image) -> None:
+        path = folder / image.path
+        write_image(path, image.make(), image.like or native)
+        write_json(path.with_name(path.name.replace(".nii.gz", ".json")), image.sidecar)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(write, images))

@@ -1,0 +1,1 @@
+"""What all compiled code shares: compiling, threads, interpolation and special functions."""
