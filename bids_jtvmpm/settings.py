@@ -13,9 +13,10 @@ from .errors import Exit, InputError
 CHOICES = {
     "method": ("jtv", "tikhonov", "nlls", "loglin"),
     "likelihood": ("gauss", "rice"),
-    "b1": ("auto", "none"),
+    "b1": ("auto", "none", "unicort"),
     "b1_units": ("auto", "percent", "ratio"),
     "mt_b1_model": ("helms", "lipp", "none"),
+    "normalisation": ("affine", "nonlinear"),
 }
 # Options that choose what is processed and how fast, but never change a map by themselves.
 _RUNNING = (
@@ -23,6 +24,7 @@ _RUNNING = (
     "session_label",
     "bids_filter_file",
     "metadata",
+    "derivatives",
     "dry_run",
     "nprocs",
     "mem_gb",
@@ -41,6 +43,7 @@ class Settings:
     session_label: tuple[str, ...] = ()
     bids_filter_file: Path | None = None
     metadata: Path | None = None
+    derivatives: tuple[Path, ...] = ()
     dry_run: bool = False
 
     method: str = "jtv"
@@ -50,15 +53,21 @@ class Settings:
     sigma: tuple[float, ...] = ()
     register: bool = True
     mask: str | None = None
+    combine_runs: bool = False
 
     b1: str = "auto"
     b1_units: str = "auto"
+    b1_scale: float | None = None
+    trust_b1: bool = False
     small_angle: bool = False
     mt_b1_model: str = "helms"
     mt_b1_constant: float | None = None
     spoiling: str | None = None
     output_spaces: tuple[str, ...] = ()
     atlas: str | None = None
+    normalisation: str | None = None
+    smooth: float | None = None
+    synthetic_t1w: bool = False
 
     nprocs: int | None = None
     mem_gb: float | None = None
@@ -79,19 +88,22 @@ class Settings:
         def store(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
-        for name in ("participant_label", "session_label", "output_spaces", "sigma"):
+        for name in ("participant_label", "session_label", "output_spaces", "sigma", "derivatives"):
             value = getattr(self, name)
-            store(name, (value,) if isinstance(value, str | int | float) else tuple(value))
+            store(name, (value,) if isinstance(value, str | int | float | Path) else tuple(value))
         for name, prefix in (("participant_label", "sub-"), ("session_label", "ses-")):
             store(name, tuple(str(label).removeprefix(prefix) for label in getattr(self, name)))
         for name in ("mask", "spoiling", "atlas"):
             store(name, getattr(self, name) and os.fspath(getattr(self, name)))
+        store("derivatives", tuple(Path(os.path.abspath(path)) for path in self.derivatives))
+        if self.smooth and not self.normalisation:
+            store("normalisation", "nonlinear")
         if problems := list(self._contradictions()):
             raise InputError(*problems, code=Exit.USAGE)
 
     def _contradictions(self) -> Iterator[str]:
         for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
+            if getattr(self, name) not in (*choices, getattr(Settings, name)):
                 yield f"--{name.replace('_', '-')} must be one of {', '.join(choices)}."
         pair = () if self.lambdas is None or isinstance(self.lambdas, str) else self.lambdas
         if self.lambdas not in (None, "auto") and (len(pair) != 2 or "auto" in pair):
@@ -102,6 +114,8 @@ class Settings:
             "sigma": self.sigma,
             "nprocs": [self.nprocs],
             "mem-gb": [self.mem_gb],
+            "b1-scale": [self.b1_scale],
+            "smooth": [self.smooth],
             "mt-b1-constant": [self.mt_b1_constant],
         }
         for flag, values in numbers.items():
@@ -113,6 +127,12 @@ class Settings:
             yield "--likelihood rice cannot apply to --method loglin. Use --method nlls."
         if self.b1 == "none" and any(self.b1_options()):
             yield f"{', '.join(self.b1_options())} cannot apply with --b1 none."
+        if self.b1 != "auto" and (self.b1_scale or self.trust_b1):
+            yield f"--b1-scale and --trust-b1 concern a B1 scan, and --b1 {self.b1} uses none."
+        if self.b1_scale and self.b1_units != "auto":
+            yield "--b1-scale and --b1-units say the same thing. Give one of them."
+        if self.smooth and self.normalisation == "affine":
+            yield "--smooth needs --normalisation nonlinear, which it implies."
         if self.mt_b1_constant is not None and self.mt_b1_model == "none":
             yield "--mt-b1-constant cannot apply with --mt-b1-model none."
         if self.mt_b1_model == "helms" and (self.mt_b1_constant or 0) >= 1:

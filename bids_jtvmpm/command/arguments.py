@@ -26,7 +26,8 @@ def _option(group: Any, flag: str, text: str, *aliases: str, **details: Any) -> 
     """Add a flag under both its spellings; help shows the hyphenated one and the default."""
     name = details.setdefault("dest", flag[2:].replace("-", "_"))
     if name in CHOICES:
-        details["choices"], text = CHOICES[name], f"{text} (default: {getattr(Settings, name)})"
+        details["choices"], default = CHOICES[name], getattr(Settings, name)
+        text += f" (default: {default})" if default else ""
     group.add_argument(flag, *aliases, help=text, **details)
     if "-" in flag[2:]:
         group.add_argument(f"--{flag[2:].replace('-', '_')}", help=argparse.SUPPRESS, **details)
@@ -61,6 +62,14 @@ def build_parser() -> argparse.ArgumentParser:
     _option(group, "--session-label", "sessions, with or without ses-", metavar="LABEL", **several)
     _option(group, "--bids-filter-file", "JSON that selects images by entity", **file)
     _option(group, "--metadata", "JSON that supplies or overrides sidecar values", **file)
+    _option(
+        group,
+        "--derivatives",
+        "datasets that hold further calibration scans",
+        type=Path,
+        metavar="DIR",
+        **several,
+    )
     _option(group, "--dry-run", "print the plan and write nothing", **flag)
 
     group = parser.add_argument_group("fit")
@@ -88,6 +97,7 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="+",
         type=float,
     )
+    _option(group, "--combine-runs", "fit the repeats of a session together", **flag)
     _option(group, "--no-register", "align by headers alone", dest="register", action="store_false")
     _option(
         group,
@@ -97,8 +107,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     group = parser.add_argument_group("maps")
-    _option(group, "--b1", "whether to use the B1 scans")
+    _option(group, "--b1", "use the B1 scan, no field, or one that UNICORT infers from R1")
     _option(group, "--b1-units", "scale of a ready-made TB1map")
+    _option(
+        group,
+        "--b1-scale",
+        "its stored value that means the nominal angle",
+        type=float,
+        metavar="VALUE",
+    )
+    _option(group, "--trust-b1", "vouch for a B1 scan whose field is far from nominal", **flag)
     _option(group, "--small-angle", "use the small-angle approximation", **flag)
     _option(group, "--mt-b1-model", "B1 correction of MTsat")
     _option(
@@ -122,6 +140,15 @@ def build_parser() -> argparse.ArgumentParser:
         **several,
     )
     _option(group, "--atlas", "TemplateFlow atlas, such as HOCPA:desc-th25, or a label image")
+    _option(group, "--normalisation", "to templates (default: nonlinear if antspyx is installed)")
+    _option(
+        group,
+        "--smooth",
+        "also write tissue-weighted smoothed maps in template space, in mm",
+        type=float,
+        metavar="FWHM",
+    )
+    _option(group, "--synthetic-t1w", "also write a T1-weighted image made from the maps", **flag)
 
     group = parser.add_argument_group("running")
     _option(

@@ -40,6 +40,11 @@ class Header:
     orientation: np.ndarray
     grid: Grid
 
+    @property
+    def oriented(self) -> bool:
+        """Whether the file says where left, front and top are."""
+        return bool(self.nifti["qform_code"] or self.nifti["sform_code"])
+
     def as_stored(self, data: np.ndarray) -> np.ndarray:
         """Return a view of (Z, Y, X) data with the axes of the file."""
         back = nib.orientations.ornt_transform(

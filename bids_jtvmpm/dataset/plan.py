@@ -19,6 +19,7 @@ class EchoSeries:
     images: tuple[Path, ...]
     echo_times: tuple[float, ...]
     contrast: Contrast | None  # None for MEGRE, which needs neither angle nor TR
+    repeats: str | None = None  # the label of the series that it measures again
 
     @property
     def acq(self) -> str:
@@ -106,9 +107,14 @@ class Acquisition:
         return stem(self.entities)
 
     @property
+    def distinct(self) -> list[EchoSeries]:
+        """The series that each have an intercept. Their repeats follow them in ``series``."""
+        return [series for series in self.series if not series.repeats]
+
+    @property
     def contrasts(self) -> list[Contrast]:
-        """One per series, or none for MEGRE."""
-        return [series.contrast for series in self.series if series.contrast]
+        """One per distinct series, or none for MEGRE."""
+        return [series.contrast for series in self.distinct if series.contrast]
 
     @property
     def decays(self) -> bool:

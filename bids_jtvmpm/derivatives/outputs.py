@@ -33,7 +33,7 @@ def _maps(results: Results, root: Path, names: Names) -> Iterator[Image]:
             yield Image(
                 path, ready(results.estimates.errors[name]), sidecar | {"Description": _ERROR}
             )
-    for series, data in zip(plan.series, results.estimates.intercepts, strict=True):
+    for series, data in zip(plan.distinct, results.estimates.intercepts, strict=True):
         sidecar = map_sidecar(
             results, root, "S0", f"Intercept of the {series.label} series.", "arbitrary"
         )

@@ -1,6 +1,7 @@
 """The steps for human heads: tissues, proton density, template space and regional figures."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,20 +12,36 @@ from ..anatomy.placement import NotApplicable
 from ..anatomy.proton_density import calibrate as calibrate_density
 from ..anatomy.references import Labels, References, Template
 from ..anatomy.tissues import TISSUES
+from ..dataset.images import Header
+from ..settings import Settings
 from ..space.itk import resample
 from ..space.volume import Grid, Volume
-from .results import Estimates, Regions
+from .conversion import Estimates
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """The results of the steps for human heads, and the reason for each that stood aside."""
+
+    brain: np.ndarray | None
+    anatomy: Anatomy | None
+    density: np.ndarray | None
+    normalisations: dict[str, Normalisation]  # by the label of the space
+    statistics: list[regions.Row]
+    skipped: dict[str, NotApplicable]
 
 
 def analyse_brain(
     estimates: Estimates,
-    grid: Grid,
+    header: Header,
     mask: np.ndarray | None,
+    left_out: np.ndarray | None,
     references: References,
+    settings: Settings,
     threads: int,
 ) -> Regions:
     """Run each step that applies. Any may stand aside without costing the maps."""
-    maps, skipped = dict(estimates.maps), {}
+    maps, skipped, grid = dict(estimates.maps), {}, header.grid
     anatomy = density = None
     normalisations = {}
     atlas, wants_density = references.atlas, "M0" in maps and estimates.b1 is not None

@@ -1,23 +1,38 @@
 """Find the noise, the motion and the fields, and attach them to the series."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..calibration.noise import estimate_noise
-from ..calibration.receive import estimate_receive
-from ..calibration.transmit import estimate_transmit
+from ..calibration.noise import Noise, estimate_noise
+from ..calibration.receive import ReceiveField, estimate_receive
+from ..calibration.transmit import TransmitField, estimate_transmit
 from ..dataset.plan import Acquisition
 from ..dataset.reading import Images
 from ..settings import Settings
 from ..solver.problem import Series
-from ..space.registration import SKIPPED, Target, register
+from ..space.registration import SKIPPED, Alignment, Target, register
 from ..space.volume import Volume, foreground
-from .results import Calibration
 
 # Trilinear interpolation errs alike in all echoes, so it limits their joint SNR. A fit that
 # trusts moved series more than this rings at edges: at SNR 60 it doubled the error of R1.
 _INTERPOLATION_SNR = 55.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Per series its noise, motion and receive field (or none at all), and the transmit field.
+
+    ``head`` and ``core`` are coarse masks of the object, with and without its rim.
+    """
+
+    noise: list[Noise]
+    motion: list[Alignment]
+    receive: list[ReceiveField]
+    transmit: TransmitField | None
+    head: Volume
+    core: Volume
 
 
 def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: int) -> Calibration:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,10 +12,29 @@ from ..physics.maps import make_maps
 from ..physics.uncertainty import standard_errors
 from ..settings import Settings
 from ..solver.problem import Fit, Series
-from .results import Estimates
 
 WITH_ERRORS = ("R1", "R2star", "MTsat")
+_SHARE = np.float32(0.02)  # of a step, over which the maps are linear
 Maps = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The maps, their standard errors and the (C, Z, Y, X) intercepts, on the reference grid.
+
+    ``unbiased`` are maps as noisy as unregularised ones, whose regional means have neither the
+    prior's bias nor that of a nonlinear function of noise. They are 0 where ``maps`` are.
+    """
+
+    maps: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    unbiased: dict[str, np.ndarray]
+    intercepts: np.ndarray
+    b1: np.ndarray | None
+    weights: list[float]  # of each series' data term
+    lambdas: tuple[float, float] | None
+    objective: tuple[float, ...]
+    converged: bool
 
 
 def converter(
@@ -41,11 +61,13 @@ def compute_maps(
     b1: np.ndarray | None,
     threads: int,
     errors_of: Sequence[str] = WITH_ERRORS,
-) -> tuple[Maps, Maps]:
-    """Return maps and standard errors by name. Zero marks voxels with no data or no solution."""
+) -> tuple[Maps, Maps, Maps]:
+    """Return maps, standard errors and unbiased maps by name; 0 marks voxels with no value."""
     shape = fit.intercepts.shape[1:]
     maps = {name: np.empty(shape, np.float32) for name in acquisition.maps() if name != "PD"}
     errors = {name: np.empty(shape, np.float32) for name in errors_of if name in maps}
+
+    unbiased = {name: np.empty(shape, np.float32) for name in maps}
 
     def convert(start: int, stop: int) -> None:
         for z in range(start, stop):
@@ -61,16 +83,21 @@ def compute_maps(
                 fit.coupling[:, z],
                 fit.r2star is not None,
             )
+            nudged = to_maps(intercepts * np.exp(_SHARE * fit.step[:-1, z]))
+            changes = {name: (nudged[name] - values[name]) / _SHARE for name in nudged}
+            changes["R2star"] = fit.step[-1, z]
             if fit.r2star is not None:
                 values["R2star"] = np.where(fit.observed[:, z].any(0), fit.r2star[z], np.nan)
             for name, volume in maps.items():
                 valid = np.isfinite(values[name])
                 volume[z] = np.where(valid, values[name], 0)
+                free = values[name] + changes[name]
+                unbiased[name][z] = np.where(np.isfinite(free), free, volume[z])
                 if name in errors:
                     errors[name][z] = np.where(valid & np.isfinite(spreads[name]), spreads[name], 0)
 
     spread(convert, shape[0], threads)
-    return maps, errors
+    return maps, errors, unbiased
 
 
 def convert_fit(
@@ -82,9 +109,9 @@ def convert_fit(
     threads: int,
 ) -> Estimates:
     """Return all that is kept of a fit, whose intercepts are taken over."""
-    maps, errors = compute_maps(fit, acquisition, settings, b1, threads)
+    maps, errors, unbiased = compute_maps(fit, acquisition, settings, b1, threads)
     intercepts = np.multiply(fit.intercepts, fit.observed, out=fit.intercepts)
     weights = [one.weight for one in series]
     return Estimates(
-        maps, errors, intercepts, b1, weights, fit.lambdas, fit.objective, fit.converged
+        maps, errors, unbiased, intercepts, b1, weights, fit.lambdas, fit.objective, fit.converged
     )

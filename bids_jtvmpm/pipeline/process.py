@@ -36,5 +36,5 @@ def process(job: Job, stage: Callable[[str], None]) -> tuple[Results, list[Serie
     del fit
 
     stage("segmenting")
-    regions = analyse_brain(estimates, grid, images.mask, references, threads)
+    regions = analyse_brain(estimates, header, images.mask, None, references, settings, threads)
     return Results(plan, settings, header, calibration, estimates, regions), series

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..anatomy.placement import Mismatch
 from ..pipeline.results import Record, Results
+from .anatomy import anatomy_findings
 from .grading import LEVELS, Finding, grade
+from .inputs import input_findings
 from .plausibility import implausible_values
 
 
@@ -103,7 +104,6 @@ def _motion(results: Results) -> Iterator[Finding]:
 
 
 def _steps(results: Results) -> Iterator[Finding]:
-    plan, skipped = results.acquisition, results.regions.skipped
     if not results.estimates.converged:
         yield Finding(
             "warn",
@@ -112,25 +112,6 @@ def _steps(results: Results) -> Iterator[Finding]:
             "An extreme --lambda or --sigma, or data that do not follow the model.",
             "Run with the defaults, and compare.",
         )
-    for reason in dict.fromkeys(skipped.values()):
-        steps = ", ".join(step for step, why in skipped.items() if why is reason)
-        text = f"{steps} stood aside, because {reason}."
-        if isinstance(reason, Mismatch):
-            yield Finding(
-                "warn",
-                "anatomy_mismatch",
-                text,
-                "This is no living adult head, or the orientation or the protocol is wrong.",
-                "Ignore this for specimens and animals. Otherwise check headers and sidecars.",
-            )
-        else:
-            yield Finding("note", "stood_aside", text)
-    for note in plan.notes:
-        yield Finding(
-            "warn", "metadata", note, "The dataset's sidecars or field maps.", "See docs/inputs.md."
-        )
-    for name, reason_text in plan.missing_maps().items():
-        yield Finding("note", "map_missing", f"No {name} map: it {reason_text}.")
 
 
 def judge(results: Results, measured: Record) -> tuple[str, list[Finding]]:
@@ -140,6 +121,8 @@ def judge(results: Results, measured: Record) -> tuple[str, list[Finding]]:
         *_series(results, measured),
         *implausible_values(results, measured["Metrics"]),
         *_steps(results),
+        *anatomy_findings(results.regions, results.acquisition, measured["Metrics"]),
+        *input_findings(results.acquisition, results.header),
     ]
     findings.sort(key=lambda finding: LEVELS.index(finding.level))
     return findings[0].level if findings and findings[0].level != "note" else "pass", findings

@@ -53,15 +53,6 @@ def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
 
 
 def _coverage(results: Results, metrics: Record) -> Iterator[Finding]:
-    plan = results.acquisition
-    if not plan.mask and not 700 < (volume := metrics.get("brain_ml", 1400)) < 2100:
-        yield Finding(
-            "warn",
-            "mask_implausible",
-            f"The brain mask holds {volume:.0f} ml, where an adult brain has about 1400.",
-            "The mask took in the scalp, or lost part of the brain.",
-            "Check its outline. If it is wrong, so are PD and the tables: give one with --mask.",
-        )
     if level := grade(1 - metrics.get("b1_coverage", 1), 0.2, 0.5):
         yield Finding(
             level,

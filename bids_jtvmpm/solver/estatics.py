@@ -107,6 +107,9 @@ def fit_estatics(
         if likelihood == "gauss":  # the mean log-magnitude has almost no noise-floor bias
             linearise(series, theta, model, LOG_WEIGHTED, threads)
         theta = guided_refit(theta, model, spacing, threads)
+    step = np.empty_like(theta)
+    solve_blocks(step, model, threads)
+    step -= theta
     precision, coupling = np.moveaxis(model.diagonal, 2, 0), np.moveaxis(model.coupling, 2, 0)
     del model
     return Fit(
@@ -118,6 +121,7 @@ def fit_estatics(
         lambdas,
         precision,
         coupling,
+        np.moveaxis(step, 2, 0),
     )
 
 

@@ -96,6 +96,7 @@ class Fit:
     lambdas : the (intercept, decay) weights used, or None without a prior.
     precision : (P, Z, Y, X) diagonal of the data term's Hessian, by log-intercepts and R2*.
     coupling : (C, Z, Y, X) its entries between each log-intercept and R2*.
+    step : (P, Z, Y, X) one Newton step of the data term alone, which undoes the prior.
     """
 
     intercepts: np.ndarray
@@ -106,6 +107,7 @@ class Fit:
     lambdas: tuple[float, float] | None
     precision: np.ndarray
     coupling: np.ndarray
+    step: np.ndarray
 
 
 def has_decay(series: Sequence[Series]) -> bool:

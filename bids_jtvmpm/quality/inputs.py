@@ -1,0 +1,17 @@
+"""Findings about the files and their metadata."""
+
+from collections.abc import Iterator
+
+from ..dataset.images import Header
+from ..dataset.plan import Acquisition
+from .grading import Finding
+
+
+def input_findings(plan: Acquisition, header: Header) -> Iterator[Finding]:
+    """Yield what discovery remarked on; ``header`` is that of the reference series."""
+    for note in plan.notes:
+        yield Finding(
+            "warn", "metadata", note, "The dataset's sidecars or field maps.", "See docs/inputs.md."
+        )
+    for name, reason_text in plan.missing_maps().items():
+        yield Finding("note", "map_missing", f"No {name} map: it {reason_text}.")
