@@ -1,14 +1,21 @@
-"""Check the images of a planned acquisition by their headers, and estimate its memory."""
+"""Check the images of a planned acquisition by their headers."""
+
+from typing import NamedTuple
 
 from ..errors import Problems
 from .images import read_header, read_headers
 from .plan import Acquisition
 
-_BASE_BYTES = 0.45e9  # Python, the libraries and the template
+
+class Voxels(NamedTuple):
+    """The number of voxels in each series' grid, and in all the images that are read."""
+
+    grids: list[int]
+    total: int
 
 
-def check_images(acquisition: Acquisition) -> float:
-    """Refuse images that cannot be fitted together; return the peak memory of a run, in bytes."""
+def check_images(acquisition: Acquisition) -> Voxels:
+    """Refuse images that cannot be fitted together, and count their voxels."""
     problems, voxels = Problems(), {}
     for path in acquisition.files():
         with problems.collect():
@@ -19,9 +26,4 @@ def check_images(acquisition: Acquisition) -> float:
         with problems.collect():
             read_headers(images)
     problems.raise_any()
-    series, reference = len(groups), voxels[groups[0][0]]
-    gains = sum(voxels[images[0]] for images in groups) if acquisition.receive else 0
-    # The peak is in the fit. It holds the parameters twice, their quadratic (3C + 2 volumes),
-    # the weights, and a seventh as much again on coarser grids.
-    solver = (2 * (series + 1) + (3 * series + 2) + 1 + (4 * series + 4) / 7) * reference
-    return _BASE_BYTES + 4 * (sum(voxels.values()) + gains + solver)
+    return Voxels([voxels[images[0]] for images in groups], sum(voxels.values()))

@@ -10,17 +10,17 @@ from ..anatomy.regions import read_names
 from ..anatomy.spaces import find_atlas, find_space
 from ..dataset.discovery import discover, for_participant
 from ..dataset.images import check_available, read_header
-from ..dataset.index import Index
 from ..dataset.plan import Acquisition, Refusal
 from ..dataset.preflight import check_images
 from ..dataset.summary import describe_plan
 from ..derivatives import folder, records
 from ..errors import Exit, InputError, Problems
 from ..pipeline.job import Job
-from ..report.group import write_group
-from ..report.pages import Entry, read_entries, write_participant_page
+from ..report.pages import write_participant_page
 from ..settings import Settings
 from .dispatch import Announce, dispatch
+from .group import run_group
+from .memory import peak_memory
 from .resources import available_cpus, available_memory
 from .worker import Outcome, finished, give_up
 
@@ -54,7 +54,7 @@ def run(
     try:
         folder.check_separate(bids_dir, output_dir)
         if level == "group":
-            return _group(bids_dir, output_dir, settings)
+            return run_group(bids_dir, output_dir, settings)
     except OSError as error:
         raise folder.cannot_write(output_dir, error) from None
     return _participants(bids_dir, output_dir, settings, announce)
@@ -79,7 +79,7 @@ def _preview(plan: Acquisition | Refusal, memory: float) -> Outcome:
 
 
 def _check_memory(plan: Acquisition, memory: float) -> float:
-    if (needed := check_images(plan)) > memory:
+    if (needed := peak_memory(plan)) > memory:
         raise InputError(
             f"{plan.series[0].images[0]}: this acquisition needs about {needed / _GB:.1f} GB of "
             f"memory, and {memory / _GB:.1f} GB are allowed. Raise --mem-gb or the job's "
@@ -135,38 +135,3 @@ def _participants(
     cpus = min(settings.nprocs or available_cpus(), available_cpus())
     outcomes += dispatch(jobs, peak, cpus, memory, announce)
     return sorted(outcomes, key=lambda outcome: outcome.name)
-
-
-def _group(bids_dir: Path, output_dir: Path, settings: Settings) -> list[Outcome]:
-    wanted, sessions = settings.participant_label, settings.session_label
-    entries = read_entries(output_dir)
-    # Of the raw dataset, only the names of its folders are needed, and only to tell who is missing.
-    expected: list[dict[str, str]] = [{"sub": label} for label in wanted]
-    with contextlib.suppress(InputError):
-        expected = Index(bids_dir, Settings(participant_label=wanted)).folders()
-    present = {
-        (entry.entities["sub"], ses)
-        for entry in entries
-        for ses in (None, entry.entities.get("ses"))
-    }
-    entries += [
-        Entry(one, "missing", {}, [])
-        for one in expected
-        if (one["sub"], one.get("ses")) not in present
-    ]
-    entries = [
-        entry
-        for entry in sorted(entries, key=lambda entry: entry.name)
-        if (not wanted or entry.entities["sub"] in wanted)
-        and (not sessions or entry.entities.get("ses") in sessions)
-    ]
-    if all(entry.status == "missing" for entry in entries):
-        raise InputError(
-            f"{output_dir}: holds no results for this selection. Run the participant level first.",
-            code=Exit.NOTHING_SELECTED,
-        )
-    if not settings.dry_run:
-        write_group(output_dir, entries)
-    return [
-        Outcome(e.name, "done", e.status) if e.qc else Outcome(e.name, e.status) for e in entries
-    ]
