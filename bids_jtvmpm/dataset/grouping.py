@@ -1,14 +1,23 @@
 """Decide which images of a session are fitted together, and what their outputs are called."""
 
-import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from ..errors import InputError
 from .filters import SERIES_SUFFIXES
 from .names import stem
-from .series import ROLE, contrast_of, grouped
+from .runs import contrasts_in, sort_runs
+from .series import ROLE, grouped, run_of
 from .sidecars import Scan
 
-_SHARED = ("task", "ce", "rec", "dir", "run", "inv", "chunk")
+_SHARED = ("task", "ce", "rec", "dir", "inv", "chunk")
+
+
+class Collection(NamedTuple):
+    """The output entities and the images of one acquisition; with a ``problem`` it is refused."""
+
+    entities: dict[str, str]
+    scans: list[Scan]
+    problem: str = ""
 
 
 def _tail(scan: Scan) -> str:
@@ -17,12 +26,7 @@ def _tail(scan: Scan) -> str:
 
 
 def _gives_r1(scans: list[Scan]) -> bool:
-    weightings = set()
-    for scan in scans:
-        with contextlib.suppress(InputError):  # reported later, with all the other problems
-            if (contrast := contrast_of(scan)) and not contrast.mt:
-                weightings.add(contrast.t1_weighting)
-    return len(weightings) > 1
+    return len({one.t1_weighting for one in contrasts_in(scans) if not one.mt}) > 1
 
 
 def _by_protocol(scans: list[Scan]) -> list[tuple[str, list[Scan]]]:
@@ -37,19 +41,31 @@ def _by_protocol(scans: list[Scan]) -> list[tuple[str, list[Scan]]]:
     return [(acq if all(scan.name.get("acq") == acq for scan in scans) else "", scans)]
 
 
-def acquisitions_in(
-    session: dict[str, str], scans: list[Scan]
-) -> list[tuple[dict[str, str], list[Scan]]]:
-    """Return the output entities and the images of each acquisition. No two share entities."""
-    found: dict[str, tuple[dict[str, str], list[Scan]]] = {}
+def _collections(scans: list[Scan], combine: bool) -> Iterator[Collection]:
+    """Sort images that differ in ``acq`` and ``run`` at most, and name them by those two."""
+    apart = []
+    for acq, members in _by_protocol(scans):
+        sorting = sort_runs(members, combine)
+        apart += sorting.apart
+        if sorting.joined:
+            one_run = not combine and len(grouped(sorting.joined, run_of)) == 1
+            run = sorting.joined[0].name.entities.get("run", "") if one_run else ""
+            yield Collection({"acq": acq, "run": run}, sorting.joined, sorting.problem)
+    for group in grouped((scan for scan in scans if scan in apart), run_of):
+        for acq, members in _by_protocol(group):
+            yield Collection({"acq": acq, "run": group[0].name.entities.get("run", "")}, members)
+
+
+def acquisitions_in(session: dict[str, str], scans: list[Scan], combine: bool) -> list[Collection]:
+    """Return the acquisitions of a session. No two share entities."""
+    found: dict[str, Collection] = {}
     for suffix in SERIES_SUFFIXES:
         own = [scan for scan in scans if scan.name.suffix == suffix]
         for group in grouped(own, lambda scan: tuple(map(scan.name.get, _SHARED))):
-            named = group[0].name.entities
-            for acq, members in _by_protocol(group):
-                entities = session | {key: named[key] for key in _SHARED if key in named}
-                entities |= {"acq": acq} if acq else {}
+            shared = {key: group[0].name.entities.get(key, "") for key in _SHARED}
+            for one in _collections(group, combine):
+                entities = {k: v for k, v in (session | shared | one.entities).items() if v}
                 while stem(entities) in found:
                     entities["acq"] = entities.get("acq", "") + suffix
-                found[stem(entities)] = entities, members
+                found[stem(entities)] = one._replace(entities=entities)
     return list(found.values())

@@ -15,6 +15,7 @@ from ..errors import Exit, InputError
 from ..settings import Settings
 from .filters import FIELD_SUFFIXES, SERIES_SUFFIXES, Filters
 from .names import Name, is_image, suffix_of
+from .session import Session
 from .sidecars import Layer, Scan, read_overrides
 
 _SUFFIXES = {"anat": SERIES_SUFFIXES, "fmap": FIELD_SUFFIXES}
@@ -89,18 +90,18 @@ class Index:
         labels = sorted(set(wanted)) or self._all
         return [label for label in labels if not shard or shard_of(label, shard[1]) == shard[0]]
 
-    def sessions(self, participant: str) -> Iterator[tuple[dict[str, str], list[Scan]]]:
-        """Yield the ``sub`` and ``ses`` of each selected session, and its magnitude images."""
+    def sessions(self, participant: str) -> Iterator[Session]:
+        """Yield each selected session, with its magnitude images."""
         folder, wanted = self.root / f"sub-{participant}", self._settings.session_label
         names = _listing(folder)
         inherited = self._root_sidecars + _sidecars(folder, names)
         if not wanted:
-            yield {"sub": participant}, self._scans(folder, inherited)
+            yield self._session({"sub": participant}, folder, inherited)
         for label in _labels(names, "ses"):
             if not wanted or label in wanted:
                 session = folder / f"ses-{label}"
                 own = inherited + _sidecars(session, _listing(session))
-                yield {"sub": participant, "ses": label}, self._scans(session, own)
+                yield self._session({"sub": participant, "ses": label}, session, own)
 
     def folders(self) -> list[dict[str, str]]:
         """Return the ``sub`` and ``ses`` of each folder that has images named like our series."""
@@ -117,8 +118,10 @@ class Index:
         """Return the entries of ``--metadata`` that applied to no image listed so far."""
         return [layer for layer in self._overrides if id(layer) not in self._used]
 
-    def _scans(self, session: Path, inherited: list[tuple[Path, Name]]) -> list[Scan]:
-        scans = []
+    def _session(
+        self, entities: dict[str, str], session: Path, inherited: list[tuple[Path, Name]]
+    ) -> Session:
+        found = Session(self.root, entities)
         for datatype, suffixes in _SUFFIXES.items():
             names = _listing(session / datatype)
             sidecars = inherited + _sidecars(session / datatype, names)
@@ -130,9 +133,11 @@ class Index:
                         log.warning("%s is ignored. Did you mean %s?", path, meant)
                     continue
                 name = Name.parse(path.name)
+                if datatype == "anat":
+                    found.runs.add(name.get("run"))
                 overrides = [layer for layer in self._overrides if layer.name.covers(name)]
                 self._used.update(map(id, overrides))
                 if name.get("part") in (None, "mag") and self._filters.accept(name):
                     own = [sidecar for sidecar in sidecars if sidecar[1].covers(name)]
-                    scans.append(Scan(path, name, own, overrides))
-        return scans
+                    found.scans.append(Scan(path, name, own, overrides))
+        return found

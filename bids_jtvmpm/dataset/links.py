@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from .series import CHOOSE, grouped
+from .session import Session
 from .sidecars import Scan
 
 _MEMBER = re.compile("^(tr1|tr2|anat|famp|head|body)", re.IGNORECASE)
@@ -47,22 +48,30 @@ def targets(measurement: Sequence[Scan], root: Path) -> set[Path]:
     return found
 
 
+def _of_run(pool: list[list[Scan]], run: str | None, session: Session) -> list[list[Scan]]:
+    """Return the candidates of a run, if they are numbered as the session's series are."""
+    alike = {one[0].name.get("run") for one in pool} <= session.runs
+    return [one for one in pool if alike and one[0].name.get("run") == run]
+
+
 def choose(
     candidates: Sequence[list[Scan]],
-    images: Collection[Path],
-    root: Path,
+    served: Sequence[Scan],
+    session: Session,
     hints: Collection[str] = (),
 ) -> list[Scan] | None:
-    """Return the measurement meant for ``images``, or None; refuse if several could be.
+    """Return the measurement meant for ``served``, or None; refuse if several could be.
 
-    A link decides. Without one, candidates that are linked to other files drop out, and a
-    name whose ``acq`` ends in one of ``hints`` goes before the others.
+    A link decides. Without one, candidates that are linked to other files drop out. Then a name
+    whose ``acq`` ends in one of ``hints`` goes first, and then the run of the first image.
     """
-    links = [targets(candidate, root) for candidate in candidates]
-    linked = [one for one, paths in zip(candidates, links, strict=True) if paths & set(images)]
+    images = {scan.path for scan in served}
+    links = [targets(candidate, session.root) for candidate in candidates]
+    linked = [one for one, paths in zip(candidates, links, strict=True) if paths & images]
     free = [one for one, paths in zip(candidates, links, strict=True) if not paths]
     pool = linked or free
     pool = [one for one in pool if member_and_tail(one[0])[1].lower() in hints] or pool
+    pool = _of_run(pool, served[0].name.get("run"), session) or pool
     if len(pool) > 1:
         raise InputError(
             f"{pool[0][0].path}: this and {', '.join(one[0].path.name for one in pool[1:])} could "

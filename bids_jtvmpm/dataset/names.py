@@ -71,3 +71,10 @@ def suffix_of(path: Path) -> str:
 def is_image(path: Path) -> bool:
     """Tell whether the name is that of a NIfTI file."""
     return path.name.endswith((".nii", ".nii.gz"))
+
+
+def for_participant(pattern: str, entities: Mapping[str, str]) -> Path:
+    """Fill ``{subject}``, ``{session}`` and ``{run}`` into a path that the user gave."""
+    for word, key in (("subject", "sub"), ("session", "ses"), ("run", "run")):
+        pattern = pattern.replace(f"{{{word}}}", entities.get(key, ""))
+    return Path(pattern).absolute()

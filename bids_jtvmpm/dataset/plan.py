@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,20 +12,35 @@ from ..physics.signal import Contrast
 from .names import stem
 
 
+class Remark(NamedTuple):
+    """What a user should know of the inputs. It becomes a finding, and has the same fields."""
+
+    level: str
+    code: str
+    finding: str
+    cause: str = ""
+    action: str = ""
+
+
 @dataclass(frozen=True)
 class EchoSeries:
-    """One contrast, in order of echo time (seconds; empty for one echo of unknown time)."""
+    """One contrast, in order of echo time (seconds; empty for one echo of unknown time).
+
+    ``noise_factor`` is its noise SD over the reference's, as far as the sidecars explain it and
+    at equal voxel size; None where they differ in a way that has no formula.
+    """
 
     label: str
     images: tuple[Path, ...]
     echo_times: tuple[float, ...]
     contrast: Contrast | None  # None for MEGRE, which needs neither angle nor TR
     repeats: str | None = None  # the label of the series that it measures again
+    noise_factor: float | None = 1.0
 
     @property
     def acq(self) -> str:
         """What tells its outputs from those of the other series."""
-        return self.label if self.contrast else ""
+        return self.label if self.contrast or self.repeats else ""
 
     @property
     def times(self) -> np.ndarray:
@@ -89,7 +105,8 @@ class ReceiveScan:
 class Acquisition:
     """The series that are fitted together, the reference first, and their calibration.
 
-    ``receive`` has one entry per series, or none. ``notes`` are warnings for the user.
+    ``receive`` has one entry per series, or none. ``mt_transmit`` is a B1 scan that serves the
+    MT pulse only, and comes with a ``transmit`` for the excitation.
     """
 
     entities: Mapping[str, str]
@@ -99,7 +116,8 @@ class Acquisition:
     field_strength: float | None = None
     spoiling: Spoiling | None = None
     mask: Path | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
+    mt_transmit: TransmitScan | None = None
 
     @property
     def name(self) -> str:
@@ -117,6 +135,11 @@ class Acquisition:
         return [series.contrast for series in self.distinct if series.contrast]
 
     @property
+    def transmit_scans(self) -> list[TransmitScan]:
+        """The B1 scans of the excitation and of the MT pulse, where there are any."""
+        return [scan for scan in (self.transmit, self.mt_transmit) if scan]
+
+    @property
     def decays(self) -> bool:
         """Whether R2* can be fitted."""
         return any(len(series.images) > 1 for series in self.series)
@@ -124,7 +147,7 @@ class Acquisition:
     def files(self) -> list[Path]:
         """Return every image that is read."""
         paths = [path for series in self.series for path in series.images]
-        paths += self.transmit.files() if self.transmit else []
+        paths += [path for scan in self.transmit_scans for path in scan.files()]
         paths += [path for scan in self.receive for path in scan.files()]
         return list(dict.fromkeys([*paths, *filter(None, [self.mask])]))
 

@@ -22,7 +22,7 @@ def check_images(acquisition: Acquisition) -> Voxels:
             voxels[path] = read_header(path).grid.size
     problems.raise_any()
     groups = [series.images for series in acquisition.series]
-    for images in groups + ([acquisition.transmit.images] if acquisition.transmit else []):
+    for images in groups + [scan.images for scan in acquisition.transmit_scans]:
         with problems.collect():
             read_headers(images)
     problems.raise_any()

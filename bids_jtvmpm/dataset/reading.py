@@ -34,6 +34,7 @@ class Images:
     transmit: TransmitImages | None
     receive: dict[Path, Volume]
     mask: np.ndarray | None
+    mt_transmit: TransmitImages | None = None
 
 
 def read_transmit_images(scan: TransmitScan) -> TransmitImages:
@@ -75,4 +76,5 @@ def read_acquisition(plan: Acquisition, threads: int) -> Images:
         read_transmit_images(plan.transmit) if plan.transmit else None,
         {path: read_volume(path) for scan in plan.receive for path in scan.files()},
         _read_mask(plan.mask, headers[0][0].grid) if plan.mask else None,
+        read_transmit_images(plan.mt_transmit) if plan.mt_transmit else None,
     )

@@ -1,13 +1,13 @@
 """Give each series its receive calibration."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from ..errors import InputError
 from .filters import RECEIVE_SUFFIXES
 from .links import choose, measurements, member_and_tail, targets
 from .plan import EchoSeries, ReceiveScan
 from .series import ROLE
+from .session import Session
 from .sidecars import Scan
 
 _REMEDY = 'Complete the set, or leave all out with --bids-filter-file: {"rb1": {"suffix": []}}.'
@@ -24,23 +24,21 @@ def _read(scans: list[Scan]) -> ReceiveScan:
     return ReceiveScan(coils["head"], coils.get("body"))
 
 
-def read_receive(
-    series: Sequence[EchoSeries], scans: Sequence[Scan], root: Path
-) -> tuple[ReceiveScan, ...]:
+def read_receive(series: Sequence[EchoSeries], session: Session) -> tuple[ReceiveScan, ...]:
     """Return one calibration per series, or none if there is nothing to correct with."""
-    acq = {scan.path: (scan.name.get("acq") or "").lower() for scan in scans}
-    candidates, chosen = measurements(scans, RECEIVE_SUFFIXES), []
+    candidates, chosen = measurements(session.scans, RECEIVE_SUFFIXES), []
     for one in series:
-        hints = {one.label.lower(), acq[one.images[0]]} - {""}
+        served, label = session.of(one), (one.repeats or one.label).lower()
+        hints = {label, (served[0].name.get("acq") or "").lower()} - {""}
         # A scan named after another contrast never serves by elimination.
         eligible = [
             group
             for group in candidates
             if not (role := ROLE.search(member_and_tail(group[0])[1]))
-            or role[0].lower() == one.label.lower()
-            or targets(group, root) & set(one.images)
+            or role[0].lower() == label
+            or targets(group, session.root) & set(one.images)
         ]
-        chosen.append(choose(eligible, one.images, root, hints))
+        chosen.append(choose(eligible, served, session, hints))
     found = [_read(group) for group in chosen if group]
     if not found:
         return ()

@@ -1,6 +1,7 @@
 """Sort echoes into series, and name the series by what their metadata say."""
 
 import collections
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -19,6 +20,7 @@ ROLE = re.compile("PDw|T1w|MTw", re.IGNORECASE)
 CHOOSE = "Choose one with --bids-filter-file."
 _CORRECT = "Correct the sidecars or the names, or give the right values with --metadata."
 _SAME_ECHO_TIME = 1e-4  # seconds; shifts the ratio of two signals by 0.2 % in brain at 3 T
+_ECHO_SPACING = 3e-4  # seconds; images closer than this are repeats, not echoes
 
 Item = TypeVar("Item")
 
@@ -99,10 +101,38 @@ def _one_series(echoes: list[tuple[Scan, Contrast | None, float | None]]) -> Ech
     return EchoSeries("MEGRE", tuple(scan.path for scan, _, _ in echoes), times, contrast)
 
 
+def _runs_are_echoes(scans: list[Scan]) -> bool:
+    """Tell whether each run holds one image of a contrast, at an echo time of its own."""
+    with contextlib.suppress(InputError):  # reported later, with all the other problems
+        trains = grouped(scans, contrast_of)
+        times = [sorted(scan.number("EchoTime") for scan in train) for train in trains]
+        gaps = [late - early for own in times for early, late in itertools.pairwise(own)]
+        apart = all(len(grouped(train, run_of)) == len(train) for train in trains)
+        return apart and min(gaps, default=0) > _ECHO_SPACING
+    return False
+
+
+def run_of(scan: Scan) -> int:
+    """Return the number of an image's run, or −1 if its name has none."""
+    return int(scan.name.get("run") or -1)
+
+
+def by_name(scans: list[Scan]) -> list[list[Scan]]:
+    """Group by ``acq``, ``flip``, ``mt`` and ``run``, unless that stands for the echo.
+
+    Earlier runs come first.
+    """
+    groups = []
+    for named in grouped(scans, lambda scan: tuple(map(scan.name.get, ("acq", "flip", "mt")))):
+        runs = grouped(named, run_of)
+        groups += [named] if len(runs) > 1 and _runs_are_echoes(named) else runs
+    return sorted(groups, key=lambda group: min(map(run_of, group)))
+
+
 def _read_named_series(scans: list[Scan]) -> list[EchoSeries]:
-    """Read the images that share ``acq``, ``flip`` and ``mt``."""
+    """Read one of the groups that ``by_name`` gives."""
     problems, echoes = Problems(), []
-    twins = grouped(scans, lambda scan: scan.name.get("echo"))
+    twins = grouped(scans, lambda scan: (scan.name.get("echo"), scan.name.get("run")))
     for first, second, *_ in (group for group in twins if len(group) > 1):
         problems.add(f"{first.path}: the same echo also exists as {second.path.name}. {CHOOSE}")
     for scan, *_ in twins:
@@ -149,13 +179,43 @@ def _labelled(series: list[EchoSeries], hints: dict[EchoSeries, str]) -> list[Ec
     return named
 
 
-def _check_together(series: Sequence[EchoSeries]) -> None:
+def _role(scan: Scan) -> str:
+    word = ROLE.search(scan.name.get("acq") or "")
+    return word[0].lower() if word else ""
+
+
+def _repeats(series: dict[EchoSeries, Scan]) -> list[EchoSeries]:
+    """Return those that measure an earlier one again, by their metadata and their names."""
+    found = []
+    for first, *others in grouped(series, lambda one: (one.contrast, _role(series[one]))):
+        run, flip = run_of(series[first]), series[first].name.get("flip")
+        # Within a run, another flip index with the same angle means a copied sidecar.
+        found += [
+            o for o in others if run_of(series[o]) != run or series[o].name.get("flip") == flip
+        ]
+    return found
+
+
+def _with_repeats(distinct: list[EchoSeries], repeats: dict[EchoSeries, int]) -> list[EchoSeries]:
+    """Append the repeats, each labelled by the series that it repeats and by its run."""
+    series = list(distinct)
+    for original in distinct:
+        own = [one for one in repeats if one.contrast == original.contrast]
+        for count, one in enumerate(own, 2):
+            label = f"{original.label}run{repeats[one]}"
+            if repeats[one] < 0 or label in (other.label for other in series):
+                label = f"{original.label}scan{count}"
+            series.append(dataclasses.replace(one, label=label, repeats=original.label))
+    return series
+
+
+def _check_together(series: Sequence[EchoSeries], distinct: Sequence[EchoSeries]) -> None:
     problems = Problems()
-    for first, second, *_ in (g for g in grouped(series, lambda s: s.contrast) if len(g) > 1):
+    for first, second, *_ in (g for g in grouped(distinct, lambda s: s.contrast) if len(g) > 1):
         problems.add(
             f"{first.images[0]}: has the same FlipAngle, repetition time and MTState as "
-            f"{second.images[0].name}. If it is a repeat, choose one with --bids-filter-file; "
-            "else give the right values with --metadata."
+            f"{second.images[0].name}. If it is a repeat, choose one with --bids-filter-file, "
+            "or use both with --combine-runs; else give the right values with --metadata."
         )
     times = [time for one in series for time in one.echo_times]
     if any(len(one.images) > 1 for one in series):
@@ -166,7 +226,7 @@ def _check_together(series: Sequence[EchoSeries]) -> None:
             f"{series[0].images[0]}: the series have one echo each but differ in EchoTime, so T2* "
             f"decay would bias every map. {_CORRECT}"
         )
-    elif len(series) == 1:
+    elif len(distinct) == 1:
         problems.add(
             f"{series[0].images[0]}: a single image gives no map. Check that the other echoes and "
             "contrasts share its entities and pass --bids-filter-file."
@@ -174,21 +234,23 @@ def _check_together(series: Sequence[EchoSeries]) -> None:
     problems.raise_any()
 
 
-def read_series(scans: list[Scan]) -> tuple[EchoSeries, ...]:
-    """Return the series of one acquisition, the reference first, or refuse."""
-    groups = grouped(scans, lambda scan: tuple(map(scan.name.get, ("acq", "flip", "mt"))))
+def read_series(scans: list[Scan], combine: bool) -> tuple[EchoSeries, ...]:
+    """Return the series of one acquisition, the reference first and repeats last, or refuse."""
+    groups = by_name(scans)
     if len(scans) > MAX_ECHOES or len(groups) > MAX_SERIES:
         raise InputError(
             f"{scans[0].path}: one of {len(scans)} images in {len(groups)} series, and the limits "
             f"are {MAX_ECHOES} and {MAX_SERIES}. Select fewer with --bids-filter-file."
         )
     problems = Problems()
-    hints: dict[EchoSeries, str] = {}
+    named: dict[EchoSeries, Scan] = {}
     for group in groups:
         with problems.collect():
-            word = ROLE.search(group[0].name.get("acq") or "")
-            hints |= dict.fromkeys(_read_named_series(group), word[0].lower() if word else "")
+            named |= dict.fromkeys(_read_named_series(group), group[0])
     problems.raise_any()
-    series = list(hints)
-    _check_together(series)
-    return tuple(_labelled(series, hints) if series[0].contrast else series)
+    repeats = {one: run_of(named[one]) for one in _repeats(named)} if combine else {}
+    distinct = [one for one in named if one not in repeats]
+    _check_together(list(named), distinct)
+    if distinct[0].contrast:
+        distinct = _labelled(distinct, {one: _role(named[one]) for one in distinct})
+    return tuple(_with_repeats(distinct, repeats))

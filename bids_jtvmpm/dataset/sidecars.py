@@ -10,6 +10,7 @@ from typing import Any
 from ..errors import InputError, Problems, unknown_key
 from .jsonfiles import as_flag, as_number, read_object, scalar
 from .names import Name
+from .plan import Remark
 
 # The numbers that we read: unit, and the range outside which the unit must be another.
 _RANGES = {
@@ -28,6 +29,13 @@ _RANGES = {
 }
 KEYS = (*_RANGES, "MTState", "IntendedFor", "PhaseEncodingDirection", "PulseSequenceType", "Units")
 _REMEDY = "Correct the sidecar, or give the value with --metadata."
+
+
+def on_metadata(text: str) -> Remark:
+    """Return a warning about a sidecar's values."""
+    return Remark(
+        "warn", "metadata", text, "The dataset's sidecars or field maps.", "See docs/inputs.md."
+    )
 
 
 @dataclass(frozen=True)
@@ -99,6 +107,10 @@ class Scan:
     def has(self, key: str) -> bool:
         """Tell whether any layer gives this key."""
         return self.lookup(key)[0] is not None
+
+    def value(self, key: str) -> float | None:
+        """Return a number that only informs, or None if there is none."""
+        return as_number(self.lookup(key)[0])
 
     def text(self, key: str) -> str:
         """Return a trimmed string, empty if the key is absent."""

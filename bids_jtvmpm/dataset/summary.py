@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 from .plan import Acquisition
 
+_LEVELS = {"fail": "Failure", "warn": "Warning", "note": "Note"}
+
 
 def describe_plan(plan: Acquisition) -> Iterator[str]:
     """Yield the series, the calibration and the maps, one line each."""
@@ -16,12 +18,15 @@ def describe_plan(plan: Acquisition) -> Iterator[str]:
                 f"TR {1000 * contrast.repetition_time:g} ms",
                 f"MT {'on' if contrast.mt else 'off'}",
             ]
+        parts += [f"repeats {series.repeats}"] * bool(series.repeats)
         yield f"{series.label}: {', '.join(parts)}"
     if scan := plan.transmit:
         unwarped = f", unwarped with {scan.field_map.image.name}" if scan.field_map else ""
         yield f"B1: {scan.kind} ({scan.images[0].name}){unwarped}"
     else:
         yield "B1: none, so the maps are uncorrected" if "R1" in plan.maps() else "B1: not needed"
+    if scan := plan.mt_transmit:
+        yield f"B1 of the MT pulse: {scan.kind} ({scan.images[0].name})"
     sources = ", ".join(dict.fromkeys(scan.image.name for scan in plan.receive))
     yield (
         f"Receive field: {plan.receive[0].kind} ({sources})"
@@ -31,4 +36,5 @@ def describe_plan(plan: Acquisition) -> Iterator[str]:
     names = [name + " (of a whole human brain)" * (name == "PD") for name in plan.maps()]
     yield f"Maps: {', '.join([*names, 'S0'])}"
     yield from (f"No {name}: it {reason}" for name, reason in plan.missing_maps().items())
-    yield from (f"Warning: {note}" for note in plan.notes)
+    for note in plan.notes:
+        yield f"{_LEVELS[note.level]} [{note.code}]: {note.finding} {note.action}".rstrip()

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
 from .links import choose, measurements, member_and_tail
-from .plan import FieldMap, TransmitScan
+from .plan import FieldMap, Remark, TransmitScan
 from .series import grouped
-from .sidecars import Scan
+from .session import Session
+from .sidecars import Scan, on_metadata
 
 _REMEDY = "Correct it, give the right values with --metadata, or go without by --b1 none."
 _ASSUMED_T1 = ((3.0, 7.0), (1.192, 1.633))  # tesla, seconds: the hMRI toolbox's values
@@ -63,17 +63,15 @@ def _angle_map(scans: list[Scan]) -> TransmitScan:
     )
 
 
-def _field_map(epi: list[Scan], others: Sequence[Scan], root: Path) -> FieldMap | None:
+def _field_map(epi: list[Scan], session: Session) -> FieldMap | None:
     """Return the B0 map for SE/STE images, or None if there is none. Refuse one in doubt."""
-    candidates = measurements(others, ("phasediff", "fieldmap"))
+    candidates = measurements(session.scans, ("phasediff", "fieldmap"))
     # Converters link these maps to all sorts of scans, so the only one serves whatever it names.
-    chosen = (
-        candidates[0] if len(candidates) == 1 else choose(candidates, [s.path for s in epi], root)
-    )
+    chosen = candidates[0] if len(candidates) == 1 else choose(candidates, epi, session)
     if chosen is None:
         return None
     b0, first = chosen[0], epi[0]
-    siblings = _namesakes(b0, others)
+    siblings = _namesakes(b0, session.scans)
     magnitude = siblings.get("magnitude1") or siblings.get("magnitude")
     readout_time, direction = first.number("TotalReadoutTime"), first.text("PhaseEncodingDirection")
     if direction not in ("i", "j", "k", "i-", "j-", "k-"):
@@ -100,7 +98,7 @@ def _field_map(epi: list[Scan], others: Sequence[Scan], root: Path) -> FieldMap 
 
 
 def _spin_and_stimulated(
-    scans: list[Scan], others: Sequence[Scan], root: Path, tesla: float | None, notes: list[str]
+    scans: list[Scan], session: Session, tesla: float | None, notes: list[Remark]
 ) -> TransmitScan:
     pairs = [
         sorted(pair, key=lambda scan: int(scan.name.get("echo") or 0))
@@ -114,10 +112,12 @@ def _spin_and_stimulated(
         )
     field_map = None
     try:
-        if (field_map := _field_map(scans, others, root)) is None:
-            notes.append("The SE/STE B1 map is not unwarped: the session has no B0 map for it.")
+        if (field_map := _field_map(scans, session)) is None:
+            notes.append(
+                on_metadata("The SE/STE B1 map is not unwarped: the session has no B0 map for it.")
+            )
     except InputError as error:
-        notes.append(f"The SE/STE B1 map is not unwarped. {error}")
+        notes.append(on_metadata(f"The SE/STE B1 map is not unwarped. {error}"))
     return TransmitScan(
         "TB1EPI",
         tuple(pair[echo].path for echo in (0, 1) for pair in pairs),
@@ -131,9 +131,9 @@ def _spin_and_stimulated(
 
 
 def read_transmit(
-    scans: list[Scan], others: Sequence[Scan], root: Path, tesla: float | None, notes: list[str]
+    scans: list[Scan], session: Session, tesla: float | None, notes: list[Remark]
 ) -> TransmitScan:
-    """Return the plan for one B1 measurement; ``others`` are all scans of its session."""
+    """Return the plan for one B1 measurement."""
     first = scans[0]
     match first.name.suffix:
         case "TB1AFI":
@@ -143,9 +143,9 @@ def read_transmit(
         case "TB1TFL" | "TB1RFM":
             return _angle_map(scans)
         case "TB1EPI":
-            return _spin_and_stimulated(scans, others, root, tesla, notes)
+            return _spin_and_stimulated(scans, session, tesla, notes)
         case "TB1map" if len(scans) == 1:
-            twins = _namesakes(first, others)
+            twins = _namesakes(first, session.scans)
             # Beside a B0 map of the same name, the magnitude image is that map's.
             own = "magnitude" in twins and "fieldmap" not in twins
             return TransmitScan("TB1map", (first.path,), twins["magnitude"].path if own else None)

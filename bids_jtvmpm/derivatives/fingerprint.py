@@ -49,6 +49,8 @@ def _parameters(job: Job) -> Record:
     plan = dataclasses.asdict(job.acquisition)
     if spoiling := plan["spoiling"]:  # simulated ones differ between CPUs in the last digits
         plan["spoiling"] = {key: [round(v, 5) for v in values] for key, values in spoiling.items()}
+    for series in plan["series"]:
+        del series["noise_factor"]  # bears on a finding only
     kept = {key: value for key, value in plan.items() if key not in _DESCRIPTIVE}
     return json.loads(json.dumps(kept, default=lambda path: path.name))
 

@@ -9,9 +9,6 @@ from .grading import Finding
 
 def input_findings(plan: Acquisition, header: Header) -> Iterator[Finding]:
     """Yield what discovery remarked on; ``header`` is that of the reference series."""
-    for note in plan.notes:
-        yield Finding(
-            "warn", "metadata", note, "The dataset's sidecars or field maps.", "See docs/inputs.md."
-        )
+    yield from (Finding(*note) for note in plan.notes)
     for name, reason_text in plan.missing_maps().items():
         yield Finding("note", "map_missing", f"No {name} map: it {reason_text}.")

@@ -236,8 +236,8 @@ def test_every_way_to_state_the_spoiling_agrees(dataset, clean):
 
 
 def planned(root, kind):
-    scans = next(Index(root, Settings()).sessions("01"))[1]
-    return read_transmit(measurements(scans, [kind])[0], scans, root, None, [])
+    session = next(Index(root, Settings()).sessions("01"))
+    return read_transmit(measurements(session.scans, [kind])[0], session, None, [])
 
 
 def test_real_afi_equals_the_published_values(data):

@@ -1,0 +1,20 @@
+"""Follow the remedy in a message word for word, and plan without running."""
+
+import json
+
+from bids_jtvmpm.dataset.discovery import discover
+from bids_jtvmpm.settings import Settings
+
+
+def plans(dataset, **options):
+    return discover(dataset.root, Settings(**options))
+
+
+def codes(plan):
+    return {note.code: note for note in plan.notes}
+
+
+def advised(dataset, text, flag):
+    """Return the flag, and a file with the JSON that the message gives for it."""
+    content, _ = json.JSONDecoder().raw_decode(text.split(f"{flag}: ", 1)[1])
+    return flag, dataset.option_file(content, f"{flag.strip('-')}.json")
