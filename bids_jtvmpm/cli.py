@@ -76,3 +76,34 @@ def simulate(argv: Sequence[str] | None = None) -> int:
         return error.code
     log.info("Wrote %s; the true maps are in derivatives/truth.", options["output_dir"])
     return Exit.OK
+
+
+def _terminate(*_: object) -> None:
+    raise SystemExit(Exit.TERMINATED)  # unlike the default, this removes what is half written
+
+
+def import_scans(argv: Sequence[str] | None = None) -> int:
+    """Run ``bids-jtvmpm-import``."""
+    from .command.importing import PlainText, build_import_parser, print_table, progress
+
+    options = vars(build_import_parser().parse_args(argv))
+    _configure_logging(logging.INFO)
+
+    from .importing.session import Request, import_session
+    from .run.resources import available_cpus
+
+    log.handlers[0].setFormatter(PlainText())
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        with progress() as show_progress:
+            import_session(Request(**options), print_table, show_progress, available_cpus())
+    except InputError as error:
+        for problem in error.problems:
+            log.error("Error: %s", problem)
+        return error.code
+    except KeyboardInterrupt:
+        log.error("Stopped. The dataset holds no part of an unfinished session.")
+        return Exit.INTERRUPTED
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return Exit.OK

@@ -1,0 +1,130 @@
+"""The rules file, in which a study states what its headers do not."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..dataset.jsonfiles import as_flag, as_number, read_object, scalar
+from ..errors import InputError, Problems, unknown_key
+from . import headers
+from .series import Series
+
+Rules = dict[str, dict[str, Any]]
+
+IN_DATASET = Path("code", "import-rules.json")
+KINDS = (
+    "echoes", "TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map", "B0", "RB1COR", "ignore",
+)  # fmt: skip
+_NUMBERS = {
+    "EchoTime": ("seconds", 1e-6, 0.5),
+    "RepetitionTimeExcitation": ("seconds", 1e-3, 2.0),
+    "FlipAngle": ("degrees", 0.8, 359.0),
+    "MixingTime": ("seconds", 1e-3, 0.5),
+    "TotalReadoutTime": ("seconds", 1e-4, 0.5),
+    "SpoilingRFPhaseIncrement": ("degrees", 0.0, 360.0),
+    "SpoilingGradientMoment": ("mT·s/m", 1e-5, 10.0),
+    "SpoilingGradientDuration": ("seconds", 1e-5, 0.5),
+    "B1Scale": ("stored units", 1e-6, 1e9),
+}
+_WORDS = {
+    "Kind": KINDS,
+    "Coil": ("head", "body"),
+    "Serves": ("next", "previous"),
+    "PhaseEncodingDirection": headers.CHOICES["PhaseEncodingDirection"],
+    "PulseSequenceType": ("SPGR",),
+}
+_PER_IMAGE = ("EchoTime", "RepetitionTimeExcitation", "FlipAngle", "MTState")
+KEYS = (*_WORDS, "Set", "MTState", *_NUMBERS)
+
+
+def _value(key: str, value: Any) -> Any:
+    """Return a checked value, or raise ValueError with what it should be."""
+    if key in _PER_IMAGE and isinstance(value, list) and len(value) > 1:
+        return [_value(key, item if not isinstance(item, list) else None) for item in value]
+    if key in _NUMBERS:
+        unit, low, high = _NUMBERS[key]
+        if (number := as_number(value)) is None or not low <= number <= high:
+            raise ValueError(f"a number from {low:g} to {high:g} {unit}, with a decimal point")
+        return number
+    if key == "MTState":
+        if (flag := as_flag(value)) is None:
+            raise ValueError("true or false")
+        return flag
+    if key == "Set":
+        if not re.fullmatch("[A-Za-z0-9]+", text := str(scalar(value))) or value is None:
+            raise ValueError("a label of letters and digits")
+        return text
+    for word in _WORDS[key]:
+        if word.lower() == str(scalar(value)).lower():
+            return word
+    raise ValueError(f"one of {', '.join(_WORDS[key])}")
+
+
+def read_rules(path: Path) -> Rules:
+    """Read an object whose keys are series names, in which ``*`` stands for any text."""
+    rules: Rules = {}
+    problems = Problems()
+    for pattern, entry in read_object(path).items():
+        if not isinstance(entry := scalar(entry), dict):
+            problems.add(
+                f'{path}: {pattern!r} must hold an object, as in {{"mtw_*": {{"MTState": true}}}}.'
+            )
+            continue
+        rules[pattern] = {}
+        for key, value in entry.items():
+            if key not in KEYS:
+                problems.add(*unknown_key(path, key, KEYS).problems)
+                continue
+            try:
+                rules[pattern][key] = _value(key, value)
+            except ValueError as error:
+                problems.add(f"{path}: {key} of {pattern!r} is {value!r:.60}. Give {error}.")
+    problems.raise_any()
+    return rules
+
+
+def matches(pattern: str, name: str) -> bool:
+    """Tell whether a key of the rules fits a series name, in any case."""
+    expression = ".*".join(map(re.escape, re.split(r"\*+", pattern)))
+    return bool(re.fullmatch(expression, name, re.IGNORECASE))
+
+
+def rule_for(series: Series, rules: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+    """Merge the entries that fit a series. The one that spells out more of the name wins."""
+    fitting = sorted(
+        (len(pattern.replace("*", "")), pattern)
+        for pattern in rules
+        if matches(pattern, series.name)
+    )
+    winners: dict[str, tuple[int, str]] = {}
+    for length, pattern in reversed(fitting):
+        for key, value in rules[pattern].items():
+            best, winner = winners.setdefault(key, (length, pattern))
+            if best == length and rules[winner][key] != value:
+                raise InputError(
+                    f"{series}: the rules {winner!r} and {pattern!r} differ in {key}. Make one of "
+                    "them more specific."
+                )
+    return {key: rules[pattern][key] for key, (_, pattern) in winners.items()}
+
+
+def apply_rule(series: Series) -> None:
+    """Write the acquisition parameters of a series' rule over those of its headers."""
+    for key in (key for key in series.rule if key in headers.PUBLISHED):
+        value = series.rule[key]
+        for part in {image.part for image in series.images}:
+            images = [image for image in series.images if image.part == part]
+            values = value if isinstance(value, list) else [value] * len(images)
+            if series.kind == "TB1EPI" and key == "FlipAngle" and 2 * len(values) == len(images):
+                values = [angle for angle in values for _ in range(2)]
+            if len(values) == len(images):
+                for image, own in zip(images, values, strict=True):
+                    image.header[key] = own
+            elif not (series.kind == "TB1AFI" and len(images) == 1):  # half of a measurement
+                raise series.refusal(
+                    f"the rules give {len(values)} values of {key} for {len(images)} images",
+                    "Correct the entry",
+                )
+    if series.rule:
+        series.why.append(f"the rules give {', '.join(series.rule)}")

@@ -1,0 +1,111 @@
+"""Import one session, from start to end."""
+
+import logging
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import Exit, InputError, Problems
+from . import study
+from .rules import IN_DATASET, read_rules
+from .series import Progress, Series, Target
+from .sorting import sort_session
+from .source import read_source
+from .writing import session_folder, write_session
+
+log = logging.getLogger(__name__)
+
+Show = Callable[[Sequence[Series], Sequence[Target]], None]
+_MAX_THREADS = 4  # each holds an image in memory, and the disk soon sets the pace
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for."""
+
+    source: Path
+    bids_dir: Path
+    participant_label: str | None = None
+    session_label: str | None = None
+    rules: Path | None = None
+    skip: Collection[int] = ()
+    dry_run: bool = False
+
+
+def _sort(request: Request, series: Sequence[Series], show: Show) -> list[Target]:
+    path, problems = request.rules or request.bids_dir / IN_DATASET, Problems()
+    rules = read_rules(path) if request.rules or os.path.lexists(path) else {}
+    targets = sort_session(series, rules, request.skip, problems)
+    show(series, targets)
+    if any("the rules" in problem for problem in problems.found):
+        problems.add(f"The rules are one JSON object in {path}, and serve the whole study.")
+    problems.raise_any()
+    if not targets:
+        raise InputError(
+            f"{request.source}: no series is one that we import. If one should be, give its "
+            f'"Kind" in {path}.',
+            code=Exit.NOTHING_SELECTED,
+        )
+    if all(target.folder != "anat" for target in targets):
+        log.warning("The source holds calibration scans, but no series that gives a map.")
+    return targets
+
+
+def _write(
+    request: Request,
+    targets: Sequence[Target],
+    labels: dict[str, str],
+    pool: Executor,
+    progress: Progress,
+) -> None:
+    root, session = request.bids_dir, session_folder(labels)
+    with study.staging(root) as staged:
+        try:
+            write_session(targets, labels, staged / session, pool, progress)
+        finally:
+            pool.shutdown(cancel_futures=True)  # no thread may write while the folder is removed
+        earlier = study.earlier_import(staged / session, root)
+        if earlier and not request.participant_label:
+            log.info("These scans are already in %s. Nothing was written.", earlier)
+            return
+        if not study.publish(staged, root, labels, request.rules):
+            log.info("These scans are already in %s. Nothing was written.", root / session)
+            return
+    if earlier:
+        log.warning("The same scans were imported before, as %s.", earlier)
+    log.info("Wrote %d images to %s.", len(targets), root / session)
+    log.info("Names, IDs and dates were left out, but the images may show the face.")
+
+
+def import_session(request: Request, show: Show, progress: Progress, cpus: int) -> None:
+    """Read, sort and write a session, or refuse. ``show`` gets the sorting before either."""
+    labels = {"sub": request.participant_label or study.next_label(request.bids_dir)}
+    labels |= {"ses": request.session_label} if request.session_label else {}
+    try:
+        study.check_destination(request.source, request.bids_dir, labels)
+        with (
+            tempfile.TemporaryDirectory(prefix="bids-jtvmpm-") as scratch,
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", module="pydicom")  # of every lapse from the standard
+            pool = ThreadPoolExecutor(min(cpus, _MAX_THREADS))
+            try:
+                series = read_source(request.source.absolute(), Path(scratch), pool, progress)
+                targets = _sort(request, series, show)
+                if request.dry_run:
+                    folder = request.bids_dir / session_folder(labels)
+                    log.info("Would write %d images to %s.", len(targets), folder)
+                else:
+                    _write(request, targets, labels, pool, progress)
+            finally:
+                pool.shutdown(cancel_futures=True)
+    except OSError as error:
+        raise InputError(
+            f"{error.filename or request.bids_dir}: cannot be written ({error.strerror}). Check "
+            "the rights and the free space there.",
+            code=Exit.CANNOT_WRITE,
+        ) from None
