@@ -8,15 +8,27 @@ import numpy as np
 from scipy import ndimage
 
 from ..space.registration import head_mask
-from ..space.volume import Volume
-from .placement import Mismatch, NotApplicable, Placement, check_size, place_template
-from .template import WORKING_MM
-from .tissues import Tissues, find_brain, segment
-from .uniformity import unevenness
+from ..space.volume import Grid, Volume
+from .brain_mask import find_brain
+from .placement import (
+    Implausible,
+    Mismatch,
+    NotApplicable,
+    Placement,
+    below_scalp,
+    check_size,
+    place_template,
+)
+from .template import WORKING_MM, priors
+from .tissues import Tissues, segment
+from .uniformity import rough_level, unevenness
 
 _MAX_WHITE_R1 = 1.9  # 1/s; living WM has about 1.5 at 1.5 T, and fixed WM 2.5 or more
 _MAX_R2STAR = 150.0  # 1/s; beyond lie only bone and noise
 _LEVEL_FWHM_MM = 30.0
+_BRAIN_ML = (700, 2100)
+_SHARE_OF_TEMPLATE = (0.7, 1.2)  # of the placed template's volume; real heads gave about 0.9
+_MIN_WHITE_LEAD = 0.15  # adults gave 0.3 to 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +57,39 @@ def _feature(
     return thin.with_data(np.where(signal, values.clip(0, ceiling), 0))
 
 
+def _millilitres(mask: Volume) -> float:
+    return float(mask.data.sum(dtype=float) * mask.grid.spacing.prod() / 1000)
+
+
+def _checked_mask(brain: Volume, placement: Placement, grid: Grid, threads: int) -> np.ndarray:
+    """Return our mask on the grid of the maps, if it has the size of this head's brain."""
+    found = _millilitres(brain)
+    expected = _millilitres(priors().brain) * abs(np.linalg.det(placement.matrix))
+    low, high = expected * np.array(_SHARE_OF_TEMPLATE)
+    if not max(low, _BRAIN_ML[0]) < found < min(high, _BRAIN_ML[1]):
+        raise Implausible(
+            f"the brain mask would hold {found:.0f} ml, where the template placed on this head "
+            f"holds {expected:.0f} and an adult brain about 1400"
+        )
+    return brain.resampled(grid, threads=threads) > 0.5
+
+
+def _check_tissues(tissues: Tissues, r1: Volume, to_template: np.ndarray) -> None:
+    """Stand aside unless the brightest tissue lies where WM does, and relaxes as it does."""
+    labels = r1.with_data(tissues.labels()).thinned(WORKING_MM)
+    expected = priors().white.resampled(labels.grid, to_template)
+    grey, white = labels.data == 1, labels.data == 2
+    if not (grey.any() and white.any()) or (
+        expected[white].mean() - expected[grey].mean() < _MIN_WHITE_LEAD
+    ):
+        raise Mismatch("white matter does not stand out from the cortex, as in an infant")
+    if np.median(r1.thinned(WORKING_MM).data[white]) > _MAX_WHITE_R1:
+        raise Mismatch(
+            f"white matter R1 is above {_MAX_WHITE_R1} 1/s, as in fixed tissue, or a flip angle, "
+            "TR or the B1 map is wrong"
+        )
+
+
 def analyse(
     maps: Mapping[str, np.ndarray],
     weighted: Volume,
@@ -67,7 +112,9 @@ def analyse(
     if not signal.any():
         raise NotApplicable("the scan shows no tissue")
     ceiling = 1.3 * np.percentile(contrasts[0].thinned(WORKING_MM).data[signal], 85)
-    placement = place_template(_feature(contrasts[0], signal, ceiling), head, pool)
+    uneven = _feature(contrasts[0], signal, ceiling)
+    level = rough_level(uneven, signal & below_scalp(head, uneven.grid))
+    placement = place_template(_feature(contrasts[0], signal, 1.5, level), head, pool)
     to_template = np.linalg.inv(placement.matrix)
     levels = list(pool.map(lambda contrast: unevenness(contrast, to_template), contrasts))
     if mask is None:
@@ -77,15 +124,9 @@ def analyse(
         if "R2star" in maps:
             features.append(_feature(Volume(maps["R2star"], grid), signal, _MAX_R2STAR))
         features.append(brightness.with_data(brightness.data.clip(0, 2)))
-        mask = find_brain(features, to_template).resampled(grid, threads=threads) > 0.5
-    if mask.sum() < 1000:
+        mask = _checked_mask(find_brain(features, to_template), placement, grid, threads)
+    if np.count_nonzero(mask) < 1000:
         raise NotApplicable("the brain mask is almost empty")
-    evened = Volume(contrasts[0].data / levels[0].extended_to(grid, threads=threads), grid)
-    tissues = segment(evened, mask, to_template, threads)
-    white = maps["R1"][tissues.pure("WM", 0.5)]
-    if not white.size or np.median(white[::7]) > _MAX_WHITE_R1:
-        raise Mismatch(
-            f"white matter R1 is above {_MAX_WHITE_R1} 1/s, as in fixed tissue, or a flip angle, "
-            "TR or the B1 map is wrong"
-        )
+    tissues = segment(contrasts[0], levels[0], mask, to_template, pool)
+    _check_tissues(tissues, Volume(maps["R1"], grid), to_template)
     return Anatomy(tissues, names[0], placement)

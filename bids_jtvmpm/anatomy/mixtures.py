@@ -3,6 +3,7 @@
 scikit-learn's mixtures take no such priors.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,3 +46,11 @@ def fit_classes(features: np.ndarray, priors: np.ndarray, start: np.ndarray) -> 
         classes = Classes(means, spreads, weights)
         member = classes.posterior(features, priors)
     return classes
+
+
+def by_rank(values: np.ndarray, shares: np.ndarray, order: Sequence[int]) -> np.ndarray:
+    """Return (K, N) starting memberships: classes take their share of the sorted values."""
+    totals = shares.sum(1)[list(order)]
+    limits = np.quantile(values[shares.sum(0) > 0.5], np.cumsum(totals)[:-1] / totals.sum())
+    ranks = np.searchsorted(limits, values)
+    return shares * (ranks == np.argsort(order)[:, None])

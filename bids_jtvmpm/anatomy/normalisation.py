@@ -1,22 +1,24 @@
-"""Register a brain to a template: affine, and SyN where antspyx is installed."""
+"""Register a brain to a template: affine, and then with a diffeomorphic warp."""
 
-import importlib.util
-import os
-import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 
-from ..space.itk import to_image, to_transform
-from ..space.volume import Volume
-from .placement import Mismatch, refine
+from ..space.itk import mapped_indices, to_transform
+from ..space.volume import Grid, Volume
+from . import warps
+from .analysis import Anatomy
+from .box import Box
+from .placement import Mismatch, Placement, refine
 from .references import Template
 from .template import WORKING_MM, priors
+from .tissues import Tissues
 
 _MIN_MATCH = 0.6
+_BRIGHTNESS = np.array([0.7, 1.0, 0.3], np.float32)  # of GM, WM and CSF in a T1w template
+_MARGIN_MM = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,39 +31,7 @@ class Normalisation:
     match: float
 
 
-def _has_syn() -> bool:
-    return importlib.util.find_spec("ants") is not None
-
-
-def _deformations(fixed: Volume, moving: Volume, threads: int) -> list[Any]:
-    """Return SyN's displacement fields on the fixed grid, forward and inverse."""
-    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(threads)
-    os.environ["ANTS_RANDOM_SEED"] = "1"
-    import ants
-
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [str(Path(folder, f"{name}.nii")) for name in ("fixed", "moving")]
-        for volume, path in zip((fixed, moving), paths, strict=True):
-            sitk.WriteImage(to_image(volume), path)
-        result = ants.registration(
-            *map(ants.image_read, paths),
-            type_of_transform="SyNOnly",
-            initial_transform="identity",
-            reg_iterations=(40, 20, 5),
-            outprefix=str(Path(folder, "syn")),
-        )
-        fields = [
-            next(path for path in result[key] if path.endswith(".nii.gz"))
-            for key in ("fwdtransforms", "invtransforms")
-        ]
-        return [
-            sitk.DisplacementFieldTransform(sitk.ReadImage(path, sitk.sitkVectorFloat64))
-            for path in fields
-        ]
-
-
-def normalise(brain: Volume, start: np.ndarray, template: Template, threads: int) -> Normalisation:
-    """Register a masked map that is bright in WM; ``start`` places the built-in template on it."""
+def _affine(brain: Volume, start: np.ndarray, template: Template) -> Placement:
     image, mask = template.image, template.mask
     own = priors().brain
     points = [one.with_data(one.data > 0.5).points() for one in (mask, own)]
@@ -73,14 +43,38 @@ def normalise(brain: Volume, start: np.ndarray, template: Template, threads: int
     placement = refine(image, mask, brain, placement.matrix, WORKING_MM, "affine")
     if placement.match < _MIN_MATCH:
         raise Mismatch(f"the brain does not match {template.name}")
+    return placement
+
+
+def _as_t1w(tissues: Tissues, grid: Grid) -> Volume:
+    """Return the tissues with a template's contrast, so that no map's level moves the warp."""
+    return Volume(tissues.volume(_BRIGHTNESS @ tissues.probabilities), grid).coarsened(WORKING_MM)
+
+
+def normalise(
+    anatomy: Anatomy, grid: Grid, template: Template, kind: str | None, threads: int
+) -> Normalisation:
+    """Register the tissues, which lie on ``grid``.
+
+    ``kind`` is ``affine``, ``nonlinear``, or None for a warp only where antspyx is installed.
+    """
+    brain = _as_t1w(anatomy.tissues, grid)
+    placement = _affine(brain, anatomy.placement.matrix, template)
     forward, back = to_transform(placement.matrix), to_transform(np.linalg.inv(placement.matrix))
-    if not _has_syn():
+    syn = kind != "affine" and warps.has_syn(threads)
+    if not syn and kind != "nonlinear":
         return Normalisation(forward, back, "affine (SimpleITK)", placement.match)
-    moving = image.with_data(brain.coarsened(WORKING_MM).resampled(image.grid, placement.matrix))
-    warp, unwarp = _deformations(image, moving, threads)
+    box = Box.around(template.mask.data > 0, template.mask.grid, _MARGIN_MM)
+    fixed = box.cut(template.image.data)
+    moving = fixed.with_data(brain.resampled(fixed.grid, placement.matrix))
+    warp, unwarp = warps.syn(fixed, moving) if syn else warps.demons(fixed, moving, threads)
+    stretch = warps.jacobian(mapped_indices(warp, fixed.grid, fixed.grid))
+    if stretch[box.cut(template.mask.data).data > 0.5].min() <= 0:
+        raise Mismatch(f"the warp to {template.name} folds the brain")
     # A composite applies its last transform first.
-    forward, back = (
+    return Normalisation(
         sitk.CompositeTransform([forward, warp]),
         sitk.CompositeTransform([unwarp, back]),
+        "affine (SimpleITK) and " + ("SyN (ANTs)" if syn else "diffeomorphic demons (SimpleITK)"),
+        placement.match,
     )
-    return Normalisation(forward, back, "affine (SimpleITK) and SyN (ANTs)", placement.match)

@@ -15,9 +15,12 @@ _MAX_VOXEL_MM = 4.5
 _MIN_EXTENT_MM = 95.0
 _BRAIN_DEPTH_MM = 140.0  # from the top of the scalp down
 _PITCHES = (0, -25, 25)  # degrees; heads are tilted most about this axis
+_FIRST_SCALE = 0.92  # the template is larger than most brains
+_SCALP_MM = 10.0
 _SCALES = (0.7, 1.3)
 _MIN_COVERAGE = 0.85
-_MIN_MATCH = 0.45
+_MIN_MATCH = 0.35
+_MIN_LIKENESS = 0.35  # real heads gave 0.5 to 0.8, and wrong placements of them 0.25 to 0.4
 _MAX_LOSS = 0.05
 
 
@@ -27,6 +30,14 @@ class NotApplicable(Exception):
 
 class Mismatch(NotApplicable):
     """The object has the size of a human head but does not look like one, which may be a fault."""
+
+
+class Implausible(Mismatch):
+    """Our own brain mask cannot be right, so nothing may rest on it."""
+
+
+class Failure(NotApplicable):
+    """A step that should have applied ended in an error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +70,7 @@ def _starts(head: Volume) -> list[np.ndarray]:
     for pitch in _PITCHES:
         matrix = np.eye(4)
         matrix[:3, :3] = Rotation.from_euler("x", pitch, degrees=True).as_matrix()
+        matrix[:3, :3] *= _FIRST_SCALE
         matrix[:3, 3] = centre - matrix[:3, :3] @ own_centre
         starts.append(matrix)
     return starts
@@ -89,22 +101,42 @@ def _has_human_size(placement: Placement) -> bool:
     return bool(_SCALES[0] <= scales.min() and scales.max() <= _SCALES[1])
 
 
+def below_scalp(head: Volume, grid: Grid) -> np.ndarray:
+    """Return the voxels of ``grid`` that lie too deep in the head to be scalp."""
+    spacing = head.grid.spacing
+    depth = ndimage.distance_transform_edt(head.data, spacing) - spacing.mean() / 2
+    return head.with_data(depth).extended_to(grid) > _SCALP_MM
+
+
+def _likeness(contrast: Volume, placement: Placement) -> float:
+    """Return the correlation of the detail inside the brain, to which no outline adds."""
+    template, brain = (one.coarsened(4.0) for one in (priors().t1w, priors().brain))
+    inside = brain.data > 0.9
+    placed = template.with_data(contrast.coarsened(4.0).resampled(template.grid, placement.matrix))
+    details = [
+        (one.smoothed(6, inside).data - one.smoothed(30, inside).data)[inside]
+        for one in (template, placed)
+    ]
+    return float(np.corrcoef(*details)[0, 1]) if np.ptp(details[1]) else 0.0
+
+
 def place_template(contrast: Volume, head: Volume, pool: Executor) -> Placement:
     """Register the template to a map that is bright in WM and zero in air, such as MTsat."""
-    starts, template = _starts(head), priors()
-    images = template.t1w, template.brain, contrast
+    template = priors().t1w, priors().brain
+    # While the template is still far off, the scalp's edge would attract that of its brain.
+    peeled = contrast.with_data(contrast.data * below_scalp(head, contrast.grid))
     best = max(
-        pool.map(lambda start: refine(*images, start, 8.0, "similarity"), starts),
-        key=lambda placement: (_has_human_size(placement), placement.match),
+        pool.map(lambda start: refine(*template, peeled, start, 8.0, "similarity"), _starts(head)),
+        key=lambda placement: (_has_human_size(placement), _likeness(contrast, placement)),
     )
-    for size in (6.0, 4.0):
-        best = refine(*images, best.matrix, size, "affine")
-    if best.match < _MIN_MATCH or not _has_human_size(best):
+    best = refine(*template, peeled, best.matrix, 6.0, "affine")
+    best = refine(*template, contrast, best.matrix, 4.0, "affine")
+    alike = best.match >= _MIN_MATCH and _likeness(contrast, best) >= _MIN_LIKENESS
+    if not alike or not _has_human_size(best):
         raise Mismatch("the maps do not match the template of an adult human brain")
     to_indices = np.linalg.inv(contrast.grid.affine) @ best.matrix
-    indices = transform_points(
-        to_indices, template.brain.with_data(template.brain.data > 0.5).points()
-    )
+    brain = priors().brain
+    indices = transform_points(to_indices, brain.with_data(brain.data > 0.5).points())
     in_view = ((indices > -0.5) & (indices < np.array(contrast.grid.shape) - 0.5)).all(1).mean()
     if in_view < _MIN_COVERAGE:
         raise NotApplicable(f"only {in_view:.0%} of the brain is in view")

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ..dataset.discovery import for_participant
-from ..dataset.images import read_volume
+from ..dataset.images import read_header, read_volume
 from ..errors import InputError
 from ..space.volume import Grid, Volume
-from .regions import read_names
+from .label_names import matched, read_names, table_beside
 from .spaces import Atlas, Space
 from .template import WORKING_MM
 
@@ -30,13 +31,15 @@ class Labels:
     image: Volume
     names: dict[int, str]
     space: str | None
+    oriented: bool
 
 
 @dataclass(frozen=True, eq=False)
 class References:
-    """Templates by the label of their space, and the atlas if there is one."""
+    """Templates by the label of their space, the grid of each output space, and any atlas."""
 
     templates: dict[str, Template]
+    grids: dict[Space, Grid]
     atlas: Labels | None
 
 
@@ -47,12 +50,25 @@ def _read_template(space: Space) -> Template:
     return Template(space.image.name, *parts)
 
 
+def _region_names(atlas: Atlas, path: Path, highest: int) -> dict[int, str]:
+    table = atlas.table or table_beside(path)  # each participant's atlas may have its own
+    sided = {
+        2 * index - odd: f"{side} {name}"
+        for index, name in read_names(atlas.unsided).items()
+        for odd, side in enumerate(("Right", "Left"))
+    }
+    return sided | matched(read_names(table), highest, table)
+
+
 def _read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
-    image = read_volume(for_participant(atlas.image, entities))
+    path = for_participant(atlas.image, entities)
+    image, oriented = read_volume(path), read_header(path).oriented
     if not np.array_equal(image.data, np.rint(image.data)):
         raise InputError(f"{atlas.image}: labels must be whole numbers. Give a label image.")
+    highest = int(image.data.max())
+    labels = image.with_data(image.data.clip(0).astype(np.min_scalar_type(max(highest, 1))))
     space = atlas.space.label if atlas.space else None
-    return Labels(image.with_data(image.data.astype(np.int32)), read_names(atlas.table), space)
+    return Labels(labels, _region_names(atlas, path, highest), space, oriented)
 
 
 def read_references(
@@ -64,4 +80,5 @@ def read_references(
     # Resolutions of one template share a world, and so one registration.
     by_label = {space.label: space for space in wanted}
     templates = {label: _read_template(space) for label, space in by_label.items()}
-    return References(templates, _read_labels(atlas, entities) if atlas else None)
+    grids = {space: space.header().grid for space in spaces}
+    return References(templates, grids, _read_labels(atlas, entities) if atlas else None)

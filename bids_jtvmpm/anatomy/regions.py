@@ -1,14 +1,12 @@
 """Statistics of the maps per tissue and per atlas region, in native space."""
 
-import csv
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..dataset.jsonfiles import decode
-from ..errors import InputError
+from .label_names import read_names as read_names
 from .tissues import Tissues
 
 PURE = 0.9
@@ -23,6 +21,8 @@ COLUMNS = {
     "median": "Median over those voxels, in native space",
     "mean": "Mean over those voxels",
     "sd": "Sample standard deviation over those voxels",
+    "unbiased_mean": "Mean without the bias of the prior and of noise: the one to compare",
+    "unbiased_stderr": "Its standard error from thermal noise that is independent between voxels",
 }
 
 
@@ -37,19 +37,17 @@ class Row(NamedTuple):
     median: float | None
     mean: float | None
     sd: float | None
+    unbiased_mean: float | None
+    unbiased_stderr: float | None
 
 
-def read_names(table: Path | None) -> dict[int, str]:
-    """Read a BIDS ``dseg.tsv``."""
-    if table is None:
-        return {}
-    rows = list(csv.DictReader(decode(table.read_bytes()).splitlines(), delimiter="\t"))
-    try:
-        return {int(row["index"]): row["name"].strip() for row in rows if any(row.values())}
-    except (KeyError, ValueError, AttributeError, TypeError):
-        raise InputError(
-            f"{table}: needs the tab-separated columns index (whole numbers) and name. Correct it."
-        ) from None
+class Measured(NamedTuple):
+    """A (Z, Y, X) map, its unbiased values, and their standard errors if those are known."""
+
+    values: np.ndarray
+    unbiased: np.ndarray
+    errors: np.ndarray | None
+    regularised: bool
 
 
 def tissue_cores(tissues: Tissues, spacing: np.ndarray) -> np.ndarray:
@@ -63,21 +61,62 @@ def tissue_cores(tissues: Tissues, spacing: np.ndarray) -> np.ndarray:
     return cores
 
 
+def _median(values: np.ndarray) -> float:
+    """Return the median, reordering ``values``. NumPy's partitions thrice, and is far slower."""
+    half = len(values) // 2
+    values.partition(half)
+    return float(values[half] if len(values) % 2 else (values[:half].max() + values[half]) / 2)
+
+
+def _moments(values: np.ndarray) -> tuple[float, float | None]:
+    """Return the mean and the sample SD. Pairwise sums keep single precision accurate."""
+    mean = values.mean()
+    squares = np.square(values - mean).sum()
+    return float(mean), float(np.sqrt(squares / (len(values) - 1))) if len(values) > 1 else None
+
+
+def _voxel_noise(
+    measured: Measured, voxels: np.ndarray, values: np.ndarray, unbiased: np.ndarray
+) -> float | None:
+    """Return the RMS noise of the unbiased values, or else an estimate from their scatter."""
+    if measured.errors is not None:
+        errors = measured.errors.take(voxels)
+        if known := np.count_nonzero(errors):
+            return float(np.sqrt(np.square(errors).sum() / known))
+    # Without a prior nothing tells noise from anatomy, and the whole scatter bounds the noise.
+    return _moments(unbiased - values if measured.regularised else unbiased)[1]
+
+
+def _figures(measured: Measured, voxels: np.ndarray) -> tuple[Any, ...]:
+    """Return the columns from ``n_voxels`` on."""
+    values = measured.values.take(voxels)
+    if not (valid := values != 0).all():
+        voxels, values = voxels[valid], values[valid]
+    if not (count := len(voxels)):
+        return 0, None, None, None, None, None
+    unbiased = measured.unbiased.take(voxels)
+    noise = _voxel_noise(measured, voxels, values, unbiased)
+    stderr = None if noise is None else noise / count**0.5
+    return count, _median(values), *_moments(values), float(unbiased.mean()), stderr
+
+
 def summarise(
-    kind: str, labels: np.ndarray, names: Mapping[int, str], maps: Mapping[str, np.ndarray]
-) -> Iterator[Row]:
-    """Yield a row per positive label and map. Zero marks an invalid voxel, and is left out."""
-    where = np.flatnonzero(labels > 0)
-    found = labels.ravel()[where]
+    kind: str,
+    labels: np.ndarray,
+    names: Mapping[int, str],
+    maps: Mapping[str, Measured],
+    pool: Executor,
+) -> list[Row]:
+    """Return a row per label but 0, and map. Zero marks an invalid voxel, and is left out."""
+    where = np.flatnonzero(labels.astype(bool, copy=False))
+    found = labels.take(where)
     order = np.argsort(found, kind="stable")
-    present, starts = np.unique(found[order], return_index=True)
-    for label, voxels in zip(present.tolist(), np.split(where[order], starts[1:]), strict=False):
-        for name, volume in maps.items():
-            values = volume.ravel()[voxels]
-            values = values[values != 0].astype(float)
-            median = float(np.median(values)) if values.size else None
-            mean = float(values.mean()) if values.size else None
-            sd = float(values.std(ddof=1)) if values.size > 1 else None
-            yield Row(
-                kind, names.get(label, str(label)), label, name, values.size, median, mean, sd
-            )
+    found = found[order]
+    parts = np.split(where[order], np.flatnonzero(found[1:] != found[:-1]) + 1)
+
+    def row(voxels: np.ndarray, name: str) -> Row:
+        label = int(labels.take(voxels[0]))
+        return Row(kind, names.get(label, str(label)), label, name, *_figures(maps[name], voxels))
+
+    pending = [pool.submit(row, voxels, name) for voxels in parts if len(voxels) for name in maps]
+    return [one.result() for one in pending]

@@ -3,12 +3,23 @@
 import numpy as np
 
 from ..space.volume import Volume
-from .template import priors
+from .template import loose_priors, priors
 
 _SAMPLE_MM = 4.0
 _FWHM_MM = 45.0
 _GREY_LEVEL = 0.55  # of WM, in both MTsat and R1
 _ROUNDS = 6
+
+
+def rough_level(contrast: Volume, inside: np.ndarray) -> Volume:
+    """Return the local level of a map that is not negative, for want of a placed template."""
+    image, where = (contrast.with_data(one).thinned(6.0) for one in (contrast.data, inside))
+    squares, values = (
+        image.with_data(image.data**power).smoothed(_FWHM_MM, where.data).data for power in (2, 1)
+    )
+    known = where.data & (values > 0)
+    level = np.divide(squares, values, np.ones_like(values), where=known)
+    return image.with_data(level).filled(known) if known.any() else image.with_data(level)
 
 
 def unevenness(contrast: Volume, to_template: np.ndarray) -> Volume:
@@ -17,7 +28,7 @@ def unevenness(contrast: Volume, to_template: np.ndarray) -> Volume:
     grey, white = (
         one.resampled(image.grid, to_template) for one in (template.grey, template.white)
     )
-    inside = template.brain.smoothed(8).resampled(image.grid, to_template) > 0.95
+    inside = loose_priors().brain.resampled(image.grid, to_template) > 0.95
     image = image.with_data(image.data.clip(0, np.percentile(image.data[inside], 97)))
     inside &= image.data > 0
 

@@ -8,15 +8,22 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from ..anatomy.tissues import TISSUES
-from ..dataset.images import Header, read_header
+from ..anatomy.smoothing import MIN_WEIGHT
+from ..anatomy.spaces import Space
+from ..anatomy.synthesis import REPETITION_TIME, WEIGHTS
+from ..anatomy.tissues import STEPS, TISSUES
+from ..dataset.images import Header
 from ..pipeline.job import Job
-from ..pipeline.results import Results
+from ..pipeline.results import Record, Results
 from ..space.itk import resample
 from ..space.volume import Volume
 from .images import Image, ready
 from .names import MAPS, Names
 from .provenance import basic_sidecar, parameter_sidecar
+
+
+def _uri(path: Path) -> str:
+    return f"bids::{path.as_posix()}"
 
 
 def _in_template(volume: Volume, like: Header, transform: Any) -> np.ndarray:
@@ -28,28 +35,66 @@ def _in_template(volume: Volume, like: Header, transform: Any) -> np.ndarray:
     return np.divide(total, share, np.zeros_like(total), where=share > 0.5)
 
 
-def _template_maps(results: Results, job: Job, names: Names) -> Iterator[Image]:
-    grid = results.header.grid
+def _space_fields(space: Space, like: Header, results: Results) -> Record:
+    size = " x ".join(f"{h:g}" for h in like.grid.spacing[::-1])
+    return {
+        "SpatialReference": space.uri,
+        **({"Resolution": f"{size} mm"} if space.resolution else {}),
+        "Normalisation": results.regions.normalisations[space.label].method,
+    }
+
+
+def _template_maps(results: Results, job: Job, names: Names, space: Space) -> Iterator[Image]:
+    like, to_head = space.header(), results.regions.normalisations[space.label].to_head
     for name, data in results.maps.items():
-        suffix, sidecar = MAPS[name][0], parameter_sidecar(results, job.bids_dir, name)
-        for space in job.spaces:
-            if normalisation := results.regions.normalisations.get(space.label):
-                like, extra = read_header(space.image), {"Normalisation": normalisation.method}
-                resolution = f"_res-{space.resolution}" if space.resolution else ""
-                if resolution:
-                    extra["Resolution"] = (
-                        " x ".join(f"{h:g}" for h in like.grid.spacing[::-1]) + " mm"
-                    )
-                extra["SpatialReference"] = f"templateflow:tpl-{space.name}"
-                make = functools.partial(
-                    _in_template, Volume(data, grid), like, normalisation.to_head
-                )
-                yield Image(
-                    names.data(f"space-{space.label}{resolution}_{suffix}.nii.gz"),
-                    make,
-                    sidecar | extra,
-                    like,
-                )
+        yield Image(
+            names.data(f"{space.entities}_{MAPS[name][0]}.nii.gz"),
+            functools.partial(_in_template, Volume(data, results.header.grid), like, to_head),
+            parameter_sidecar(results, job.bids_dir, name) | _space_fields(space, like, results),
+            like,
+        )
+
+
+def _smoothed(results: Results, job: Job, names: Names, space: Space) -> Iterator[Image]:
+    if not (smoothed := results.regions.smoothed.get(space)):
+        return
+    like = space.header()
+    fields = _space_fields(space, like, results)
+    for tissue, data in smoothed.modulated.items():
+        text = f"Volume of {tissue} in the head per volume of the template. It is not smoothed."
+        source = names.data(f"label-{tissue}_probseg.nii.gz")
+        yield Image(
+            names.modulated(space.entities, tissue),
+            functools.partial(smoothed.box.pasted, np.rint(data * STEPS) / STEPS),
+            basic_sidecar(text, Sources=[_uri(source)]) | fields,
+            like,
+        )
+    for (tissue, name), data in smoothed.maps.items():
+        own = {
+            "Description": f"Unbiased {name}, smoothed with weights of modulated {tissue}. 0 marks "
+            f"voxels whose smoothed weight is below {MIN_WEIGHT}.",
+            "SkullStripped": True,
+            "SmoothingFWHM": results.settings.smooth,
+        }
+        yield Image(
+            names.smoothed(space.entities, tissue, name),
+            functools.partial(smoothed.box.pasted, data),
+            parameter_sidecar(results, job.bids_dir, name) | fields | own,
+            like,
+        )
+
+
+def _synthetic(results: Results, names: Names) -> Iterator[Image]:
+    if (image := results.regions.synthetic) is not None:
+        used = ("R1", "PD" if "PD" in results.maps else "M0")
+        terms = " ".join(f"{weight:+g} F({angle} deg)" for angle, weight in WEIGHTS.items())
+        sidecar = basic_sidecar(
+            f"Synthetic image from {' and '.join(used)}: {terms}, where F is a spoiled gradient "
+            f"echo with TR {REPETITION_TIME:g} s and TE 0.",
+            SkullStripped=False,
+            Sources=[_uri(names.data(f"{MAPS[name][0]}.nii.gz")) for name in used],
+        )
+        yield Image(names.data("desc-synthetic_T1w.nii.gz"), ready(image), sidecar)
 
 
 def _segmentation(results: Results, names: Names) -> Iterator[Image]:
@@ -69,7 +114,7 @@ def _segmentation(results: Results, names: Names) -> Iterator[Image]:
         )
     if anatomy:
         tissues, source = anatomy.tissues, names.data(f"{MAPS[anatomy.source][0]}.nii.gz")
-        sidecar = functools.partial(basic_sidecar, Sources=[f"bids::{source.as_posix()}"])
+        sidecar = functools.partial(basic_sidecar, Sources=[_uri(source)])
         yield Image(names.data("dseg.nii.gz"), tissues.labels, sidecar("1 is GM, 2 WM and 3 CSF."))
         for tissue, values in zip(TISSUES, tissues.probabilities, strict=True):
             path = names.data(f"label-{tissue}_probseg.nii.gz")
@@ -82,7 +127,12 @@ def _segmentation(results: Results, names: Names) -> Iterator[Image]:
 
 def anatomy_images(results: Results, job: Job, names: Names) -> list[Image]:
     """Return the mask, the tissues, and the maps in each template that was reached."""
-    return [*_segmentation(results, names), *_template_maps(results, job, names)]
+    images = [*_segmentation(results, names), *_synthetic(results, names)]
+    for space in job.spaces:
+        if space.label in results.regions.normalisations:
+            images += _template_maps(results, job, names, space)
+            images += _smoothed(results, job, names, space)
+    return images
 
 
 def template_transforms(results: Results, names: Names) -> Iterator[tuple[Path, Any]]:

@@ -35,6 +35,14 @@ class Names:
         entities = {**self.entities, "acq": self.entities.get("acq", "") + series}
         return self.participant / session / datatype / f"{stem(entities)}_{ending}"
 
+    def modulated(self, space: str, tissue: str) -> Path:
+        """Return the path of a tissue's volume per template voxel; ``space`` is its entities."""
+        return self.data(f"{space}_label-{tissue}_desc-modulated_probseg.nii.gz")
+
+    def smoothed(self, space: str, tissue: str, name: str) -> Path:
+        """Return the path of one of MAPS, smoothed within a tissue."""
+        return self.data(f"{space}_label-{tissue}_desc-smoothed_{MAPS[name][0]}.nii.gz")
+
     def transform(self, source: str, target: str, extension: str = "txt") -> Path:
         """Return the path of the transform that resamples ``source`` images to ``target``."""
         return self.data(f"from-{source}_to-{target}_mode-image_xfm.{extension}")

@@ -1,22 +1,30 @@
 """The steps for human heads: tissues, proton density, template space and regional figures."""
 
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..anatomy import regions
 from ..anatomy.analysis import Anatomy, analyse
 from ..anatomy.normalisation import Normalisation, normalise
-from ..anatomy.placement import NotApplicable
+from ..anatomy.placement import Failure, NotApplicable
 from ..anatomy.proton_density import calibrate as calibrate_density
-from ..anatomy.references import Labels, References, Template
-from ..anatomy.tissues import TISSUES
+from ..anatomy.references import Labels, References
+from ..anatomy.regions import Measured
+from ..anatomy.smoothing import Smoothed, smooth
+from ..anatomy.spaces import Space
+from ..anatomy.synthesis import rough_density, synthetic_t1w
+from ..anatomy.tissues import TISSUES, Tissues
 from ..dataset.images import Header
 from ..settings import Settings
 from ..space.itk import resample
 from ..space.volume import Grid, Volume
 from .conversion import Estimates
+
+Skipped = dict[str, NotApplicable]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +36,20 @@ class Regions:
     density: np.ndarray | None
     normalisations: dict[str, Normalisation]  # by the label of the space
     statistics: list[regions.Row]
-    skipped: dict[str, NotApplicable]
+    skipped: Skipped
+    smoothed: dict[Space, Smoothed] = field(default_factory=dict)
+    synthetic: np.ndarray | None = None
+
+
+@contextlib.contextmanager
+def _step(skipped: Skipped, *names: str) -> Iterator[None]:
+    """Let whatever goes wrong cost the named steps alone, and keep the reason."""
+    try:
+        yield
+    except NotApplicable as reason:
+        skipped |= dict.fromkeys(names, reason.with_traceback(None))
+    except Exception as error:
+        skipped |= dict.fromkeys(names, Failure(f"{type(error).__name__}: {error}".strip(": ")))
 
 
 def analyse_brain(
@@ -40,63 +61,112 @@ def analyse_brain(
     settings: Settings,
     threads: int,
 ) -> Regions:
-    """Run each step that applies. Any may stand aside without costing the maps."""
-    maps, skipped, grid = dict(estimates.maps), {}, header.grid
-    anatomy = density = None
-    normalisations = {}
-    atlas, wants_density = references.atlas, "M0" in maps and estimates.b1 is not None
-    try:
-        with ThreadPoolExecutor(threads) as pool:
-            anatomy = analyse(maps, Volume(estimates.intercepts[0], grid), mask, pool, threads)
-    except NotApplicable as reason:
-        lost = ["Segmentation", *["PD"] * wants_density, *references.templates]
-        skipped = dict.fromkeys(lost, reason.with_traceback(None))
-    if anatomy:
-        mask, contrast = anatomy.tissues.brain, Volume(maps[anatomy.source], grid)
-        try:
-            if wants_density:
-                density = maps["PD"] = calibrate_density(Volume(maps["M0"], grid), anatomy.tissues)
-        except NotApplicable as reason:
-            skipped["PD"] = reason
-        for label, template in references.templates.items():
-            try:
-                normalisations[label] = _normalise(anatomy, contrast, template, threads)
-            except NotApplicable as reason:
-                skipped[label] = reason
-    rows = _brain_statistics(maps, grid, mask, anatomy)
-    if atlas and atlas.space and atlas.space in skipped:
-        skipped["Atlas"] = skipped[atlas.space]
-    elif atlas:
-        labels = _native_labels(atlas, grid, normalisations, threads)
-        rows += regions.summarise(
-            "atlas", labels if mask is None else labels * mask, atlas.names, maps
-        )
-    return Regions(mask, anatomy, density, normalisations, rows, skipped)
+    """Run each step that applies. Any may stand aside, or fail, without costing the others.
 
-
-def _normalise(
-    anatomy: Anatomy, contrast: Volume, template: Template, threads: int
-) -> Normalisation:
-    ceiling = np.percentile(contrast.data[anatomy.tissues.brain], 99.5)
-    brain = contrast.with_data(contrast.data.clip(0, ceiling) * anatomy.tissues.brain)
-    return normalise(brain, anatomy.placement.matrix, template, threads)
-
-
-def _brain_statistics(
-    maps: dict[str, np.ndarray], grid: Grid, mask: np.ndarray | None, anatomy: Anatomy | None
-) -> list[regions.Row]:
+    ``mask`` is a given brain mask. The voxels in ``left_out`` count in no level, table or mean.
+    """
+    grid, regularised = header.grid, estimates.lambdas is not None
+    maps = {
+        name: Measured(data, estimates.unbiased[name], estimates.errors.get(name), regularised)
+        for name, data in estimates.maps.items()
+    }
+    wants_density = "M0" in maps and estimates.b1 is not None
+    dependants = [*["PD"] * wants_density, *references.templates]
+    skipped: Skipped = {}
+    anatomy = density = synthetic = None
+    normalisations, smoothed = {}, {}
     rows: list[regions.Row] = []
+    with ThreadPoolExecutor(threads) as pool:
+        with _step(skipped, "Segmentation", *dependants, *["Smoothing"] * bool(settings.smooth)):
+            weighted = Volume(estimates.intercepts[0], grid)
+            anatomy = analyse(estimates.maps, weighted, mask, pool, threads)
+            mask = anatomy.tissues.brain
+        if anatomy and wants_density:
+            with _step(skipped, "PD"):
+                m0, tissues = maps["M0"], _without(anatomy.tissues, left_out)
+                density, free = calibrate_density(Volume(m0.values, grid), m0.unbiased, tissues)
+                maps["PD"] = Measured(density, free, None, regularised)
+        if anatomy:
+            for label, template in references.templates.items():
+                with _step(skipped, label):
+                    _require_sides(header.oriented, header.path.name)
+                    kind = settings.normalisation
+                    normalisations[label] = normalise(anatomy, grid, template, kind, threads)
+        for space, target in references.grids.items():
+            if anatomy and settings.smooth and (warp := normalisations.get(space.label)):
+                with _step(skipped, f"Smoothing in {space.label}"):
+                    brain = Volume(references.templates[space.label].mask.labels_on(target), target)
+                    head = *_to_smooth(maps, left_out), anatomy.tissues, grid
+                    smoothed[space] = smooth(*head, brain, warp.to_head, settings.smooth, pool)
+        with _step(skipped, "Tissue table"):
+            rows += _brain_rows(maps, grid, mask, anatomy, left_out, pool)
+        if atlas := references.atlas:
+            with _step(skipped, "Atlas"):
+                if atlas.space and atlas.space in skipped:
+                    raise skipped[atlas.space]
+                labels = _native_labels(atlas, header, normalisations, threads)
+                labels = _kept(labels if mask is None else labels * mask, left_out)
+                rows += regions.summarise("atlas", labels, atlas.names, maps, pool)
+    if settings.synthetic_t1w:
+        with _step(skipped, "Synthetic T1w"):
+            synthetic = _synthesise(estimates, density)
+    return Regions(mask, anatomy, density, normalisations, rows, skipped, smoothed, synthetic)
+
+
+def _require_sides(oriented: bool, name: str) -> None:
+    if not oriented:
+        raise NotApplicable(f"{name} has no qform or sform, so its left and right are unknown")
+
+
+def _kept(labels: np.ndarray, left_out: np.ndarray | None) -> np.ndarray:
+    return labels if left_out is None else labels * ~left_out
+
+
+def _without(tissues: Tissues, left_out: np.ndarray | None) -> Tissues:
+    if left_out is None:
+        return tissues
+    return Tissues(tissues.brain, tissues.probabilities * ~left_out[tissues.brain])
+
+
+def _to_smooth(
+    maps: Mapping[str, Measured], left_out: np.ndarray | None
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return the unbiased maps that compare between people, and where all have a value."""
+    chosen = {name: one for name, one in maps.items() if name != "M0"}
+    valid = np.all([one.values != 0 for one in chosen.values()], axis=0)
+    return {name: one.unbiased for name, one in chosen.items()}, _kept(valid, left_out)
+
+
+def _brain_rows(
+    maps: Mapping[str, Measured],
+    grid: Grid,
+    mask: np.ndarray | None,
+    anatomy: Anatomy | None,
+    left_out: np.ndarray | None,
+    pool: Executor,
+) -> Iterator[regions.Row]:
     if mask is not None:
-        rows += regions.summarise("mask", mask.astype(np.uint8), {1: "brain"}, maps)
+        yield from regions.summarise("mask", _kept(mask, left_out), {1: "brain"}, maps, pool)
     if anatomy:
-        labels = regions.tissue_cores(anatomy.tissues, grid.spacing)
-        rows += regions.summarise("tissue", labels, dict(enumerate(TISSUES, 1)), maps)
-    return rows
+        labels = _kept(regions.tissue_cores(anatomy.tissues, grid.spacing), left_out)
+        yield from regions.summarise("tissue", labels, dict(enumerate(TISSUES, 1)), maps, pool)
 
 
 def _native_labels(
-    atlas: Labels, grid: Grid, normalisations: dict[str, Normalisation], threads: int
+    atlas: Labels, header: Header, normalisations: Mapping[str, Normalisation], threads: int
 ) -> np.ndarray:
+    grid = header.grid
+    if not atlas.image.grid.matches(grid):  # labels drawn on the very voxels need no world
+        _require_sides(header.oriented, header.path.name)
+        _require_sides(atlas.oriented, "the atlas")
     if atlas.space is None:
         return atlas.image.labels_on(grid)
     return resample(atlas.image, grid, normalisations[atlas.space].to_template, threads, True)
+
+
+def _synthesise(estimates: Estimates, density: np.ndarray | None) -> np.ndarray:
+    if "R1" not in estimates.maps:
+        raise NotApplicable("there is no R1 map")
+    if density is None:
+        density = rough_density(estimates.maps["M0"], estimates.intercepts[0])
+    return synthetic_t1w(estimates.maps["R1"], density)

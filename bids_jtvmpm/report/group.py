@@ -121,9 +121,9 @@ def _statistics(output_dir: Path, entries: Sequence[Entry]) -> Iterator[list[obj
             with path.open(newline="", encoding="utf-8") as stream:
                 for row in csv.DictReader(stream, delimiter="\t"):
                     numbers = {
-                        k: float(row[k]) for k in ("median", "mean", "sd") if row[k] != "n/a"
+                        k: float(row[k]) for k in list(COLUMNS)[5:] if row.get(k, "n/a") != "n/a"
                     }
-                    yield [*_identity(entry), *(numbers.get(key, row[key]) for key in COLUMNS)]
+                    yield [*_identity(entry), *(numbers.get(key, row.get(key)) for key in COLUMNS)]
 
 
 def write_group(output_dir: Path, entries: Sequence[Entry]) -> None:

@@ -54,6 +54,20 @@ def resample(
     return sitk.GetArrayFromImage(resampler.Execute(to_image(volume)))
 
 
+def mapped_indices(transform: Any, grid: Grid, target: Grid) -> np.ndarray:
+    """Return the (3, Z, Y, X) indices in ``target`` to which a transform takes each voxel."""
+    origin, spacing, direction = _geometry(grid)
+    field = sitk.TransformToDisplacementField(
+        transform, sitk.sitkVectorFloat32, grid.shape[::-1], origin, spacing, direction
+    )
+    from_lps = (np.linalg.inv(target.affine) @ _FLIP)[:3, :3].astype(np.float32)
+    indices = np.tensordot(from_lps, sitk.GetArrayViewFromImage(field), (1, 3))
+    z, y, x = np.indices(grid.shape, np.float32, sparse=True)
+    for row, (a, b, c, offset) in zip(indices, grid.indices_in(target)[:3].tolist(), strict=True):
+        row += (a * z + b * y + offset) + c * x
+    return indices
+
+
 def maximise_information(
     fixed: Volume,
     mask: Volume,

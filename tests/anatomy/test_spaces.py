@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from bids_jtvmpm.anatomy import normalisation
+from bids_jtvmpm.anatomy import warps
 from bids_jtvmpm.anatomy.template import built_in_path
 from tests import toy
 from tests.running import COMMAND, Run, run, snapshot, table
@@ -91,7 +91,7 @@ def test_templateflow_space_and_atlas_from_a_read_only_home(head, home):
 
 
 def test_the_built_in_space_needs_no_download_and_no_extra(head, tmp_path, monkeypatch):
-    monkeypatch.setattr(normalisation, "_has_syn", lambda: False)
+    monkeypatch.setattr(warps, "has_syn", lambda threads: False)
     space = "MNI152NLin2009aSym"
     result = run(
         head[0], "--method", "loglin", "--output-spaces", space, out=tmp_path, register=True
