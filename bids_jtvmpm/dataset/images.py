@@ -1,5 +1,7 @@
 """Read NIfTI headers and voxels, checking both."""
 
+import dataclasses
+import itertools
 import math
 import zlib
 from collections.abc import Sequence
@@ -15,6 +17,7 @@ from isal import igzip, isal_zlib
 from ..errors import InputError
 from ..space.volume import Grid, Volume
 from .jsonfiles import check_present
+from .plan import Storage
 
 MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
@@ -39,11 +42,41 @@ class Header:
     nifti: Any
     orientation: np.ndarray
     grid: Grid
+    storage: Storage = dataclasses.field(default_factory=Storage)
 
     @property
     def oriented(self) -> bool:
         """Whether the file says where left, front and top are."""
         return bool(self.nifti["qform_code"] or self.nifti["sform_code"])
+
+    @property
+    def has_two_geometries(self) -> bool:
+        """Whether the sform, which we follow, places the image elsewhere than the qform."""
+        if not (self.nifti["qform_code"] and self.nifti["sform_code"]):
+            return False
+        try:
+            qform = self.nifti.get_qform()
+        except _DAMAGED:
+            return True
+        corners = np.array(list(itertools.product(*((0, n) for n in self.stored_shape), [1])))
+        apart = np.abs(corners @ (qform - self.nifti.get_sform()).T).max()
+        return not apart < 0.1 * self.nifti["pixdim"][1:4].max()
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        """The three spatial lengths, in the order of the file."""
+        return (*self.nifti.get_data_shape(), 1)[:3]
+
+    @property
+    def stored_affine(self) -> np.ndarray:
+        """The (4, 4) matrix from the file's indices to RAS millimetres."""
+        back = nib.orientations.inv_ornt_aff(self.orientation, self.stored_shape)
+        return self.grid.affine[:, [2, 1, 0, 3]] @ np.linalg.inv(back)
+
+    @property
+    def volumes(self) -> int:
+        """The number of 3D images in the file."""
+        return math.prod(self.nifti.get_data_shape()[3:])
 
     def as_stored(self, data: np.ndarray) -> np.ndarray:
         """Return a view of (Z, Y, X) data with the axes of the file."""
@@ -75,8 +108,8 @@ def check_available(path: Path) -> None:
         raise InputError(f"{path}: the file is empty. Fetch or convert the image again.")
 
 
-def read_header(path: Path) -> Header:
-    """Return the header of a 3D image, or refuse, without reading a voxel."""
+def read_header(path: Path, volume: int | None = None) -> Header:
+    """Return the header of a 3D image or of one ``volume``, or refuse, without reading a voxel."""
     check_available(path)
     try:
         with path.open("rb") as stream:
@@ -96,12 +129,18 @@ def read_header(path: Path) -> Header:
         )
     except _DAMAGED as error:
         raise _damaged(path, error) from None
-    if len(shape) < 2 or min(shape) < 1 or math.prod(shape[3:]) != 1 or dtype.kind not in "iuf":
+    if len(shape) < 2 or min(shape) < 1 or dtype.kind not in "iufc":
         raise InputError(
             f"{path}: has shape {shape} and type {dtype}. Give one real 3D magnitude image per "
             "file."
         )
-    if math.prod(shape) > MAX_VOXELS:
+    if volume is None and math.prod(shape[3:]) != 1:
+        raise InputError(
+            f"{path}: has shape {shape}, so {math.prod(shape[3:])} volumes. Split the 4D file into "
+            "one 3D magnitude image per file. A series may stay whole if its name has no echo and "
+            "EchoTime, in the sidecar or with --metadata, lists one time per volume."
+        )
+    if math.prod(shape[:3]) > MAX_VOXELS:
         raise InputError(
             f"{path}: claims {shape} voxels, above the limit of {MAX_VOXELS:,}. Crop it."
         )
@@ -112,13 +151,18 @@ def read_header(path: Path) -> Header:
     shape, orientation = (*shape, 1)[:3], nib.io_orientation(affine)
     affine = affine @ nib.orientations.inv_ornt_aff(orientation, shape)
     turned = tuple(int(shape[axis]) for axis in np.argsort(orientation[:, 0]))
-    return Header(path, nifti, orientation, Grid(turned[::-1], affine[:, [2, 1, 0, 3]]))
+    grid = Grid(turned[::-1], affine[:, [2, 1, 0, 3]])
+    return Header(path, nifti, orientation, grid, Storage(volume))
 
 
-def read_headers(paths: Sequence[Path]) -> list[Header]:
+def read_headers(paths: Sequence[Path], storage: Sequence[Storage] = ()) -> list[Header]:
     """Return the headers of images that must share one grid."""
-    headers = [read_header(path) for path in paths]
-    for header in headers[1:]:
+    headers = [
+        dataclasses.replace(read_header(path, one.volume), storage=one)
+        for path, one in zip(paths, storage or [Storage()] * len(paths), strict=True)
+    ]
+    parts = [read_header(one.imaginary, one.volume) for one in storage if one.imaginary]
+    for header in headers[1:] + parts:
         if not header.grid.matches(headers[0].grid):
             shapes = [one.nifti.get_data_shape() for one in (header, headers[0])]
             cause = (
@@ -126,31 +170,44 @@ def read_headers(paths: Sequence[Path]) -> list[Header]:
             )
             raise InputError(
                 f"{header.path}: not on the grid of {paths[0].name} ({cause}). Convert it again, "
-                "or "
-                "leave it out with --bids-filter-file."
+                "or leave it out with --bids-filter-file."
             )
     return headers
 
 
-def _read_into(header: Header, out: np.ndarray) -> None:
+def _read_part(header: Header, out: np.ndarray) -> None:
     nifti = header.nifti
-    shape, dtype = (*nifti.get_data_shape(), 1)[:3], nifti.get_data_dtype()
+    shape, dtype = header.stored_shape, nifti.get_data_dtype()
     try:
         with _open(header.path) as stream:
-            stream.seek(max(nifti.get_data_offset(), nifti.single_vox_offset))
+            size, start = math.prod(shape) * dtype.itemsize, nifti.get_data_offset()
+            stream.seek(max(start, nifti.single_vox_offset) + size * (header.storage.volume or 0))
             # One byte more reaches the end of the stream, where gzip verifies its checksum.
-            raw = stream.read(math.prod(shape) * dtype.itemsize + 1)
+            raw = stream.read(size + 1)
         stored = np.frombuffer(raw, dtype, math.prod(shape)).reshape(shape, order="F")
         slope, offset = nifti.get_slope_inter()
     except _DAMAGED as error:
         raise _damaged(header.path, error) from None
     with np.errstate(all="ignore"):
+        if dtype.kind == "c":
+            stored, slope, offset = np.abs(stored * (slope or 1) + (offset or 0)), 1, 0
         np.copyto(header.as_stored(out), stored, casting="unsafe")
         if (slope or 1, offset or 0) != (1, 0):
             out *= slope
             out += offset
     if dtype.kind == "f" or slope:
         out[~np.isfinite(out)] = 0
+
+
+def _read_into(header: Header, out: np.ndarray) -> None:
+    storage = header.storage
+    _read_part(header, out)
+    if storage.imaginary:
+        imaginary = np.empty_like(out)
+        _read_part(read_header(storage.imaginary, storage.volume), imaginary)
+        np.hypot(out, imaginary, out=out)
+    if storage.scale != 1:
+        out *= storage.scale
     if not out.any():
         raise InputError(f"{header.path}: holds nothing but zeros or NaN. Convert it again.")
 
@@ -163,7 +220,7 @@ def read_stack(headers: Sequence[Header], threads: int = 1) -> np.ndarray:
     return stack
 
 
-def read_volume(path: Path) -> Volume:
+def read_volume(path: Path, storage: Storage | None = None) -> Volume:
     """Return one image."""
-    header = read_header(path)
+    (header,) = read_headers([path], [storage or Storage()])
     return Volume(read_stack([header])[0], header.grid)

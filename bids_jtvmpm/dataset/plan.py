@@ -23,6 +23,19 @@ class Remark(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Storage:
+    """How a magnitude is taken from a file that is not simply that.
+
+    It is one ``volume`` of a 4D file, or the real part beside an ``imaginary`` one. Multiplied
+    by ``scale``, it is in the units of the images that it is compared with.
+    """
+
+    volume: int | None = None
+    imaginary: Path | None = None
+    scale: float = 1.0
+
+
+@dataclass(frozen=True)
 class EchoSeries:
     """One contrast, in order of echo time (seconds; empty for one echo of unknown time).
 
@@ -36,6 +49,7 @@ class EchoSeries:
     contrast: Contrast | None  # None for MEGRE, which needs neither angle nor TR
     repeats: str | None = None  # the label of the series that it measures again
     noise_factor: float | None = 1.0
+    storage: tuple[Storage, ...] = ()  # one per image, or none if all are plain
 
     @property
     def acq(self) -> str:
@@ -50,13 +64,22 @@ class EchoSeries:
 
 @dataclass(frozen=True)
 class FieldMap:
-    """A B0 map for unwarping: a phase difference over ``delta_te`` seconds, or Hz if None."""
+    """A B0 map for unwarping: a phase difference over ``delta_te`` seconds, or a field if None.
+
+    With a ``first_phase``, ``image`` is the second one. A field times ``to_hertz`` is in Hz.
+    """
 
     image: Path
     magnitude: Path
     delta_te: float | None
     direction: str
     readout_time: float
+    first_phase: Path | None = None
+    to_hertz: float = 1.0
+
+    def files(self) -> list[Path]:
+        """Return every image that is read."""
+        return [self.image, self.magnitude, *filter(None, [self.first_phase])]
 
 
 @dataclass(frozen=True)
@@ -66,6 +89,10 @@ class TransmitScan:
     By ``kind``, ``images`` are: TB1map, the map; TB1AFI, short and long TR; TB1DAM, α and 2α;
     TB1TFL and TB1RFM, the angle map; TB1EPI, the spin echoes and then the stimulated echoes.
     ``companion`` is an anatomical image on the same grid.
+
+    ``scale`` is the stored value of a map that means the nominal angle, where that is known.
+    ``display_scale`` is that value if the map is still as a Philips converter left it.
+    ``trusted`` says that the user vouches for the field.
     """
 
     kind: str
@@ -76,10 +103,15 @@ class TransmitScan:
     mixing_time: float = 0.0
     assumed_t1: float = 0.0
     field_map: FieldMap | None = None
+    scale: float | None = None
+    display_scale: float | None = None
+    trusted: bool = False
+    field_strength: float | None = None
+    storage: tuple[Storage, ...] = ()
 
     def files(self) -> list[Path]:
         """Return every image that is read."""
-        b0 = [self.field_map.image, self.field_map.magnitude] if self.field_map else []
+        b0 = self.field_map.files() if self.field_map else []
         return list(dict.fromkeys(filter(None, [*self.images, self.companion, *b0])))
 
 
@@ -90,6 +122,7 @@ class ReceiveScan:
     image: Path
     body: Path | None = None
     ready_made: bool = False
+    storage: tuple[Storage, ...] = ()  # in the order of ``files``
 
     @property
     def kind(self) -> str:
@@ -118,6 +151,7 @@ class Acquisition:
     mask: Path | None = None
     notes: tuple[Remark, ...] = ()
     mt_transmit: TransmitScan | None = None
+    unicort: bool = False  # the transmit field is to be inferred from R1
 
     @property
     def name(self) -> str:
@@ -147,6 +181,7 @@ class Acquisition:
     def files(self) -> list[Path]:
         """Return every image that is read."""
         paths = [path for series in self.series for path in series.images]
+        paths += [s.imaginary for series in self.series for s in series.storage if s.imaginary]
         paths += [path for scan in self.transmit_scans for path in scan.files()]
         paths += [path for scan in self.receive for path in scan.files()]
         return list(dict.fromkeys([*paths, *filter(None, [self.mask])]))
@@ -154,7 +189,7 @@ class Acquisition:
     def maps(self) -> list[str]:
         """Return the maps that the data support. PD also needs a human brain in view."""
         names = supported_maps(self.contrasts) + ["R2star"] * self.decays
-        return names + ["PD"] * ("M0" in names and self.transmit is not None)
+        return names + ["PD"] * ("M0" in names and (self.transmit is not None or self.unicort))
 
     def missing_maps(self) -> dict[str, str]:
         """Return the reason for each map that the data do not support."""
@@ -166,7 +201,7 @@ class Acquisition:
             "R2star": "needs two echoes in a series; the intercepts keep their T2* weighting",
             "MTsat": angles if mt else no_mt,
             "MTR": "needs PDw and MTw with one flip angle and TR" if mt else no_mt,
-            "PD": "needs a B1 map" if "M0" in names else angles,
+            "PD": "needs a B1 map, or --b1 unicort" if "M0" in names else angles,
         }
         return {name: reason for name, reason in reasons.items() if name not in names}
 

@@ -38,8 +38,14 @@ def _inapplicable(
     maps = supported_maps([one.contrast for one in series if one.contrast])
     for flag in settings.b1_options():
         needed = "R1" if flag == "--spoiling" else "MTsat"
-        if not has_b1 or needed not in maps:
+        if settings.b1 == "unicort":
+            problems.add(
+                f"{first}: {flag} needs a measured B1 map, not UNICORT's. Drop the option."
+            )
+        elif not has_b1 or needed not in maps:
             problems.add(f"{first}: {flag} needs B1 data and an {needed} map. Drop the option.")
+    if settings.b1 == "unicort" and "R1" not in maps:
+        problems.add(f"{first}: --b1 unicort needs an R1 map, so two flip angles. Drop the option.")
     if len(settings.sigma) not in (0, 1, len(series)):
         problems.add(f"{first}: --sigma needs one value, or {len(series)}: one for each series.")
     if settings.lambdas == "auto" and all(len(one.images) < 3 for one in series):
@@ -113,5 +119,14 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
             on_metadata("RepetitionTimeExcitation is missing, so RepetitionTime stands for it.")
         )
     return Acquisition(
-        entities, series, transmit, receive, tesla, spoiling, mask, tuple(notes), mt_transmit
+        entities,
+        series,
+        transmit,
+        receive,
+        tesla,
+        spoiling,
+        mask,
+        tuple(notes),
+        mt_transmit,
+        settings.b1 == "unicort",
     )

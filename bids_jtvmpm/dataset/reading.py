@@ -1,5 +1,6 @@
 """Read every image of a planned acquisition, once."""
 
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +21,7 @@ class TransmitImages:
     companion: Volume | None
     b0: Volume | None
     b0_magnitude: Volume | None
+    b0_first_phase: Volume | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +41,14 @@ class Images:
 
 def read_transmit_images(scan: TransmitScan) -> TransmitImages:
     """Return the images of one B1 measurement."""
-    headers, b0 = read_headers(scan.images), scan.field_map
+    headers, b0 = read_headers(scan.images, scan.storage), scan.field_map
     return TransmitImages(
         headers[0],
         read_stack(headers),
         read_volume(scan.companion) if scan.companion else None,
         read_volume(b0.image) if b0 else None,
         read_volume(b0.magnitude) if b0 else None,
+        read_volume(b0.first_phase) if b0 and b0.first_phase else None,
     )
 
 
@@ -69,12 +72,16 @@ def _read_mask(path: Path, grid: Grid) -> np.ndarray:
 
 def read_acquisition(plan: Acquisition, threads: int) -> Images:
     """Return all the images that a plan names."""
-    headers = [read_headers(series.images) for series in plan.series]
+    headers = [read_headers(series.images, series.storage) for series in plan.series]
     return Images(
         [own[0] for own in headers],
         [_read_echoes(own, threads) for own in headers],
         read_transmit_images(plan.transmit) if plan.transmit else None,
-        {path: read_volume(path) for scan in plan.receive for path in scan.files()},
+        {
+            path: read_volume(path, storage)
+            for scan in plan.receive
+            for path, storage in itertools.zip_longest(scan.files(), scan.storage)
+        },
         _read_mask(plan.mask, headers[0][0].grid) if plan.mask else None,
         read_transmit_images(plan.mt_transmit) if plan.mt_transmit else None,
     )

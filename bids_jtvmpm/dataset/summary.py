@@ -23,6 +23,8 @@ def describe_plan(plan: Acquisition) -> Iterator[str]:
     if scan := plan.transmit:
         unwarped = f", unwarped with {scan.field_map.image.name}" if scan.field_map else ""
         yield f"B1: {scan.kind} ({scan.images[0].name}){unwarped}"
+    elif plan.unicort:
+        yield "B1: inferred from R1 by UNICORT, if a whole human brain is in view"
     else:
         yield "B1: none, so the maps are uncorrected" if "R1" in plan.maps() else "B1: not needed"
     if scan := plan.mt_transmit:

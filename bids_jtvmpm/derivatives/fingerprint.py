@@ -51,6 +51,8 @@ def _parameters(job: Job) -> Record:
         plan["spoiling"] = {key: [round(v, 5) for v in values] for key, values in spoiling.items()}
     for series in plan["series"]:
         del series["noise_factor"]  # bears on a finding only
+    for scan in filter(None, [plan["transmit"], plan["mt_transmit"]]):
+        del scan["trusted"]  # decides whether there are maps, not what they hold
     kept = {key: value for key, value in plan.items() if key not in _DESCRIPTIVE}
     return json.loads(json.dumps(kept, default=lambda path: path.name))
 

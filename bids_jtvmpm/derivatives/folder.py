@@ -1,8 +1,10 @@
 """Check and set up the output folder."""
 
 import os
+import re
 import tempfile
 import urllib.parse
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ..dataset.jsonfiles import read_object
@@ -44,17 +46,53 @@ def check_separate(bids_dir: Path, output_dir: Path) -> None:
             )
 
 
-def prepare(bids_dir: Path, output_dir: Path) -> None:
+def _input_datasets(bids_dir: Path, derivatives: Sequence[Path]) -> dict[str, Path]:
+    """Return the folders that are read, by the names that BIDS URIs give them."""
+    named = {"raw": bids_dir}
+    for folder in derivatives:
+        name = re.sub(r"[^\w.+-]", "-", folder.name, flags=re.ASCII) or "derivatives"
+        if folder not in named.values():
+            named[name if name not in named else f"{name}-{len(named)}"] = folder
+    return named
+
+
+def source_uris(bids_dir: Path, derivatives: Sequence[Path], paths: Iterable[Path]) -> list[str]:
+    """Return the BIDS URIs of those paths that lie in the raw dataset or in ``--derivatives``."""
+    named = _input_datasets(bids_dir, derivatives)
+    deepest_first = sorted(named, key=lambda name: -len(named[name].parts))
+    return [
+        f"bids:{name}:{path.relative_to(named[name]).as_posix()}"
+        for path in paths
+        if (name := next((one for one in deepest_first if path.is_relative_to(named[one])), None))
+    ]
+
+
+def _add_links(path: Path, links: dict[str, str]) -> None:
+    """Link the datasets that this run is the first to read."""
+    description = read_object(path)
+    known = description.get("DatasetLinks")
+    if isinstance(known, dict) and links.keys() - known.keys():
+        write_json(path, description | {"DatasetLinks": links | known})
+
+
+def prepare(bids_dir: Path, output_dir: Path, derivatives: Sequence[Path] = ()) -> None:
     """Create the folder and its description, unless another job has."""
-    link = urllib.parse.quote(
-        os.fsencode(os.path.relpath(bids_dir.resolve(), output_dir.resolve()))
-    )
+    if output_dir.resolve() in (folder.resolve() for folder in derivatives):
+        raise InputError(
+            f"{output_dir}: is also given with --derivatives, and an input is never written to. "
+            "Choose another output folder.",
+            code=Exit.CANNOT_WRITE,
+        )
+    links = {
+        name: urllib.parse.quote(os.fsencode(os.path.relpath(path.resolve(), output_dir.resolve())))
+        for name, path in _input_datasets(bids_dir, derivatives).items()
+    }
     description = {
         "Name": "Multi-parameter maps",
         "BIDSVersion": "1.10.1",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": APP, "Version": __version__}],
-        "DatasetLinks": {"raw": link},
+        "DatasetLinks": links,
     }
     try:
         output_dir.mkdir(parents=True, exist_ok=True)
@@ -64,5 +102,7 @@ def prepare(bids_dir: Path, output_dir: Path) -> None:
             write_text(output_dir / ".bidsignore", "\n".join(BIDSIGNORE) + "\n")
         if not (output_dir / "dataset_description.json").exists():
             write_json(output_dir / "dataset_description.json", description)
+        elif derivatives:
+            _add_links(output_dir / "dataset_description.json", links)
     except OSError as error:
         raise cannot_write(output_dir, error) from None

@@ -15,12 +15,17 @@ from .files import write_json
 
 
 class Image(NamedTuple):
-    """``make`` computes the voxels when their turn comes, so that few are in memory at once."""
+    """``make`` computes the voxels when their turn comes, so that few are in memory at once.
+
+    Floats keep ``bits`` of their 23 bits of mantissa, or all if None. The others hold only noise,
+    which does not compress; 12 leave a relative error of at most 1.2e-4.
+    """
 
     path: Path
     make: Callable[[], np.ndarray]
     sidecar: Record
     like: Header | None = None
+    bits: int | None = None
 
 
 def ready(data: np.ndarray) -> Callable[[], np.ndarray]:
@@ -28,8 +33,21 @@ def ready(data: np.ndarray) -> Callable[[], np.ndarray]:
     return lambda: data
 
 
+def rounded(data: np.ndarray, bits: int | None) -> np.ndarray:
+    """Return floats as float32 at the nearest value with ``bits`` of mantissa; others unchanged."""
+    if bits is None or bits >= 23 or data.dtype.kind != "f":
+        return data
+    result, step = data.astype(np.float32), 1 << (23 - bits)
+    pattern = result.view(np.uint32)
+    pattern += np.uint32(step // 2)
+    pattern &= np.uint32(2**32 - step)
+    # The carry would turn the largest floats into infinity, and some NaN into numbers.
+    np.copyto(result, data, where=~(np.isfinite(result) & np.isfinite(data)))
+    return result
+
+
 def write_image(path: Path, data: np.ndarray, like: Header) -> None:
-    """Write (Z, Y, X) data with the axes, qform, sform and codes of ``like``. Not atomic."""
+    """Write (Z, Y, X) data with the axes and the geometry of ``like``. Not atomic."""
     header = type(like.nifti)()
     geometry = ["pixdim", "xyzt_units", "qform_code", "sform_code", *(f"srow_{a}" for a in "xyz")]
     geometry += [f"quatern_{a}" for a in "bcd"] + [f"qoffset_{a}" for a in "xyz"]
@@ -38,6 +56,8 @@ def write_image(path: Path, data: np.ndarray, like: Header) -> None:
     header.set_data_dtype(np.uint8 if stored.dtype == np.uint8 else np.float32)
     for key in geometry:
         header[key] = like.nifti[key]
+    if like.has_two_geometries:  # tools differ in which they take, so both state the one we used
+        header.set_qform(header.get_sform(), int(header["sform_code"]))
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     path.parent.mkdir(parents=True, exist_ok=True)
     with igzip.IGzipFile(path, "wb", compresslevel=1, mtime=0) as stream:
@@ -49,7 +69,7 @@ def write_images(images: Sequence[Image], folder: Path, native: Header, threads:
 
     def write(image: Image) -> None:
         path = folder / image.path
-        write_image(path, image.make(), image.like or native)
+        write_image(path, rounded(image.make(), image.bits), image.like or native)
         write_json(path.with_name(path.name.replace(".nii.gz", ".json")), image.sidecar)
 
     with ThreadPoolExecutor(threads) as pool:

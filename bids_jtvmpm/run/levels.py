@@ -1,6 +1,7 @@
 """The two analysis levels, from folders and settings to outcomes."""
 
 import contextlib
+import dataclasses
 import os
 import shutil
 from pathlib import Path
@@ -11,7 +12,7 @@ from ..anatomy.spaces import find_atlas, find_space
 from ..dataset.discovery import discover, for_participant
 from ..dataset.images import check_available, read_header
 from ..dataset.plan import Acquisition, Refusal
-from ..dataset.preflight import check_images
+from ..dataset.preflight import check_images, header_remarks
 from ..dataset.summary import describe_plan
 from ..derivatives import folder, records
 from ..errors import Exit, InputError, Problems
@@ -60,6 +61,12 @@ def run(
     return _participants(bids_dir, output_dir, settings, announce)
 
 
+def _with_headers(plan: Acquisition) -> Acquisition:
+    """Refuse a plan by its images' headers, or add what they give cause to remark."""
+    check_images(plan)
+    return dataclasses.replace(plan, notes=plan.notes + header_remarks(plan))
+
+
 def _preview(plan: Acquisition | Refusal, memory: float) -> Outcome:
     if isinstance(plan, Refusal):
         return Outcome(plan.name, "refused", None, plan.problems, Exit.REFUSED)
@@ -72,6 +79,7 @@ def _preview(plan: Acquisition | Refusal, memory: float) -> Outcome:
         lines.append(f"Warning: {count} image(s) have no content. The first is {first}")
         return Outcome(plan.name, "planned", None, lines)
     try:
+        lines = list(describe_plan(_with_headers(plan)))
         lines.append(f"Memory: about {_check_memory(plan, memory) / _GB:.1f} GB")
     except InputError as error:
         return _preview(Refusal(plan.entities, error.problems), memory)
@@ -94,7 +102,7 @@ def _check_job(job: Job) -> None:
     if job.atlas:
         read_header(for_participant(job.atlas.image, plan.entities))
     volumes = len(plan.maps()) + len(plan.series)
-    needed = 3 * volumes * read_header(plan.series[0].images[0]).grid.size  # bytes, compressed
+    needed = 3 * volumes * check_images(plan).grids[0]  # bytes, compressed
     if (free := shutil.disk_usage(job.output_dir).free) < needed:
         raise InputError(
             f"{job.output_dir}: has {free / 1e6:.1f} MB free, and the maps need at least "
@@ -113,14 +121,13 @@ def _participants(
         read_names(atlas.table)
     if settings.dry_run:
         return [_preview(plan, memory) for plan in plans]
-    folder.prepare(bids_dir, output_dir)
+    folder.prepare(bids_dir, output_dir, settings.derivatives)
     outcomes, jobs, peak = [], [], 1.0
     for plan in plans:
         try:
             if isinstance(plan, Refusal):
                 raise InputError(*plan.problems)
-            job = Job(plan, settings, bids_dir, output_dir, spaces, atlas)
-            check_images(plan)
+            job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlas)
             if records.is_finished(job):
                 outcomes.append(finished(job, "skipped"))
                 with contextlib.suppress(OSError):  # a run may have been killed just before this

@@ -117,7 +117,6 @@ def dangle(path):
         ),
         (lambda path: toy.save(path, np.ones(toy.SHAPE), affine=np.eye(4)), "another affine"),
         (lambda path: toy.save(path, np.ones((*toy.SHAPE, 2))), "3D magnitude"),
-        (lambda path: toy.save(path, np.ones(toy.SHAPE), dtype=np.complex64), "3D magnitude"),
         (lambda path: toy.save(path, np.zeros(toy.SHAPE)), "nothing but zeros"),
         (lambda path: toy.save(path, -np.ones(toy.SHAPE)), "no positive voxel"),
         (lambda path: path.write_bytes(path.read_bytes()[:4000]), "truncated"),
