@@ -19,7 +19,8 @@ from ..importing.headers import printable
 from ..version import __version__
 
 if TYPE_CHECKING:  # so that --help need not wait for NumPy
-    from ..importing.series import Progress, Series, Target
+    from ..importing.series import Series, Target
+    from ..importing.work import Progress
 
 log = logging.getLogger(__name__)
 

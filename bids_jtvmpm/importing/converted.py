@@ -16,8 +16,9 @@ from ..dataset.series import grouped
 from ..errors import InputError, Problems
 from .acqpar import read_acqpar
 from .headers import Header, checked
-from .series import Image, Progress, Series
+from .series import Image, Series
 from .siemens import Protocol
+from .work import Progress
 
 log = logging.getLogger(__name__)
 

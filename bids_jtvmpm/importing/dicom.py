@@ -1,6 +1,8 @@
 """Index DICOM files: whose they are, which series they form, and whether one is whole."""
 
 import collections
+import contextlib
+import io
 import logging
 import math
 import os
@@ -35,6 +37,7 @@ _MR_IMAGES = (
     uid.LegacyConvertedEnhancedMRImageStorage,
 )
 _TRANSFER_SYNTAX, _LAST_META, _LAST_FIELD = 0x00020010, 0x0002FFFF, 0x00280100
+_START = 16384  # bytes; in classic files our fields end sooner
 _PIXEL_DATA = b"\xe0\x7f\x10\x00"
 
 
@@ -91,8 +94,12 @@ def _read_fields(stream: BinaryIO, start: bytes, fields: dict[str, str]) -> None
 
 
 def _ends_in_pixels(stream: BinaryIO, fields: dict[str, str]) -> bool:
-    size = math.prod(int(fields[key]) for key in _SIZES) * int(fields.get("NumberOfFrames", 1)) // 8
-    stream.seek(-size - 12, os.SEEK_END)
+    try:
+        size = math.prod(int(fields[key]) for key in _SIZES) // 8
+        size *= int(fields.get("NumberOfFrames", 1))
+        stream.seek(-size - 12, os.SEEK_END)
+    except (KeyError, ValueError, OSError):
+        return False
     return _PIXEL_DATA in stream.read(8) and int.from_bytes(stream.read(4), "little") == size
 
 
@@ -100,16 +107,18 @@ def index_file(path: Path) -> File | None:
     """Read the start of a file; return None if it is not DICOM."""
     fields: dict[str, str] = {}
     with path.open("rb") as stream:
-        start = stream.read(132)
-        marked = start[128:] == b"DICM"
+        start = stream.read(_START)
+        marked = start[128:132] == b"DICM"
         if not marked and start[:2] not in (b"\2\0", b"\x08\0"):  # old files have no preamble
             return None
-        stream.seek(132 if marked else 0)
-        try:
-            _read_fields(stream, start, fields)
-            whole = _ends_in_pixels(stream, fields)
-        except Exception:  # what was read so far may still tell the series
-            whole = False
+        # pydicom asks for the position at each element, which in a real file is a system call.
+        for source in (io.BytesIO(start), stream):
+            source.seek(132 if marked else 0)
+            with contextlib.suppress(Exception):  # what was read so far may still tell the series
+                _read_fields(source, start, fields)
+            if "BitsAllocated" in fields:
+                break
+        whole = _ends_in_pixels(stream, fields)
     if "SeriesInstanceUID" in fields and ("SeriesNumber" in fields or "InstanceNumber" in fields):
         return File(path, fields, whole)
     if marked and path.name.upper() != "DICOMDIR":

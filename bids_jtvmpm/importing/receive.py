@@ -12,6 +12,12 @@ def _normalised(series: Series) -> bool:
     return "NORM" in series.images[0].filters
 
 
+def _is_one_volume(series: Series) -> bool:
+    """Tell whether there is one magnitude image for each echo. We take the first."""
+    times = [image.header.get("EchoTime") for image in series.magnitudes]
+    return 0 < len(times) == len(set(times))
+
+
 def _body_scan(head: Series, scans: Sequence[Series], echoes: Sequence[Series]) -> Series | None:
     """Return the nearest body-coil scan on the same side of every weighted series, if any."""
     bodies = [one for one in scans if coil_of(one) == "body"]
@@ -48,7 +54,7 @@ def sort_receive(
     series: Sequence[Series], collections: Sequence[Measurement], problems: Problems
 ) -> list[Measurement]:
     """Return the receive scans that serve the magnitudes of these collections."""
-    scans = [one for one in series if one.kind == "RB1COR" and len(one.magnitudes) == 1]
+    scans = [one for one in series if one.kind == "RB1COR" and _is_one_volume(one)]
     for one in (one for one in scans if coil_of(one) is None):
         question = one.question("the headers do not name its coil", Coil='<"head" or "body">')
         problems.add(*question.problems)

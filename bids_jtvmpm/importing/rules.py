@@ -127,4 +127,4 @@ def apply_rule(series: Series) -> None:
                     "Correct the entry",
                 )
     if series.rule:
-        series.why.append(f"the rules give {', '.join(series.rule)}")
+        series.why.append(f"the rules give {', '.join(sorted(series.rule))}")

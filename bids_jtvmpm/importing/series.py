@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,6 @@ import numpy as np
 from ..errors import InputError
 from .headers import Header
 from .siemens import Protocol
-
-Progress = Callable[[str, int, int], None]  # the stage, how much is done, and of how much
 
 _PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imag": {"I", "IMAGINARY"}}
 _FILTERS = ("ND", "DIS2D", "DIS3D", "NORM")

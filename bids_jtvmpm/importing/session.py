@@ -5,22 +5,22 @@ import os
 import tempfile
 import warnings
 from collections.abc import Callable, Collection, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import Exit, InputError, Problems
 from . import study
 from .rules import IN_DATASET, read_rules
-from .series import Progress, Series, Target
+from .series import Series, Target
 from .sorting import sort_session
 from .source import read_source
+from .work import Progress
 from .writing import session_folder, write_session
 
 log = logging.getLogger(__name__)
 
 Show = Callable[[Sequence[Series], Sequence[Target]], None]
-_MAX_THREADS = 4  # each holds an image in memory, and the disk soon sets the pace
+_MAX_CPUS = 4  # each holds an image in memory, and the disk soon sets the pace
 
 
 @dataclass(frozen=True)
@@ -59,15 +59,12 @@ def _write(
     request: Request,
     targets: Sequence[Target],
     labels: dict[str, str],
-    pool: Executor,
+    cpus: int,
     progress: Progress,
 ) -> None:
     root, session = request.bids_dir, session_folder(labels)
     with study.staging(root) as staged:
-        try:
-            write_session(targets, labels, staged / session, pool, progress)
-        finally:
-            pool.shutdown(cancel_futures=True)  # no thread may write while the folder is removed
+        write_session(targets, labels, staged / session, cpus, progress)
         earlier = study.earlier_import(staged / session, root)
         if earlier and not request.participant_label:
             log.info("These scans are already in %s. Nothing was written.", earlier)
@@ -83,6 +80,7 @@ def _write(
 
 def import_session(request: Request, show: Show, progress: Progress, cpus: int) -> None:
     """Read, sort and write a session, or refuse. ``show`` gets the sorting before either."""
+    cpus = min(cpus, _MAX_CPUS)
     labels = {"sub": request.participant_label or study.next_label(request.bids_dir)}
     labels |= {"ses": request.session_label} if request.session_label else {}
     try:
@@ -92,17 +90,13 @@ def import_session(request: Request, show: Show, progress: Progress, cpus: int) 
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", module="pydicom")  # of every lapse from the standard
-            pool = ThreadPoolExecutor(min(cpus, _MAX_THREADS))
-            try:
-                series = read_source(request.source.absolute(), Path(scratch), pool, progress)
-                targets = _sort(request, series, show)
-                if request.dry_run:
-                    folder = request.bids_dir / session_folder(labels)
-                    log.info("Would write %d images to %s.", len(targets), folder)
-                else:
-                    _write(request, targets, labels, pool, progress)
-            finally:
-                pool.shutdown(cancel_futures=True)
+            series = read_source(request.source.absolute(), Path(scratch), cpus, progress)
+            targets = _sort(request, series, show)
+            if request.dry_run:
+                folder = request.bids_dir / session_folder(labels)
+                log.info("Would write %d images to %s.", len(targets), folder)
+            else:
+                _write(request, targets, labels, cpus, progress)
     except OSError as error:
         raise InputError(
             f"{error.filename or request.bids_dir}: cannot be written ({error.strerror}). Check "

@@ -114,5 +114,5 @@ def sort_session(
     ]
     used = {target.series for target in targets}
     for one in (one for one in series if one.kind and one not in used and not problems.found):
-        one.leave(f"belongs to a {one.kind} scan, but is not needed or lacks its partner")
+        one.leave(f"part of a scan of the kind {one.kind}, but not needed, or without the rest")
     return targets

@@ -1,9 +1,12 @@
 """Read a folder of any supported kind into the series of one session."""
 
+import collections
+import contextlib
 import logging
 import os
+import signal
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +17,14 @@ from . import dicom
 from .conversion import convert
 from .converted import read_converted
 from .headers import PERSON, VISIT
-from .series import Progress, Series
+from .series import Series
+from .work import Progress, threads
 
 log = logging.getLogger(__name__)
 
 _HMRI_OUTPUTS = ("Results", "AutoReorient", "B1mapCalc", "MPMCalc", "RFsensCalc")
 _ARCHIVES = (".zip", ".tar", ".tgz", ".gz", ".7z")
+_CHUNK = 100  # files
 _DAY = 86400
 
 
@@ -60,29 +65,43 @@ def _report(paths: Sequence[Path], what: str) -> None:
         log.warning("Left, as %s: %s%s.", what, ", ".join(map(str, paths[:3])), more)
 
 
-def _index(paths: Sequence[Path], progress: Progress) -> tuple[list[dicom.File], list[Path]]:
-    """Return the DICOM files, and those that are something else."""
-    files, foreign, damaged = [], [], []
-    for done, path in enumerate(paths, 1):
-        try:
-            file = dicom.index_file(path) if path.is_file() or not path.exists() else None
-        except dicom.DamagedError:
-            damaged.append(path)
-            continue
-        except OSError as error:
-            remedy = "Run `datalad get` on it." if path.is_symlink() else "Check its rights."
-            raise InputError(f"{path}: cannot be read ({error.strerror}). {remedy}") from None
-        if file:
-            files.append(file)
-        else:
-            foreign.append(path)
-        progress("reading", done, len(paths))
-    _report(damaged, "DICOM that is truncated or damaged before it names its series")
-    return files, foreign
+def _look_at(path: Path) -> dicom.File | str:
+    """Return a DICOM file's index, or the reason to leave the file."""
+    try:
+        file = dicom.index_file(path) if path.is_file() or not path.exists() else None
+    except dicom.DamagedError:
+        return "DICOM that is truncated or damaged before it names its series"
+    except OSError as error:
+        remedy = "Run `datalad get` on it." if path.is_symlink() else "Check its rights."
+        raise InputError(f"{path}: cannot be read ({error.strerror}). {remedy}") from None
+    if file:
+        return file
+    return "archives must be unpacked" if path.suffix in _ARCHIVES else "neither DICOM nor NIfTI"
+
+
+def _index(paths: Sequence[Path], cpus: int, progress: Progress) -> list[dicom.File]:
+    """Return the DICOM files, and name the others."""
+    files, left = [], collections.defaultdict(list)
+    with contextlib.ExitStack() as stack:
+        results: Iterable[dicom.File | str] = map(_look_at, paths)
+        if cpus > 1 and len(paths) > 4 * _CHUNK:  # pydicom holds the GIL, so threads gain nothing
+            deaf = signal.SIGINT, signal.SIG_IGN
+            pool = ProcessPoolExecutor(cpus, initializer=signal.signal, initargs=deaf)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            results = pool.map(_look_at, paths, chunksize=_CHUNK)
+        for done, (path, result) in enumerate(zip(paths, results, strict=True), 1):
+            if isinstance(result, str):
+                left[result].append(path)
+            else:
+                files.append(result)
+            progress("reading", done, len(paths))
+    for reason, own in left.items():
+        _report(own, reason)
+    return files
 
 
 def _convert_all(
-    files: Sequence[dicom.File], scratch: Path, pool: Executor, progress: Progress
+    files: Sequence[dicom.File], scratch: Path, cpus: int, progress: Progress
 ) -> list[Series]:
     # By number, since some scanners give each echo, and some archives each copy, a UID of its own.
     groups = grouped(files, lambda file: file["SeriesNumber"] or file["SeriesInstanceUID"])
@@ -90,9 +109,10 @@ def _convert_all(
         part for group in groups for part in grouped(group, lambda file: file["SeriesDescription"])
     ]
     series = []
-    for one in pool.map(convert, groups, (scratch / str(k) for k in range(len(groups)))):
-        series.append(one)
-        progress("converting", len(series), len(groups))
+    with threads(cpus) as pool:
+        for one in pool.map(convert, groups, (scratch / str(k) for k in range(len(groups)))):
+            series.append(one)
+            progress("converting", len(series), len(groups))
     return series
 
 
@@ -131,8 +151,8 @@ def _in_order(series: list[Series]) -> list[Series]:
     return series
 
 
-def read_source(source: Path, scratch: Path, pool: Executor, progress: Progress) -> list[Series]:
-    """Return the series by number. DICOM is converted into ``scratch``, by the pool's threads."""
+def read_source(source: Path, scratch: Path, cpus: int, progress: Progress) -> list[Series]:
+    """Return the series by number. DICOM is converted into ``scratch``."""
     if not source.is_dir():
         raise InputError(
             f"{source}: no such folder. Check the path, and mount it in a container.",
@@ -140,17 +160,15 @@ def read_source(source: Path, scratch: Path, pool: Executor, progress: Progress)
         )
     paths = _files(source)
     converted = [path for path in paths if is_image(path) or path.suffix == ".json"]
-    files, foreign = _index(sorted(set(paths) - set(converted), key=str), progress)
+    files = _index(sorted(set(paths) - set(converted), key=str), cpus, progress)
     if any(file.is_mr_image for file in files):
         _check_one_session((file.path, file.fields) for file in files)
         _report(converted, "the DICOM files say more")
-        series = _convert_all(files, scratch, pool, progress)
+        series = _convert_all(files, scratch, cpus, progress)
     else:
         series, unnumbered = read_converted(converted, progress)
         _check_one_session((image.path, image.header) for one in series for image in one.images)
         _report(unnumbered, "no sidecar gives a SeriesNumber")
-    _report([path for path in foreign if path.suffix in _ARCHIVES], "archives must be unpacked")
-    _report([path for path in foreign if path.suffix not in _ARCHIVES], "neither DICOM nor NIfTI")
     if not series:
         raise InputError(
             f"{source}: holds neither DICOM nor NIfTI files with the sidecars of dcm2niix, hMRI or "

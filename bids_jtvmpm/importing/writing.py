@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,7 +12,8 @@ from isal import igzip
 from ..dataset.names import stem
 from .converted import load, sidecar_of
 from .headers import PUBLISHED
-from .series import Progress, Target
+from .series import Target
+from .work import Progress, threads
 
 
 def session_folder(labels: Mapping[str, str]) -> PurePosixPath:
@@ -61,7 +61,7 @@ def write_session(
     targets: Sequence[Target],
     labels: Mapping[str, str],
     folder: Path,
-    pool: Executor,
+    cpus: int,
     progress: Progress,
 ) -> None:
     """Write ``anat`` and ``fmap`` into a folder. The same input gives the same bytes."""
@@ -76,11 +76,12 @@ def write_session(
     def write(target: Target, name: PurePosixPath) -> None:
         with (
             (folder / name).open("wb") as file,
-            igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as stream,
+            igzip.IGzipFile("", "wb", compresslevel=2, fileobj=file, mtime=0) as stream,
         ):
             _bare_image(target).to_stream(stream)
         text = json.dumps(_sidecar(target, labels), indent=2, allow_nan=False) + "\n"
         sidecar_of(folder / name).write_text(text, encoding="utf-8")
 
-    for done, _ in enumerate(pool.map(write, targets, names), 1):
-        progress("writing", done, len(targets))
+    with threads(cpus) as pool:
+        for done, _ in enumerate(pool.map(write, targets, names), 1):
+            progress("writing", done, len(targets))
