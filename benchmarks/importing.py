@@ -13,7 +13,8 @@ from pathlib import Path
 import dcm2niix
 import numpy as np
 import pydicom
-from nibabel.nicom import csareader
+
+from bids_jtvmpm.importing.siemens import csareader
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.importing.scanner import Scanner

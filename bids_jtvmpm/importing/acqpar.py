@@ -77,7 +77,8 @@ def read_acqpar(
     raw["CoilCombinationMethod"] = _COMBINATIONS.get(
         as_number(fields.get("ucCoilCombineMode")) or 0
     )
-    raw["ReceiveCoilName"] = raw["ReceiveCoilName"] or fields.get("tCoilID")
+    receivers = _flattened([first(("aRxCoilSelectData", "asCoilSelectMeas"))])
+    raw["ReceiveCoilName"] = raw["ReceiveCoilName"] or receivers.get("tCoilID")
     if transfer := scalar(fields.get("MagnetizationTransfer")):
         raw["MTState"] = transfer != "NONE"
     raw["PhaseEncodingDirection"] = siemens.phase_encoding(

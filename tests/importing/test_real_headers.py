@@ -7,15 +7,12 @@ import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
-from nibabel.nicom import csareader
 
 from bids_jtvmpm.importing import siemens
 from tests import toy
 from tests.importing.running import converted, imported
 from tests.importing.scanner import Scanner
 from tests.running import run
-
-pytestmark = pytest.mark.filterwarnings("ignore:The DICOM readers")
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +46,8 @@ def test_the_hmri_session_equals_its_published_bids_form(hmri_import, data):
         np.testing.assert_allclose(ours.affine, reference.affine, atol=1e-4)
         for key, value in json.loads(toy.sidecar_of(path).read_text()).items():
             assert hmri_import.sidecar(name)[key] == pytest.approx(value), (name, key)
+    for coil, name in (("head", "HeadNeck_64"), ("body", "Body")):
+        assert hmri_import.sidecar(f"acq-{coil}PDw_RB1COR")["ReceiveCoilName"] == name
     for role, count in (("PDw", 8), ("MTw", 6), ("T1w", 8)):
         served = hmri_import.sidecar(f"acq-body{role}_RB1COR")["IntendedFor"]
         assert [f"acq-{role}_" in path for path in served] == [True] * count
@@ -108,7 +107,9 @@ def test_the_phase_encoding_direction_is_that_of_dcm2niix(data, tmp_path):
 @pytest.mark.slow
 def test_a_shuffled_dicom_session_gives_the_maps_of_its_bids_twin(data, dataset, clean, tmp_path):
     header = pydicom.dcmread(data / "dicom-megre" / "IM0000")
-    protocol = csareader.get_csa_header(header, "series")["tags"]["MrPhoenixProtocol"]["items"][0]
+    protocol = siemens.csareader.get_csa_header(header, "series")["tags"]["MrPhoenixProtocol"][
+        "items"
+    ][0]
     scanner = Scanner(tmp_path / "dicom", header, protocol)
     scanner.scan("b1", [10000 * toy.B1])
     for name, role, flip in (("c", "MTw", 6), ("b", "T1w", 21), ("a", "PDw", 6)):
