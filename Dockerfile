@@ -6,8 +6,10 @@ RUN python3 -m venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH TEMPLATEFLOW_HOME=/opt/templateflow
 COPY pyproject.toml requirements.lock README.md LICENSE /src/
 COPY bids_jtvmpm /src/bids_jtvmpm
+# antspyx has Linux wheels for x86-64 only. Elsewhere, registration to templates stays affine.
 # Numba stamps compiled code with the source's time, of which a SIF file keeps whole seconds.
-RUN pip install --no-cache-dir --no-compile -c /src/requirements.lock "/src[syn]" \
+RUN if [ "$(uname -m)" = x86_64 ]; then extras="[syn]"; else extras=""; fi \
+    && pip install --no-cache-dir --no-compile -c /src/requirements.lock "/src$extras" \
     && find /opt/venv -name tests -type d -path '*/site-packages/*' -prune -exec rm -r {} + \
     && find /opt/venv -path '*/bids_jtvmpm/*.py' -exec touch -d @1700000000 {} + \
     && python -m compileall -q -j 0 --invalidation-mode unchecked-hash /opt/venv/lib

@@ -7,3 +7,7 @@ jobs:
     with:
       image: IMAGE
       options: --fail-on-qc
+    # For a private image only:
+    # secrets:
+    #   registry-user: ${{ secrets.REGISTRY_USER }}
+    #   registry-token: ${{ secrets.REGISTRY_TOKEN }}

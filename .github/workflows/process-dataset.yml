@@ -15,14 +15,34 @@ on:
         description: Further options, split at white space. The repository is the working folder.
         type: string
         default: ""
+    secrets:
+      registry-user:
+        description: The user name for a private image; by default whoever started the run
+        required: false
+      registry-token:
+        description: The password or token for a private image
+        required: false
 permissions:
   contents: read
 env:
   IMAGE: ${{ inputs.image }}
   BIDS_DIR: ${{ inputs.bids-dir }}
   OPTIONS: ${{ inputs.options }}
-  # A shell function for both levels, so that the container is set up in one place.
+  # Shell functions for both levels, so that the container is set up in one place.
   DEFINE_RUN: |
+    pull_image() {
+      [ -n "$REGISTRY_TOKEN" ] || return 0
+      # As in Docker, a first part with a dot or a port names the registry; else it is the default.
+      local registry=()
+      case $IMAGE in
+        */*) case ${IMAGE%%/*} in *[.:]* | localhost) registry=("${IMAGE%%/*}") ;; esac ;;
+      esac
+      docker login --username "$REGISTRY_USER" --password-stdin -- "${registry[@]}" <<< "$REGISTRY_TOKEN"
+      local status=0
+      docker pull -- "$IMAGE" || status=$?
+      docker logout -- "${registry[@]}"
+      return "$status"
+    }
     run_app() {
       read -r -d '' -a options <<< "$OPTIONS" || true
       mkdir -p "$RUNNER_TEMP/out"
@@ -56,6 +76,14 @@ jobs:
       - uses: actions/checkout@v6
         with:
           lfs: true
+      - name: Pull a private image
+        env:
+          REGISTRY_USER: ${{ secrets.registry-user || github.actor }}
+          REGISTRY_TOKEN: ${{ secrets.registry-token }}
+        run: |
+          # shellcheck source=/dev/null
+          source <(echo "$DEFINE_RUN")
+          pull_image
       - name: Make the maps
         env:
           SHARD: ${{ matrix.shard }}
@@ -81,6 +109,14 @@ jobs:
           pattern: shard-*
           merge-multiple: true
           path: ${{ runner.temp }}/out
+      - name: Pull a private image
+        env:
+          REGISTRY_USER: ${{ secrets.registry-user || github.actor }}
+          REGISTRY_TOKEN: ${{ secrets.registry-token }}
+        run: |
+          # shellcheck source=/dev/null
+          source <(echo "$DEFINE_RUN")
+          pull_image
       - name: Compare the participants
         run: |
           # shellcheck source=/dev/null
