@@ -7,12 +7,14 @@ named after the source, the Numba version and the CPU. Archives are replaced ato
 
 import atexit
 import contextlib
+import fcntl
 import functools
 import hashlib
 import os
 import shutil
 import sys
 import tempfile
+import time
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +26,8 @@ from llvmlite import binding
 # Fused multiply-add only: the other fast-math flags assume away NaN, which marks missing data.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 _COMPILED = ("kernels", "solver")  # the folders that hold kernels
+_PREFIX = "jtvmpm-kernels-"
+_UNCLAIMED_SECONDS = 7 * 86400  # after which a folder with no lock is taken for abandoned
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,12 +65,38 @@ def _archives() -> list[Path]:
     return [folder / "bids-jtvmpm" / name for folder in (home, Path(sys.prefix) / "share")]
 
 
+def _claim(folder: Path) -> None:
+    """Hold a lock until the process ends. A process id would mean nothing in another container."""
+    with contextlib.suppress(OSError):  # some cluster file systems have no locks
+        fcntl.flock(os.open(folder / "claim", os.O_CREAT | os.O_WRONLY, 0o600), fcntl.LOCK_EX)
+        (folder / "claim").rename(folder / "lock")  # so that nobody sees it unlocked
+
+
+def _is_abandoned(folder: Path) -> bool:
+    try:
+        with (folder / "lock").open("r+") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except FileNotFoundError:
+        return time.time() - folder.stat().st_mtime > _UNCLAIMED_SECONDS
+    return True
+
+
+def _clear_abandoned(own: Path) -> None:
+    """Remove the folders that this user's killed processes have left."""
+    for folder in own.parent.glob(f"{_PREFIX}*"):
+        with contextlib.suppress(OSError):  # above all, that of a lock which is still held
+            if folder != own and folder.lstat().st_uid == os.getuid() and _is_abandoned(folder):
+                shutil.rmtree(folder)
+
+
 @functools.cache
 def _private_cache() -> Path | None:
     try:
-        folder = Path(tempfile.mkdtemp(prefix="jtvmpm-kernels-"))
+        folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
     except OSError:
         return None
+    _claim(folder)
+    _clear_abandoned(folder)
     archives = _archives()
     for path in archives:
         try:
