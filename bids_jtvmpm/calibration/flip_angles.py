@@ -64,6 +64,8 @@ def raw_field(scan: TransmitScan, read: TransmitImages) -> RawField:
                 )
             case "TB1DAM":
                 factor = transmit.double_angle(images[0], images[1], scan.flip_angles[0])
+            case "TB1TFL" if scan.scale:
+                factor = images[0] / scan.scale
             case "TB1TFL":
                 factor = transmit.turbo_flash(images[0], scan.flip_angles[0])
             case "TB1RFM":

@@ -15,13 +15,16 @@ from .flip_angles import raw_field
 
 _SMOOTHING_MM = 8.0
 _POSSIBLE = (0.15, 3.0)  # in a voxel; anything else is a hole
-_PLAUSIBLE = (0.65, 1.4)  # the median over the head
-_VOUCHED_FOR = (0.3, 2.5)  # the median, once the user has stated the unit
+# Of the median over the head. The lowest falls with the field strength in tesla, since the
+# transmitter is adjusted to the centre, and the periphery gets ever less.
+_LOWEST, _HIGHEST = ((3.0, 7.0), (0.65, 0.45)), 1.4
+_VOUCHED_FOR = (0.2, 2.5)  # the median, once the user has stated the unit or trusts the scan
 _MIN_COVERAGE = 0.3
 _MAX_JUMP = 0.3
 _CAUSES = {
-    "TB1map": "Its unit must be percent or a ratio to the nominal angle, not degrees or scanner "
-    "units. Rescale it; if the field is really so far off, state the unit with --b1-units",
+    "TB1map": "It was read as percent or as a ratio, not degrees or scanner units, unless Units, "
+    "--b1-units or --b1-scale says otherwise. Give the stored value that means the nominal angle "
+    "with --b1-scale",
     "TB1AFI": "The acq-tr1 and acq-tr2 images may be swapped, or FlipAngle or a TR wrong. Rename "
     "the files, or correct the values with --metadata",
     "TB1DAM": "The two images may be swapped or scaled differently, or FlipAngle wrong. Correct "
@@ -48,8 +51,37 @@ class TransmitField:
     details: dict[str, Any]
 
 
-def _refusal(scan: TransmitScan, finding: str) -> InputError:
-    return InputError(f"{scan.images[0]}: {finding}. {_CAUSES[scan.kind]}, or use --b1 none.")
+def _refusal(scan: TransmitScan, finding: str, may_be_right: bool = False) -> InputError:
+    trust = " If the field is really like this, vouch for it with --trust-b1." * may_be_right
+    return InputError(
+        f"{scan.images[0]}: {finding}. {_CAUSES[scan.kind]}, or use --b1 none.{trust}"
+    )
+
+
+def _plausible(scan: TransmitScan, ratio: float) -> bool:
+    return bool(np.interp(scan.field_strength or 3, *_LOWEST) <= ratio <= _HIGHEST)
+
+
+def _nominal_value(scan: TransmitScan, units: str, median: float) -> float:
+    """Return the value of the raw field that means the nominal angle."""
+    if scan.kind != "TB1map":
+        return 1.0
+    if scan.scale:
+        return scan.scale
+    if units != "auto":
+        return 100.0 if units == "percent" else 1.0
+    # A map that another tool made may carry a copy of the scanner's sidecar.
+    if scan.display_scale and _plausible(scan, median / scan.display_scale):
+        return scan.display_scale
+    return 100.0 if median > 10 else 1.0
+
+
+def _check_median(scan: TransmitScan, ratio: float, units: str) -> None:
+    possible = _VOUCHED_FOR[0] <= ratio <= _VOUCHED_FOR[1]
+    vouched_for = scan.trusted or (scan.kind == "TB1map" and units != "auto")
+    if not (_plausible(scan, ratio) or (possible and vouched_for)):
+        finding = f"gives a median flip angle of {100 * ratio:.3g} % of the nominal one"
+        raise _refusal(scan, finding, possible)
 
 
 def _falls_towards_centre(field: Volume, head: np.ndarray, valid: np.ndarray) -> bool:
@@ -80,19 +112,22 @@ def estimate_transmit(
     if not np.isfinite(field.data[head]).any():
         raise _refusal(scan, "gives no flip angle in the tissue")
     median = float(np.nanmedian(field.data[head]))
-    percent = scan.kind == "TB1map" and (median > 10 if units == "auto" else units == "percent")
-    field = field.with_data(field.data / (100 if percent else 1))
-    low, high = _VOUCHED_FOR if scan.kind == "TB1map" and units != "auto" else _PLAUSIBLE
-    if not low <= (ratio := median / (100 if percent else 1)) <= high:
-        raise _refusal(scan, f"gives a median flip angle of {100 * ratio:.3g} % of the nominal one")
+    nominal = _nominal_value(scan, units, median)
+    field = field.with_data(field.data / nominal)
+    _check_median(scan, median / nominal, units)
     valid = (field.data > _POSSIBLE[0]) & (field.data < _POSSIBLE[1])
     if (coverage := _share(field.with_data(valid), target)) < _MIN_COVERAGE:
         raise _refusal(scan, f"gives a consistent flip angle in only {coverage:.0%} of the tissue")
-    if scan.kind in ("TB1DAM", "TB1EPI") and _falls_towards_centre(field, head, valid):
-        raise _refusal(scan, "gives a field that is weakest in the centre, where it should peak")
-    details = {"Method": scan.kind, **raw.details}
+    may_be_mirrored = scan.kind in ("TB1DAM", "TB1EPI") and not scan.trusted
+    if may_be_mirrored and _falls_towards_centre(field, head, valid):
+        raise _refusal(
+            scan, "gives a field that is weakest in the centre, where it should peak", True
+        )
+    details = {"Method": scan.kind, **raw.details} | ({"Trusted": True} if scan.trusted else {})
     if scan.kind == "TB1map":
-        details["InputUnits"] = "percent" if percent else "ratio"
+        details["InputUnits"] = {100.0: "percent", 1.0: "ratio"}.get(
+            nominal, f"{nominal:g} is nominal"
+        )
     else:
         details["SmoothingFWHM"] = _SMOOTHING_MM * target.scale
         trend = field.smoothed(3 * details["SmoothingFWHM"], valid).data

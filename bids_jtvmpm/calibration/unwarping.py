@@ -34,14 +34,23 @@ class Unwarping:
         return ndimage.map_coordinates(image.astype(np.float32), positions, order=1, mode="nearest")
 
 
-def _offset_in_hz(field_map: FieldMap, offset: Volume, magnitude: Volume) -> Volume:
+def _radians(image: np.ndarray) -> np.ndarray:
+    phase = image.astype(float)
+    if np.abs(phase).max() > 2.01 * np.pi:  # scanner units, which span one turn
+        return 2 * np.pi * (phase - phase.min()) / np.ptp(phase) - np.pi
+    return phase
+
+
+def _offset_in_hz(
+    field_map: FieldMap, offset: Volume, first_phase: Volume | None, magnitude: Volume
+) -> Volume:
     from skimage.restoration import unwrap_phase
 
     inside = foreground(magnitude.resampled(offset.grid), DIM)
-    if field_map.delta_te is not None:
-        phase = offset.data.astype(float)
-        if np.abs(phase).max() > 2.01 * np.pi:  # scanner units, which span one turn
-            phase = 2 * np.pi * (phase - phase.min()) / np.ptp(phase) - np.pi
+    if field_map.delta_te is None:
+        offset = offset.with_data(offset.data * field_map.to_hertz)
+    else:
+        phase = _radians(offset.data) - (_radians(first_phase.data) if first_phase else 0)
         masked = np.ma.masked_array(np.angle(np.exp(1j * phase)), ~inside).squeeze()
         phase = np.ma.filled(unwrap_phase(masked, rng=0), 0).reshape(inside.shape)
         phase -= 2 * np.pi * np.round(np.median(phase[inside]) / (2 * np.pi))
@@ -58,7 +67,8 @@ def find_unwarping(field_map: FieldMap, read: TransmitImages, epi: Volume) -> Un
     assert read.b0 and read.b0_magnitude
     magnitude = read.b0_magnitude
     world = register(Target.prepare(epi), magnitude).matrix
-    offset = _offset_in_hz(field_map, read.b0, magnitude).extended_to(epi.grid, world)
+    in_hz = _offset_in_hz(field_map, read.b0, read.b0_first_phase, magnitude)
+    offset = in_hz.extended_to(epi.grid, world)
     undistorted = magnitude.resampled(epi.grid, world)
     axis, sign = read.header.array_axis(field_map.direction)
     shift = sign * offset * field_map.readout_time

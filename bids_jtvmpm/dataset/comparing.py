@@ -1,61 +1,148 @@
 """Compare all that must be equal across the series of an acquisition, by their sidecars."""
 
 import dataclasses
+import math
+import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
-from .plan import EchoSeries
+from ..errors import InputError
+from .expected_noise import noise_factor
+from .plan import EchoSeries, Remark
+from .scaling import common_scales
 from .session import Session
-from .sidecars import Scan
+from .sidecars import Scan, overriding
 
-# The power of each key to which the noise SD is proportional, at a given signal.
-_NOISE_POWERS = {
-    "PixelBandwidth": 0.5,
-    "NumberOfAverages": -0.5,
-    "ParallelReductionFactorInPlane": 0.5,
-    "ParallelReductionFactorOutOfPlane": 0.5,
-    "ParallelReductionOutOfPlane": 0.5,  # dcm2niix's older spelling
-}
-# These change the noise too, by an amount that depends on the reconstruction.
-_NOISE_KEYS = (
-    "PartialFourier",
-    "PartialFourierDirection",
-    "PhaseResolution",
-    "SliceResolution",
-    "PercentSampling",
-    "PhaseOversampling",
-    "SliceOversampling",
-    "ParallelAcquisitionTechnique",
-    "CompressedSensingFactor",
-    "MultibandAccelerationFactor",
-    "MRAcquisitionType",
+# Siemens' normalisation, distortion correction, filters and Deep Resolve; GE's and Philips'
+# uniformity corrections; and a phase image under a magnitude's name.
+_PROCESSING = re.compile(r"NORM|DIS[23]D|FIL|FILTERED|FM\d?|DR[BGS]|PURE|SCIC|CLEAR|P|PHASE")
+
+
+def _processing(scan: Scan, key: str) -> Hashable:
+    """Return the steps of the reconstruction that change intensities or positions."""
+    words = {part for word in scan.words(key) for part in re.split(r"[\s,_]+", word.upper())}
+    return " ".join(sorted(filter(_PROCESSING.fullmatch, words))) or "none of these"
+
+
+def _switch(scan: Scan, key: str) -> Hashable:
+    """Take an absent key for false, since converters leave out a step that did not run."""
+    return "true" if scan.has(key) and scan.flag(key) else "false"
+
+
+def _setting(scan: Scan, key: str) -> Hashable:
+    return scan.comparable(key) if scan.has(key) else None
+
+
+class _Rule(NamedTuple):
+    """``read`` gives None where a sidecar does not tell. Numbers may differ by ``tolerance``."""
+
+    key: str
+    read: Callable[[Scan, str], Hashable]
+    refuses: bool
+    cause: str
+    tolerance: float = 0.0
+
+
+_RECONSTRUCTION = "The images were normalised, filtered or unwarped differently"
+_COIL = "The images were received with different coils"
+_GAIN = "The images have different receiver gains"
+_SPOILING = "The series were spoiled differently"
+_RULES = (
+    _Rule("ImageType", _processing, True, _RECONSTRUCTION),
+    _Rule("ImageTypeText", _processing, True, _RECONSTRUCTION),
+    _Rule("NonlinearGradientCorrection", _switch, True, _RECONSTRUCTION),
+    _Rule("DeepLearning", _switch, True, _RECONSTRUCTION),
+    _Rule("CoilCombinationMethod", _setting, True, _RECONSTRUCTION),
+    _Rule("ReceiverGain", _setting, True, _GAIN),
+    _Rule("ReceiveGain", _setting, True, _GAIN),
+    _Rule("MagneticFieldStrength", _setting, True, "The images are of two scanners", 0.1),
+    _Rule("ReceiveCoilName", _setting, True, _COIL),
+    _Rule("ReceiveCoilActiveElements", _setting, False, _COIL),
+    _Rule("MatrixCoilMode", _setting, False, _COIL),
+    _Rule("TxRefAmp", _setting, False, "The transmitter was adjusted between the series", 0.02),
+    _Rule("SpoilingRFPhaseIncrement", _setting, False, _SPOILING),
+    _Rule("SpoilingType", _setting, False, _SPOILING),
+    _Rule("desc", lambda scan, key: scan.name.get(key) or "absent", False, _RECONSTRUCTION),
 )
 
 
-def _stated(scan: Scan, key: str) -> float | str:
-    """Return a value such that spellings of one number, or of one word, are equal."""
-    number = scan.value(key)
-    return scan.text(key).lower() if number is None else float(f"{number:.4g}")
+class _Difference(NamedTuple):
+    rule: _Rule
+    odd: list[Scan]
+    usual: Scan
+
+    def __str__(self) -> str:
+        ours, theirs = (self.rule.read(scan, self.rule.key) for scan in (self.odd[0], self.usual))
+        return (
+            f"{self.rule.key} gives {ours!s:.60} in {self.odd[0].path.name} and {theirs!s:.60} in "
+            f"{self.usual.path.name}"
+        )
 
 
-def _noise_factor(own: Sequence[Scan], reference: Sequence[Scan]) -> float | None:
-    factor = 1.0
-    for key in (*_NOISE_POWERS, *_NOISE_KEYS):
-        ours, theirs = ([_stated(scan, key) for scan in scans] for scans in (own, reference))
-        if set(ours) == set(theirs):
-            continue
-        numbers = [value for value in ours + theirs if isinstance(value, float) and value > 0]
-        if key not in _NOISE_POWERS or len(numbers) < len(ours + theirs):
-            return None
-        ratio = statistics.fmean(numbers[: len(ours)]) / statistics.fmean(numbers[len(ours) :])
-        factor *= ratio ** _NOISE_POWERS[key]
-    return factor
+def _difference(rule: _Rule, scans: Sequence[Scan]) -> _Difference | None:
+    values = {scan: value for scan in scans if (value := rule.read(scan, rule.key)) is not None}
+    if not values:
+        return None
+    usual = statistics.mode(values.values())
+
+    def equal(value: Hashable) -> bool:
+        if isinstance(value, float) and isinstance(usual, float):
+            return math.isclose(value, usual, rel_tol=rule.tolerance)
+        return value == usual
+
+    odd = [scan for scan, value in values.items() if not equal(value)]
+    return _Difference(rule, odd, next(s for s in values if values[s] == usual)) if odd else None
 
 
-def compare_series(series: Sequence[EchoSeries], session: Session) -> tuple[EchoSeries, ...]:
-    """Return the series with what their sidecars say of their noise."""
-    own = [session.of(one) for one in series]
+def _refusal(differences: list[_Difference], scans: Sequence[Scan]) -> InputError:
+    equal = {}
+    for rule, _, usual in differences:
+        value = usual.lookup(rule.key)[0]
+        equal[rule.key] = value if value is not None else False if rule.read is _switch else []
+    causes = ". ".join(dict.fromkeys(one.rule.cause for one in differences))
+    return InputError(
+        f"{differences[0].odd[0].path}: {'; '.join(map(str, differences))}. {causes}, which would "
+        "bias the maps. Export and convert them all alike. Only if the sidecars are wrong, "
+        f"overrule them with this --metadata: {overriding(scans, equal)}."
+    )
+
+
+def check_alike(scans: Sequence[Scan], notes: list[Remark], coils_known: bool = False) -> None:
+    """Refuse images that cannot be compared, and warn of those that may not be.
+
+    With ``coils_known``, each series has a receive calibration, so the coil may change.
+    """
+    rules = [rule for rule in _RULES if not (coils_known and rule.cause == _COIL)]
+    differences = [found for rule in rules if (found := _difference(rule, scans))]
+    if grave := [one for one in differences if one.rule.refuses]:
+        raise _refusal(grave, scans)
+    notes += [
+        Remark(
+            "warn",
+            "series_differ",
+            f"{one}.",
+            f"{one.rule.cause}, which may bias R1 and MTsat.",
+            "Compare the maps with those of other participants before you pool them.",
+        )
+        for one in differences
+    ]
+
+
+def compare_series(
+    series: Sequence[EchoSeries], session: Session, coils_known: bool, notes: list[Remark]
+) -> tuple[EchoSeries, ...]:
+    """Return the series on one scale and with their expected noise, or refuse unlike ones."""
+    check_alike(session.of(*series), notes, coils_known)
+    scales, reference = common_scales(session.of(*series), notes), session.of(series[0])
     return tuple(
-        dataclasses.replace(one, noise_factor=_noise_factor(echoes, own[0]))
-        for one, echoes in zip(series, own, strict=True)
+        dataclasses.replace(
+            one,
+            noise_factor=noise_factor(session.of(one), reference),
+            storage=tuple(
+                dataclasses.replace(storage, scale=scales[path])
+                for path, storage in zip(one.images, one.storage, strict=True)
+            ),
+        )
+        for one in series
     )

@@ -1,20 +1,55 @@
 """From a dataset and settings to a plan, or a refusal, for each acquisition."""
 
+import dataclasses
 import logging
 from pathlib import Path
 
 from ..errors import Exit, InputError
 from ..settings import Settings
-from .filters import SERIES_SUFFIXES
+from .filters import SERIES_SUFFIXES, Filters
 from .grouping import acquisitions_in
 from .index import Index
 from .names import for_participant
 from .plan import Acquisition, Refusal
 from .planning import plan_acquisition
+from .session import Session
+from .unused import calibration_elsewhere, echo_gaps, passed_over, unused_calibration
 
 __all__ = ["discover", "for_participant"]
 
 log = logging.getLogger(__name__)
+
+
+def _plan_session(
+    session: Session, filters: Filters, settings: Settings
+) -> list[Acquisition | Refusal]:
+    """Plan a session's acquisitions, and have each tell of the files that none of them uses."""
+    plans: list[Acquisition | Refusal] = []
+    for one in acquisitions_in(session.entities, session.scans, settings.combine_runs):
+        try:
+            plans.append(plan_acquisition(one, session, settings))
+        except InputError as error:
+            plans.append(Refusal(one.entities, error.problems))
+    planned = [plan for plan in plans if isinstance(plan, Acquisition)]
+    used, left = (
+        {path for plan in planned for path in plan.files()},
+        [*passed_over(session, filters)],
+    )
+    if not planned:  # so no report will say it
+        for remark in (remark for remark in left if remark.level == "warn"):
+            log.warning("%s: %s %s", session.folder, remark.finding, remark.action)
+
+    def told(plan: Acquisition) -> Acquisition:
+        notes = (
+            *plan.notes,
+            *left,
+            *echo_gaps(plan, session),
+            *unused_calibration(plan, session, used, settings),
+            *calibration_elsewhere(plan, session, settings),
+        )
+        return dataclasses.replace(plan, notes=notes)
+
+    return [told(plan) if isinstance(plan, Acquisition) else plan for plan in plans]
 
 
 def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
@@ -27,11 +62,7 @@ def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
         before = len(plans)
         try:
             for session in index.sessions(participant):
-                for one in acquisitions_in(session.entities, session.scans, settings.combine_runs):
-                    try:
-                        plans.append(plan_acquisition(one, session, settings))
-                    except InputError as error:
-                        plans.append(Refusal(one.entities, error.problems))
+                plans += _plan_session(session, index.filters, settings)
         except InputError as error:
             plans.append(Refusal({"sub": participant}, error.problems))
         if len(plans) == before:

@@ -12,9 +12,9 @@ from .names import ENTITIES, INDICES, Name, comparable
 SERIES_SUFFIXES = ("MPM", "MTS", "VFA", "MEGRE")
 TRANSMIT_SUFFIXES = ("TB1map", "TB1EPI", "TB1AFI", "TB1TFL", "TB1RFM", "TB1DAM", "TB1SRGE")
 RECEIVE_SUFFIXES = ("RB1map", "RB1COR")
-B0_SUFFIXES = ("phasediff", "fieldmap", "magnitude", "magnitude1", "magnitude2")
+B0_SUFFIXES = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
 FIELD_SUFFIXES = TRANSMIT_SUFFIXES + RECEIVE_SUFFIXES + B0_SUFFIXES
-_ALL = SERIES_SUFFIXES + FIELD_SUFFIXES
+SUFFIXES = SERIES_SUFFIXES + FIELD_SUFFIXES
 
 _GROUPS = {
     "anat": SERIES_SUFFIXES,
@@ -23,7 +23,7 @@ _GROUPS = {
     "rb1": RECEIVE_SUFFIXES,
     "b0": B0_SUFFIXES,
 }
-_GROUPS |= {suffix.lower(): (suffix,) for suffix in _ALL}
+_GROUPS |= {suffix.lower(): (suffix,) for suffix in SUFFIXES}
 _KEYS = {key: key for key in (*ENTITIES, "suffix")} | {long: key for key, long in ENTITIES.items()}
 
 _Rule = tuple[tuple[str, ...], str, set[str | None]]
@@ -46,7 +46,7 @@ class Filters:
         for group, content in read_object(path).items():
             if group.lower() == "exclude":
                 queries = content if isinstance(content, list) else [content]
-                excluded += [_rules(path, group, _ALL, query) for query in queries]
+                excluded += [_rules(path, group, SUFFIXES, query) for query in queries]
             else:
                 rules += _rules(path, group, _GROUPS.get(group.lower(), ()), scalar(content))
         return cls(rules, [query for query in excluded if query])

@@ -1,53 +1,48 @@
-"""List a dataset one participant at a time, and find the sidecars of each image.
+"""Index a dataset one participant at a time, with the selection and the overrides of a run."""
 
-A ``BIDSLayout`` would index every participant, stop at a sidecar that is not UTF-8, and has
-mixed up sidecars of unequal specificity. So pybids parses the names, and inheritance is here.
-"""
-
-import logging
-import os
+import contextlib
+import dataclasses
+import functools
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from ..errors import Exit, InputError
 from ..settings import Settings
 from .filters import FIELD_SUFFIXES, SERIES_SUFFIXES, Filters
-from .names import Name, is_image, suffix_of
+from .jsonfiles import read_object
+from .links import measurements, targets
+from .listing import Sidecars, images_in, labels, listing, session_folders, sidecars_in
+from .magnitudes import magnitudes
+from .names import suffix_of
 from .session import Session
 from .sidecars import Layer, Scan, read_overrides
+from .strays import strays_in
 
-_SUFFIXES = {"anat": SERIES_SUFFIXES, "fmap": FIELD_SUFFIXES}
-_NEAR_MISSES = {"b1map": "fmap/*_TB1map"} | {
-    suffix.lower(): f"{datatype}/*_{suffix}"
-    for datatype, suffixes in _SUFFIXES.items()
-    for suffix in suffixes
-}
-
-log = logging.getLogger(__name__)
+_NATIVE = ("space-orig", "space-individual", "space-scanner")
 
 
-def _listing(folder: Path) -> list[str]:
-    try:
-        return sorted(name for name in os.listdir(folder) if not name.startswith("."))
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    except OSError as error:
+def _made_by_us(dataset: Path) -> bool:
+    with contextlib.suppress(InputError):
+        makers = read_object(dataset / "dataset_description.json").get("GeneratedBy")
+        return "bids-jtvmpm" in str(makers)
+    return False
+
+
+def _is_native(scan: Scan) -> bool:
+    return all(part in _NATIVE for part in scan.name.stray if part.startswith("space-"))
+
+
+def _check_derivative(folder: Path) -> None:
+    if not labels(folder, "sub"):
+        inner = [folder / name for name in listing(folder)]
+        hint = next((f", such as {one}" for one in inner if labels(one, "sub")), "")
         raise InputError(
-            f"{folder}: cannot be listed ({error.strerror}). Check its permissions."
-        ) from None
-
-
-def _sidecars(folder: Path, names: list[str]) -> list[tuple[Path, Name]]:
-    paths = [folder / name for name in names if name.endswith(".json")]
-    wanted = SERIES_SUFFIXES + FIELD_SUFFIXES
-    return [(path, Name.parse(path.name)) for path in paths if suffix_of(path) in wanted]
-
-
-def _labels(names: list[str], prefix: str) -> list[str]:
-    pattern = re.compile(f"{prefix}-([a-zA-Z0-9+]+)")
-    return [match[1] for name in names if (match := pattern.fullmatch(name))]
+            f"{folder}: has no folder sub-*. Give --derivatives the root of a dataset{hint}, and "
+            "mount it if you run a container.",
+            code=Exit.NO_INPUT,
+        )
 
 
 def shard_of(label: str, shards: int) -> int:
@@ -70,10 +65,11 @@ class Index:
                 code=Exit.NO_INPUT,
             )
         self.root, self._settings = root, settings
-        names = _listing(root)
-        self._all, self._root_sidecars = _labels(names, "sub"), _sidecars(root, names)
+        self._all, self._top_sidecars = labels(root, "sub"), functools.cache(sidecars_in)
+        for folder in settings.derivatives:
+            _check_derivative(folder)
         filter_file, metadata = settings.bids_filter_file, settings.metadata
-        self._filters = Filters.read(Path(filter_file)) if filter_file else Filters()
+        self.filters = Filters.read(Path(filter_file)) if filter_file else Filters()
         self._overrides = read_overrides(Path(metadata)) if metadata else []
         self._used: set[int] = set()
 
@@ -92,24 +88,30 @@ class Index:
 
     def sessions(self, participant: str) -> Iterator[Session]:
         """Yield each selected session, with its magnitude images."""
-        folder, wanted = self.root / f"sub-{participant}", self._settings.session_label
-        names = _listing(folder)
-        inherited = self._root_sidecars + _sidecars(folder, names)
-        if not wanted:
-            yield self._session({"sub": participant}, folder, inherited)
-        for label in _labels(names, "ses"):
-            if not wanted or label in wanted:
-                session = folder / f"ses-{label}"
-                own = inherited + _sidecars(session, _listing(session))
-                yield self._session({"sub": participant, "ses": label}, session, own)
+        wanted, calibration = self._settings.session_label, self._calibration(participant)
+        top = self._top_sidecars(self.root)
+        for label, folder, inherited in session_folders(self.root / f"sub-{participant}", top):
+            if wanted and label not in wanted:
+                continue
+            present = self._scans(folder / "anat", SERIES_SUFFIXES, inherited)
+            present += self._scans(folder / "fmap", FIELD_SUFFIXES, inherited)
+            session = Session(
+                folder,
+                {"sub": participant} | ({"ses": label} if label else {}),
+                magnitudes([scan for scan in present if self.filters.accept(scan.name)]),
+                present,
+                list(strays_in(folder, present, self.filters)),
+            )
+            self._offer(session, calibration)
+            yield session
 
     def folders(self) -> list[dict[str, str]]:
         """Return the ``sub`` and ``ses`` of each folder that has images named like our series."""
         found = []
         for participant in self.participants():
             folder = self.root / f"sub-{participant}"
-            for label in ["", *_labels(_listing(folder), "ses")]:
-                names = _listing(folder / (label and f"ses-{label}") / "anat")
+            for label in ["", *labels(folder, "ses")]:
+                names = listing(folder / (label and f"ses-{label}") / "anat")
                 if any(suffix_of(Path(name)) in SERIES_SUFFIXES for name in names):
                     found.append({"sub": participant} | ({"ses": label} if label else {}))
         return found
@@ -118,26 +120,58 @@ class Index:
         """Return the entries of ``--metadata`` that applied to no image listed so far."""
         return [layer for layer in self._overrides if id(layer) not in self._used]
 
-    def _session(
-        self, entities: dict[str, str], session: Path, inherited: list[tuple[Path, Name]]
-    ) -> Session:
-        found = Session(self.root, entities)
-        for datatype, suffixes in _SUFFIXES.items():
-            names = _listing(session / datatype)
-            sidecars = inherited + _sidecars(session / datatype, names)
-            for path in (session / datatype / name for name in names):
-                if not is_image(path):
-                    continue
-                if suffix_of(path) not in suffixes:
-                    if meant := _NEAR_MISSES.get(suffix_of(path).lower()):
-                        log.warning("%s is ignored. Did you mean %s?", path, meant)
-                    continue
-                name = Name.parse(path.name)
-                if datatype == "anat":
-                    found.runs.add(name.get("run"))
-                overrides = [layer for layer in self._overrides if layer.name.covers(name)]
-                self._used.update(map(id, overrides))
-                if name.get("part") in (None, "mag") and self._filters.accept(name):
-                    own = [sidecar for sidecar in sidecars if sidecar[1].covers(name)]
-                    found.scans.append(Scan(path, name, own, overrides))
+    @functools.cached_property
+    def _datasets(self) -> list[Path]:
+        """The roots of all datasets that may hold calibration scans."""
+        beside, others = self.root / "derivatives", []
+        with contextlib.suppress(InputError):
+            others = [beside, *(beside / name for name in listing(beside))]
+        others = [one for one in others if not _made_by_us(one)]
+        return list(
+            {
+                one.resolve(): one for one in [*others, *self._settings.derivatives, self.root]
+            }.values()
+        )
+
+    def _scans(self, folder: Path, suffixes: Collection[str], inherited: Sidecars) -> list[Scan]:
+        scans = []
+        for path, name, sidecars in images_in(folder, suffixes, inherited):
+            overrides = [layer for layer in self._overrides if layer.name.covers(name)]
+            self._used.update(map(id, overrides))
+            scans.append(Scan(path, name, sidecars, overrides))
+        return scans
+
+    def _calibration(self, participant: str) -> dict[tuple[Path, str], list[Scan]]:
+        """Return a participant's selected calibration scans, by dataset and session."""
+        found = {}
+        for root in self._datasets:
+            # Tools file their maps under either datatype.
+            datatypes = ("fmap",) if root == self.root else ("fmap", "anat")
+            try:
+                top = self._top_sidecars(root)
+                for label, folder, above in session_folders(root / f"sub-{participant}", top):
+                    found[root, label] = [
+                        scan
+                        for datatype in datatypes
+                        for scan in self._scans(folder / datatype, FIELD_SUFFIXES, above)
+                        if self.filters.accept(scan.name) and _is_native(scan)
+                    ]
+            except InputError:  # a folder that nobody asked for may be unreadable
+                if root in self._settings.derivatives:
+                    raise
         return found
+
+    def _offer(self, session: Session, calibration: dict[tuple[Path, str], list[Scan]]) -> None:
+        """Add the scans of ``--derivatives``; those of another session only if linked to this."""
+        given = [one.resolve() for one in self._settings.derivatives]
+        for (root, label), scans in calibration.items():
+            here = label == session.entities.get("ses", "")
+            if here and root == self.root:
+                continue
+            for measurement in measurements(magnitudes(scans), FIELD_SUFFIXES):
+                if root.resolve() in given and (here or targets(measurement, session)):
+                    session.scans.extend(
+                        dataclasses.replace(scan, preferred=True) for scan in measurement
+                    )
+                else:
+                    session.elsewhere.update(dict.fromkeys(measurement, root))

@@ -11,40 +11,50 @@ from .series import CHOOSE, grouped
 from .session import Session
 from .sidecars import Scan
 
-_MEMBER = re.compile("^(tr1|tr2|anat|famp|head|body)", re.IGNORECASE)
+_MEMBER = re.compile("^(tr1|tr2|anat|famp|sfam|head|body)", re.IGNORECASE)
 _WITH_MEMBERS = ("TB1AFI", "TB1TFL", "TB1RFM", "RB1COR")
 
 
 def member_and_tail(scan: Scan) -> tuple[str, str]:
-    """Split ``acq`` into the image's part in its measurement and the rest: ``head``, ``PDw``."""
+    """Split ``acq`` into the image's part in its measurement and the rest: ``head``, ``PDw``.
+
+    ``sfam``, for Siemens' scaled flip angle map, is another name of ``famp``.
+    """
     acq = scan.name.get("acq") or ""
     match = _MEMBER.match(acq) if scan.name.suffix in _WITH_MEMBERS else None
-    return (match[0].lower(), acq[match.end() :]) if match else ("", acq)
+    return (match[0].lower().replace("sfam", "famp"), acq[match.end() :]) if match else ("", acq)
 
 
 def measurements(scans: Sequence[Scan], suffixes: Collection[str]) -> list[list[Scan]]:
     """Group the images of these kinds into whole measurements."""
 
     def key(scan: Scan) -> tuple[str | None, ...]:
-        shared = map(scan.name.get, ("ce", "rec", "dir", "run", "chunk"))
-        return scan.name.suffix, member_and_tail(scan)[1], *shared
+        shared = map(scan.name.get, ("ce", "rec", "dir", "run", "chunk", "desc"))
+        return str(scan.path.parent), scan.name.suffix, member_and_tail(scan)[1], *shared
 
     return grouped((scan for scan in scans if scan.name.suffix in suffixes), key)
 
 
-def targets(measurement: Sequence[Scan], root: Path) -> set[Path]:
-    """Return the existing files of this session that ``IntendedFor`` names."""
+def namesakes(scan: Scan, session: Session) -> dict[str, Scan]:
+    """Return by suffix the images in the same folder that have the same entities."""
+    place = scan.path.parent, scan.name.entities
+    return {s.name.suffix: s for s in session.scans if (s.path.parent, s.name.entities) == place}
+
+
+def targets(measurement: Sequence[Scan], session: Session) -> set[Path]:
+    """Return the existing files of this session that ``IntendedFor`` names.
+
+    A name holds its participant and session, so the datatype and the name decide, whether the
+    link is a URI of any dataset or a path from any folder.
+    """
     found = set()
     for scan in measurement:
         value = scan.lookup("IntendedFor")[0]
-        participant = root / scan.path.relative_to(root).parts[0]
         for entry in value if isinstance(value, list) else [value]:
-            text = urllib.parse.unquote(str(entry)).strip().replace("\\", "/")
-            text = text.removeprefix("bids::").lstrip("/")
-            for base in (root, participant, scan.path.parents[1]):
-                path = Path(os.path.normpath(base / text))
-                if path.parent.parent == scan.path.parents[1] and os.path.lexists(path):
-                    found.add(path)
+            parts = re.split(r"[/\\:]+", urllib.parse.unquote(str(entry)).strip())[-2:]
+            path = session.folder.joinpath(*parts)
+            if len(parts) == 2 and not {"", ".", ".."} & set(parts) and os.path.lexists(path):
+                found.add(path)
     return found
 
 
@@ -62,14 +72,16 @@ def choose(
 ) -> list[Scan] | None:
     """Return the measurement meant for ``served``, or None; refuse if several could be.
 
-    A link decides. Without one, candidates that are linked to other files drop out. Then a name
-    whose ``acq`` ends in one of ``hints`` goes first, and then the run of the first image.
+    Those of ``--derivatives`` go first. A link decides. Without one, candidates that are linked
+    to other files drop out. Then a name whose ``acq`` ends in one of ``hints`` goes
+    first, and then the run of the first image.
     """
     images = {scan.path for scan in served}
-    links = [targets(candidate, session.root) for candidate in candidates]
+    links = [targets(candidate, session) for candidate in candidates]
     linked = [one for one, paths in zip(candidates, links, strict=True) if paths & images]
     free = [one for one, paths in zip(candidates, links, strict=True) if not paths]
-    pool = linked or free
+    given = [[one for one in kind if one[0].preferred] for kind in (linked, free)]
+    pool = given[0] or given[1] or linked or free
     pool = [one for one in pool if member_and_tail(one[0])[1].lower() in hints] or pool
     pool = _of_run(pool, served[0].name.get("run"), session) or pool
     if len(pool) > 1:

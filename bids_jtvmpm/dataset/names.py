@@ -1,7 +1,8 @@
 """BIDS file names, parsed by pybids."""
 
 import functools
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,18 @@ from typing import Any
 ENTITIES = {
     "sub": "subject", "ses": "session", "task": "task", "acq": "acquisition", "ce": "ceagent",
     "rec": "reconstruction", "dir": "direction", "run": "run", "echo": "echo", "flip": "flip",
-    "inv": "inv", "mt": "mt", "part": "part", "chunk": "chunk",
+    "inv": "inv", "mt": "mt", "part": "part", "chunk": "chunk", "desc": "desc",
 }  # fmt: skip
 INDICES = ("run", "echo", "flip", "inv", "chunk")
+_IN_FULL = 8
 
 
 @functools.cache
 def _patterns() -> list[Any]:
     from bids.layout.models import Config  # a second of import that workers never need
 
-    return [Config.load("bids").entities[name] for name in ENTITIES.values()]
+    known = {**Config.load("derivatives").entities, **Config.load("bids").entities}
+    return [known[name] for name in ENTITIES.values()]
 
 
 def comparable(key: str, value: object) -> str | None:
@@ -55,12 +58,19 @@ class Name:
     def covers(self, image: "Name") -> bool:
         """Tell whether a sidecar of this name applies to that image."""
         same = all(self.get(key) == image.get(key) for key in self.entities)
-        return same and self.suffix == image.suffix and not self.stray
+        return same and self.suffix == image.suffix and set(self.stray) <= set(image.stray)
 
 
 def stem(entities: Mapping[str, str]) -> str:
     """Join entities in BIDS order."""
     return "_".join(f"{key}-{entities[key]}" for key in ENTITIES if entities.get(key))
+
+
+def listed(paths: Sequence[Path]) -> str:
+    """Name files in a message: the first few in full, and the others with ``*`` for the echo."""
+    names = [path.name for path in paths]
+    others = [re.sub(r"(?<=_echo-)\d+|(?<=_e)\d+", "*", name) for name in names[_IN_FULL:]]
+    return ", ".join(dict.fromkeys(names[:_IN_FULL] + others))
 
 
 def suffix_of(path: Path) -> str:

@@ -1,9 +1,11 @@
 """From the images of one acquisition to its plan."""
 
 import contextlib
+import dataclasses
 
 from ..errors import InputError, Problems
 from ..physics.maps import supported_maps
+from ..physics.signal import Contrast
 from ..settings import Settings
 from .comparing import compare_series
 from .filters import TRANSMIT_SUFFIXES
@@ -11,9 +13,11 @@ from .grouping import Collection
 from .jsonfiles import check_present
 from .links import choose, measurements
 from .names import for_participant
-from .plan import Acquisition, EchoSeries, Remark
+from .plan import Acquisition, EchoSeries, ReceiveScan, Remark
+from .protocol import read_series
 from .receive import read_receive
-from .series import read_series, run_of
+from .sequence import check_spoiled
+from .series import run_of
 from .session import Session
 from .sidecars import Scan, on_metadata
 from .spoiling import read_spoiling
@@ -67,6 +71,49 @@ def _joined(own: list[Scan], settings: Settings) -> list[Remark]:
     ]
 
 
+def _yield_of(plan: Acquisition) -> list[Remark]:
+    """Fail a collection that misses its purpose, though its R2* may be right."""
+    if not plan.contrasts or {"R1", "MTR"} & set(plan.maps()):
+        return []
+    labels = " and ".join(series.label for series in plan.distinct)
+    return [
+        Remark(
+            "fail",
+            "incomplete_protocol",
+            f"There is no R1 and no MT map, from {labels} alone.",
+            "The other series are missing, misnamed or filtered out, or differ in an entity such "
+            "as rec, run or ses.",
+            "Check with --dry-run which files are used. If R2* is all you want, name the images "
+            "MEGRE.",
+        )
+    ]
+
+
+def _plain(series: tuple[EchoSeries, ...], session: Session) -> list[tuple[Contrast, Scan]]:
+    """Return the contrasts without MT pulse, each with its first image."""
+    return [
+        (one.contrast, session.of(one)[0])
+        for one in series
+        if one.contrast and not one.contrast.mt and not one.repeats
+    ]
+
+
+def _transmit_measurements(
+    series: tuple[EchoSeries, ...], own: list[Scan], session: Session, settings: Settings
+) -> list[list[Scan]]:
+    """Return the measurement for the excitation and then that for the MT pulse, if any serve."""
+    if settings.b1 != "auto" or own[0].name.suffix == "MEGRE":
+        return []
+    if not series:  # they are refused, and the scan's problems are listed with theirs
+        return list(
+            filter(None, [choose(measurements(session.scans, TRANSMIT_SUFFIXES), own, session)])
+        )
+    if len(_plain(series, session)) < 2:
+        return []
+    excitation, pulse = choose_transmit(series, session)
+    return list(filter(None, [excitation, pulse if settings.mt_b1_model != "none" else None]))
+
+
 def plan_acquisition(collection: Collection, session: Session, settings: Settings) -> Acquisition:
     """Return the plan, or refuse with all the problems that names and sidecars show."""
     entities, own, problem = collection
@@ -74,41 +121,29 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
         raise InputError(problem)
     problems, notes = Problems(), _joined(own, settings)
     series: tuple[EchoSeries, ...] = ()
-    tesla = transmit = mt_transmit = spoiling = measurement = pulse = None
+    receive: tuple[ReceiveScan, ...] = ()
+    chosen, transmit, tesla, spoiling = [], [], None, None
     _check_names(entities, own, problems)
     with problems.collect():
+        check_spoiled(own, notes)
+    with problems.collect():
         series = read_series(own, settings.combine_runs)
-        series = compare_series(series, session)
     with contextlib.suppress(InputError):  # used for plausibility checks only
         tesla = own[0].number("MagneticFieldStrength")
-    plain = [
-        (one.contrast, session.of(one)[0])
-        for one in series
-        if one.contrast and not one.contrast.mt and not one.repeats
-    ]
-    needs_b1 = len(plain) > 1 if series else own[0].name.suffix != "MEGRE"
-    if needs_b1 and settings.b1 == "auto":
-        with problems.collect():
-            candidates = measurements(session.scans, TRANSMIT_SUFFIXES)
-            if series:
-                measurement, pulse = choose_transmit(series, session)
-            else:  # only to list its problems too
-                measurement = choose(candidates, own, session)
-            if measurement:
-                transmit = read_transmit(measurement, session, tesla, notes)
-            elif candidates:
-                name = candidates[0][0].path.name
-                notes.append(on_metadata(f"{name} is unused: IntendedFor names other images."))
-            if pulse and settings.mt_b1_model != "none":
-                mt_transmit = read_transmit(pulse, session, tesla, notes)
+    with problems.collect():
+        chosen = _transmit_measurements(series, own, session, settings)
+        transmit = [read_transmit(one, session, tesla, settings, notes) for one in chosen]
     if not series:
         raise InputError(*problems.found)
     with problems.collect():
-        receive = read_receive(series, session)
-    _inapplicable(series, measurement is not None, settings, problems)
-    if settings.spoiling and measurement:
+        receive = read_receive(series, session, notes)
+    with problems.collect():
+        series = compare_series(series, session, len(set(receive)) > 1, notes)
+    _inapplicable(series, bool(chosen), settings, problems)
+    if settings.spoiling and chosen:
         with problems.collect():
-            spoiling = read_spoiling(settings.spoiling, plain, settings.small_angle)
+            plain = _plain(series, session)
+            spoiling = read_spoiling(settings.spoiling, plain, settings.small_angle, notes)
     mask = for_participant(settings.mask, entities) if settings.mask else None
     if mask:
         with problems.collect():
@@ -118,15 +153,9 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
         notes.append(
             on_metadata("RepetitionTimeExcitation is missing, so RepetitionTime stands for it.")
         )
-    return Acquisition(
-        entities,
-        series,
-        transmit,
-        receive,
-        tesla,
-        spoiling,
-        mask,
-        tuple(notes),
-        mt_transmit,
-        settings.b1 == "unicort",
-    )
+    excitation, pulse = (*transmit, None, None)[:2]
+    plan = Acquisition(
+        entities, series, excitation, receive, tesla, spoiling, mask,
+        mt_transmit=pulse, unicort=settings.b1 == "unicort",
+    )  # fmt: skip
+    return dataclasses.replace(plan, notes=(*_yield_of(plan), *notes))

@@ -46,6 +46,8 @@ def check_images(acquisition: Acquisition) -> Voxels:
     problems, headers = Problems(), _headers(acquisition)
     stacks = [(series.images, series.storage) for series in acquisition.series]
     stacks += [(scan.images, scan.storage) for scan in acquisition.transmit_scans]
+    fields = [scan.field_map for scan in acquisition.transmit_scans]
+    stacks += [((b0.image, b0.first_phase), ()) for b0 in fields if b0 and b0.first_phase]
     for images, storage in stacks:
         with problems.collect():
             read_headers(images, storage)

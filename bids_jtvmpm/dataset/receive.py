@@ -1,11 +1,13 @@
 """Give each series its receive calibration."""
 
+import dataclasses
 from collections.abc import Sequence
 
 from ..errors import InputError
 from .filters import RECEIVE_SUFFIXES
 from .links import choose, measurements, member_and_tail, targets
-from .plan import EchoSeries, ReceiveScan
+from .plan import EchoSeries, ReceiveScan, Remark, Storage
+from .scaling import common_scales
 from .series import ROLE
 from .session import Session
 from .sidecars import Scan
@@ -24,7 +26,9 @@ def _read(scans: list[Scan]) -> ReceiveScan:
     return ReceiveScan(coils["head"], coils.get("body"))
 
 
-def read_receive(series: Sequence[EchoSeries], session: Session) -> tuple[ReceiveScan, ...]:
+def read_receive(
+    series: Sequence[EchoSeries], session: Session, notes: list[Remark]
+) -> tuple[ReceiveScan, ...]:
     """Return one calibration per series, or none if there is nothing to correct with."""
     candidates, chosen = measurements(session.scans, RECEIVE_SUFFIXES), []
     for one in series:
@@ -36,7 +40,7 @@ def read_receive(series: Sequence[EchoSeries], session: Session) -> tuple[Receiv
             for group in candidates
             if not (role := ROLE.search(member_and_tail(group[0])[1]))
             or role[0].lower() == label
-            or targets(group, session.root) & set(one.images)
+            or targets(group, session) & set(one.images)
         ]
         chosen.append(choose(eligible, served, session, hints))
     found = [_read(group) for group in chosen if group]
@@ -48,4 +52,10 @@ def read_receive(series: Sequence[EchoSeries], session: Session) -> tuple[Receiv
             f"correcting only some would bias R1 and MTsat. {_REMEDY}"
         )
     nothing_to_compare = len(set(found)) == 1 and not (found[0].body or found[0].ready_made)
-    return () if nothing_to_compare else tuple(found)
+    if nothing_to_compare or found[0].ready_made:
+        return () if nothing_to_compare else tuple(found)
+    scales = common_scales([scan for group in chosen for scan in group or ()], notes)
+    return tuple(
+        dataclasses.replace(scan, storage=tuple(Storage(scale=scales[p]) for p in scan.files()))
+        for scan in found
+    )

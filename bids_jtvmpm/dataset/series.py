@@ -1,25 +1,23 @@
-"""Sort echoes into series, and name the series by what their metadata say."""
+"""Sort echoes into series."""
 
 import collections
 import contextlib
-import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from typing import TypeVar
 
 from ..errors import InputError, Problems
 from ..physics.signal import Contrast
-from .plan import EchoSeries
+from .filters import leaving_out
+from .plan import EchoSeries, Storage
 from .sidecars import Scan
 
 MAX_ECHOES = 256  # over all series of an acquisition
-MAX_SERIES = 32
 ROLE = re.compile("PDw|T1w|MTw", re.IGNORECASE)
 CHOOSE = "Choose one with --bids-filter-file."
-_CORRECT = "Correct the sidecars or the names, or give the right values with --metadata."
-_SAME_ECHO_TIME = 1e-4  # seconds; shifts the ratio of two signals by 0.2 % in brain at 3 T
+CORRECT = "Correct the sidecars or the names, or give the right values with --metadata."
 _ECHO_SPACING = 3e-4  # seconds; images closer than this are repeats, not echoes
 
 Item = TypeVar("Item")
@@ -40,7 +38,7 @@ def _has_mt(scan: Scan) -> bool:
         if named and state != (named == "on"):
             raise InputError(
                 f"{scan.path}: MTState is {str(state).lower()}, but the name says mt-{named}. "
-                f"{_CORRECT}"
+                f"{CORRECT}"
             )
         return state
     if named or scan.name.suffix == "VFA":
@@ -53,14 +51,9 @@ def contrast_of(scan: Scan) -> Contrast | None:
     if scan.name.suffix == "MEGRE":
         return None
     problems = Problems()
-    if "SSFP" in scan.text("PulseSequenceType").upper():
-        problems.add(
-            f"{scan.path}: PulseSequenceType is SSFP, and we model spoiled gradient echoes only. "
-            "Leave it out with --bids-filter-file."
-        )
     with problems.collect():
         if (angle := scan.number("FlipAngle")) > 90:
-            problems.add(f"{scan.path}: FlipAngle is {angle:g}, above 90 degrees. {_CORRECT}")
+            problems.add(f"{scan.path}: FlipAngle is {angle:g}, above 90 degrees. {CORRECT}")
     with problems.collect():
         time = scan.repetition_time()
     with problems.collect():
@@ -83,12 +76,12 @@ def _one_series(echoes: list[tuple[Scan, Contrast | None, float | None]]) -> Ech
         if contrast and other and other != contrast:
             problems.add(
                 f"{scan.path}: FlipAngle, RepetitionTimeExcitation or MTState differ from those of "
-                f"{first.path.name}, another echo of the same series. {_CORRECT}"
+                f"{first.path.name}, another echo of the same series. {CORRECT}"
             )
         if other and time and time >= other.repetition_time:
             problems.add(
                 f"{scan.path}: EchoTime {time:g} s is not below the repetition time "
-                f"{other.repetition_time:g} s. {_CORRECT}"
+                f"{other.repetition_time:g} s. {CORRECT}"
             )
     for (scan, _, time), (following, _, next_time) in itertools.pairwise(echoes):
         if math.isclose(time or 0, next_time or 0, rel_tol=1e-3):
@@ -98,7 +91,9 @@ def _one_series(echoes: list[tuple[Scan, Contrast | None, float | None]]) -> Ech
             )
     problems.raise_any()
     times = tuple(time for _, _, time in echoes if time is not None)
-    return EchoSeries("MEGRE", tuple(scan.path for scan, _, _ in echoes), times, contrast)
+    storage = tuple(Storage(scan.volume, scan.imaginary) for scan, _, _ in echoes)
+    paths = tuple(scan.path for scan, _, _ in echoes)
+    return EchoSeries("MEGRE", paths, times, contrast, storage=storage)
 
 
 def _runs_are_echoes(scans: list[Scan]) -> bool:
@@ -129,12 +124,32 @@ def by_name(scans: list[Scan]) -> list[list[Scan]]:
     return sorted(groups, key=lambda group: min(map(run_of, group)))
 
 
-def _read_named_series(scans: list[Scan]) -> list[EchoSeries]:
+def _by_echo(scans: list[Scan]) -> list[list[Scan]]:
+    return grouped(scans, lambda scan: (scan.name.get("echo"), run_of(scan), scan.volume))
+
+
+def check_doubles(groups: list[list[Scan]]) -> None:
+    """Refuse echoes that exist twice, with a filter that keeps the plainest name of each."""
+    echoes = [twins for group in groups for twins in _by_echo(group)]
+    if not (doubles := [twins for twins in echoes if len(twins) > 1]):
+        return
+    ranked = [sorted((s.name for s in twins), key=lambda n: len(n.entities)) for twins in echoes]
+    kept, spare = [names[0] for names in ranked], [name for names in ranked for name in names[1:]]
+    remedy = f"Choose one, for instance with this --bids-filter-file: {leaving_out(spare, kept)}."
+    if any(name.covers(names[0]) for names in ranked for name in names[1:]):
+        remedy = "Remove one, since no --bids-filter-file tells them apart."
+    first, second, *_ = doubles[0]
+    raise InputError(
+        f"{first.path}: the same echo also exists as {second.path.name}"
+        + f", and {len(doubles) - 1} more exist twice" * (len(doubles) > 1)
+        + f". {remedy}"
+    )
+
+
+def read_named_series(scans: list[Scan]) -> list[EchoSeries]:
     """Read one of the groups that ``by_name`` gives."""
     problems, echoes = Problems(), []
-    twins = grouped(scans, lambda scan: (scan.name.get("echo"), scan.name.get("run")))
-    for first, second, *_ in (group for group in twins if len(group) > 1):
-        problems.add(f"{first.path}: the same echo also exists as {second.path.name}. {CHOOSE}")
+    twins = _by_echo(scans)
     for scan, *_ in twins:
         own = Problems()
         with own.collect():
@@ -145,112 +160,10 @@ def _read_named_series(scans: list[Scan]) -> list[EchoSeries]:
         if not own.found:
             echoes.append((scan, contrast, time))
     problems.raise_any()
-    # Where names tell nothing apart, the echo index runs on through several series.
+    # Where names tell nothing apart, the echo index runs on through several series. So may
+    # the volumes of a 4D file.
     unnamed = not (scans[0].name.get("acq") or scans[0].name.get("flip"))
-    if unnamed and len({time for _, _, time in echoes}) < len(echoes):
+    stacked = scans[0].volume is not None
+    if stacked or (unnamed and len({time for _, _, time in echoes}) < len(echoes)):
         return [_one_series(group) for group in grouped(echoes, lambda echo: echo[1])]
     return [_one_series(echoes)]
-
-
-def _labelled(series: list[EchoSeries], hints: dict[EchoSeries, str]) -> list[EchoSeries]:
-    """Return PDw, any angles between, T1w and MTw, in that order."""
-    weighted = [(one.contrast, one) for one in series if one.contrast]
-    ordered = sorted(weighted, key=lambda pair: pair[0].t1_weighting)
-    plain = [one for contrast, one in ordered if not contrast.mt]
-    saturated = [one for contrast, one in ordered if contrast.mt]
-    labels = [f"mid{k}" for k in range(len(plain))]
-    if plain:
-        labels[-1] = "T1w"
-    if len(plain) > 1 or (plain and hints[plain[0]] != "t1w"):
-        labels[0] = "PDw"
-    labels += [f"MTw{k + 1 if k else ''}" for k in range(len(saturated))]
-    problems, named = Problems(), []
-    for one, label in zip(plain + saturated, labels, strict=True):
-        role, hint = label[:3].lower(), hints[one]
-        # Several series may all be called T1w, or PDw, as long as none has a truer claim.
-        shared = role != "mtw" and hint != "mtw" and list(hints.values()).count(hint) > 1
-        if hint and hint != role and not (shared or (role == "mid" and hint != "mtw")):
-            problems.add(
-                f"{one.images[0]}: by FlipAngle, RepetitionTimeExcitation and MTState this series "
-                f"is {label}, which contradicts its name. {_CORRECT}"
-            )
-        named.append(dataclasses.replace(one, label=label))
-    problems.raise_any()
-    return named
-
-
-def _role(scan: Scan) -> str:
-    word = ROLE.search(scan.name.get("acq") or "")
-    return word[0].lower() if word else ""
-
-
-def _repeats(series: dict[EchoSeries, Scan]) -> list[EchoSeries]:
-    """Return those that measure an earlier one again, by their metadata and their names."""
-    found = []
-    for first, *others in grouped(series, lambda one: (one.contrast, _role(series[one]))):
-        run, flip = run_of(series[first]), series[first].name.get("flip")
-        # Within a run, another flip index with the same angle means a copied sidecar.
-        found += [
-            o for o in others if run_of(series[o]) != run or series[o].name.get("flip") == flip
-        ]
-    return found
-
-
-def _with_repeats(distinct: list[EchoSeries], repeats: dict[EchoSeries, int]) -> list[EchoSeries]:
-    """Append the repeats, each labelled by the series that it repeats and by its run."""
-    series = list(distinct)
-    for original in distinct:
-        own = [one for one in repeats if one.contrast == original.contrast]
-        for count, one in enumerate(own, 2):
-            label = f"{original.label}run{repeats[one]}"
-            if repeats[one] < 0 or label in (other.label for other in series):
-                label = f"{original.label}scan{count}"
-            series.append(dataclasses.replace(one, label=label, repeats=original.label))
-    return series
-
-
-def _check_together(series: Sequence[EchoSeries], distinct: Sequence[EchoSeries]) -> None:
-    problems = Problems()
-    for first, second, *_ in (g for g in grouped(distinct, lambda s: s.contrast) if len(g) > 1):
-        problems.add(
-            f"{first.images[0]}: has the same FlipAngle, repetition time and MTState as "
-            f"{second.images[0].name}. If it is a repeat, choose one with --bids-filter-file, "
-            "or use both with --combine-runs; else give the right values with --metadata."
-        )
-    times = [time for one in series for time in one.echo_times]
-    if any(len(one.images) > 1 for one in series):
-        for one in (one for one in series if not one.echo_times):
-            problems.add(f"{one.images[0]}: EchoTime is missing. Give it with --metadata.")
-    elif times and max(times) - min(times) > _SAME_ECHO_TIME:
-        problems.add(
-            f"{series[0].images[0]}: the series have one echo each but differ in EchoTime, so T2* "
-            f"decay would bias every map. {_CORRECT}"
-        )
-    elif len(distinct) == 1:
-        problems.add(
-            f"{series[0].images[0]}: a single image gives no map. Check that the other echoes and "
-            "contrasts share its entities and pass --bids-filter-file."
-        )
-    problems.raise_any()
-
-
-def read_series(scans: list[Scan], combine: bool) -> tuple[EchoSeries, ...]:
-    """Return the series of one acquisition, the reference first and repeats last, or refuse."""
-    groups = by_name(scans)
-    if len(scans) > MAX_ECHOES or len(groups) > MAX_SERIES:
-        raise InputError(
-            f"{scans[0].path}: one of {len(scans)} images in {len(groups)} series, and the limits "
-            f"are {MAX_ECHOES} and {MAX_SERIES}. Select fewer with --bids-filter-file."
-        )
-    problems = Problems()
-    named: dict[EchoSeries, Scan] = {}
-    for group in groups:
-        with problems.collect():
-            named |= dict.fromkeys(_read_named_series(group), group[0])
-    problems.raise_any()
-    repeats = {one: run_of(named[one]) for one in _repeats(named)} if combine else {}
-    distinct = [one for one in named if one not in repeats]
-    _check_together(list(named), distinct)
-    if distinct[0].contrast:
-        distinct = _labelled(distinct, {one: _role(named[one]) for one in distinct})
-    return tuple(_with_repeats(distinct, repeats))

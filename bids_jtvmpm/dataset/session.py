@@ -3,23 +3,36 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .plan import EchoSeries
+from .plan import EchoSeries, Remark
 from .sidecars import Scan
 
 
 @dataclass(frozen=True)
 class Session:
-    """The ``sub`` and ``ses`` of a folder in the dataset at ``root``, and its selected images.
+    """The ``sub`` and ``ses`` of a folder, and the images that its acquisitions may use.
 
-    ``runs`` are those of all its series, selected or not.
+    ``present`` are all that bear our names there, selected or not, and ``strays`` tell of the
+    files that almost do. ``elsewhere`` are the participant's calibration scans in other sessions
+    and datasets that may not be used, each with its dataset's root.
     """
 
-    root: Path
+    folder: Path
     entities: dict[str, str]
-    scans: list[Scan] = field(default_factory=list)
-    runs: set[str | None] = field(default_factory=set)
+    scans: list[Scan]
+    present: list[Scan] = field(default_factory=list)
+    strays: list[Remark] = field(default_factory=list)
+    elsewhere: dict[Scan, Path] = field(default_factory=dict)
+
+    @property
+    def runs(self) -> set[str | None]:
+        """The runs of all its series, selected or not."""
+        return {scan.name.get("run") for scan in self.present if scan.path.parent.name == "anat"}
 
     def of(self, *series: EchoSeries) -> list[Scan]:
         """Return the images of these series, in their order."""
-        by_path = {scan.path: scan for scan in self.scans}
-        return [by_path[path] for one in series for path in one.images]
+        by_place = {(scan.path, scan.volume): scan for scan in self.scans}
+        return [
+            by_place[path, storage.volume]
+            for one in series
+            for path, storage in zip(one.images, one.storage, strict=True)
+        ]

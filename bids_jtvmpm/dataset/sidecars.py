@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 from ..errors import InputError, Problems, unknown_key
 from .jsonfiles import as_flag, as_number, read_object, scalar
-from .names import Name
+from .names import Name, stem
 from .plan import Remark
 
 # The numbers that we read: unit, and the range outside which the unit must be another.
@@ -27,7 +28,23 @@ _RANGES = {
     "SpoilingGradientMoment": ("mT·s/m", 1e-5, 10.0),
     "SpoilingGradientDuration": ("seconds", 1e-5, 0.5),
 }
-KEYS = (*_RANGES, "MTState", "IntendedFor", "PhaseEncodingDirection", "PulseSequenceType", "Units")
+# All that --metadata may set: whatever can change a map or cause a refusal.
+KEYS = (
+    *_RANGES, "MTState", "IntendedFor", "B0FieldIdentifier", "B0FieldSource",
+    "PhaseEncodingDirection", "Units", "PulseSequenceType", "SequenceName", "PulseSequenceName",
+    "SpoilingState", "SpoilingType", "ImageType", "ImageTypeText", "NonlinearGradientCorrection",
+    "DeepLearning", "CoilCombinationMethod", "ReceiveCoilName", "ReceiveCoilActiveElements",
+    "MatrixCoilMode", "ReceiverGain", "ReceiveGain", "TxRefAmp", "PhilipsRescaleSlope",
+    "PhilipsScaleSlope", "UsePhilipsFloatNotDisplayScaling",
+)  # fmt: skip
+# The keys that list one value per volume of a 4D file, unless the name has this entity.
+PER_VOLUME = {
+    "EchoTime": "echo",
+    "FlipAngle": "flip",
+    "MTState": "mt",
+    "RepetitionTimeExcitation": "flip",
+    "RepetitionTime": "flip",
+}
 _REMEDY = "Correct the sidecar, or give the value with --metadata."
 
 
@@ -73,12 +90,19 @@ def read_overrides(path: Path) -> list[Layer]:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """An image with the sidecars that apply to it. These are read only when a value is needed."""
+    """An image with the sidecars that apply to it. These are read only when a value is needed.
+
+    It may be one ``volume`` of its file, or the real part beside an ``imaginary`` one. A
+    ``preferred`` one comes from ``--derivatives``.
+    """
 
     path: Path
     name: Name
     sidecars: Sequence[tuple[Path, Name]]
     overrides: Sequence[Layer]
+    volume: int | None = None
+    imaginary: Path | None = None
+    preferred: bool = False
 
     @functools.cached_property
     def layers(self) -> list[Layer]:
@@ -102,7 +126,10 @@ class Scan:
                     f"{self.path}: {key} differs between {best.source} and {other.source}, and "
                     f"neither is the more specific. {_REMEDY}"
                 )
-        return best.values[key], best.source
+        value = best.values[key]
+        if self.volume is not None and key in PER_VOLUME and isinstance(value, list):
+            value = value[self.volume] if len(value) > max(self.volume, 1) else value
+        return value, best.source
 
     def has(self, key: str) -> bool:
         """Tell whether any layer gives this key."""
@@ -116,6 +143,17 @@ class Scan:
         """Return a trimmed string, empty if the key is absent."""
         value = self.lookup(key)[0]
         return "" if value is None else str(scalar(value))
+
+    def comparable(self, key: str) -> float | str:
+        """Return a value such that spellings of one number, or of one word, are equal."""
+        number = self.value(key)
+        return self.text(key).lower() if number is None else float(f"{number:.4g}")
+
+    def words(self, key: str) -> set[str]:
+        """Return the trimmed entries of a list, or of a string as DICOM joins them."""
+        value = self.lookup(key)[0]
+        entries = value if isinstance(value, list) else [] if value is None else [value]
+        return {word.strip() for entry in entries for word in str(entry).split("\\")} - {""}
 
     def flag(self, key: str) -> bool:
         """Return a Boolean, or refuse."""
@@ -169,7 +207,22 @@ class Scan:
         others = [lower for lower, name in present.items() if name not in KEYS]
         cause = "" if self.layers else " No sidecar applies to this image."
         if "acqpar" in present:
-            cause = " The sidecar is in hMRI's acqpar format, which is not BIDS and uses ms."
-        elif close := difflib.get_close_matches(key.lower(), others, n=1, cutoff=0.85):
+            raise InputError(
+                f"{self.path}: {key} is missing. The sidecar is in hMRI's acqpar format, which is "
+                "not BIDS and uses ms. Convert the toolbox's folder with bids-jtvmpm-import (see "
+                "docs/importing.md), or give the value with --metadata."
+            )
+        if close := difflib.get_close_matches(key.lower(), others, n=1, cutoff=0.85):
             cause = f" Is {present[close[0]]!r} a misspelling of it?"
         raise InputError(f"{self.path}: {key} is missing.{cause} {_REMEDY}")
+
+
+def overriding(scans: Sequence[Scan], values: dict[str, Any]) -> str:
+    """Return the text of a ``--metadata`` file that gives these images these values."""
+    first = scans[0].name
+    shared = {
+        key: value
+        for key, value in first.entities.items()
+        if all(scan.name.get(key) == first.get(key) for scan in scans)
+    }
+    return json.dumps({f"{stem(shared)}_{first.suffix}": values})

@@ -11,9 +11,18 @@ from ..physics import spoiling
 from ..physics.maps import Spoiling
 from ..physics.signal import Contrast
 from .jsonfiles import as_number, read_object
+from .plan import Remark
 from .sidecars import Scan
 
 _KEYS = ("a", "b", "SpoilingRFPhaseIncrement", "GradientLobes")
+_FIELD, _INCREMENT = "MagneticFieldStrength", "SpoilingRFPhaseIncrement"
+_SPOILER = (_INCREMENT, "SpoilingGradientMoment", "SpoilingGradientDuration")
+_RETIRED = Remark(
+    "note",
+    "spoiling_retired",
+    "The small-angle spoiling coefficients are those of hMRI v0.6.1, and no longer in hMRI v1.0.",
+    action="Unless you compare with older results, drop --small-angle or use --spoiling simulate.",
+)
 _simulated = functools.cache(spoiling.simulated)  # participants share their protocol
 
 
@@ -46,7 +55,7 @@ def _from_file(path: Path) -> Spoiling | spoiling.Spoiler:
 
 def _from_sidecar(scan: Scan) -> spoiling.Spoiler:
     problems, values = Problems(), []
-    for key in ("SpoilingRFPhaseIncrement", "SpoilingGradientMoment", "SpoilingGradientDuration"):
+    for key in _SPOILER:
         with problems.collect():
             values.append(scan.number(key))
     problems.raise_any()
@@ -54,13 +63,48 @@ def _from_sidecar(scan: Scan) -> spoiling.Spoiler:
     return spoiling.Spoiler(increment, ((moment / duration, 1000 * duration),))
 
 
+def _check_listed(
+    contrasts: Sequence[Contrast], scans: Sequence[Scan], notes: list[Remark]
+) -> None:
+    """Refuse a listed set derived for another spoiler or field, which may err in sign."""
+    tesla, increment = spoiling.listed_for(contrasts)
+    unchecked = set()
+    for scan in scans:
+        for key, value, tolerance in ((_FIELD, tesla, 0.1 * tesla), (_INCREMENT, increment, 0.05)):
+            if value is None or not scan.has(key):
+                unchecked.add(key)
+                continue
+            stated = scan.number(key)
+            if abs(min(stated, 360 - stated) - value) > tolerance:  # ±Φ spoil alike
+                missing = " and ".join(key for key in (*_SPOILER, _FIELD) if not scan.has(key))
+                raise InputError(
+                    f"{scan.path}: {key} is {stated:g}, and the listed spoiling coefficients are "
+                    f"for {value:g}. Use --spoiling simulate"
+                    + f", and give {missing} with --metadata" * bool(missing)
+                    + ". Or drop the option."
+                )
+    if unchecked:
+        notes.append(
+            Remark(
+                "warn" if increment is None and any(s.has(_INCREMENT) for s in scans) else "note",
+                "spoiling_unchecked",
+                "The listed spoiling coefficients could not be checked against "
+                f"{' and '.join(sorted(unchecked))}.",
+                "The sidecars or the set do not state it.",
+                "Use --spoiling simulate unless the sequence is the one that the set was made for.",
+            )
+        )
+
+
 def read_spoiling(
-    option: str, series: Sequence[tuple[Contrast, Scan]], small_angle: bool
+    option: str, series: Sequence[tuple[Contrast, Scan]], small_angle: bool, notes: list[Remark]
 ) -> Spoiling:
     """Return the coefficients for the series without MT pulse, each given with one of its scans."""
     contrasts, scans = zip(*series, strict=True)
     if option == "listed":
         if found := spoiling.listed(contrasts, small_angle):
+            _check_listed(contrasts, scans, notes)
+            notes += [_RETIRED] * small_angle
             return found
         other = spoiling.listed(contrasts, not small_angle)
         hint = f"They exist {'without' if small_angle else 'with'} --small-angle. " if other else ""

@@ -39,4 +39,4 @@ def describe_plan(plan: Acquisition) -> Iterator[str]:
     yield f"Maps: {', '.join([*names, 'S0'])}"
     yield from (f"No {name}: it {reason}" for name, reason in plan.missing_maps().items())
     for note in plan.notes:
-        yield f"{_LEVELS[note.level]} [{note.code}]: {note.finding} {note.action}".rstrip()
+        yield " ".join(filter(None, [f"{_LEVELS[note.level]} [{note.code}]:", *note[2:]]))

@@ -1,19 +1,31 @@
 """Check the metadata of a B1 measurement, and put its images in order."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+import re
 
 import numpy as np
 
 from ..errors import InputError
-from .links import choose, measurements, member_and_tail
-from .plan import FieldMap, Remark, TransmitScan
+from ..settings import Settings
+from .comparing import check_alike
+from .field_maps import read_field_map
+from .links import member_and_tail, namesakes
+from .plan import Remark, Storage, TransmitScan
+from .scaling import common_scales, stored_value_of
 from .series import grouped
 from .session import Session
 from .sidecars import Scan, on_metadata
 
 _REMEDY = "Correct it, give the right values with --metadata, or go without by --b1 none."
 _ASSUMED_T1 = ((3.0, 7.0), (1.192, 1.633))  # tesla, seconds: the hMRI toolbox's values
+# Spellings of Units, in lower case and without separators, and the stored value of one degree.
+_ANGLES = {
+    r"deg(rees?)?|°": 1.0,
+    r"(0\.1|1/10|deci|tenths?(ofa?)?)(deg(rees?)?|°)|(deg(rees?)?|°)([x*×]|/)10": 10.0,
+    r"rad(ians?)?": math.pi / 180,
+}
+_FIELDS = re.compile(r"(micro|nano|[muµμn])?t(esla)?(/v)?|k?hz|rad/s|v(olts?)?")
 
 
 def _members(scans: list[Scan], *names: str) -> list[Scan]:
@@ -22,11 +34,6 @@ def _members(scans: list[Scan], *names: str) -> list[Scan]:
         wanted = " and ".join(f"acq-{name}" for name in names)
         raise InputError(f"{scans[0].path}: needs one image each of {wanted}. {_REMEDY}")
     return [by_name[name] for name in names]
-
-
-def _namesakes(scan: Scan, others: Sequence[Scan]) -> dict[str, Scan]:
-    """Return by suffix the images that have the same entities."""
-    return {one.name.suffix: one for one in others if one.name.entities == scan.name.entities}
 
 
 def _afi(scans: list[Scan]) -> TransmitScan:
@@ -54,47 +61,56 @@ def _dam(scans: list[Scan]) -> TransmitScan:
     return TransmitScan("TB1DAM", (scans[0].path, scans[1].path), scans[0].path, (angles[0],))
 
 
-def _angle_map(scans: list[Scan]) -> TransmitScan:
+def _angle_map(scans: list[Scan], settings: Settings) -> TransmitScan:
     angles, *anatomy = _members(scans, *("famp", "anat")[: len(scans)])
-    companion = anatomy[0].path if anatomy else None
+    kind, companion = angles.name.suffix, anatomy[0].path if anatomy else None
     # The anatomical image may carry the readout's angle, not that of the preparation.
-    return TransmitScan(
-        angles.name.suffix, (angles.path,), companion, (angles.number("FlipAngle"),)
+    if kind == "TB1TFL" and (scale := settings.b1_scale or _angle_scale(angles)):
+        return TransmitScan(kind, (angles.path,), companion, _stated_angle(angles), scale=scale)
+    return TransmitScan(kind, (angles.path,), companion, (angles.number("FlipAngle"),))
+
+
+def _stated_angle(scan: Scan) -> tuple[float, ...]:
+    return tuple(filter(None, [scan.value("FlipAngle")]))
+
+
+def _unit(scan: Scan) -> str:
+    return re.sub(r"[\s_-]", "", scan.text("Units").lower())
+
+
+def _angle_scale(scan: Scan) -> float | None:
+    """Return the stored value that means the nominal angle, if ``Units`` is one of angles."""
+    for pattern, per_degree in _ANGLES.items():
+        if re.fullmatch(pattern, _unit(scan)):
+            if not scan.has("FlipAngle"):
+                raise InputError(
+                    f"{scan.path}: Units is {scan.text('Units')}, but FlipAngle is missing. Give "
+                    "the nominal angle with --metadata, or its stored value with --b1-scale."
+                )
+            return per_degree * scan.number("FlipAngle")
+    return None
+
+
+def _ready_made(scan: Scan, session: Session, settings: Settings) -> TransmitScan:
+    twins = namesakes(scan, session)
+    # Beside a B0 map of the same name, the magnitude image is that map's.
+    companion = (
+        twins["magnitude"].path if "magnitude" in twins and "fieldmap" not in twins else None
     )
-
-
-def _field_map(epi: list[Scan], session: Session) -> FieldMap | None:
-    """Return the B0 map for SE/STE images, or None if there is none. Refuse one in doubt."""
-    candidates = measurements(session.scans, ("phasediff", "fieldmap"))
-    # Converters link these maps to all sorts of scans, so the only one serves whatever it names.
-    chosen = candidates[0] if len(candidates) == 1 else choose(candidates, epi, session)
-    if chosen is None:
-        return None
-    b0, first = chosen[0], epi[0]
-    siblings = _namesakes(b0, session.scans)
-    magnitude = siblings.get("magnitude1") or siblings.get("magnitude")
-    readout_time, direction = first.number("TotalReadoutTime"), first.text("PhaseEncodingDirection")
-    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
-        raise InputError(f"{first.path}: PhaseEncodingDirection is not given as i, j or k, ±.")
-    if magnitude is None:
-        raise InputError(f"{b0.path}: has no magnitude image.")
-    delta_te = None
-    if b0.name.suffix == "phasediff":
-        times = b0.number("EchoTime1"), b0.number("EchoTime2")
-        delta_te = times[1] - times[0]
-        stated = [
-            (siblings[name].number("EchoTime"), time)
-            for name, time in zip(("magnitude1", "magnitude2"), times, strict=True)
-            if name in siblings and siblings[name].has("EchoTime")
-        ]
-        if delta_te <= 0 or not all(math.isclose(*pair, rel_tol=0.01) for pair in stated):
-            raise InputError(
-                f"{b0.path}: EchoTime1 and EchoTime2 are out of order, or contradict the "
-                "magnitudes."
-            )
-    elif b0.text("Units") != "Hz":
-        raise InputError(f"{b0.path}: Units is not Hz.")
-    return FieldMap(b0.path, magnitude.path, delta_te, direction, readout_time)
+    scale = settings.b1_scale or _angle_scale(scan)
+    if scale and settings.b1_units != "auto":
+        raise InputError(
+            f"{scan.path}: Units is {scan.text('Units')}, which contradicts --b1-units. Drop the "
+            "option, or correct Units with --metadata."
+        )
+    if not scale and settings.b1_units == "auto" and _FIELDS.fullmatch(_unit(scan)):
+        raise InputError(
+            f"{scan.path}: Units is {scan.text('Units')}, which does not tell the flip angle. Give "
+            "the value that means the nominal angle with --b1-scale."
+        )
+    return TransmitScan(
+        "TB1map", (scan.path,), companion, scale=scale, display_scale=stored_value_of(100, scan)
+    )
 
 
 def _spin_and_stimulated(
@@ -112,7 +128,7 @@ def _spin_and_stimulated(
         )
     field_map = None
     try:
-        if (field_map := _field_map(scans, session)) is None:
+        if (field_map := read_field_map(scans, session)) is None:
             notes.append(
                 on_metadata("The SE/STE B1 map is not unwarped: the session has no B0 map for it.")
             )
@@ -130,10 +146,13 @@ def _spin_and_stimulated(
     )
 
 
-def read_transmit(
-    scans: list[Scan], session: Session, tesla: float | None, notes: list[Remark]
+def _by_kind(
+    scans: list[Scan],
+    session: Session,
+    tesla: float | None,
+    settings: Settings,
+    notes: list[Remark],
 ) -> TransmitScan:
-    """Return the plan for one B1 measurement."""
     first = scans[0]
     match first.name.suffix:
         case "TB1AFI":
@@ -141,17 +160,38 @@ def read_transmit(
         case "TB1DAM":
             return _dam(scans)
         case "TB1TFL" | "TB1RFM":
-            return _angle_map(scans)
+            return _angle_map(scans, settings)
         case "TB1EPI":
             return _spin_and_stimulated(scans, session, tesla, notes)
         case "TB1map" if len(scans) == 1:
-            twins = _namesakes(first, session.scans)
-            # Beside a B0 map of the same name, the magnitude image is that map's.
-            own = "magnitude" in twins and "fieldmap" not in twins
-            return TransmitScan("TB1map", (first.path,), twins["magnitude"].path if own else None)
+            return _ready_made(first, session, settings)
         case "TB1map":
             raise InputError(f"{first.path}: also exists as {scans[1].path.name}. Remove one.")
     raise InputError(
         f"{first.path}: {first.name.suffix} scans are not supported. Add a TB1map made by another "
         "tool and select it with --bids-filter-file, or use --b1 none."
+    )
+
+
+def read_transmit(
+    scans: list[Scan],
+    session: Session,
+    tesla: float | None,
+    settings: Settings,
+    notes: list[Remark],
+) -> TransmitScan:
+    """Return the plan for one B1 measurement; ``tesla`` is the series' field strength, if known."""
+    plan = _by_kind(scans, session, tesla, settings, notes)
+    if settings.b1_scale and not plan.scale:
+        raise InputError(
+            f"{scans[0].path}: --b1-scale applies to a TB1map or TB1TFL only. Drop the option."
+        )
+    compared = [scan for scan in scans if scan.path in plan.images]
+    check_alike(compared, notes)
+    scales = common_scales(compared, notes)
+    return dataclasses.replace(
+        plan,
+        trusted=settings.trust_b1,
+        field_strength=tesla or scans[0].value("MagneticFieldStrength"),
+        storage=tuple(Storage(scale=scales[path]) for path in plan.images),
     )

@@ -1,6 +1,5 @@
 """Choose the B1 measurement of the excitation, and that of the MT pulse if it has its own."""
 
-import json
 from collections.abc import Sequence
 
 from ..errors import InputError
@@ -8,15 +7,15 @@ from .filters import TRANSMIT_SUFFIXES
 from .links import choose, measurements, targets
 from .plan import EchoSeries
 from .session import Session
-from .sidecars import Scan
+from .sidecars import Scan, overriding
 
 
 def _only_for_the_pulse(measurement: list[Scan]) -> InputError:
-    unlinked = {scan.path.name.split(".")[0]: {"IntendedFor": list[str]()} for scan in measurement}
+    unlinked = overriding(measurement, {"IntendedFor": []})
     return InputError(
         f"{measurement[0].path}: IntendedFor names the MT-weighted images alone, so this scan "
         "serves the MT pulse, and none serves the excitation. If it serves both, undo the link "
-        f"with this --metadata: {json.dumps(unlinked)}. Else go without by --b1 none."
+        f"with this --metadata: {unlinked}. Else go without by --b1 none."
     )
 
 
@@ -33,7 +32,7 @@ def choose_transmit(
     )
     excited = {path for one in plain for path in one.images}
     pulsed = {path for one in saturated for path in one.images}
-    links = [targets(one, session.root) for one in candidates]
+    links = [targets(one, session) for one in candidates]
     own = [
         one
         for one, paths in zip(candidates, links, strict=True)

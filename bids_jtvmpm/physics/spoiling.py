@@ -16,6 +16,7 @@ _GAMMA = 2 * np.pi * 42.58e6  # rad/s/T
 _ORDERS = np.arange(-30, 31)
 
 # (small angle, PDw and T1w repetition times in ms, their angles): the hMRI toolbox's a and b.
+# Those for small angles are from its release 0.6.1, and no longer in 1.0.
 _LISTED = {
     (False, 25, 25, 6, 21): ((19.6072, -26.8305, 13.7302), (-0.0485, 0.0496, 0.9820)),
     (False, 19.5, 19.5, 6, 24): ((21.8584, -28.7113, 9.1151), (-0.0452, 0.0534, 0.9845)),
@@ -27,6 +28,9 @@ _LISTED = {
     (True, 24.5, 24.5, 6, 21): ((71.2818, -92.2993, 45.8278), (-0.137859, 0.122423, 0.957643)),
     (True, 25, 25, 6, 21): ((57.4276, -79.3007, 39.2186), (-0.121114, 0.121684, 0.955987)),
 }
+# The field strength in tesla and the RF phase increment in degrees that a set was derived for.
+# The older ones are all for 3 T, and the toolbox does not state their increments.
+_DERIVED_FOR = {(25, 25, 6, 21): (3.0, 137.0), (19.5, 19.5, 6, 24): (7.0, 144.0)}
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,25 @@ TISSUE_3T = Tissue(tuple(np.linspace(0.5, 2, 16)), tuple(np.linspace(0.7, 1.3, 1
 TISSUE_7T = Tissue(tuple(np.linspace(0.75, 2, 6)), tuple(np.linspace(0.4, 1.6, 5)), 0.04)
 
 
+def _is_protocol(contrasts: Sequence[Contrast], protocol: Sequence[float]) -> bool:
+    wanted = [1000 * c.repetition_time for c in contrasts] + [c.flip_angle for c in contrasts]
+    return len(wanted) == 4 and np.allclose(wanted, protocol, rtol=1e-3)
+
+
 def listed(contrasts: Sequence[Contrast], small_angle: bool) -> Spoiling | None:
     """Return the published coefficients for this PDw and T1w pair, if there are any."""
-    wanted = [1000 * c.repetition_time for c in contrasts] + [c.flip_angle for c in contrasts]
     for (small, *protocol), (a, b) in _LISTED.items():
-        if small == small_angle and len(wanted) == 4 and np.allclose(wanted, protocol, rtol=1e-3):
+        if small == small_angle and _is_protocol(contrasts, protocol):
             return Spoiling(a, b)
     return None
+
+
+def listed_for(contrasts: Sequence[Contrast]) -> tuple[float, float | None]:
+    """Return the field strength of a listed protocol, and its RF phase increment if known."""
+    for protocol, conditions in _DERIVED_FOR.items():
+        if _is_protocol(contrasts, protocol):
+            return conditions
+    return 3.0, None
 
 
 def _diffusion_weighting(spoiler: Spoiler, repetition_time: float) -> tuple[np.ndarray, float]:

@@ -8,17 +8,25 @@ from scipy.spatial.transform import Rotation
 
 from bids_jtvmpm.calibration.flip_angles import raw_field
 from bids_jtvmpm.calibration.transmit import estimate_transmit
+from bids_jtvmpm.calibration.unwarping import find_unwarping
 from bids_jtvmpm.dataset.images import read_header, read_volume
 from bids_jtvmpm.dataset.index import Index
 from bids_jtvmpm.dataset.links import measurements
 from bids_jtvmpm.dataset.reading import read_transmit_images
 from bids_jtvmpm.dataset.transmit import read_transmit
+from bids_jtvmpm.errors import InputError
 from bids_jtvmpm.settings import Settings
 from bids_jtvmpm.space.registration import Target
 from tests import toy
+from tests.dataset.remedies import codes, plans
 from tests.running import run
 
 DENSITY = toy.AMPLITUDE / 10
+PHILIPS = {
+    "UsePhilipsFloatNotDisplayScaling": 1,
+    "PhilipsRescaleSlope": 2,
+    "PhilipsScaleSlope": 0.01,
+}
 
 
 def afi(dataset, order=("tr1", "tr2"), flip=60, times=(0.02, 0.1)):
@@ -237,7 +245,7 @@ def test_every_way_to_state_the_spoiling_agrees(dataset, clean):
 
 def planned(root, kind):
     session = next(Index(root, Settings()).sessions("01"))
-    return read_transmit(measurements(session.scans, [kind])[0], session, None, [])
+    return read_transmit(measurements(session.scans, [kind])[0], session, None, Settings(), [])
 
 
 def test_real_afi_equals_the_published_values(data):
@@ -260,3 +268,96 @@ def test_real_se_ste_is_plausible_and_the_stated_sign_matches_best(data):
         [0.8, 1, 1.15], abs=0.06
     )
     assert np.percentile(np.abs(np.diff(values, axis=2))[target.core.data[..., 1:]], 99) < 0.06
+
+
+def field_of(dataset, **options):
+    """Return the planned scan's field within the head, without fitting."""
+    (plan,) = plans(dataset, **options)
+    if hasattr(plan, "problems"):
+        raise InputError(*plan.problems)
+    first = read_header(plan.series[0].images[0])
+    target = Target.prepare(read_volume(first.path))
+    images, units = read_transmit_images(plan.transmit), options.get("b1_units", "auto")
+    field = estimate_transmit(plan.transmit, images, target, units, False).factor
+    return first.as_stored(field.extended_to(first.grid))[toy.HEAD]
+
+
+@pytest.mark.parametrize(
+    ("stored", "sidecar"),
+    [
+        (90, {"Units": "Degrees", "FlipAngle": 90}),
+        (800, {"Units": "0.1 deg", "FlipAngle": 80}),
+        (np.pi / 3, {"Units": "rad", "FlipAngle": 60}),
+        (100, {"Units": "arbitrary", "FlipAngle": 80}),
+        (5000, PHILIPS),
+        (100, PHILIPS),
+    ],
+)
+def test_the_sidecar_gives_a_maps_scale(bare, stored, sidecar):
+    bare.field("TB1map", stored * toy.B1, **sidecar)
+    np.testing.assert_allclose(field_of(bare), toy.B1[toy.HEAD], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("stored", "sidecar"), [(800, {}), (90, {"Units": "degrees"}), (1.2, {"Units": "µT"})]
+)
+def test_any_other_scale_needs_the_option(bare, stored, sidecar):
+    bare.field("TB1map", stored * toy.B1, **sidecar)
+    with pytest.raises(InputError, match="--b1-scale"):
+        field_of(bare)
+    np.testing.assert_allclose(field_of(bare, b1_scale=stored), toy.B1[toy.HEAD], rtol=1e-5)
+
+
+def test_options_that_contradict_the_scan(bare):
+    afi(bare)
+    with pytest.raises(InputError, match=r"TB1TFL only\. Drop the option"):
+        field_of(bare, b1_scale=100)
+    bare.remove("TB1AFI")
+    bare.field("TB1map", 90 * toy.B1, Units="deg", FlipAngle=90)
+    with pytest.raises(InputError, match=r"contradicts --b1-units\. Drop the option"):
+        field_of(bare, b1_units="percent")
+
+
+def test_sfam_is_the_angle_map(bare):
+    tfl(bare)
+    expected = field_of(bare)
+    bare.rename("famp", "sfam")
+    np.testing.assert_array_equal(field_of(bare), expected)
+    bare.edit("sfam", FlipAngle=10)
+    np.testing.assert_allclose(field_of(bare, b1_scale=800), expected, rtol=1e-6)
+
+
+def test_a_low_field_is_normal_at_7_t_and_can_be_vouched_for_elsewhere(bare):
+    afi(bare, flip=110)
+    with pytest.raises(InputError, match="--trust-b1"):
+        field_of(bare)
+    trusted = field_of(bare, trust_b1=True)
+    np.testing.assert_allclose(trusted, toy.B1[toy.HEAD] * 60 / 110, rtol=0.025)
+    bare.edit("MPM", MagneticFieldStrength=7)
+    np.testing.assert_array_equal(field_of(bare), trusted)
+
+
+@pytest.mark.parametrize("form", ["Hz", "rad/s", "phases"])
+def test_the_keys_choose_the_b0_map_in_any_form(bare, form):
+    epi(bare, TotalReadoutTime=0.025, PhaseEncodingDirection="j", B0FieldSource="b1")
+    offset = 80 * np.sin(toy.X / 6)
+    for name in ("acq-a_magnitude", "acq-b_magnitude"):
+        bare.field(name, DENSITY)
+    link = f"fmap/{bare.files('TB1EPI.nii')[0].name}"
+    bare.field("acq-a_fieldmap", toy.Y, Units="Hz", B0FieldIdentifier="bold", IntendedFor=link)
+    if form == "phases":
+        for k, time in ((1, 0.01), (2, 0.014)):
+            phase = np.angle(np.exp(2j * np.pi * offset * time + 1j * toy.Y))
+            bare.field(
+                f"acq-b_phase{k}", phase * 4096 / np.pi, EchoTime=time, B0FieldIdentifier="b1"
+            )
+    else:
+        stored = offset * (2 * np.pi if form == "rad/s" else 1)
+        bare.field("acq-b_fieldmap", stored, Units=form, B0FieldIdentifier=["b1", "other"])
+    scan = plans(bare)[0].transmit
+    images = read_transmit_images(scan)
+    shift = find_unwarping(scan.field_map, images, images.b0_magnitude).shift
+    found = np.abs(images.header.as_stored(shift))[toy.RADIUS < 0.6]
+    np.testing.assert_allclose(found, 0.025 * np.abs(offset)[toy.RADIUS < 0.6], atol=0.25)
+    bare.edit("TB1EPI", B0FieldSource="absent")
+    assert "B0FieldIdentifier of no B0 map" in codes(*plans(bare))["metadata"].finding

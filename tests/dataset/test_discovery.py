@@ -150,7 +150,7 @@ def test_phase_is_ignored_and_a_doubled_echo_needs_a_filter(dataset, clean):
 def test_only_the_requested_participant_and_the_root_are_listed(dataset, monkeypatch):
     dataset.add("sub-010")
     listed, listdir = [], os.listdir
-    monkeypatch.setattr(index.os, "listdir", lambda path: listed.append(str(path)) or listdir(path))
+    monkeypatch.setattr(os, "listdir", lambda path: listed.append(str(path)) or listdir(path))
     result = run(dataset.root, "--participant-label", "01", "--dry-run")
     assert "sub-010" not in result.text + " ".join(listed)
     for line in (

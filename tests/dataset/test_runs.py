@@ -60,7 +60,7 @@ def test_a_repeat_beside_a_whole_run_can_be_left_out_or_swapped_in(empty):
     refusal, whole = plans(empty)
     assert (refusal.name, whole.name) == ("sub-01_run-2", "sub-01_run-1")
     _, path = advised(empty, refusal.problems[0], "--bids-filter-file")
-    assert plans(empty, bids_filter_file=path) == [whole]
+    assert [plan.files() for plan in plans(empty, bids_filter_file=path)] == [whole.files()]
     path.write_text(path.read_text().replace('"run": "2"', '"run": "1"'))
     (plan,) = plans(empty, bids_filter_file=path)
     assert ["run-2" in one.images[0].name for one in plan.series] == [False, True, False]

@@ -65,7 +65,10 @@ def test_repetition_time_and_mt_entity_stand_in(dataset, clean):
         ({"FlipAngle": 3}, ["contradicts its name"]),
         ({"FlipAngle": 6}, ["the same FlipAngle"]),
         ({"MTState": True}, ["MTState is true", "mt-off"]),
-        ({"EchoTime": None, "acqpar": [{"EchoTime": 2.3}]}, ["EchoTime is missing", "hMRI"]),
+        (
+            {"EchoTime": None, "acqpar": [{"EchoTime": 2.3}]},
+            ["EchoTime is missing", "bids-jtvmpm-import"],
+        ),
         (
             dict.fromkeys(["EchoTime", "FlipAngle", "RepetitionTimeExcitation"]),
             ["EchoTime is missing", "FlipAngle is missing", "RepetitionTimeExcitation is missing"],
