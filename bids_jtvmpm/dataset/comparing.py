@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from .expected_noise import noise_factor
+from .jsonfiles import as_flag
 from .plan import EchoSeries, Remark
 from .scaling import common_scales
 from .session import Session
@@ -27,11 +28,12 @@ def _processing(scan: Scan, key: str) -> Hashable:
 
 def _switch(scan: Scan, key: str) -> Hashable:
     """Take an absent key for false, since converters leave out a step that did not run."""
-    return "true" if scan.has(key) and scan.flag(key) else "false"
+    return "true" if as_flag(scan.lookup(key)[0]) else "false"
 
 
 def _setting(scan: Scan, key: str) -> Hashable:
-    return scan.comparable(key) if scan.has(key) else None
+    value = scan.comparable(key)
+    return None if value in ("", "n/a", "unknown") else value
 
 
 class _Rule(NamedTuple):

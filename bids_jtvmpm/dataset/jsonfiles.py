@@ -95,4 +95,4 @@ def as_flag(value: Any) -> bool | None:
         "no": False,
         "0": False,
     }
-    return words.get(str(scalar(value)).lower())
+    return words.get(str(scalar(value)).lower().removesuffix(".0"))

@@ -41,6 +41,7 @@ class Name:
     stray: tuple[str, ...] = ()
 
     @classmethod
+    @functools.lru_cache(1024)  # a participant's folders are looked at more than once
     def parse(cls, filename: str) -> "Name":
         """Split a file name, without folder."""
         from bids.layout import parse_file_entities

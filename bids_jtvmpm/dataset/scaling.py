@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
+from .jsonfiles import as_flag
 from .names import listed
 from .plan import Remark
 from .sidecars import Scan, overriding
@@ -19,7 +20,7 @@ _EQUAL = 1e-4  # sidecars give six digits
 
 
 def _is_float(scan: Scan) -> bool | None:
-    return scan.flag(_IS_FLOAT) if scan.has(_IS_FLOAT) else None
+    return as_flag(scan.lookup(_IS_FLOAT)[0])
 
 
 def _display_factor(scan: Scan) -> float | None:

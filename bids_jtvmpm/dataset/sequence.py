@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError
 from .filters import leaving_out
+from .jsonfiles import as_flag
 from .plan import Remark
 from .sidecars import Scan, overriding
 
@@ -24,7 +25,7 @@ def _objections(scan: Scan) -> dict[str, object]:
         name = re.sub(r"[^a-z0-9]", "", scan.text(key).lower())
         if _NO_DECAY.search(name) or (weighted and _UNSPOILED.search(name)):
             found[key] = "SPGR"
-    if weighted and scan.has("SpoilingState") and not scan.flag("SpoilingState"):
+    if weighted and as_flag(scan.lookup("SpoilingState")[0]) is False:
         found["SpoilingState"] = True
     return found
 

@@ -146,8 +146,8 @@ class Scan:
 
     def comparable(self, key: str) -> float | str:
         """Return a value such that spellings of one number, or of one word, are equal."""
-        number = self.value(key)
-        return self.text(key).lower() if number is None else float(f"{number:.4g}")
+        number, text = self.value(key), self.text(key).replace("\0", "").lower()
+        return " ".join(text.split()) if number is None else float(f"{number:.4g}")
 
     def words(self, key: str) -> set[str]:
         """Return the trimmed entries of a list, or of a string as DICOM joins them."""

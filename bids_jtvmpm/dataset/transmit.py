@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import unicodedata
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _ANGLES = {
     r"(0\.1|1/10|deci|tenths?(ofa?)?)(deg(rees?)?|°)|(deg(rees?)?|°)([x*×]|/)10": 10.0,
     r"rad(ians?)?": math.pi / 180,
 }
+_RELATIVE = re.compile(r"|.*(percent|%|ratio|arbitrary|fraction|relative|less).*|[ap]u|n/a|none|1")
 _FIELDS = re.compile(r"(micro|nano|[muµμn])?t(esla)?(/v)?|k?hz|rad/s|v(olts?)?")
 
 
@@ -75,7 +77,8 @@ def _stated_angle(scan: Scan) -> tuple[float, ...]:
 
 
 def _unit(scan: Scan) -> str:
-    return re.sub(r"[\s_-]", "", scan.text("Units").lower())
+    text = unicodedata.normalize("NFKC", scan.text("Units")).lower()
+    return re.sub(r"[\s_()\[\]-]|\.(?!\d)", "", text)
 
 
 def _angle_scale(scan: Scan) -> float | None:
@@ -91,7 +94,9 @@ def _angle_scale(scan: Scan) -> float | None:
     return None
 
 
-def _ready_made(scan: Scan, session: Session, settings: Settings) -> TransmitScan:
+def _ready_made(
+    scan: Scan, session: Session, settings: Settings, notes: list[Remark]
+) -> TransmitScan:
     twins = namesakes(scan, session)
     # Beside a B0 map of the same name, the magnitude image is that map's.
     companion = (
@@ -103,11 +108,13 @@ def _ready_made(scan: Scan, session: Session, settings: Settings) -> TransmitSca
             f"{scan.path}: Units is {scan.text('Units')}, which contradicts --b1-units. Drop the "
             "option, or correct Units with --metadata."
         )
-    if not scale and settings.b1_units == "auto" and _FIELDS.fullmatch(_unit(scan)):
-        raise InputError(
-            f"{scan.path}: Units is {scan.text('Units')}, which does not tell the flip angle. Give "
-            "the value that means the nominal angle with --b1-scale."
-        )
+    if not scale and settings.b1_units == "auto" and not _RELATIVE.fullmatch(_unit(scan)):
+        unknown = f"Units is {scan.text('Units'):.60}, which does not tell the flip angle."
+        remedy = "Give the value that means the nominal angle with --b1-scale."
+        if _FIELDS.fullmatch(_unit(scan)):
+            raise InputError(f"{scan.path}: {unknown} {remedy}")
+        finding = f"{scan.path.name} is read as percent or as a ratio."
+        notes.append(Remark("warn", "metadata", finding, unknown, remedy))
     return TransmitScan(
         "TB1map", (scan.path,), companion, scale=scale, display_scale=stored_value_of(100, scan)
     )
@@ -164,7 +171,7 @@ def _by_kind(
         case "TB1EPI":
             return _spin_and_stimulated(scans, session, tesla, notes)
         case "TB1map" if len(scans) == 1:
-            return _ready_made(first, session, settings)
+            return _ready_made(first, session, settings, notes)
         case "TB1map":
             raise InputError(f"{first.path}: also exists as {scans[1].path.name}. Remove one.")
     raise InputError(

@@ -110,3 +110,13 @@ def differences(job: Job, record: Record) -> list[str]:
         if path and _stamp(path) != old["Stamp"] and _digest(path) != old["SHA256"]:
             found.append(f"{name} changed")
     return found
+
+
+def ignored_a_scale(job: Job, record: Record) -> bool:
+    """Tell whether a record is of release 0.1.0, and the sidecars give a scale that it ignored."""
+    plan = job.acquisition
+    stacks = [one.storage for one in plan.series] + [one.storage for one in plan.receive]
+    stacks += [one.storage for one in plan.transmit_scans]
+    scaled = any(storage.scale != 1 for stack in stacks for storage in stack)
+    scaled |= any(scan.scale for scan in plan.transmit_scans)
+    return scaled and "storage" not in record["Parameters"]["series"][0]

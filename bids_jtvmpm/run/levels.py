@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import os
 import shutil
 from pathlib import Path
@@ -15,6 +16,7 @@ from ..dataset.plan import Acquisition, Refusal
 from ..dataset.preflight import check_images, header_remarks
 from ..dataset.summary import describe_plan
 from ..derivatives import folder, records
+from ..derivatives.fingerprint import ignored_a_scale
 from ..errors import Exit, InputError, Problems
 from ..pipeline.job import Job
 from ..report.pages import write_participant_page
@@ -26,6 +28,8 @@ from .resources import available_cpus, available_memory
 from .worker import Outcome, finished, give_up
 
 _GB = 1e9
+
+log = logging.getLogger(__name__)
 
 
 def run_dataset(
@@ -111,6 +115,18 @@ def _check_job(job: Job) -> None:
         )
 
 
+def _warn_if_outdated(job: Job) -> None:
+    """Finished work is kept, so say where an earlier release is known to have got it wrong."""
+    plan = job.acquisition
+    for record in records.read_records(job.output_dir, plan.entities["sub"]):
+        if record["Entities"] == plan.entities and ignored_a_scale(job, record):
+            log.warning(
+                "%s: release 0.1.0 made these maps, and ignored the scale that the sidecars give. "
+                "Make them again with --overwrite.",
+                plan.name,
+            )
+
+
 def _participants(
     bids_dir: Path, output_dir: Path, settings: Settings, announce: Announce
 ) -> list[Outcome]:
@@ -130,6 +146,7 @@ def _participants(
             job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlas)
             if records.is_finished(job):
                 outcomes.append(finished(job, "skipped"))
+                _warn_if_outdated(job)
                 with contextlib.suppress(OSError):  # a run may have been killed just before this
                     write_participant_page(output_dir, plan.entities["sub"])
             else:

@@ -285,7 +285,7 @@ def field_of(dataset, **options):
 @pytest.mark.parametrize(
     ("stored", "sidecar"),
     [
-        (90, {"Units": "Degrees", "FlipAngle": 90}),
+        (90, {"Units": "Degrees.", "FlipAngle": 90}),
         (800, {"Units": "0.1 deg", "FlipAngle": 80}),
         (np.pi / 3, {"Units": "rad", "FlipAngle": 60}),
         (100, {"Units": "arbitrary", "FlipAngle": 80}),
@@ -306,6 +306,11 @@ def test_any_other_scale_needs_the_option(bare, stored, sidecar):
     with pytest.raises(InputError, match="--b1-scale"):
         field_of(bare)
     np.testing.assert_allclose(field_of(bare, b1_scale=stored), toy.B1[toy.HEAD], rtol=1e-5)
+
+
+def test_an_unknown_unit_is_not_taken_for_percent_in_silence(dataset):
+    dataset.edit("TB1map", Units="Grad", FlipAngle=90)
+    assert "--b1-scale" in codes(*plans(dataset))["metadata"].action
 
 
 def test_options_that_contradict_the_scan(bare):

@@ -1,5 +1,7 @@
 """What must be equal across the series of an acquisition."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -28,6 +30,12 @@ def test_philips_displayed_values_are_brought_to_one_scale(dataset, clean):
     result = run(dataset.root)
     result.assert_same(clean)
     assert "Multiplied by 0.9091, 0.00119" in result.text
+    assert "--overwrite" not in run(dataset.root).text
+    record = result.json("record")
+    for series in record["Parameters"]["series"]:
+        del series["storage"]
+    result.path("record.json").write_text(json.dumps(record))
+    run(dataset.root).assert_refused("skipped", "ignored the scale", "--overwrite", code=0)
 
 
 def test_philips_floats_stay_and_unstated_scaling_is_refused(dataset):
@@ -71,7 +79,7 @@ def test_unlike_series_are_refused_by_their_key(dataset, key, usual, odd):
 def test_harmless_differences_pass_and_doubtful_ones_warn(dataset):
     dataset.edit("MPM", ImageType=["ORIGINAL", "M", "NORM"], TxRefAmp=250, ReceiveCoilName="Head")
     dataset.edit("T1w", ImageType=["NORM", "T1", "TE2"], TxRefAmp="251", ReceiveCoilName="HEAD ")
-    dataset.edit("MTw", MagneticFieldStrength=2.89, ReceiveCoilName=None)
+    dataset.edit("MTw", MagneticFieldStrength=2.89, ReceiveCoilName="n/a", SpoilingState="n/a")
     assert not plans(dataset)[0].notes
     dataset.edit("MPM", SpoilingRFPhaseIncrement=117)
     dataset.edit("T1w", SpoilingRFPhaseIncrement=0)
