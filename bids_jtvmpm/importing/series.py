@@ -154,9 +154,14 @@ class Target:
 Measurement = list[Target]  # the images that are used together
 
 
+def _stack_name(target: Target) -> tuple[str, ...]:
+    """Return a name without ``echo`` and ``part``, which a repeat may have or lack."""
+    return target.suffix, *(target.entities.get(key, "") for key in ("acq", "rec", "flip", "mt"))
+
+
 def number_runs(measurements: Sequence[Measurement]) -> None:
     """Give ``run`` to measurements whose files would otherwise share a name."""
-    names = [{(one.suffix, *sorted(one.entities.items())) for one in each} for each in measurements]
+    names = [set(map(_stack_name, each)) for each in measurements]
     families: list[list[int]] = []
     for k, own in enumerate(names):
         related = [family for family in families if any(own & names[j] for j in family)]

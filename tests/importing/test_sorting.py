@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.importing.running import imported
+from tests.running import run
 
 PHASE, NORM = ["ORIGINAL", "PRIMARY", "P", "ND"], ["ORIGINAL", "PRIMARY", "M", "ND", "NORM"]
 ANGLES = ["DERIVED", "PRIMARY", "FLIP ANGLE MAP", "ND"]
@@ -178,6 +179,26 @@ def test_what_the_app_compares_is_carried_over(folder):
     assert (
         fields.items() <= imported(folder.add("gre", **fields).path).sidecar("echo-1_MEGRE").items()
     )
+
+
+def test_the_app_plans_twins_runs_and_protocols_each_with_its_calibration(folder):
+    for voxel in (2, 2, 3):
+        folder.add("b1", 1, 8, **TFL).add("b1", 1, 80, ImageType=ANGLES, **TFL)
+        for name, fields in (("pdw", {}), ("t1w", {"flip": 21}), ("mtw", {"MTState": True})):
+            receive_pair(folder).add(name, voxel=voxel, **fields)
+            folder.add(name, voxel=voxel, ImageType=NORM, **fields)
+    plans = run(imported(folder.path).root, "--dry-run")
+    assert plans.code == 0, plans.text
+    assert "6 planned" in plans.text and plans.text.count("head/body") == 3
+    for k in (1, 2, 3):
+        assert plans.text.count(f"famp_run-{k}_TB1TFL") == 2
+
+
+def test_a_repeat_with_phase_is_a_run_like_one_without(folder):
+    result = imported(folder.add("gre").add("gre").add("gre", ImageType=PHASE).path)
+    assert result.names("echo-1") == [
+        f"run-{name}_MEGRE" for name in ("1_echo-1", "2_echo-1_part-mag", "2_echo-1_part-phase")
+    ]
 
 
 @pytest.mark.slow
