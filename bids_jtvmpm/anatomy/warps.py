@@ -15,7 +15,7 @@ from ..space.itk import to_image
 from ..space.volume import Volume
 
 _LEVELS = ((8.0, 30), (4.0, 40), (2.0, 25))  # voxel size in mm, iterations
-_FLUID, _ELASTIC = 1.5, 0.8  # SD in voxels by which each update, and their sum, is smoothed
+_FLUID, _ELASTIC = 1.5, 1.0  # SD in voxels by which each update, and their sum, is smoothed
 
 
 def has_syn(threads: int) -> bool:

@@ -15,7 +15,28 @@ MAPS = {
     "MTR": ("MTRmap", "percent"),
     "M0": ("M0map", "arbitrary"),
 }
-BIDSIGNORE = ("*.html", "*_xfm.*", "*_stats.*", "*_qc.*", "figures", "log")
+GROUP = "group"
+# What BIDS has no names for yet.
+BIDSIGNORE = (
+    "*.html",
+    "*_xfm.*",
+    "*_stats.*",
+    "*_qc.*",
+    "*_desc-smoothed_*",
+    "figures",
+    "log",
+    GROUP,
+)
+
+
+def group_mask(space: str, tissue: str) -> Path:
+    """Return the path of a tissue's explicit mask; ``space`` is the entities of its grid."""
+    return Path(GROUP, f"{space}_label-{tissue}_mask.nii.gz")
+
+
+def group_image(space: str, tissue: str, desc: str, name: str) -> Path:
+    """Return the path of the ``mean`` or ``sd`` of one of MAPS."""
+    return Path(GROUP, f"{space}_label-{tissue}_desc-{desc}_{MAPS[name][0]}.nii.gz")
 
 
 @dataclass(frozen=True)
@@ -34,6 +55,12 @@ class Names:
         session = f"ses-{self.entities['ses']}" if "ses" in self.entities else ""
         entities = {**self.entities, "acq": self.entities.get("acq", "") + series}
         return self.participant / session / datatype / f"{stem(entities)}_{ending}"
+
+    def endings(self, root: Path) -> list[str]:
+        """Return what follows this acquisition's stem in the names of the files in ``anat``."""
+        start = root / self.data("")
+        files = sorted(path.name for path in start.parent.glob("*"))
+        return [name.removeprefix(start.name) for name in files if name.startswith(start.name)]
 
     def modulated(self, space: str, tissue: str) -> Path:
         """Return the path of a tissue's volume per template voxel; ``space`` is its entities."""

@@ -1,50 +1,135 @@
 """What each quality figure means, and how large a difference in it matters."""
 
-DESCRIPTIONS = {
-    "overall": "Median of the map over the brain, else the tissue, in the map's unit",
-    "clipped": "Share of the brain, else the tissue, at the first echo's highest value",
-    "snr": "Median first echo of the reference series over its sigma, in WM, else in the tissue",
-    "chi2": "Reduced chi-squared of an unregularised fit; 1 if noise alone explains the residuals",
-    "invalid_share": "Share of the brain, else the tissue, in which some map has no value",
-    "b1_median": "Median transmit field in the brain, else the tissue, in percent",
-    "b1_low": "2nd percentile of the transmit field there, in percent",
-    "b1_high": "98th percentile of the transmit field there, in percent",
-    "b1_coverage": "Share of the tissue in which the transmit field was measured, not filled in",
-    "template_match": "Correlation of the placed template with the segmented map",
-    "brain_ml": "Volume of the brain mask in ml",
-    "iterations": "Iterations of the solver",
-    "sigma": "Noise standard deviation of the series, in the unit of its images",
-    "motion_mm": "Shift of the series against the reference, at the centre of the brain, in mm",
-    "motion_deg": "Rotation of the series against the reference, in degrees",
-    "mdi": "Motion degradation index: SD in WM of the series' own log-linear R2*, in 1/s",
-    "ghost": "Signal in the air beside the head, in percent of the tissue's",
-    "misfit": "Residual of the series' worst echo over that of the typical echo",
-    "R1": "Median R1 of the tissue, in 1/s",
-    "R2star": "Median R2* of the tissue, in 1/s",
-    "MTsat": "Median MTsat of the tissue, in percent",
-    "PD": "Median PD of the tissue, in percent",
-}
-# Figures whose healthy value is near zero need an absolute scale.
-_NEGLIGIBLE = {
-    "motion": 0.3,
-    "ghost": 0.5,
-    "invalid": 0.005,
-    "clipped": 0.005,
-    "iterations": 2.0,
-    "misfit": 0.05,
-    "chi2": 0.05,
-    "MTsat_CSF": 0.03,
-    "R2star_CSF": 0.5,
-}
+import math
+from typing import NamedTuple
+
+TOPICS = TISSUE, IMAGE, MOTION, TRANSMIT, ANATOMY, OTHER = (
+    "Tissue values",
+    "Noise and artefacts",
+    "Motion",
+    "Transmit field",
+    "Anatomy",
+    "Other figures",
+)
+
+
+class Metric(NamedTuple):
+    """A figure in words. ``{}`` in its title stands for the series, tissue or map in its name.
+
+    A departure from a group's median matters beyond both the ``relative`` and the ``absolute``
+    limit, and only if it has the ``sign`` that is bad; 0 means either.
+    """
+
+    title: str
+    unit: str
+    topic: str
+    description: str
+    relative: float = 0.0
+    absolute: float = 0.0
+    sign: int = 0
+
+    def matters(self, value: float, median: float) -> bool:
+        """Tell whether a value is far enough from the median to be worth a look."""
+        departure = self.sign * (value - median) if self.sign else abs(value - median)
+        limit = max(self.relative * abs(median), self.absolute)
+        return 0 < limit < departure
+
+
+# A name that ends in an underscore is completed by a series, a tissue or a map.
+METRICS = {
+    "R1_": Metric("R1 in {}", "1/s", TISSUE, "Median R1 of the tissue, in 1/s", 0.08),
+    "R2star_": Metric("R2* in {}", "1/s", TISSUE, "Median R2* of the tissue, in 1/s", 0.15),
+    "MTsat_": Metric("MTsat in {}", "%", TISSUE, "Median MTsat of the tissue, in percent", 0.1),
+    "PD_": Metric("PD in {}", "%", TISSUE, "Median PD of the tissue, in percent", 0.04),
+    "overall_": Metric(
+        "{} overall", "", TISSUE,
+        "Median of the map over the brain, else the tissue, in the map's unit", 0.15,
+    ),
+    "snr": Metric(
+        "SNR", "", IMAGE,
+        "Median first echo of the reference series over its sigma, in WM, else in the tissue",
+        0.25, sign=-1,
+    ),
+    "chi2": Metric(
+        "Reduced χ²", "", IMAGE,
+        "Reduced chi-squared of an unregularised fit; 1 if noise alone explains the residuals",
+        0.3, 0.3, 1,
+    ),
+    "ghost_": Metric(
+        "Ghosts in {}", "%", IMAGE,
+        "Signal in the air beside the head, in percent of the tissue's", 0.5, 2, 1,
+    ),
+    "misfit_": Metric(
+        "Worst echo of {}", "× typical", IMAGE,
+        "Residual of the series' worst echo over that of the typical echo", 0, 0.2, 1,
+    ),
+    "clipped_": Metric(
+        "Clipped share of {}", "", IMAGE,
+        "Share of the brain, else the tissue, at the first echo's highest value", 0, 0.005, 1,
+    ),
+    "invalid_share": Metric(
+        "Share with no value", "", IMAGE,
+        "Share of the brain, else the tissue, in which some map has no value", 0, 0.02, 1,
+    ),
+    "motion_mm_": Metric(
+        "Shift of {}", "mm", MOTION,
+        "Shift of the series against the reference, at the centre of the brain, in mm", 0, 2, 1,
+    ),
+    "motion_deg_": Metric(
+        "Rotation of {}", "°", MOTION,
+        "Rotation of the series against the reference, in degrees", 0, 2, 1,
+    ),
+    "mdi_": Metric(
+        "Motion index of {}", "1/s", MOTION,
+        "Motion degradation index: SD in WM of the series' own log-linear R2*, in 1/s",
+        0.3, sign=1,
+    ),
+    "b1_median": Metric(
+        "Median B1", "%", TRANSMIT,
+        "Median transmit field in the brain, else the tissue, in percent", 0.1,
+    ),
+    "b1_low": Metric(
+        "Lowest B1", "%", TRANSMIT, "2nd percentile of the transmit field there, in percent", 0.15
+    ),
+    "b1_high": Metric(
+        "Highest B1", "%", TRANSMIT, "98th percentile of the transmit field there, in percent", 0.15
+    ),
+    "b1_coverage": Metric(
+        "Share with measured B1", "", TRANSMIT,
+        "Share of the tissue in which the transmit field was measured, not filled in", 0, 0.1, -1,
+    ),
+    "template_match": Metric(
+        "Match to the template", "", ANATOMY,
+        "Correlation of the placed template with the segmented map", 0, 0.15, -1,
+    ),
+    "brain_ml": Metric("Brain volume", "ml", ANATOMY, "Volume of the brain mask in ml", 0.25),
+    "sigma_": Metric(
+        "Noise of {}", "", OTHER,
+        "Noise standard deviation of the series, in the unit of its images",
+    ),
+    "iterations": Metric("Iterations", "", OTHER, "Iterations of the solver"),
+}  # fmt: skip
+_WORDS = {"GM": "grey matter", "WM": "white matter", "R2star": "R2*"}
+_MAP_UNITS = {"R2star": "1/s", "MTsat": "%", "MTR": "%"}
+
+
+def about(metric: str) -> Metric:
+    """Return what is known of a name such as ``snr``, ``mdi_T1w`` or ``R1_WM``, even a new one."""
+    if metric in METRICS:
+        return METRICS[metric]
+    family, _, member = metric.rpartition("_")
+    if not (known := METRICS.get(f"{family}_")):
+        words = metric[:1].upper() + metric[1:].replace("_", " ")
+        return Metric(words, "", OTHER, words)
+    if member == "CSF":  # little of it is pure, so its values tell of the ventricles' size
+        known = known._replace(topic=OTHER, absolute=math.inf)
+    return known._replace(
+        title=known.title.format(_WORDS.get(member, member)),
+        unit=_MAP_UNITS.get(member, known.unit),
+        description=f"{known.description} ({member})",
+    )
 
 
 def describe(metric: str) -> str:
-    """Return the meaning of a metric such as ``snr``, ``mdi_T1w`` or ``R1_WM``."""
-    family, _, member = metric.rpartition("_")
-    return DESCRIPTIONS.get(metric) or f"{DESCRIPTIONS.get(family, family)} ({member})"
-
-
-def resolution(metric: str, typical: float) -> float:
-    """Return the least spread that is assumed for a figure when looking for outliers."""
-    absolute = [value for prefix, value in _NEGLIGIBLE.items() if metric.startswith(prefix)]
-    return max([0.02 * abs(typical), *absolute]) or 1.0
+    """Return the meaning of a metric."""
+    return about(metric).description

@@ -1,23 +1,22 @@
-"""The group level: tables and a page that compare the acquisitions in an output folder."""
+"""The group level: tables, mean maps and a page that compare the acquisitions in a folder."""
 
 import collections
 import csv
-import json
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from ..anatomy.regions import COLUMNS
 from ..derivatives.files import write_table
+from ..derivatives.group_images import write_group_images
+from ..derivatives.ignored import ignore_in_validation
 from ..derivatives.names import Names
 from ..pipeline.results import Record
-from ..quality.descriptions import describe, resolution
+from ..quality.descriptions import TOPICS, describe
+from .group_checks import MIN_GROUP, OUTLIER_Z, Distribution, absences, differences, distribution
+from .group_pictures import draw_means
 from .pages import Entry, write_page
 
-_OUTLIER_Z = 3.5  # Iglewicz and Hoaglin's limit for the modified z-score
-_MIN_GROUP = 5
 _IDENTITY = {
     "participant_id": "The participant",
     "session_id": "The session",
@@ -26,8 +25,10 @@ _IDENTITY = {
 _SUMMARY = {
     "status": "The verdict (pass, warn, fail), or refused, failed, unfinished or missing",
     "findings": "Codes of the warnings and failures",
-    "outliers": f"Figures more than {_OUTLIER_Z} robust standard deviations from the median",
-    "differs": "Parts of the protocol and settings that differ from the most common ones",
+    "outliers": f"Figures more than {OUTLIER_Z} robust standard deviations from the median, and "
+    "far enough from it to matter",
+    "differs": "Parts of the protocol and settings that differ from the most common ones, and "
+    "maps that it lacks",
 }
 _ON_SHOW = (
     "snr",
@@ -40,73 +41,37 @@ _ON_SHOW = (
     "R1_GM",
     "PD_GM",
 )
+_GRAVEST_FIRST = ("failed", "refused", "unfinished", "missing", "fail", "warn", "pass")
+_DECIMALS = ("median", "mean", "sd", "unbiased_mean", "unbiased_stderr")
 
 
-def _traits(qc: Record) -> dict[str, str]:
-    """Return what should be equal across a study."""
-    traits: dict[str, Any] = {"series": [row["Series"] for row in qc["Protocol"]]}
-    for row in qc["Protocol"]:
-        for key in ("FlipAngle", "RepetitionTimeExcitation", "EchoTime"):
-            traits[f"{row['Series']} {key}"] = np.round(row.get(key, []), 5).tolist()
-    traits |= {
-        "voxel size": np.round(qc["VoxelSize"], 2).tolist(),
-        "lambda": qc["Fit"].get("Lambda"),
-    }
-    traits |= {"field strength": qc["MagneticFieldStrength"], "release": qc["Version"]}
-    for name in ("TransmitField", "ReceiveField"):
-        traits[name] = qc["Corrections"].get(name, {}).get("Detail")
-    traits |= {
-        key: value for key, value in qc["Settings"].items() if key not in ("mask", "lambdas")
-    }
-    return {key: json.dumps(value) for key, value in (traits | qc["Spaces"]).items()}
+@dataclass(frozen=True)
+class _Row:
+    index: int
+    entry: Entry
+    outliers: list[Distribution]
+    differs: list[str]
+    lacks: list[str]
 
+    @property
+    def findings(self) -> list[Record]:
+        return [one for one in self.entry.qc.get("Findings", ()) if one["Level"] != "note"]
 
-def _differences(entries: Sequence[Entry]) -> list[list[str]]:
-    traits = [_traits(entry.qc) if entry.qc else {} for entry in entries]
-    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for own in traits:
-        for key, value in own.items():
-            counts[key][value] += 1
-    usual = {key: counter.most_common(1)[0][0] for key, counter in counts.items()}
-    return [
-        [
-            f"{key} {value} (usually {usual[key]})"
-            for key, value in own.items()
-            if value != usual[key]
-        ]
-        for own in traits
-    ]
+    @property
+    def rank(self) -> int:
+        return _GRAVEST_FIRST.index(self.entry.status)
 
+    @property
+    def needs_look(self) -> bool:
+        return self.entry.status != "pass" or bool(self.outliers or self.differs or self.lacks)
 
-def _distribution(metric: str, entries: Sequence[Entry]) -> Record:
-    """Return one figure's values by row, with their places from 0 to 1 and the outliers."""
-    values = {
-        k: e.qc["Metrics"][metric]
-        for k, e in enumerate(entries)
-        if metric in e.qc.get("Metrics", ())
-    }
-    data = np.array(list(values.values()))
-    median = float(np.median(data))
-    # In a small or very uniform group the MAD is tiny, and would flag differences of no account.
-    spread = max(1.4826 * float(np.median(np.abs(data - median))), resolution(metric, median))
-    outliers = {
-        k
-        for k, v in values.items()
-        if len(data) >= _MIN_GROUP and abs(v - median) > _OUTLIER_Z * spread
-    }
-    low, high = min(data.min(), median - spread), max(data.max(), median + spread)
-    low = max(low, 0) if data.min() >= 0 else low
-    places = {k: (v - low) / (high - low) for k, v in values.items()}
-    return {
-        "metric": metric,
-        "points": values,
-        "places": places,
-        "outliers": outliers,
-        "low": low,
-        "high": high,
-        "median": median,
-        "median_place": (median - low) / (high - low),
-    }
+    def summary(self) -> list[str]:
+        lists = (
+            [one["Code"] for one in self.findings],
+            [one.name for one in self.outliers],
+            [*self.differs, *(f"no {name}" for name in self.lacks)],
+        )
+        return [self.entry.status, *map("; ".join, lists)]
 
 
 def _identity(entry: Entry) -> list[str | None]:
@@ -115,51 +80,51 @@ def _identity(entry: Entry) -> list[str | None]:
 
 
 def _statistics(output_dir: Path, entries: Sequence[Entry]) -> Iterator[list[object]]:
+    """Yield the rows of every regional table. Those of release 0.1.0 have fewer columns."""
     for entry in entries:
         path = output_dir / Names(entry.entities).data("stats.tsv")
         if entry.qc and path.is_file():
             with path.open(newline="", encoding="utf-8") as stream:
                 for row in csv.DictReader(stream, delimiter="\t"):
-                    numbers = {
-                        k: float(row[k]) for k in list(COLUMNS)[5:] if row.get(k, "n/a") != "n/a"
-                    }
+                    numbers = {k: float(row[k]) for k in _DECIMALS if row.get(k, "n/a") != "n/a"}
                     yield [*_identity(entry), *(numbers.get(key, row.get(key)) for key in COLUMNS)]
 
 
-def write_group(output_dir: Path, entries: Sequence[Entry]) -> None:
-    """Write ``group_qc.tsv``, ``group_stats.tsv`` and ``group.html``."""
-    metrics = list(dict.fromkeys(name for entry in entries for name in entry.qc.get("Metrics", ())))
-    distributions = [_distribution(metric, entries) for metric in metrics]
-    rows: list[Record] = [
-        {
-            "entry": entry,
-            "findings": [f["Code"] for f in entry.qc.get("Findings", ()) if f["Level"] != "note"],
-            "outliers": [one["metric"] for one in distributions if k in one["outliers"]],
-            "differs": differs,
-        }
-        for k, (entry, differs) in enumerate(zip(entries, _differences(entries), strict=True))
-    ]
+def _write_tables(output_dir: Path, rows: Sequence[_Row], metrics: Sequence[str]) -> None:
     table = (
-        [
-            *_identity(row["entry"]),
-            row["entry"].status,
-            *("; ".join(row[key]) for key in list(_SUMMARY)[1:]),
-            *map(row["entry"].qc.get("Metrics", {}).get, metrics),
-        ]
+        [*_identity(row.entry), *row.summary(), *map(row.entry.qc.get("Metrics", {}).get, metrics)]
         for row in rows
     )
-    write_table(
-        output_dir / "group_qc.tsv", _IDENTITY | _SUMMARY | {m: describe(m) for m in metrics}, table
-    )
-    write_table(
-        output_dir / "group_stats.tsv", _IDENTITY | COLUMNS, _statistics(output_dir, entries)
-    )
+    columns = _IDENTITY | _SUMMARY | {name: describe(name) for name in metrics}
+    write_table(output_dir / "group_qc.tsv", columns, table)
+    statistics = _statistics(output_dir, [row.entry for row in rows])
+    write_table(output_dir / "group_stats.tsv", _IDENTITY | COLUMNS, statistics)
+
+
+def write_group(output_dir: Path, entries: Sequence[Entry]) -> None:
+    """Write ``group_qc.tsv``, ``group_stats.tsv``, ``group.html`` and the images in ``group``."""
+    metrics = list(dict.fromkeys(name for entry in entries for name in entry.qc.get("Metrics", ())))
+    figures = [distribution(name, entries) for name in metrics]
+    departures = zip(entries, differences(entries), absences(output_dir, entries), strict=True)
+    rows = [
+        _Row(k, entry, [one for one in figures if k in one.outliers], differs, lacks)
+        for k, (entry, differs, lacks) in enumerate(departures)
+    ]
+    _write_tables(output_dir, rows, metrics)
+    ignore_in_validation(output_dir)
+    usable = [Names(entry.entities) for entry in entries if entry.status in ("pass", "warn")]
+    cohorts = write_group_images(output_dir, usable)
+    by_title = sorted(figures, key=lambda one: one.metric.title)
+    counts = collections.Counter(entry.status for entry in entries)
     write_page(
         output_dir / "group.html",
         "group.html",
         title="Group report",
         rows=rows,
-        distributions=[one for one in distributions if one["metric"] != "iterations"],
-        columns=[metric for metric in metrics if metric.startswith(_ON_SHOW)],
-        counts=collections.Counter(entry.status for entry in entries),
+        flagged=sorted((row for row in rows if row.needs_look), key=lambda row: row.rank),
+        counts={status: counts[status] for status in _GRAVEST_FIRST[::-1] if counts[status]},
+        too_few=sum(bool(entry.qc) for entry in entries) < MIN_GROUP and MIN_GROUP,
+        means=[(cohort, list(draw_means(output_dir, cohort))) for cohort in cohorts],
+        topics={name: [one for one in by_title if one.metric.topic == name] for name in TOPICS},
+        columns=[one for one in figures if one.name.startswith(_ON_SHOW)],
     )
