@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 from scipy import ndimage
 
 from ..space.registration import head_mask
 from ..space.volume import Grid, Volume
+from .box import Box
 from .brain_mask import find_brain
 from .placement import (
     Implausible,
@@ -21,7 +23,7 @@ from .placement import (
 )
 from .template import WORKING_MM, priors
 from .tissues import Tissues, segment
-from .uniformity import rough_level, unevenness
+from .uniformity import evened, rough_level, unevenness
 
 _MAX_WHITE_R1 = 1.9  # 1/s; living WM has about 1.5 at 1.5 T, and fixed WM 2.5 or more
 _MAX_R2STAR = 150.0  # 1/s; beyond lie only bone and noise
@@ -33,11 +35,15 @@ _MIN_WHITE_LEAD = 0.15  # adults gave 0.3 to 0.45
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """Tissues on the grid of the maps, the map that gave them, and the template's placement."""
+    """Tissues on the grid of the maps, and the template's placement on the map ``source``.
+
+    ``levels`` are the local WM levels of the maps that gave the tissues.
+    """
 
     tissues: Tissues
     source: str
     placement: Placement
+    levels: dict[str, Volume]
 
 
 def _relative_brightness(weighted: Volume, head: Volume) -> Volume:
@@ -96,10 +102,11 @@ def analyse(
     mask: np.ndarray | None,
     pool: Executor,
     threads: int,
+    corrected: bool = False,
 ) -> Anatomy:
     """Segment the brain, or raise NotApplicable. ``weighted`` is the PDw intercept.
 
-    A given ``mask`` replaces ours.
+    A given ``mask`` replaces ours. ``corrected`` tells that a B1 map went into the maps.
     """
     if "R1" not in maps:
         raise NotApplicable("there is neither an MTsat nor an R1 map")
@@ -116,17 +123,18 @@ def analyse(
     level = rough_level(uneven, signal & below_scalp(head, uneven.grid))
     placement = place_template(_feature(contrasts[0], signal, 1.5, level), head, pool)
     to_template = np.linalg.inv(placement.matrix)
-    levels = list(pool.map(lambda contrast: unevenness(contrast, to_template), contrasts))
+    levels = dict(zip(names, pool.map(unevenness, contrasts, repeat(to_template)), strict=True))
     if mask is None:
-        features = [
-            _feature(one, signal, 2.5, level) for one, level in zip(contrasts, levels, strict=True)
-        ]
+        features = [_feature(Volume(maps[name], grid), signal, 2.5, levels[name]) for name in names]
         if "R2star" in maps:
             features.append(_feature(Volume(maps["R2star"], grid), signal, _MAX_R2STAR))
         features.append(brightness.with_data(brightness.data.clip(0, 2)))
         mask = _checked_mask(find_brain(features, to_template), placement, grid, threads)
     if np.count_nonzero(mask) < 1000:
         raise NotApplicable("the brain mask is almost empty")
-    tissues = segment(contrasts[0], levels[0], mask, to_template, pool)
-    _check_tissues(tissues, Volume(maps["R1"], grid), to_template)
-    return Anatomy(tissues, names[0], placement)
+    # Tissues from MTsat alone follow its noise, which biases its means by up to 1.5 % at SNR 10.
+    # But uncorrected R1 is too uneven to help.
+    box, levels = Box.around(mask, grid), levels if corrected else {names[0]: levels[names[0]]}
+    found = segment(evened(maps, levels, box, 0.5), box.cut(mask).data, to_template, pool)
+    _check_tissues(found, box.cut(maps["R1"]), to_template)
+    return Anatomy(Tissues(mask, found.probabilities), names[0], placement, levels)

@@ -6,10 +6,13 @@ import numpy as np
 from scipy import ndimage
 
 from ..space.volume import Volume
+from .box import Box
 from .mixtures import by_rank, fit_classes
 from .template import WORKING_MM, loose_priors, tissue_shares
 
 _OTHER_CLASSES = 4  # bone, muscle, fat and whatever else lies around the brain
+_NEAR = 0.003  # of the blurred template: about 9 mm beyond its edge
+_LEAST_VARIANCE = 0.04  # narrower classes lose the lobes beside the air of the ears
 
 
 def _grown(mask: np.ndarray, millimetres: float, spacing: np.ndarray) -> np.ndarray:
@@ -21,33 +24,39 @@ def _largest_part(mask: np.ndarray) -> np.ndarray:
     return parts == np.bincount(parts.ravel())[1:].argmax() + 1 if count else mask
 
 
+def _connected(solid: np.ndarray) -> np.ndarray:
+    """Cut the bridges to dura and muscle by an opening, and keep the largest part."""
+    core = _largest_part(ndimage.binary_erosion(solid))
+    return solid & ndimage.binary_dilation(core, iterations=2)
+
+
+def _class_priors(shares: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Return (K, N) priors: those of the three tissues, and then of the classes around them."""
+    other = np.tile((1.001 - inside).clip(0) / _OTHER_CLASSES, (_OTHER_CLASSES, 1))
+    return np.concatenate([shares * inside, other])
+
+
 def find_brain(maps: Sequence[Volume], to_template: np.ndarray) -> Volume:
     """Return the brain's indicator at the working resolution.
 
     ``maps`` are there too; the first is bright in WM. ``to_template`` maps their mm to its mm.
     """
-    grid = maps[0].grid
-    inside = loose_priors().brain.resampled(grid, to_template)
-    near = inside > 0.003
-    features = np.stack([one.data[near] for one in maps])
-    own = tissue_shares(grid, to_template, near) * inside[near]
-    other = np.tile((1.001 - inside[near]).clip(0) / _OTHER_CLASSES, (_OTHER_CLASSES, 1))
+    placed = loose_priors().brain.resampled(maps[0].grid, to_template)
+    box = Box.around(placed > _NEAR, maps[0].grid)
+    grid, inside = box.grid, box.cut(placed).data
+    near = inside > _NEAR
+    features = np.stack([box.cut(one.data).data[near] for one in maps])
+    prior = _class_priors(tissue_shares(grid, to_template, near), inside[near])
     start = [
-        by_rank(features[0], own, (2, 0, 1)),
-        by_rank(features[-1], other, range(_OTHER_CLASSES)),
+        by_rank(features[0], prior[:3], (2, 0, 1)),
+        by_rank(features[-1], prior[3:], range(_OTHER_CLASSES)),
     ]
-    prior = np.concatenate([own, other])
-    member = fit_classes(features, prior, np.concatenate(start)).posterior(features, prior)
-
-    box = ndimage.find_objects(near.astype(np.uint8))[0]
+    classes = fit_classes(features, prior, np.concatenate(start), _LEAST_VARIANCE)
+    member = classes.posterior(features, prior)
     solid, fluid = np.zeros((2, *grid.shape), bool)
     solid[near], fluid[near] = member[0] + member[1] > 0.5, member[2] > 0.5
-    solid, fluid = (np.pad(mask[box], 4) for mask in (solid | (inside > 0.99), fluid))
-    # Opening cuts the bridges to dura and muscle; closing then takes in the sulci.
-    core = _largest_part(ndimage.binary_erosion(solid))
-    solid &= ndimage.binary_dilation(core, iterations=2)
-    closed = ~_grown(~_grown(solid, 6.0, grid.spacing), 6.0, grid.spacing)
-    brain = np.zeros(grid.shape, np.float32)
+    solid = _connected(solid | (inside > 0.99))
+    solid, fluid = np.pad(solid, 4), np.pad(fluid, 4)
+    closed = ~_grown(~_grown(solid, 6.0, grid.spacing), 6.0, grid.spacing)  # takes in the sulci
     whole = ndimage.binary_fill_holes(closed | (fluid & ndimage.binary_dilation(closed)))
-    brain[box] = whole[4:-4, 4:-4, 4:-4]
-    return Volume(brain, grid).smoothed(1.5 * WORKING_MM)
+    return Volume(box.pasted(whole[4:-4, 4:-4, 4:-4]), box.whole).smoothed(1.5 * WORKING_MM)

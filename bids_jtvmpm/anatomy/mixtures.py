@@ -32,11 +32,16 @@ class Classes:
         return joint / np.maximum(joint.sum(0), 1e-30)
 
 
-def fit_classes(features: np.ndarray, priors: np.ndarray, start: np.ndarray) -> Classes:
-    """Fit by expectation-maximisation from (K, N) starting memberships."""
+def fit_classes(
+    features: np.ndarray, priors: np.ndarray, start: np.ndarray, least_variance: float = 2e-3
+) -> Classes:
+    """Fit by expectation-maximisation from (K, N) starting memberships.
+
+    Every class is widened by ``least_variance`` times each feature's variance.
+    """
     step = features.shape[1] // _MAX_SAMPLES + 1
     features, priors, member = features[:, ::step], priors[:, ::step], start[:, ::step]
-    ridge, weights = np.diag(2e-3 * features.var(1) + 1e-12), np.ones(len(priors))
+    ridge, weights = np.diag(least_variance * features.var(1) + 1e-12), np.ones(len(priors))
     for _ in range(_ITERATIONS):
         member = member + 1e-9
         means = np.array([np.average(features, 1, row) for row in member])

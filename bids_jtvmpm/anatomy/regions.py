@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .cores import FINE_MM, PURE
 from .label_names import read_names as read_names
-from .tissues import Tissues
 
-PURE = 0.9
-_FINE_MM = 1.4  # with larger voxels, the cortex is all border
 COLUMNS = {
     "kind": f"mask, atlas, or tissue: voxels with a probability of at least {PURE} that touch no "
-    f"other tissue along an axis finer than {_FINE_MM} mm",
+    f"other tissue along an axis finer than {FINE_MM} mm",
     "region": "Name of the region",
     "label": "Its value in the label image",
     "map": "R1 or R2star in 1/s; MTsat, PD or MTR in percent; M0 in arbitrary units",
@@ -21,7 +19,8 @@ COLUMNS = {
     "median": "Median over those voxels, in native space",
     "mean": "Mean over those voxels",
     "sd": "Sample standard deviation over those voxels",
-    "unbiased_mean": "Mean without the bias of the prior and of noise: the one to compare",
+    "unbiased_mean": "Mean without the bias of the prior and of noise: the one to compare. For a "
+    "tissue, its voxels are chosen without the prior too",
     "unbiased_stderr": "Its standard error from thermal noise that is independent between voxels",
 }
 
@@ -50,17 +49,6 @@ class Measured(NamedTuple):
     regularised: bool
 
 
-def tissue_cores(tissues: Tissues, spacing: np.ndarray) -> np.ndarray:
-    """Return (Z, Y, X) labels without the borders, where voxels and the prior both mix tissues."""
-    labels, cores = tissues.labels(), tissues.labels(PURE)
-    for axis in np.flatnonzero(spacing < _FINE_MM):
-        along, kept = labels.swapaxes(0, axis), cores.swapaxes(0, axis)
-        same = along[1:] == along[:-1]
-        kept[1:] *= same
-        kept[:-1] *= same
-    return cores
-
-
 def _median(values: np.ndarray) -> float:
     """Return the median, reordering ``values``. NumPy's partitions thrice, and is far slower."""
     half = len(values) // 2
@@ -75,29 +63,39 @@ def _moments(values: np.ndarray) -> tuple[float, float | None]:
     return float(mean), float(np.sqrt(squares / (len(values) - 1))) if len(values) > 1 else None
 
 
-def _voxel_noise(
-    measured: Measured, voxels: np.ndarray, values: np.ndarray, unbiased: np.ndarray
-) -> float | None:
-    """Return the RMS noise of the unbiased values, or else an estimate from their scatter."""
-    if measured.errors is not None:
-        errors = measured.errors.take(voxels)
-        if known := np.count_nonzero(errors):
-            return float(np.sqrt(np.square(errors).sum() / known))
-    # Without a prior nothing tells noise from anatomy, and the whole scatter bounds the noise.
-    return _moments(unbiased - values if measured.regularised else unbiased)[1]
-
-
-def _figures(measured: Measured, voxels: np.ndarray) -> tuple[Any, ...]:
-    """Return the columns from ``n_voxels`` on."""
+def _valued(measured: Measured, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of the flat indices at which the map has a value, and the values."""
     values = measured.values.take(voxels)
-    if not (valid := values != 0).all():
-        voxels, values = voxels[valid], values[valid]
-    if not (count := len(voxels)):
-        return 0, None, None, None, None, None
+    return (voxels, values) if (valid := values != 0).all() else (voxels[valid], values[valid])
+
+
+def _plain(measured: Measured, voxels: np.ndarray) -> tuple[Any, ...]:
+    """Return the count, median, mean and SD."""
+    values = _valued(measured, voxels)[1]
+    return (len(values), _median(values), *_moments(values)) if len(values) else (0, *[None] * 3)
+
+
+def _unbiased(measured: Measured, voxels: np.ndarray) -> tuple[float | None, float | None]:
+    """Return the unbiased mean, and its standard error from the voxels' errors or scatter."""
+    voxels, values = _valued(measured, voxels)
+    if not len(voxels):
+        return None, None
     unbiased = measured.unbiased.take(voxels)
-    noise = _voxel_noise(measured, voxels, values, unbiased)
-    stderr = None if noise is None else noise / count**0.5
-    return count, _median(values), *_moments(values), float(unbiased.mean()), stderr
+    noise: float | None
+    if measured.errors is not None and (errors := measured.errors.take(voxels)).any():
+        noise = float(np.sqrt(np.square(errors).sum() / np.count_nonzero(errors)))
+    else:  # without a prior nothing tells noise from anatomy, and the whole scatter bounds it
+        noise = _moments(unbiased - values if measured.regularised else unbiased)[1]
+    return float(unbiased.mean()), None if noise is None else noise / len(voxels) ** 0.5
+
+
+def _voxels_by_label(labels: np.ndarray) -> dict[int, np.ndarray]:
+    where = np.flatnonzero(labels.astype(bool, copy=False))
+    found = labels.take(where)
+    order = np.argsort(found, kind="stable")
+    found = found[order]
+    parts = np.split(where[order], np.flatnonzero(found[1:] != found[:-1]) + 1)
+    return {int(labels.take(voxels[0])): voxels for voxels in parts if len(voxels)}
 
 
 def summarise(
@@ -106,17 +104,19 @@ def summarise(
     names: Mapping[int, str],
     maps: Mapping[str, Measured],
     pool: Executor,
+    steady: np.ndarray | None = None,
 ) -> list[Row]:
-    """Return a row per label but 0, and map. Zero marks an invalid voxel, and is left out."""
-    where = np.flatnonzero(labels.astype(bool, copy=False))
-    found = labels.take(where)
-    order = np.argsort(found, kind="stable")
-    found = found[order]
-    parts = np.split(where[order], np.flatnonzero(found[1:] != found[:-1]) + 1)
+    """Return a row per label but 0, and map. Zero marks an invalid voxel, and is left out.
 
-    def row(voxels: np.ndarray, name: str) -> Row:
-        label = int(labels.take(voxels[0]))
-        return Row(kind, names.get(label, str(label)), label, name, *_figures(maps[name], voxels))
+    ``steady`` are other labels for the same regions, over which the unbiased means are taken.
+    """
+    plain = _voxels_by_label(labels)
+    free = plain if steady is None else _voxels_by_label(steady)
 
-    pending = [pool.submit(row, voxels, name) for voxels in parts if len(voxels) for name in maps]
+    def row(label: int, name: str) -> Row:
+        figures = _plain(maps[name], plain[label])
+        figures += _unbiased(maps[name], free.get(label, np.empty(0, int)))
+        return Row(kind, names.get(label, str(label)), label, name, *figures)
+
+    pending = [pool.submit(row, label, name) for label in plain for name in maps]
     return [one.result() for one in pending]

@@ -48,10 +48,10 @@ class Tissues:
 
 
 def _observed(
-    contrast: Volume, level: Volume, where: np.ndarray, to_template: np.ndarray
+    contrast: Volume, where: np.ndarray, to_template: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (N,) values over the WM level, and the (5, N) priors of the classes from CSF up."""
-    values = contrast.data[where] / level.extended_to(contrast.grid)[where]
+    """Return (N,) values, and the (5, N) priors of the classes from CSF up."""
+    values = contrast.data[where]
     grey, white, fluid = tissue_shares(contrast.grid, to_template, where)
     prior = np.stack([fluid, np.sqrt(fluid * grey) / 2, grey, np.sqrt(grey * white) / 2, white])
     return values.clip(0, _CEILING), prior
@@ -73,7 +73,7 @@ def _probabilities(
 
     fluid, white = member[0] + member[1] * (1 - share(0, 2)), member[4] + member[3] * share(2, 4)
     # The brainstem's nuclei and tracts are mingled, which gives it a value between GM's and WM's.
-    mingled, solid = stem * (1 - fluid - white), share(0, 4)
+    mingled, solid = stem * (1 - fluid - white), np.maximum(share(0, 4), 0.6)
     white, fluid = (
         np.rint(part * STEPS) / STEPS
         for part in (white + mingled * solid, fluid + mingled * (1 - solid))
@@ -83,22 +83,22 @@ def _probabilities(
 
 
 def segment(
-    contrast: Volume, level: Volume, brain: np.ndarray, to_template: np.ndarray, pool: Executor
+    contrast: Volume, brain: np.ndarray, to_template: np.ndarray, pool: Executor
 ) -> Tissues:
-    """Classify the voxels of ``brain`` by a map that is low in CSF and at its ``level`` in WM.
+    """Classify the voxels of ``brain`` by a map that is low in CSF and about 1 in WM.
 
     Two more classes model voxels that mix neighbouring tissues, and are shared between them.
     Without them, GM would swallow every mixed voxel.
     """
     sampled = contrast.with_data(brain).thinned(WORKING_MM).data
-    values, prior = _observed(contrast.thinned(WORKING_MM), level, sampled, to_template)
+    values, prior = _observed(contrast.thinned(WORKING_MM), sampled, to_template)
     classes = fit_classes(values[None], prior, by_rank(values, prior, range(5)))
     brainstem = lower_brainstem()
 
     def classify(slab: Box) -> np.ndarray:
         where = brain[slab.slices]
         stem = brainstem.resampled(slab.grid, to_template)[where]
-        observed = _observed(slab.cut(contrast.data), level, where, to_template)
+        observed = _observed(slab.cut(contrast.data), where, to_template)
         return _probabilities(classes, *observed, stem)
 
     slabs = Box.around(brain, contrast.grid).slabs(_PLANES)

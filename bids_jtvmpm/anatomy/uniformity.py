@@ -1,13 +1,17 @@
 """Even out a map before it is segmented. Without B1 correction, WM can vary twofold."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..space.volume import Volume
+from .box import Box
 from .template import loose_priors, priors
 
 _SAMPLE_MM = 4.0
 _FWHM_MM = 45.0
 _GREY_LEVEL = 0.55  # of WM, in both MTsat and R1
+_BRIGHTEST = 1.25  # times the level; above lie vessels, and the ends of a slab
 _ROUNDS = 6
 
 
@@ -44,8 +48,24 @@ def unevenness(contrast: Volume, to_template: np.ndarray) -> Volume:
         0.1
     )
     for _ in range(_ROUNDS):
-        tissue = inside & (image.data > 0.6 * _GREY_LEVEL * level) & (image.data < 1.5 * level)
+        tissue = (
+            inside & (image.data > 0.6 * _GREY_LEVEL * level) & (image.data < _BRIGHTEST * level)
+        )
         is_white = image.data > (1 + _GREY_LEVEL) / 2 * level
         level = ratio(image.data, np.where(is_white, 1, _GREY_LEVEL), tissue)
     known = inside & (level > 0)
     return image.with_data(level).filled(known) if known.any() else image.with_data(level * 0 + 1)
+
+
+def evened(
+    maps: Mapping[str, np.ndarray], levels: Mapping[str, Volume], box: Box, r1_share: float
+) -> Volume:
+    """Return, within a box, R1 or MTsat over its WM level, or a blend if both have ``levels``."""
+    shares = (
+        {"R1": r1_share, "MTsat": 1 - r1_share} if len(levels) > 1 else dict.fromkeys(levels, 1.0)
+    )
+    blend = np.zeros(box.grid.shape, np.float32)
+    for name, share in shares.items():
+        factor = levels[name].with_data(share / levels[name].data).extended_to(box.grid)
+        blend += np.multiply(factor, box.cut(maps[name]).data, out=factor)
+    return Volume(blend, box.grid)

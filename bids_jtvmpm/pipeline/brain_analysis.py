@@ -9,6 +9,7 @@ import numpy as np
 
 from ..anatomy import regions
 from ..anatomy.analysis import Anatomy, analyse
+from ..anatomy.cores import steady_cores, tissue_cores
 from ..anatomy.normalisation import Normalisation, normalise
 from ..anatomy.placement import Failure, NotApplicable
 from ..anatomy.proton_density import calibrate as calibrate_density
@@ -70,7 +71,8 @@ def analyse_brain(
         name: Measured(data, estimates.unbiased[name], estimates.errors.get(name), regularised)
         for name, data in estimates.maps.items()
     }
-    wants_density = "M0" in maps and estimates.b1 is not None
+    corrected = estimates.b1 is not None
+    wants_density = "M0" in maps and corrected
     dependants = [*["PD"] * wants_density, *references.templates]
     skipped: Skipped = {}
     anatomy = density = synthetic = None
@@ -79,7 +81,7 @@ def analyse_brain(
     with ThreadPoolExecutor(threads) as pool:
         with _step(skipped, "Segmentation", *dependants, *["Smoothing"] * bool(settings.smooth)):
             weighted = Volume(estimates.intercepts[0], grid)
-            anatomy = analyse(estimates.maps, weighted, mask, pool, threads)
+            anatomy = analyse(estimates.maps, weighted, mask, pool, threads, corrected)
             mask = anatomy.tissues.brain
         if anatomy and wants_density:
             with _step(skipped, "PD"):
@@ -148,8 +150,11 @@ def _brain_rows(
     if mask is not None:
         yield from regions.summarise("mask", _kept(mask, left_out), {1: "brain"}, maps, pool)
     if anatomy:
-        labels = _kept(regions.tissue_cores(anatomy.tissues, grid.spacing), left_out)
-        yield from regions.summarise("tissue", labels, dict(enumerate(TISSUES, 1)), maps, pool)
+        labels = _kept(tissue_cores(anatomy.tissues, grid.spacing), left_out)
+        unbiased = {name: one.unbiased for name, one in maps.items()}
+        steady = _kept(steady_cores(anatomy, unbiased, grid, pool), left_out)
+        names = dict(enumerate(TISSUES, 1))
+        yield from regions.summarise("tissue", labels, names, maps, pool, steady)
 
 
 def _native_labels(

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import ndimage
 
-from bids_jtvmpm.anatomy.regions import tissue_cores
+from bids_jtvmpm.anatomy.cores import tissue_cores
 from bids_jtvmpm.anatomy.tissues import Tissues
 
 
