@@ -1,4 +1,4 @@
-"""A simulated study: does the voxel-wise test find a real effect, and not a difference in SNR?
+"""A simulated study, whose voxel-wise test should find a real effect and no difference in SNR.
 
 Every head is different. The patients have 30 % less SNR, and 5 % less MTsat in one sphere of
 frontal white matter. A folder that exists is resumed.
@@ -24,6 +24,8 @@ CENTRE, RADIUS_MM, EFFECT = np.array([-26.0, 10.0, 28.0]), 16.0, -0.05
 
 
 class Patient(Head):
+    """A head with the effect."""
+
     def tissues(self, points):
         own = (points - CENTRE_MM) / self._size + CENTRE_MM
         return super().tissues(points) | {

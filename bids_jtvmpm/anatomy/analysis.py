@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
-from scipy import ndimage
 
 from ..space.registration import head_mask
 from ..space.volume import Grid, Volume
@@ -48,9 +47,10 @@ class Anatomy:
 
 def _relative_brightness(weighted: Volume, head: Volume) -> Volume:
     """Divide by the local level, as a receive array is several times weaker in the centre."""
-    inside = head.labels_on(weighted.grid)
-    level = weighted.smoothed(_LEVEL_FWHM_MM, inside).data
-    near = ndimage.binary_dilation(inside) & (level > 0)
+    coarse = weighted.coarsened(_LEVEL_FWHM_MM / 7)
+    inside = head.labels_on(coarse.grid)
+    level = coarse.smoothed(_LEVEL_FWHM_MM, inside).extended_to(weighted.grid)
+    near = (head.extended_to(weighted.grid) > 0.1) & (level > 0)
     return weighted.with_data(np.divide(weighted.data, level, np.zeros_like(level), where=near))
 
 

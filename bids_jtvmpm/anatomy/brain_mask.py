@@ -15,8 +15,9 @@ _NEAR = 0.003  # of the blurred template: about 9 mm beyond its edge
 _LEAST_VARIANCE = 0.04  # narrower classes lose the lobes beside the air of the ears
 
 
-def _grown(mask: np.ndarray, millimetres: float, spacing: np.ndarray) -> np.ndarray:
-    return ndimage.distance_transform_edt(~mask, spacing) <= millimetres
+def _ball(radius: float, spacing: np.ndarray) -> np.ndarray:
+    z, y, x = np.ix_(*(h * np.arange(-(radius // h), radius // h + 1) for h in spacing))
+    return z**2 + y**2 + x**2 <= radius**2
 
 
 def _largest_part(mask: np.ndarray) -> np.ndarray:
@@ -56,7 +57,7 @@ def find_brain(maps: Sequence[Volume], to_template: np.ndarray) -> Volume:
     solid, fluid = np.zeros((2, *grid.shape), bool)
     solid[near], fluid[near] = member[0] + member[1] > 0.5, member[2] > 0.5
     solid = _connected(solid | (inside > 0.99))
-    solid, fluid = np.pad(solid, 4), np.pad(fluid, 4)
-    closed = ~_grown(~_grown(solid, 6.0, grid.spacing), 6.0, grid.spacing)  # takes in the sulci
+    solid, fluid = np.pad(solid, 5), np.pad(fluid, 5)
+    closed = ndimage.binary_closing(solid, _ball(6.01, grid.spacing))  # takes in the sulci
     whole = ndimage.binary_fill_holes(closed | (fluid & ndimage.binary_dilation(closed)))
-    return Volume(box.pasted(whole[4:-4, 4:-4, 4:-4]), box.whole).smoothed(1.5 * WORKING_MM)
+    return Volume(box.pasted(whole[5:-5, 5:-5, 5:-5]), box.whole).smoothed(1.5 * WORKING_MM)

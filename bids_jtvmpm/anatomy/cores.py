@@ -44,4 +44,6 @@ def steady_cores(
     blurred = ndimage.gaussian_filter(blend.data.clip(-1, 2), sigma, truncate=2.4)
     to_template = np.linalg.inv(anatomy.placement.matrix)
     tissues = segment(blend.with_data(blurred), box.cut(brain).data, to_template, pool)
-    return box.pasted(tissue_cores(tissues, grid.spacing))
+    # On the mask's outline, blurred CSF and skull pass for GM, and the outline moves with the SNR.
+    inner = ndimage.minimum_filter(tissues.brain, 3) if grid.spacing.max() >= FINE_MM else True
+    return box.pasted(tissue_cores(tissues, grid.spacing) * inner)

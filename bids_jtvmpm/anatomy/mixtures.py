@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _ITERATIONS = 12
-_MAX_SAMPLES = 40_000
+_MAX_SAMPLES = 20_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,17 +28,19 @@ def rough_level(contrast: Volume, inside: np.ndarray) -> Volume:
 
 def unevenness(contrast: Volume, to_template: np.ndarray) -> Volume:
     """Return the local WM level of a map that is bright in WM, on a coarse grid."""
-    image, template = contrast.thinned(_SAMPLE_MM), priors()
+    whole, template = contrast.thinned(_SAMPLE_MM), priors()
+    inside = loose_priors().brain.resampled(whole.grid, to_template) > 0.95
+    box = Box.around(inside, whole.grid, 2 * _SAMPLE_MM)
+    image, inside = box.cut(whole.data), box.cut(inside).data
     grey, white = (
         one.resampled(image.grid, to_template) for one in (template.grey, template.white)
     )
-    inside = loose_priors().brain.resampled(image.grid, to_template) > 0.95
     image = image.with_data(image.data.clip(0, np.percentile(image.data[inside], 97)))
     inside &= image.data > 0
 
     def ratio(above: np.ndarray, below: np.ndarray, where: np.ndarray) -> np.ndarray:
         top, bottom = (
-            image.with_data(part).smoothed(_FWHM_MM, where).data for part in (above, below)
+            image.with_data(part * where).smoothed(_FWHM_MM).data for part in (above, below)
         )
         return np.divide(top, bottom, np.zeros_like(top), where=bottom > 0)
 
