@@ -81,6 +81,7 @@ def _smoothed(results: Results, job: Job, names: Names, space: Space) -> Iterato
             functools.partial(smoothed.box.pasted, data),
             parameter_sidecar(results, job.bids_dir, name) | fields | own,
             like,
+            bits=12,
         )
 
 

@@ -1,7 +1,11 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
+import pytest
 from scipy import ndimage
 
 from bids_jtvmpm.anatomy.cores import tissue_cores
+from bids_jtvmpm.anatomy.regions import Measured, summarise
 from bids_jtvmpm.anatomy.tissues import Tissues
 
 
@@ -15,3 +19,44 @@ def test_tissue_cores_lose_their_borders_along_fine_axes_only():
     )
     np.testing.assert_array_equal(tissue_cores(tissues, np.array([3, 1, 1])), expected)
     np.testing.assert_array_equal(tissue_cores(tissues, np.full(3, 2)), labels)
+
+
+def summary(measured, labels, steady=None):
+    with ThreadPoolExecutor(1) as pool:
+        return summarise("atlas", labels, {}, {"R1": measured}, pool, steady)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_agree_with_numpy(seed):
+    rng = np.random.default_rng(seed)
+    labels, steady = rng.choice([0, 2, 300], (2, 9, 8, 7)).astype(np.uint16)
+    values, unbiased, errors = rng.uniform(1, 2, (3, *labels.shape)).astype(np.float32)
+    values *= rng.random(labels.shape) > 0.1
+    rows = summary(Measured(values, unbiased, errors, True), labels, steady)
+    assert [row.label for row in rows] == [2, 300]
+    for row in rows:
+        own, free = (
+            values[(labels == row.label) & (values != 0)],
+            (steady == row.label) & (values != 0),
+        )
+        plain = own.size, np.median(own), own.mean(), own.std(ddof=1)
+        stderr = np.linalg.norm(errors[free]) / free.sum()
+        assert row[4:] == pytest.approx((*plain, unbiased[free].mean(), stderr), rel=1e-5)
+
+
+@pytest.mark.parametrize("regularised", [True, False])
+def test_without_voxel_errors_the_stderr_is_the_scatter_of_repeats(regularised):
+    rng = np.random.default_rng(0)
+    repeats = np.broadcast_to(np.arange(1, 401)[:, None, None], (400, 10, 10))
+    anatomy = 5 + regularised * rng.random((10, 10)) + np.zeros(repeats.shape)
+    noisy = anatomy + rng.normal(0, 0.2, repeats.shape)
+    rows = summary(Measured(anatomy if regularised else noisy, noisy, None, regularised), repeats)
+    scatter = np.std([row.unbiased_mean for row in rows])
+    assert np.mean([row.unbiased_stderr for row in rows]) == pytest.approx(scatter, rel=0.1)
+
+
+def test_a_region_without_values_or_with_one():
+    values = np.float32([[[0, 0, 3]]])
+    empty, single = summary(Measured(values, values, None, False), np.array([[[1, 1, 2]]]))
+    assert empty[4:] == (0, None, None, None, None, None)
+    assert single[4:] == (1, 3, 3, None, 3, None)

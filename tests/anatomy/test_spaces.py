@@ -1,16 +1,20 @@
 """Template space, through the real TemplateFlow client on a home that the tests fill."""
 
 import importlib.util
+import json
 import os
+import shutil
 import socket
 import subprocess
+import sys
+from pathlib import Path
+from types import ModuleType
 
 import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from bids_jtvmpm.anatomy import warps
 from bids_jtvmpm.anatomy.template import built_in_path
 from tests import toy
 from tests.running import COMMAND, Run, run, snapshot, table
@@ -91,7 +95,7 @@ def test_templateflow_space_and_atlas_from_a_read_only_home(head, home):
 
 
 def test_the_built_in_space_needs_no_download_and_no_extra(head, tmp_path, monkeypatch):
-    monkeypatch.setattr(warps, "has_syn", lambda threads: False)
+    monkeypatch.setitem(sys.modules, "ants", ModuleType("ants"))  # as a folder of that name gives
     space = "MNI152NLin2009aSym"
     result = run(
         head[0], "--method", "loglin", "--output-spaces", space, out=tmp_path, register=True
@@ -111,3 +115,54 @@ def test_an_unavailable_template_is_refused_at_the_start(dataset, home, space, w
     result = offline(home, dataset.root, "--output-spaces", space)
     result.assert_refused(*words)
     assert not result.out.exists()
+
+
+@pytest.mark.slow
+def test_a_study_in_the_built_in_space_without_antspyx(head, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ants", None)
+    space = "space-MNI152NLin2009aSym_res-2"
+    options = "--smooth", 6, "--output-spaces", "MNI152NLin2009aSym:res-2", "--synthetic-t1w"
+    result = run(head[0], *options, out=tmp_path, register=True)
+    sidecar = result.json(f"{space}_label-WM_desc-smoothed_R1map")
+    assert "demons" in sidecar["Normalisation"]
+    assert sidecar["SpatialReference"].endswith("/tpl-MNI152NLin2009aSym_res-1_T1w.nii.gz")
+    template = nib.load(built_in_path("gm")).slicer[::2, ::2, ::2]
+    np.testing.assert_allclose(
+        nib.load(result.path(f"{space}_R1map.nii.gz")).affine, template.affine
+    )
+    for tissue in ("GM", "WM", "CSF"):
+        modulated = result.map(f"{space}_label-{tissue}_desc-modulated_probseg")
+        native = result.map(f"label-{tissue}_probseg")
+        assert 2**3 * modulated.sum() == pytest.approx(3**3 * native.sum(), rel=0.01)
+
+    (tmp_path / ".bidsignore").write_text("*.html\n*_xfm.*\n*_stats.*\n*_qc.*\nfigures\nlog\n")
+    assert run(head[0], level="group", out=tmp_path).code == 0
+    for tissue, level in (("GM", 0.63), ("WM", 1.05)):
+        mask, mean = (
+            nib.load(tmp_path / f"group/{space}_label-{tissue}_{ending}.nii.gz").get_fdata()
+            for ending in ("mask", "desc-mean_R1map")
+        )
+        assert np.median(mean[mask > 0]) == pytest.approx(level, rel=0.06)
+    scripts = Path(sys.executable).parent
+    settings = {"DENO_NO_UPDATE_CHECK": "1", "PATH": f"{scripts}:{os.environ['PATH']}"}
+    command = [scripts / "bids-validator-deno", tmp_path, "--json"]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True)
+    issues = json.loads(done.stdout)["issues"]["issues"]
+    assert [one for one in issues if one["severity"] == "error"] == []
+
+
+@pytest.mark.slow
+def test_a_head_without_orientation_gets_nothing_that_tells_left_from_right(head_copy, tmp_path):
+    def unoriented(image):
+        bare = nib.Nifti1Image(np.asarray(image.dataobj), None)
+        bare.header.set_zooms(image.header.get_zooms())
+        return bare
+
+    shutil.rmtree(head_copy.root / "sub-01/fmap")
+    head_copy.reimage("MPM", unoriented)
+    toy.save(tmp_path / "atlas.nii.gz", toy.WHITE)
+    options = "--output-spaces", "MNI152NLin2009aSym", "--atlas", tmp_path / "atlas.nii.gz"
+    result = run(head_copy.root, "--method", "loglin", *options)
+    assert "left and right are unknown" in result.text
+    assert not any(result.out.rglob("*MNI*"))
+    assert {row["kind"] for row in table(result.path("stats.tsv"))} == {"mask", "tissue"}

@@ -1,8 +1,18 @@
+from types import SimpleNamespace
+
 import nibabel as nib
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from bids_jtvmpm.anatomy import analysis
+from bids_jtvmpm.anatomy.references import References
+from bids_jtvmpm.dataset.images import read_header, read_volume
+from bids_jtvmpm.pipeline import brain_analysis
+from bids_jtvmpm.pipeline.brain_analysis import analyse_brain
+from bids_jtvmpm.pipeline.unicort import estimate_transmit
+from bids_jtvmpm.quality.anatomy import anatomy_findings
+from bids_jtvmpm.settings import Settings
 from tests import toy
 from tests.running import run, table
 
@@ -83,3 +93,85 @@ def test_a_given_mask_and_native_atlas_work_without_a_human_brain(dataset, tmp_p
     assert list(rows) == ["brain", "3", '\'=SUM(A1) "<b>"']
     assert float(rows["3"]["median"]) == pytest.approx(0.6, rel=0.02)
     assert int(rows["3"]["n_voxels"]) == (toy.HEAD & ~toy.WHITE).sum()
+
+
+@pytest.fixture(scope="module")
+def known(head):
+    """The simulated head's true maps, as a fit would hand them over."""
+    folder = head[0] / "derivatives/truth/sub-01"
+    header = read_header(folder / "R1.nii.gz")
+    maps = {name: read_volume(folder / f"{name}.nii.gz").data for name in ("R1", "MTsat", "R2star")}
+    maps["M0"], b1 = (read_volume(folder / f"{name}.nii.gz").data for name in ("PD", "B1"))
+    fit = SimpleNamespace(errors={}, intercepts=maps["M0"][None], lambdas=None)
+    return SimpleNamespace(maps=maps, b1=b1, fit=vars(fit), header=header, folder=folder)
+
+
+def analysed(known, maps=None, left_out=None, **options):
+    maps = known.maps | (maps or {})
+    estimates = SimpleNamespace(maps=maps, unbiased=maps, b1=known.b1, **known.fit)
+    nothing = References({}, {}, None)
+    return analyse_brain(estimates, known.header, None, left_out, nothing, Settings(**options), 1)
+
+
+def codes(regions):
+    return [finding.code for finding in anatomy_findings(regions, None, {})]
+
+
+def test_an_infants_contrast_is_not_segmented(known):
+    brain = read_volume(known.folder / "mask-brain.nii.gz").data > 0
+    infant = {
+        name: np.where(
+            brain, np.interp(known.maps["MTsat"], (0, 0.87, 1.67), levels), known.maps[name]
+        )
+        for name, levels in {"R1": (0.25, 0.5, 0.4), "MTsat": (0.02, 0.55, 0.42)}.items()
+    }
+    regions = analysed(known, {name: data.astype(np.float32) for name, data in infant.items()})
+    assert (regions.anatomy, regions.density, regions.statistics) == (None, None, [])
+    assert codes(regions) in (["anatomy_mismatch"], ["mask_implausible"])
+
+
+def test_an_implausible_mask_gives_no_density_and_no_table(known, monkeypatch):
+    monkeypatch.setattr(
+        analysis, "find_brain", lambda maps, _: maps[0].with_data(maps[-1].data > 0.4)
+    )
+    regions = analysed(known)
+    assert (regions.brain, regions.density, regions.statistics) == (None, None, [])
+    assert codes(regions) == ["mask_implausible"]
+
+
+def test_a_failure_costs_its_step_alone_and_spoiled_slices_count_nowhere(known, monkeypatch):
+    monkeypatch.setattr(brain_analysis, "calibrate_density", lambda *_: 1 / 0)
+    left_out = np.zeros(known.b1.shape, bool)
+    left_out[48:] = True
+    regions = analysed(known, {"R2star": np.where(left_out, 60, 20)}, left_out, synthetic_t1w=True)
+    assert codes(regions) == ["step_failed"]
+    assert regions.density is None
+    assert (regions.brain & left_out).any()
+    rows = [row for row in regions.statistics if row.map == "R2star"]
+    assert [(row.mean, row.unbiased_mean) for row in rows] == [(20, 20)] * 4
+    white, grey = (
+        np.median(regions.synthetic[regions.anatomy.tissues.pure(t)]) for t in ("WM", "GM")
+    )
+    assert white > 1.4 * grey > 0
+
+
+def test_unicort_finds_the_shape_of_the_transmit_field(known):
+    estimates = SimpleNamespace(maps={"R1": known.maps["R1"] / known.b1**2}, **known.fit)
+    factor = estimate_transmit(estimates, known.header, None, 1).extended_to(known.header.grid)
+    brain = read_volume(known.folder / "mask-brain.nii.gz").data > 0
+    assert np.log(factor / known.b1)[brain].std() < 0.025 < np.log(known.b1)[brain].std() / 2
+    assert np.log(factor[brain]).mean() == pytest.approx(0, abs=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("label", ["xa30", "forrest"])
+def test_real_heads_keep_scalp_and_eyes_out_and_have_a_white_brainstem(data, tmp_path, label):
+    result = run(
+        data / "heads-vfa", "--participant-label", label, "--method", "loglin", out=tmp_path
+    )
+    image = nib.as_closest_canonical(nib.load(result.path("dseg.nii.gz", f"sub-{label}")))
+    labels, size = image.get_fdata(), image.header.get_zooms()
+    assert 1200 < np.count_nonzero(labels) * np.prod(size) / 1000 < 1650
+    lowest = np.flatnonzero(labels.any((0, 1)))[0]
+    medulla = labels[..., lowest : lowest + round(6 / size[2])]
+    assert np.sum(medulla == 2) > np.sum(medulla == 1)

@@ -44,6 +44,8 @@ def clone(out, count):
             path = out / f"sub-{label}" / name.replace("01", label)
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(content))
+        for image in (out / "sub-01/anat").glob("sub-01_[A-Z]*.nii.gz"):
+            (path.parent / image.name.replace("01", label)).touch()
 
 
 def test_participant_page_stands_alone_and_its_slider_works(head, visit, tmp_path):
@@ -89,6 +91,7 @@ def test_group_marks_outliers_protocols_failures_and_absences(dataset, visit):
     for label in ("01", "tr", "noisy", "bad"):
         out = run(dataset.root, "--participant-label", label).out
     clone(out, 6)
+    (out / "sub-c0/anat/sub-c0_MTsat.nii.gz").unlink()
     for path in dataset.files(".nii"):
         path.write_bytes(b"")
     assert run(dataset.root, "--fail-on-qc", level="group").code == 3
@@ -99,15 +102,21 @@ def test_group_marks_outliers_protocols_failures_and_absences(dataset, visit):
         "refused",
     ]
     assert "PDw RepetitionTimeExcitation 0.03 (usually 0.025)" in rows["tr"]["differs"]
+    assert rows["c0"]["differs"] == "no MTsat map"
     assert "snr" in rows["noisy"]["outliers"]
     assert (rows["01"]["differs"], rows["01"]["outliers"]) == ("n/a", "n/a")
     assert rows["01"].keys() == json.loads((out / "group_qc.json").read_text()).keys()
 
     page = visit(out / "group.html")
+    assert page.locator("h2").inner_text() == "5 of 11 acquisitions need a look"
+    assert page.locator(".look a").first.inner_text() == "sub-bad"
+    assert "SNR is" in page.locator(".look:has-text('sub-noisy')").inner_text()
     for expected in ("sub-noisy", "sub-tr"):
         page.get_by_role("button", name="snr").click()
         assert page.locator("tbody td").first.inner_text() == expected
-    page.locator("figure:has(h4:text-is('snr')) circle.outlier").first.click()
+    page.set_viewport_size({"width": 380, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    page.locator("[data-metric=snr] circle.outlier").first.click()
     page.wait_for_url("**/sub-noisy.html#sub-noisy")
 
 
@@ -128,7 +137,7 @@ def test_group_page_with_a_thousand_participants(head, tmp_path, visit):
     run(head[0], level="group", out=out)
     assert (out / "group.html").stat().st_size < 10e6
     page = visit(out / "group.html")
-    page.locator("th button:text-is('R1_WM')").click()
+    page.locator("th button:text-is('R1 in white matter')").click()
     values = page.evaluate("""() => {
         const column = document.querySelector("[aria-sort]").cellIndex;
         const rows = [...document.querySelectorAll("tbody tr")];
