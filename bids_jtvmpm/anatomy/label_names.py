@@ -1,6 +1,7 @@
 """Find and read the table that names an atlas's regions, as people and spreadsheets save it."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,7 +14,7 @@ _BACKGROUND = re.compile(
     r"back|unknown|unlabel|unclass|clear|none|null|outside|air$|\W*$|n/a", re.I
 )
 _SIDED = re.compile(r"left|right|(?<![a-z])[lr]h?(?![a-z])", re.I)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 
 
 def table_beside(image: Path) -> Path | None:
@@ -35,29 +36,29 @@ def _same_atlas(own: list[str], entities: list[str]) -> bool:
     return set(naming or [one for one in entities if one.startswith("desc-")]) <= set(own)
 
 
-def _tidy(cell: str) -> str:
-    return " ".join(cell.translate(_INVISIBLE).split())
+def _cells(line: str, delimiter: str) -> list[str]:
+    """Split one line alone, so that a stray quote cannot swallow the regions below it."""
+    row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [" ".join(cell.split()) for cell in row]
 
 
 def _rows(table: Path) -> Iterator[tuple[int, str, str]]:
     """Yield the line number, index and name of each row below the header, wherever that is."""
-    lines = decode(table.read_bytes()).splitlines()
-    for first, line in enumerate(lines):
-        for delimiter in "\t,;":
-            header = [_tidy(cell).lower() for cell in next(csv.reader([line], delimiter=delimiter))]
-            if "index" in header and "name" in header:
-                reader = csv.reader(lines[first + 1 :], delimiter=delimiter, skipinitialspace=True)
-                for row in reader:
-                    cells, number = [_tidy(cell) for cell in row], first + 1 + reader.line_num
-                    if any(cells[len(header) :]) and delimiter != "\t":
-                        raise InputError(
-                            f"{table}: line {number} has more cells than the header. Put names "
-                            f"that hold {delimiter!r} in quotes, or separate the cells by tabs."
-                        )
-                    if any(cells) and [cell.lower() for cell in cells] != header:
-                        named = dict(zip(header, cells, strict=False))
-                        yield number, named.get("index", ""), named.get("name", "")
-                return
+    lines = decode(table.read_bytes()).translate(_INVISIBLE).splitlines()
+    for (first, line), delimiter in itertools.product(enumerate(lines), "\t,;"):
+        header = _cells(line.lower(), delimiter)
+        if "index" in header and "name" in header:
+            for number, row in enumerate(lines[first + 1 :], first + 2):
+                cells = _cells(row, delimiter)
+                if any(cells[len(header) :]) and delimiter != "\t":
+                    raise InputError(
+                        f"{table}: line {number} has more cells than the header. Put names "
+                        f"that hold {delimiter!r} in quotes, or separate the cells by tabs."
+                    )
+                if any(cells) and [cell.lower() for cell in cells] != header:
+                    named = dict(zip(header, cells, strict=False))
+                    yield number, named.get("index", ""), named.get("name", "")
+            return
     raise InputError(f"{table}: needs a header with the columns index and name. Correct it.")
 
 

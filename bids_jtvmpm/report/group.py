@@ -13,7 +13,15 @@ from ..derivatives.ignored import ignore_in_validation
 from ..derivatives.names import Names
 from ..pipeline.results import Record
 from ..quality.descriptions import TOPICS, describe
-from .group_checks import MIN_GROUP, OUTLIER_Z, Distribution, absences, differences, distribution
+from .group_checks import (
+    MIN_GROUP,
+    OUTLIER_Z,
+    Distribution,
+    absences,
+    differences,
+    distribution,
+    shared_warnings,
+)
 from .group_pictures import draw_means
 from .pages import Entry, write_page
 
@@ -52,6 +60,7 @@ class _Row:
     outliers: list[Distribution]
     differs: list[str]
     lacks: list[str]
+    shared: list[str]  # warnings that single nobody out
 
     @property
     def findings(self) -> list[Record]:
@@ -63,7 +72,8 @@ class _Row:
 
     @property
     def needs_look(self) -> bool:
-        return self.entry.status != "pass" or bool(self.outliers or self.differs or self.lacks)
+        own = any(one["Finding"] not in self.shared for one in self.findings)
+        return not self.entry.qc or bool(own or self.outliers or self.differs or self.lacks)
 
     def summary(self) -> list[str]:
         lists = (
@@ -106,8 +116,9 @@ def write_group(output_dir: Path, entries: Sequence[Entry]) -> None:
     metrics = list(dict.fromkeys(name for entry in entries for name in entry.qc.get("Metrics", ())))
     figures = [distribution(name, entries) for name in metrics]
     departures = zip(entries, differences(entries), absences(output_dir, entries), strict=True)
+    shared = shared_warnings(entries)
     rows = [
-        _Row(k, entry, [one for one in figures if k in one.outliers], differs, lacks)
+        _Row(k, entry, [one for one in figures if k in one.outliers], differs, lacks, shared)
         for k, (entry, differs, lacks) in enumerate(departures)
     ]
     _write_tables(output_dir, rows, metrics)
@@ -121,6 +132,7 @@ def write_group(output_dir: Path, entries: Sequence[Entry]) -> None:
         "group.html",
         title="Group report",
         rows=rows,
+        shared=shared,
         flagged=sorted((row for row in rows if row.needs_look), key=lambda row: row.rank),
         counts={status: counts[status] for status in _GRAVEST_FIRST[::-1] if counts[status]},
         too_few=sum(bool(entry.qc) for entry in entries) < MIN_GROUP and MIN_GROUP,

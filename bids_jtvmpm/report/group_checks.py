@@ -114,3 +114,13 @@ def differences(entries: Sequence[Entry]) -> list[list[str]]:
         ]
         for own in traits
     ]
+
+
+def shared_warnings(entries: Sequence[Entry]) -> list[str]:
+    """Return the warnings that several acquisitions, and all, have word for word."""
+    own = [
+        {one["Finding"] for one in entry.qc["Findings"] if one["Level"] == "warn"}
+        for entry in entries
+        if entry.qc
+    ]
+    return sorted(set.intersection(*own)) if len(own) > 1 else []

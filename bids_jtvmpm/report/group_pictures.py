@@ -31,15 +31,15 @@ def draw_means(root: Path, cohort: Cohort) -> Iterator[Record]:
             continue
         mean = read_volume(paths[0]).data * masks[0].data
         mean += read_volume(paths[1]).data * masks[1].data
-        low, high = (float(f"{end:.2g}") for end in np.percentile(mean[mean != 0], [1, 99]))
+        low, high = np.percentile(mean[mean != 0], [1, 99]) * [0.9, 1.05]
         planes = [np.where(plane == 0, np.nan, plane) for plane in view.cut(mean)]
         stream = io.BytesIO()
-        view.picture(planes, (low, max(high, low + 0.1)), _COLOURS).save(stream, "JPEG", quality=85)
+        view.picture(planes, (low, high), _COLOURS).save(stream, "JPEG", quality=85)
         yield {
             "Title": name.replace("star", "*"),
             "Source": f"data:image/jpeg;base64,{base64.b64encode(stream.getvalue()).decode()}",
             "Low": low,
             "High": high,
-            "Units": unit.replace("percent", "%"),
+            "Units": unit.replace("percent", "%").replace("1/s", "s⁻¹"),
             "Colours": colour_stops(_COLOURS),
         }

@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
 from bids_jtvmpm.anatomy import analysis
@@ -166,12 +167,17 @@ def test_unicort_finds_the_shape_of_the_transmit_field(known):
 @pytest.mark.slow
 @pytest.mark.parametrize("label", ["xa30", "forrest"])
 def test_real_heads_keep_scalp_and_eyes_out_and_have_a_white_brainstem(data, tmp_path, label):
-    result = run(
-        data / "heads-vfa", "--participant-label", label, "--method", "loglin", out=tmp_path
-    )
-    image = nib.as_closest_canonical(nib.load(result.path("dseg.nii.gz", f"sub-{label}")))
-    labels, size = image.get_fdata(), image.header.get_zooms()
-    assert 1200 < np.count_nonzero(labels) * np.prod(size) / 1000 < 1650
-    lowest = np.flatnonzero(labels.any((0, 1)))[0]
-    medulla = labels[..., lowest : lowest + round(6 / size[2])]
-    assert np.sum(medulla == 2) > np.sum(medulla == 1)
+    options = "--normalisation", "affine", "--output-spaces", "MNI152NLin2009aSym:res-4"
+    result = run(data / "heads-vfa", "--participant-label", label, *options, out=tmp_path)
+    labels = sitk.ReadImage(result.path("dseg.nii.gz", f"sub-{label}"))
+    count = np.count_nonzero(sitk.GetArrayViewFromImage(labels))
+    assert 1200 < count * np.prod(labels.GetSpacing()) / 1000 < 1650
+    to_head = sitk.ReadTransform(result.path("from-*_to-MNI*xfm.txt", f"sub-{label}"))
+
+    def at(*points):  # of the template, in LPS
+        return {
+            labels[labels.TransformPhysicalPointToIndex(to_head.TransformPoint(p))] for p in points
+        }
+
+    assert at((0, 26, -32), (4, 36, -48), (-4, 36, -48), (3, 42, -58)) == {2}
+    assert at((33, -58, -36), (-33, -58, -36), (80, 20, 20), (0, 20, 95)) == {0}

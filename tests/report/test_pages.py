@@ -145,3 +145,12 @@ def test_group_page_with_a_thousand_participants(head, tmp_path, visit):
     }""")
     assert len(values) == 1000
     assert values == sorted(values)
+
+
+def test_a_warning_that_everyone_has_is_given_once(empty):
+    out = run(empty.add(b1=False).root).out
+    clone(out, 3)
+    run(empty.root, level="group")
+    page = (out / "group.html").read_text("utf-8")
+    assert "4 acquisitions, and none stands out" in page
+    assert page.count("not corrected for the transmit field") == 1
