@@ -18,7 +18,7 @@ services:
     entrypoint: [sh, -ec]
     command:
       - |
-        test -f /demo/raw/dataset_description.json || bids-jtvmpm-simulate /demo/raw --motion
+        test -f /demo/raw/dataset_description.json || bids-jtvmpm-simulate /demo/raw --motion --channels 8 --uneven
         exec bids-jtvmpm /demo/raw /demo/derivatives participant
   participant:
     <<: *app

@@ -10,9 +10,11 @@ from typing import Any
 
 from .errors import Exit, InputError
 
+MAX_CHANNELS = 128
 CHOICES = {
     "method": ("jtv", "tikhonov", "nlls", "loglin"),
-    "likelihood": ("gauss", "rice"),
+    "likelihood": ("auto", "gauss", "rice", "chi"),
+    "resampling": ("auto", "sinc", "model"),
     "b1": ("auto", "none", "unicort"),
     "b1_units": ("auto", "percent", "ratio"),
     "mt_b1_model": ("helms", "lipp", "none"),
@@ -48,7 +50,9 @@ class Settings:
 
     method: str = "jtv"
     lambdas: tuple[float, float] | str | None = None
-    likelihood: str = "gauss"
+    likelihood: str = "auto"
+    channels: float | None = None
+    resampling: str = "auto"
     refit: bool = False
     sigma: tuple[float, ...] = ()
     register: bool = True
@@ -98,6 +102,8 @@ class Settings:
         store("derivatives", tuple(Path(os.path.abspath(path)) for path in self.derivatives))
         if self.smooth and not self.normalisation:
             store("normalisation", "nonlinear")
+        if self.smooth and not self.output_spaces:
+            store("output_spaces", ("MNI152NLin2009aSym",))
         if problems := list(self._contradictions()):
             raise InputError(*problems, code=Exit.USAGE)
 
@@ -123,8 +129,15 @@ class Settings:
                 yield f"--{flag} must be positive and finite."
         if (self.lambdas or self.refit) and self.method not in ("jtv", "tikhonov"):
             yield f"--lambda and --refit need a prior, and --method {self.method} has none."
-        if self.likelihood == "rice" and self.method == "loglin":
-            yield "--likelihood rice cannot apply to --method loglin. Use --method nlls."
+        if self.likelihood in ("rice", "chi") and self.method == "loglin":
+            yield (
+                f"--likelihood {self.likelihood} cannot apply to --method "
+                f"loglin. Use --method nlls."
+            )
+        if self.channels is not None and not 1 <= self.channels <= MAX_CHANNELS:
+            yield f"--channels must be from 1 to {MAX_CHANNELS}."
+        if self.likelihood == "rice" and (self.channels or 1) != 1:
+            yield "--likelihood rice means one channel. Drop it or --channels."
         if self.b1 == "none" and any(self.b1_options()):
             yield f"{', '.join(self.b1_options())} cannot apply with --b1 none."
         if self.b1 != "auto" and (self.b1_scale or self.trust_b1):

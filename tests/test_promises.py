@@ -176,7 +176,11 @@ def test_output_names_keys_and_columns_remain(released):
         twin = new / path.relative_to(old)
         assert twin.is_file()
         if path.suffix == ".json":
-            assert json.loads(path.read_text()).keys() <= json.loads(twin.read_text()).keys()
+            # BIDS keeps SoftwareVersions for the scanner, so it was wrong to write ours there.
+            assert (
+                json.loads(path.read_text()).keys() - {"SoftwareVersions"}
+                <= json.loads(twin.read_text()).keys()
+            )
         if path.name.endswith("stats.tsv"):
             columns = list(table(path)[0])
             assert list(table(twin)[0])[: len(columns)] == columns

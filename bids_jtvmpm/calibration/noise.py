@@ -1,150 +1,136 @@
-"""The noise level σ of a series."""
+"""The noise model of each series: a smooth map of thermal σ, and the number of channels L."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import ndimage
 
-from ..solver.estatics import fit_estatics
-from ..solver.problem import Series
-from ..space.volume import foreground
+from ..space.volume import Volume
+from . import thermal
+from .air import Air
+from .channels import Channels, count_channels
+from .patches import Patches
+from .survey import Survey
 
-_SAMPLES = 200_000
-_BINS = 1024
-_MAD_TO_SD = 1.4826
-_MIN_AIR = 0.05
-_DARK = 1.8  # times σ, below which lie 80 % of air and hardly any tissue
-_FLOOR = 1e-4  # of the signal, so that noise-free data still give a finite fit
-# The mixture is trusted within these multiples of the estimate from the tissue. Residuals cannot
-# be smaller than the noise; far larger ones mean that the scanner suppressed the background.
-_TRUSTED = {"fit residuals": (0.6, 1.13), "spatial residuals": (0.3, 1.3)}
+# FWHM in patches of the shared shape, of one from spatial differences, and of each series' own
+# part.
+_FINE, _COARSE, _WIDE = 1.3, 4.0, 9.0
+_PLATEAU = 1.55  # 85th over 15th percentile, where noise alone gives 1.35
+_SAME = 1.25  # two estimates of σ within this factor agree
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
-    """Air (Rice with no signal) and tissue (Rice), with the histogram they were fitted to."""
-
-    air_share: float
-    sigma: float
-    tissue_level: float
-    tissue_spread: float
-    centres: np.ndarray
-    counts: np.ndarray
-
-    def densities(self, values: np.ndarray) -> np.ndarray:
-        """Return the (2, N) weighted densities of air and tissue."""
-        air = self.air_share * _rice(values, 0.0, self.sigma)
-        return np.stack(
-            [air, (1 - self.air_share) * _rice(values, self.tissue_level, self.tissue_spread)]
-        )
-
-
-@dataclass(frozen=True)
 class Noise:
-    """σ in the unit of the images, and where it comes from."""
+    """σ in the unit of the images: its median in tissue, and a coarse map in the series' world.
+
+    ``source`` says where σ comes from. ``air`` is there if it holds the floor of ``channels``.
+    """
 
     sigma: float
+    field: Volume
     source: str
-    mixture: Mixture
+    channels: Channels
+    air: Air | None
 
 
-def _rice(x: np.ndarray, level: float, sigma: float) -> np.ndarray:
-    x, level = x / sigma, level / sigma
-    return x / sigma * np.exp(-((x - level) ** 2) / 2) * special.i0e(x * level)
+def _smooth(tiles: Patches, values: np.ndarray, weights: np.ndarray, fwhm: float) -> np.ndarray:
+    """Return a weighted local mean of one value per patch, continued to where there is none."""
+    total, share = (
+        ndimage.gaussian_filter(tiles.volume(part).data, fwhm / 2.355, mode="nearest")
+        for part in (values * weights, weights)
+    )
+    known = share > 0.02 * share.max()
+    mean = tiles.volume(np.divide(total, share, np.zeros_like(total), where=known))
+    return mean.filled(known).data.ravel()
 
 
-def _thinned(image: np.ndarray) -> np.ndarray:
-    """Return a seeded sample of flat indices; a regular stride could align with the grid."""
-    if image.size <= _SAMPLES:
-        return np.arange(image.size)
-    return np.sort(np.random.default_rng(0).integers(image.size, size=_SAMPLES))
+def _maps(surveys: Sequence[Survey], channels: Sequence[Channels]) -> list[np.ndarray]:
+    """Return each series' σ per patch. They share one grid, and so the fine shape of their maps."""
+    tiles = surveys[0].tiles
+    sigmas, weights = np.stack(
+        [s.sigmas(n.count or 1, bool(n.air)) for s, n in zip(surveys, channels, strict=True)], 1
+    )
+    if not weights.any(1).all():
+        if len(surveys) > 1:
+            return [_maps([s], [n])[0] for s, n in zip(surveys, channels, strict=True)]
+        return [np.full(tiles.grid.size, surveys[0].spread(channels[0].count or 1)[1])]
+    logs = np.log(sigmas)
+    best = int(weights.sum(1).argmax())
+    common = [(own > 0) & (weights[best] > 0) for own in weights]
+    levels = [
+        np.median((own - logs[best])[at]) if at.any() else 0
+        for own, at in zip(logs, common, strict=True)
+    ]
+    total = weights.sum(0)
+    pooled = (weights * (logs - np.c_[levels])).sum(0) / np.maximum(total, 1e-9)
+    # Misfit that slips through raises single patches, which the median takes out.
+    filled = tiles.volume(pooled).filled(tiles.volume(total > 0).data).data
+    fwhm = _FINE if surveys[0].echoes >= thermal.MIN_ECHOES else _COARSE
+    shape = _smooth(tiles, tiles.median(filled), total, fwhm)
+    return [
+        np.exp(
+            shape + level + _smooth(tiles, (own - pooled - level).clip(-0.7, 0.7), weight, _WIDE)
+        )
+        for own, level, weight in zip(logs, levels, weights, strict=True)
+    ]
 
 
-def fit_mixture(echo: np.ndarray) -> Mixture:
-    """Fit the two-class Rice mixture to the positive voxels.
-
-    Bone joins the air and raises its σ by up to a half, so σ is then refitted to the darkest
-    voxels alone.
-    """
-    values = echo.ravel()[_thinned(echo)].astype(float)
-    values = values[values > 0] if (values > 0).any() else echo[echo > 0].astype(float)
-    mixture = _expectation_maximisation(np.minimum(values, np.percentile(values, 99.5)))
-    x, sigma = mixture.centres, mixture.sigma
-    for _ in range(100):
-        dark = int(np.searchsorted(x, _DARK * sigma))
-        if not 1 < dark < len(x) or sigma > 2 * mixture.sigma:
-            break
-        # x²/2 is exponential with mean σ²; add back what cutting it off has removed.
-        cut = ((x[dark - 1] + x[dark]) / 2) ** 2 / 2
-        seen = np.average(x[:dark] ** 2 / 2, weights=mixture.counts[:dark])
-        sigma = float(np.sqrt(seen + cut / np.expm1(min(cut / sigma**2, 50))))
-    return dataclasses.replace(mixture, sigma=sigma)
+def _shows_noise(one: Survey, smooth: np.ndarray, channels: float) -> bool:
+    """Tell whether spatial differences are as even as noise makes them, and anatomy does not."""
+    sigmas, weight = one.sigmas(channels)
+    ratios = (sigmas / smooth)[one.bright & (weight > 0)]
+    return len(ratios) > 20 and bool(
+        np.percentile(ratios, 85) < _PLATEAU * np.percentile(ratios, 15)
+    )
 
 
-def _expectation_maximisation(values: np.ndarray) -> Mixture:
-    # Each bin stands at the mean of its values, which is exact for integer data.
-    bins = (np.sqrt(values / values.max()) * _BINS).astype(int)
-    counts, sums = np.bincount(bins), np.bincount(bins, values)
-    x, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
-    floor = _FLOOR * values.mean()
-    dim, bright = np.percentile(values, [20, 90])
-    mixture = Mixture(0.5, dim, bright, values.std() + floor, x, counts)
-    for _ in range(200):
-        density = mixture.densities(x) + np.array([[1e-300], [1e-200]])  # outliers go to tissue
-        air, tissue = counts * density / density.sum(0) + 1e-12
-        z = x * mixture.tissue_level / mixture.tissue_spread**2
-        level = np.average(x * special.i1e(z) / special.i0e(z), weights=tissue)
-        spread = np.sqrt(max(np.average(x**2, weights=tissue) - level**2, floor**2) / 2)
-        sigma = np.sqrt(np.average(x**2, weights=air) / 2)
-        change = max(abs(sigma - mixture.sigma), abs(spread - mixture.tissue_spread))
-        mixture = Mixture(air.sum() / counts.sum(), float(sigma), level, spread, x, counts)
-        if change < 1e-4 * sigma:
-            break
-    return mixture
-
-
-def _from_fit_residuals(echoes: np.ndarray, echo_times: np.ndarray) -> float | None:
-    """Return σ from mono-exponential fits in tissue, by the median, which ignores fat and flow."""
-    sample = echoes.reshape(len(echoes), -1)[:, _thinned(echoes[0])]
-    sample = sample[:, foreground(sample[0]) & (sample > 0).all(0)]
-    freedom = len(echoes) - 2
-    if freedom < 1 or sample.shape[1] < 30:
-        return None
-    sample = sample[:, None, None, :: sample.shape[1] // 20_000 + 1]
-    rough = Series(sample, echo_times, float(np.median(sample)) / 20)
-    fit = fit_estatics([rough], (1, 1, 1), method="nlls")
-    predicted = fit.intercepts * np.exp(-np.multiply.outer(echo_times, np.asarray(fit.r2star)))
-    squares = np.square(sample - predicted, dtype=float).sum(0)
-    # Near the noise floor a magnitude varies by less than σ (Koay & Basser 2006).
-    ratios = np.linspace(0, 30, 301)
-    means = np.sqrt(np.pi / 2) * special.hyp1f1(-0.5, 1, -(ratios**2) / 2)
-    sigma, shrinkage = 0.0, np.ones_like(squares)
-    for _ in range(3):
-        sigma = float(np.sqrt(np.median(squares / shrinkage) / special.chdtri(freedom, 0.5)))
-        shrinkage = np.interp(predicted / (sigma or 1), means, 2 + ratios**2 - means**2).mean(0)
-    return sigma
-
-
-def _from_spatial_residuals(echo: np.ndarray) -> float:
-    """Return σ from second differences in tissue, which remove all but the finest anatomy."""
-    residual, gain = np.where(foreground(echo), echo, np.nan), 1.0
-    for axis in (axis for axis in range(3) if echo.shape[axis] > 3):
-        residual, gain = np.diff(residual, 2, axis), gain * np.sqrt(6)
-    residual = residual[np.isfinite(residual)]
-    return float(_MAD_TO_SD * np.median(np.abs(residual)) / gain) if residual.size else 0.0
-
-
-def estimate_noise(echoes: np.ndarray, echo_times: np.ndarray, given: float | None = None) -> Noise:
-    """Return σ of (E, Z, Y, X) echoes: from the air in the first echo, else from the tissue."""
-    mixture = fit_mixture(echoes[0])
+def _model(one: Survey, sigmas: np.ndarray, channels: Channels, given: float | None) -> Noise:
+    source, air, count = "components across echoes", channels.air, channels.count or 1
+    if one.echoes < thermal.MIN_ECHOES:
+        source, even = "spatial differences", _shows_noise(one, sigmas, count)
+        in_air = air and np.sqrt(air.typical / (2 * count))
+        if in_air and not (even and np.percentile(sigmas[one.bright], 90) > _SAME * in_air):
+            source, sigmas = "air", np.full_like(sigmas, in_air)
+        elif not even:
+            sigmas = np.full_like(sigmas, np.percentile(sigmas[one.bright], 25))
+    sigma = float(np.median(sigmas[one.bright]))
     if given is not None:
-        return Noise(given, "--sigma", mixture)
-    source, sigma = "fit residuals", _from_fit_residuals(echoes, echo_times)
-    if sigma is None:
-        source, sigma = "spatial residuals", _from_spatial_residuals(echoes[0])
-    low, high = _TRUSTED[source]
-    if mixture.air_share > _MIN_AIR and low * sigma <= mixture.sigma <= high * sigma:
-        return Noise(mixture.sigma, "Rice mixture", mixture)
-    floor = _FLOOR * float(echoes[0].max()) / 2
-    return Noise(max(sigma, floor), source, mixture)
+        if channels.source == "air" and not 1 / _SAME < given / sigma < _SAME:
+            channels = Channels(
+                None, f"--sigma is far from the {sigma:.3g} that the floor goes with"
+            )
+        sigma, source, sigmas = given, "--sigma", np.full_like(sigmas, given)
+    return Noise(sigma, one.tiles.volume(sigmas.astype(np.float32)), source, channels, air)
+
+
+def estimate_noise(
+    surveys: Sequence[Survey],
+    sigmas: Sequence[float] = (),
+    channels: float | None = None,
+) -> list[Noise]:
+    """Return the noise of the series of one acquisition, the reference first.
+
+    ``sigmas``, for all or for each, and ``channels`` are the user's, and replace our estimates.
+    """
+    found = count_channels(
+        [one.air for one in surveys],
+        [one.spread(max(one.air.channels, 1) if one.air else 1) for one in surveys],
+        [one.echoes >= thermal.MIN_ECHOES for one in surveys],
+    )
+    if channels:
+        found = [dataclasses.replace(one, count=channels, source="--channels") for one in found]
+    maps: dict[int, np.ndarray] = {}
+    for k, one in enumerate(surveys):
+        if k not in maps:
+            alike = [
+                j
+                for j, other in enumerate(surveys)
+                if other.tiles.grid.matches(one.tiles.grid)
+                and (other.echoes < thermal.MIN_ECHOES) == (one.echoes < thermal.MIN_ECHOES)
+            ]
+            shared = _maps([surveys[j] for j in alike], [found[j] for j in alike])
+            maps |= dict(zip(alike, shared, strict=True))
+    given = np.broadcast_to(np.array(sigmas or None), len(surveys)).tolist()
+    return [_model(one, maps[k], found[k], given[k]) for k, one in enumerate(surveys)]

@@ -83,7 +83,15 @@ def build_parser() -> argparse.ArgumentParser:
         type=_number_or_auto,
         metavar="VALUE",
     )
-    _option(group, "--likelihood", "noise model; rice removes the noise floor's bias")
+    _option(group, "--likelihood", "noise model; auto is chi wherever the channels are known")
+    _option(
+        group,
+        "--channels",
+        "effective channels in the sum of squares (default: estimated)",
+        type=float,
+        metavar="L",
+    )
+    _option(group, "--resampling", "move series by windowed sinc, or inside the model")
     _option(
         group,
         "--refit",
@@ -183,6 +191,8 @@ def build_simulator_parser() -> argparse.ArgumentParser:
     parser.add_argument("output_dir", type=Path, help="a new or empty folder")
     parser.add_argument("--voxel", type=float, default=2.0, help="voxel size in mm")
     parser.add_argument("--snr", type=float, default=20.0, help="of the PDw intercept in WM")
+    parser.add_argument("--channels", type=int, default=1, help="in the sum of squares")
+    parser.add_argument("--uneven", action="store_true", help="more noise in the centre")
     parser.add_argument("--participants", type=int, default=1, help="number of heads")
     parser.add_argument("--runs", type=int, default=1, help="repeats of each scan")
     parser.add_argument("--motion", action="store_true", help="move the head between series")

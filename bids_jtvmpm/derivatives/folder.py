@@ -10,8 +10,8 @@ from pathlib import Path
 from ..dataset.jsonfiles import read_object
 from ..errors import Exit, InputError
 from ..version import __version__
-from .files import write_json, write_text
-from .names import BIDSIGNORE
+from .files import write_json
+from .ignored import ignore_in_validation
 
 APP = "bids-jtvmpm"
 
@@ -98,8 +98,7 @@ def prepare(bids_dir: Path, output_dir: Path, derivatives: Sequence[Path] = ()) 
         output_dir.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=output_dir, buffering=0) as probe:
             probe.write(b"probe")
-        if not (output_dir / ".bidsignore").exists():
-            write_text(output_dir / ".bidsignore", "\n".join(BIDSIGNORE) + "\n")
+        ignore_in_validation(output_dir)
         if not (output_dir / "dataset_description.json").exists():
             write_json(output_dir / "dataset_description.json", description)
         elif derivatives:

@@ -22,6 +22,7 @@ BIDSIGNORE = (
     "*_xfm.*",
     "*_stats.*",
     "*_qc.*",
+    "*_noise.*",
     "*_desc-smoothed_*",
     "figures",
     "log",

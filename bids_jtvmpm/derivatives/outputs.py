@@ -1,22 +1,29 @@
 """Write the images, transforms and tables of one acquisition."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
+import numpy as np
 import SimpleITK as sitk
 
 from ..anatomy.regions import COLUMNS
+from ..dataset.images import Header
 from ..pipeline.job import Job
 from ..pipeline.results import Results
 from ..space.itk import to_transform
+from ..space.volume import Grid, Volume
 from .anatomy import anatomy_images, template_transforms
 from .files import write_table
+from .folder import source_uris
+from .frames import between_files
 from .images import Image, ready, write_images
 from .names import MAPS, Names
-from .provenance import basic_sidecar, corrections, map_sidecar, parameter_sidecar, sources
+from .provenance import basic_sidecar, corrections, map_sidecar, parameter_sidecar
 
+_BITS, _COARSE_BITS = 12, 10
 _ERROR = (
     "Standard error that thermal noise gives an unregularised fit of this voxel. It is larger than "
     "the noise of a regularised map, and leaves out the prior's bias and errors of B1 and motion."
@@ -40,53 +47,112 @@ def _maps(results: Results, root: Path, names: Names) -> Iterator[Image]:
         yield Image(names.data("S0map.nii.gz", series=series.acq), ready(data), sidecar)
 
 
+def _in_percent(field: Volume, results: Results) -> Callable[[], np.ndarray]:
+    return functools.partial(field.with_data(100 * field.data).extended_to, results.header.grid)
+
+
 def _fields(results: Results, root: Path, names: Names) -> Iterator[Image]:
     plan, b1 = results.acquisition, results.estimates.b1
     common = {"Units": "percent", "SkullStripped": False}
-    if plan.transmit and b1 is not None:
+    if b1 is not None:
         sidecar = basic_sidecar(
-            "Actual over nominal flip angle.",
+            "Actual over nominal flip angle."
+            + " It is inferred from R1, and its overall level is assumed." * plan.unicort,
             **common,
-            Sources=sources(root, plan.transmit.files()),
+            Sources=source_uris(
+                root, results.settings.derivatives, plan.transmit.files() if plan.transmit else ()
+            ),
             Estimation=corrections(results)["TransmitField"],
         )
-        yield Image(names.data("TB1map.nii.gz", "fmap"), lambda: 100 * b1, sidecar)
+        yield Image(names.data("TB1map.nii.gz", "fmap"), lambda: 100 * b1, sidecar, bits=_BITS)
+    if plan.mt_transmit and (pulse := results.calibration.mt_transmit):
+        used = source_uris(root, results.settings.derivatives, plan.mt_transmit.files())
+        sidecar = basic_sidecar("Transmit field of the MT pulse.", **common, Sources=used)
+        yield Image(
+            names.data("TB1map.nii.gz", "fmap", "MTw"),
+            _in_percent(pulse.factor, results),
+            sidecar,
+            bits=_BITS,
+        )
     for series, scan, field in zip(
         plan.series, plan.receive, results.calibration.receive, strict=False
     ):
         sidecar = basic_sidecar(
             f"Receive sensitivity during the {series.label} series ({scan.kind}).",
             **common,
-            Sources=sources(root, scan.files()),
+            Sources=source_uris(root, results.settings.derivatives, scan.files()),
         )
-        make = functools.partial(
-            field.gain.with_data(100 * field.gain.data).extended_to, results.header.grid
+        make = _in_percent(field.gain, results)
+        yield Image(
+            names.data("RB1map.nii.gz", "fmap", series.acq), make, sidecar, bits=_COARSE_BITS
         )
-        yield Image(names.data("RB1map.nii.gz", "fmap", series.acq), make, sidecar)
 
 
-def _transforms(results: Results, names: Names) -> Iterator[tuple[Path, Any]]:
-    labels, calibration = (
-        [series.label for series in results.acquisition.series],
-        results.calibration,
-    )
-    alignments = dict(zip(labels, calibration.motion, strict=True))
-    alignments |= {"TB1": calibration.transmit.alignment} if calibration.transmit else {}
-    for label, field in zip(labels, calibration.receive, strict=False):
-        alignments |= {f"RB1{coil}{label}": one for coil, one in field.alignments.items()}
-    for label, alignment in alignments.items():
+def _header_on(grid: Grid, like: Header) -> Header:
+    """Return a header for another grid in the same world, stored towards RAS."""
+    nifti, affine = nib.Nifti1Header(), grid.affine[:, [2, 1, 0, 3]]
+    nifti.set_data_shape(grid.shape[::-1])
+    nifti.set_xyzt_units("mm")
+    nifti.set_qform(affine, int(like.nifti["qform_code"]))
+    nifti.set_sform(affine, int(like.nifti["sform_code"]))
+    return Header(like.path, nifti, nib.orientations.axcodes2ornt("RAS"), grid)
+
+
+def _noise(results: Results, names: Names) -> Iterator[Image]:
+    calibration = results.calibration
+    coarse = calibration.noise[0].field.grid
+    like = _header_on(coarse, results.header)
+    for series, noise, motion in zip(
+        results.acquisition.series, calibration.noise, calibration.motion, strict=True
+    ):
+        sidecar = basic_sidecar(
+            f"Standard deviation of thermal noise in the {series.label} series, on a coarse grid.",
+            Units="arbitrary",
+            SigmaSource=noise.source,
+            Channels=noise.channels.count,
+            ChannelsSource=noise.channels.source,
+        )
+        make = functools.partial(noise.field.extended_to, coarse, motion.matrix)
+        yield Image(names.data("desc-sigma_noise.nii.gz", series=series.acq), make, sidecar, like)
+
+
+def _transforms(results: Results, names: Names, fixed: Path) -> Iterator[tuple[Path, Any]]:
+    """Yield the ITK transform from each registered input to ``fixed``, one of our images."""
+    plan, calibration = results.acquisition, results.calibration
+    moved = [
+        (series.label, series.images[0], alignment)
+        for series, alignment in zip(plan.series, calibration.motion, strict=True)
+    ]
+    if plan.transmit and calibration.transmit:
+        moved.append(("TB1", plan.transmit.images[0], calibration.transmit.alignment))
+    for series, scan, field in zip(plan.series, plan.receive, calibration.receive, strict=False):
+        for (coil, alignment), path in zip(field.alignments.items(), scan.files(), strict=True):
+            moved.append((f"RB1{coil}{series.label}", path, alignment))
+    for label, path, alignment in moved:
         if alignment.status in ("moved", "still"):
-            yield names.transform(label, labels[0]), to_transform(alignment.matrix)
+            matrix = between_files(alignment.matrix, fixed, path)
+            yield names.transform(label, plan.series[0].label), to_transform(matrix)
 
 
 def write_outputs(results: Results, job: Job, folder: Path) -> None:
     """Write all but the report under ``folder``, in the layout of the output dataset."""
     names, root = Names(results.acquisition.entities), job.bids_dir
-    images = [*_maps(results, root, names), *_fields(results, root, names)]
-    write_images(
-        [*images, *anatomy_images(results, job, names)], folder, results.header, job.threads
+    images = [*_maps(results, root, names), *_fields(results, root, names), *_noise(results, names)]
+    images += anatomy_images(results, job, names)
+    # The template's outputs name their own reference, and keep it.
+    (reference,) = source_uris(
+        root, job.settings.derivatives, results.acquisition.series[0].images[:1]
     )
-    for path, transform in [*_transforms(results, names), *template_transforms(results, names)]:
+    images = [
+        one._replace(
+            sidecar=one.sidecar
+            | {"SpatialReference": one.sidecar.get("SpatialReference", reference)}
+        )
+        for one in images
+    ]
+    write_images(images, folder, results.header, job.threads)
+    native = _transforms(results, names, folder / images[0].path)
+    for path, transform in [*native, *template_transforms(results, names)]:
         sitk.WriteTransform(transform, str(folder / path))
     if results.regions.statistics:
         write_table(folder / names.data("stats.tsv"), COLUMNS, results.regions.statistics)

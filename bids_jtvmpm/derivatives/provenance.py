@@ -1,7 +1,6 @@
 """Say what really ran, for sidecars and for the report."""
 
 import dataclasses
-from collections.abc import Iterable
 from pathlib import Path
 
 from ..anatomy.proton_density import WHITE_MATTER_PERCENT
@@ -9,6 +8,7 @@ from ..physics.maps import MT_CONSTANTS
 from ..pipeline.results import Record, Results
 from ..space.registration import Alignment
 from ..version import __version__
+from .folder import APP, source_uris
 from .names import MAPS
 from .records import FORMAT_VERSION
 
@@ -47,7 +47,9 @@ def _motion(alignment: Alignment) -> Record:
 def _registration(results: Results) -> Record:
     labels = [series.label for series in results.acquisition.series]
     motion = dict(zip(labels[1:], results.calibration.motion[1:], strict=True))
-    moved = "inside the model" if results.estimates.lambdas else "by reslicing"
+    moved = {"model": "inside the model", "sinc": "by sinc reslicing", "trilinear": "by reslicing"}[
+        results.treatment.resampling
+    ]
     words = {
         "moved": f"motion corrected {moved}",
         "still": "too little motion to correct",
@@ -68,7 +70,9 @@ def corrections(results: Results) -> Record:
         results.settings,
         results.calibration.transmit,
     )
-    no_b1 = "--b1 none" if settings.b1 == "none" else "no B1 scan"
+    no_b1 = {"none": "--b1 none", "unicort": "UNICORT stood aside"}.get(
+        settings.b1, "no B1 scan used"
+    )
     steps = {
         "Registration": _registration(results),
         "ReceiveField": _step(
@@ -80,6 +84,7 @@ def corrections(results: Results) -> Record:
     steps["TransmitField"] = _step(False, f"{no_b1}, so the maps are uncorrected")
     if transmit:
         detail = transmit.details["Method"] + ", unwarped" * transmit.details.get("Unwarped", False)
+        detail += ", its overall level assumed" * plan.unicort
         steps["TransmitField"] = _step(
             True, detail, **transmit.details, Registration=_motion(transmit.alignment)
         )
@@ -96,6 +101,7 @@ def corrections(results: Results) -> Record:
         steps["MTsatTransmitField"] = _step(False, "--mt-b1-model none" if transmit else no_b1)
         if transmit and model != "none":
             detail = f"{model.title()} model, C = {constant:g}"
+            detail += ", with the MT pulse's own B1 map" * bool(plan.mt_transmit)
             steps["MTsatTransmitField"] = _step(True, detail, Model=model, Constant=constant)
     calibrated = f"smooth field removed, WM set to {WHITE_MATTER_PERCENT:g} %"
     reason = results.regions.skipped.get("PD", calibrated if transmit else no_b1)
@@ -113,16 +119,22 @@ def protocol(results: Results) -> list[Record]:
                 "MTState": contrast.mt,
                 "RepetitionTimeExcitation": contrast.repetition_time,
             }
-        rows.append(row | {"Sigma": noise.sigma, "SigmaSource": noise.source})
+        row |= {"Repeats": series.repeats} if series.repeats else {}
+        row |= {"Sigma": noise.sigma, "SigmaSource": noise.source}
+        rows.append(
+            row | {"Channels": noise.channels.count, "ChannelsSource": noise.channels.source}
+        )
     return rows
 
 
 def fit(results: Results) -> Record:
     """Return how the intercepts and R2* were estimated."""
-    settings, estimates = results.settings, results.estimates
+    settings, estimates, treatment = results.settings, results.estimates, results.treatment
+    labels = [series.label for series in results.acquisition.series]
     record: Record = {
         "Method": settings.method,
-        "Likelihood": settings.likelihood,
+        "Likelihood": estimates.likelihood,
+        "Resampling": treatment.resampling,
         "Refit": settings.refit,
     }
     if estimates.lambdas:
@@ -134,9 +146,15 @@ def fit(results: Results) -> Record:
             else "default"
         )
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
-        labels = [series.label for series in results.acquisition.series]
-        record["DataWeight"] = dict(zip(labels, estimates.weights, strict=True))
-    record["Sigma"] = {row["Series"]: row["Sigma"] for row in protocol(results)}
+        record["DataWeight"] = dict(zip(labels, treatment.weights, strict=True))
+    for key in ("Sigma", "Channels"):
+        record[key] = {row["Series"]: row[key] for row in protocol(results)}
+    record["Downweighted"] = {
+        label: round(found.share, 3)
+        if found and found.notable and settings.method != "loglin"
+        else 0
+        for label, found in zip(labels, treatment.disagreements, strict=True)
+    }
     return record | {
         "DecayFitted": "R2star" in estimates.maps,
         "Converged": estimates.converged,
@@ -144,21 +162,12 @@ def fit(results: Results) -> Record:
     }
 
 
-def sources(root: Path, paths: Iterable[Path]) -> list[str]:
-    """Return the BIDS URIs of those paths that lie in the raw dataset."""
-    return [
-        f"bids:raw:{path.relative_to(root).as_posix()}"
-        for path in paths
-        if path.is_relative_to(root)
-    ]
-
-
 def basic_sidecar(description: str, **fields: object) -> Record:
     """Return what every sidecar has."""
     return {
         "Description": description,
         **fields,
-        "SoftwareVersions": f"bids-jtvmpm {__version__}",
+        "GeneratedBy": [{"Name": APP, "Version": __version__}],
         "FormatVersion": FORMAT_VERSION,
     }
 
@@ -178,6 +187,9 @@ def map_sidecar(results: Results, root: Path, name: str, description: str, units
         steps.get(key, {}).get("Applied") for key in ("TransmitField", "MTsatTransmitField")
     )
     unused = [*(plan.transmit.files() if plan.transmit and not used_b1 else []), plan.mask]
+    unused += (
+        plan.mt_transmit.files() if plan.mt_transmit and not (used_b1 and name == "MTsat") else []
+    )
     if name in ("M0", "S0") and not plan.decays:
         description += " With one echo per series it keeps its T2* weighting."
     optional = {
@@ -188,7 +200,9 @@ def map_sidecar(results: Results, root: Path, name: str, description: str, units
         description,
         Units=units,
         SkullStripped=False,
-        Sources=sources(root, (path for path in plan.files() if path not in unused)),
+        Sources=source_uris(
+            root, settings.derivatives, (path for path in plan.files() if path not in unused)
+        ),
         EstimationAlgorithm=ALGORITHMS[settings.method] + ", then a guided refit" * settings.refit,
         EstimationReference=_REFERENCES[bool(results.estimates.lambdas)],
         **{key: value for key, value in optional.items() if value is not None},

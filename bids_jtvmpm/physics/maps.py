@@ -84,6 +84,7 @@ def make_maps(
     mt_b1_model: str = "helms",
     mt_b1_constant: float | None = None,
     spoiling: Spoiling | None = None,
+    mt_b1: np.ndarray | float | None = None,
 ) -> dict[str, np.ndarray]:
     """Compute those of R1 (1/s), M0, MTsat (%) and MTR (%) that the contrasts support.
 
@@ -96,6 +97,7 @@ def make_maps(
     mt_b1_model : ``helms``, ``lipp`` or ``none``.
     mt_b1_constant : C of that model; by default 0.4 for Helms and 1.2 for Lipp.
     spoiling : correction of R1 for imperfect spoiling. It needs ``b1``.
+    mt_b1 : the transmit field of the MT pulse, where it is not ``b1``, as with parallel transmit.
 
     Returns
     -------
@@ -103,9 +105,9 @@ def make_maps(
     """
     if len(intercepts) != len(contrasts) or mt_b1_model not in MT_CONSTANTS:
         raise ValueError(f"give one intercept per contrast, and a model in {tuple(MT_CONSTANTS)}")
-    if b1 is None and spoiling is not None:
-        raise ValueError("the spoiling correction needs b1")
-    if b1 is not None and np.any(np.asarray(b1) > 10):
+    if b1 is None and (spoiling is not None or mt_b1 is not None):
+        raise ValueError("the spoiling correction and mt_b1 need b1")
+    if any(field is not None and np.any(np.asarray(field) > 10) for field in (b1, mt_b1)):
         raise ValueError("b1 must be a ratio near 1, not a percentage")
     signals = [np.asarray(s, np.result_type(s, np.float32)) for s in intercepts]
     names, maps = supported_maps(contrasts), {}
@@ -113,6 +115,7 @@ def make_maps(
     mt = next((index for index, contrast in enumerate(contrasts) if contrast.mt), 0)
     pair = [signals[index] for index in plain], [contrasts[index] for index in plain]
     f = 1.0 if b1 is None else b1
+    pulse = f if mt_b1 is None else mt_b1
     with np.errstate(all="ignore"):
         if "R1" in names:
             r1, amplitude = relaxation(*pair, f, small_angle)
@@ -124,11 +127,13 @@ def make_maps(
             c = MT_CONSTANTS[mt_b1_model] if mt_b1_constant is None else mt_b1_constant
             if mt_b1_model == "lipp":  # takes actual angles; Helms takes nominal ones
                 value = apparent_saturation(signals[mt], contrasts[mt], r1, amplitude, f)
-                divisor = 1 + c * (f - 1)
+                divisor = 1 + c * (pulse - 1)
             else:
                 nominal = relaxation(*pair, 1.0, small_angle)
                 value = apparent_saturation(signals[mt], contrasts[mt], *nominal, 1.0)
-                divisor = (1 - c * f) / (1 - c) if mt_b1_model == "helms" else 1.0
+                # Nominal angles take f² out of a saturation that grows with the pulse's square.
+                helms = (1 - c * pulse) / (1 - c) * (1 if mt_b1 is None else (pulse / f) ** 2)
+                divisor = helms if mt_b1_model == "helms" else 1.0
             value = value / divisor
             valid = valid & (divisor > _NEAR_POLE) & (abs(value) < 100)
             maps["MTsat"] = np.where(valid, value, np.nan)

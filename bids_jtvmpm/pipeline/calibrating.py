@@ -1,4 +1,4 @@
-"""Find the noise, the motion and the fields, and attach them to the series."""
+"""Find the noise, the motion and the fields."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -7,77 +7,75 @@ import numpy as np
 
 from ..calibration.noise import Noise, estimate_noise
 from ..calibration.receive import ReceiveField, estimate_receive
+from ..calibration.survey import survey
 from ..calibration.transmit import TransmitField, estimate_transmit
 from ..dataset.plan import Acquisition
 from ..dataset.reading import Images
 from ..settings import Settings
-from ..solver.problem import Series
 from ..space.registration import SKIPPED, Alignment, Target, register
-from ..space.volume import Volume, foreground
+from ..space.volume import Grid, Volume
 
-# Trilinear interpolation errs alike in all echoes, so it limits their joint SNR. A fit that
-# trusts moved series more than this rings at edges: at SNR 60 it doubled the error of R1.
-_INTERPOLATION_SNR = 55.0
+_GLANCE = 128  # voxels across
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Per series its noise, motion and receive field (or none at all), and the transmit field.
+    """Per series its grid, noise, motion and receive field (or none at all); the transmit fields.
 
-    ``head`` and ``core`` are coarse masks of the object, with and without its rim.
+    ``head`` and ``core`` are coarse masks of the object, with and without its rim. ``glances``
+    are the first echoes as they were read, thinned out, for checks that resampling would spoil.
     """
 
+    grids: list[Grid]
     noise: list[Noise]
     motion: list[Alignment]
     receive: list[ReceiveField]
     transmit: TransmitField | None
+    mt_transmit: TransmitField | None
     head: Volume
     core: Volume
+    glances: list[Volume]
+
+
+def _without_floor(image: Volume, noise: Noise) -> Volume:
+    """Return an image whose air is dark, which the search for the head relies on."""
+    if (noise.channels.count or 1) < 2:
+        return image
+    relative = noise.field.with_data(noise.field.data / noise.sigma).extended_to(image.grid)
+    power = np.square(image.data / np.float32(noise.sigma))
+    power -= np.float32(2 * (noise.channels.count or 1) - 1) * np.square(relative, out=relative)
+    return image.with_data(np.sqrt(np.maximum(power, 0, out=power), out=power))
 
 
 def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: int) -> Calibration:
-    """Estimate noise, motion and the two B1 fields from the first echoes and calibration scans."""
-    given = np.broadcast_to(np.array(settings.sigma or None), len(plan.series)).tolist()
-    first, *others = (
-        Volume(stack[0], header.grid)
-        for stack, header in zip(images.echoes, images.headers, strict=True)
-    )
-    align, transmit, receive = settings.register, None, []
+    """Estimate the noise from all echoes, and the rest from the first and the calibration scans."""
+    grids, align = [header.grid for header in images.headers], settings.register
+    firsts = [Volume(stack[0], grid) for stack, grid in zip(images.echoes, grids, strict=True)]
+    mask = None if images.mask is None else firsts[0].with_data(images.mask)
     with ThreadPoolExecutor(threads) as pool:
-        noise = pool.map(estimate_noise, images.echoes, (one.times for one in plan.series), given)
-        target = Target.prepare(
-            first, None if images.mask is None else first.with_data(images.mask)
+        noise = estimate_noise(
+            list(pool.map(survey, images.echoes, grids)), settings.sigma, settings.channels
         )
-        motion = [
-            SKIPPED,
-            *pool.map(lambda one: register(target, one) if align else SKIPPED, others),
-        ]
-        if plan.transmit and images.transmit:
-            transmit = estimate_transmit(
-                plan.transmit, images.transmit, target, settings.b1_units, align
+        target = Target.prepare(_without_floor(firsts[0], noise[0]), mask)
+
+        def move(first: Volume, own: Noise) -> Alignment:
+            return register(target, _without_floor(first, own)) if align else SKIPPED
+
+        moving = pool.map(move, firsts[1:], noise[1:])
+        transmit, mt_transmit = (
+            estimate_transmit(scan, read, target, settings.b1_units, align)
+            if scan and read
+            else None
+            for scan, read in (
+                (plan.transmit, images.transmit),
+                (plan.mt_transmit, images.mt_transmit),
             )
+        )
+        motion, receive = [SKIPPED, *moving], []
         if plan.receive:
             receive = estimate_receive(plan.receive, images.receive, motion, target, align, pool)
-        return Calibration(list(noise), motion, receive, transmit, target.head, target.core)
-
-
-def model_series(
-    plan: Acquisition, images: Images, calibration: Calibration, threads: int
-) -> list[Series]:
-    """Attach to each series its noise, position and receive field. No echo is changed."""
-    echoes, grids = images.echoes, [header.grid for header in images.headers]
-    first = echoes[0][0, :, ::2, ::2]
-    snr = np.median(first[foreground(first)]) / calibration.noise[0].sigma if first.max() > 0 else 0
-    series = []
-    for c, (planned, grid) in enumerate(zip(plan.series, grids, strict=True)):
-        in_head = Volume(echoes[c][0], grid).placed(calibration.motion[c].matrix).grid
-        to_grid = None if in_head.matches(grids[0]) else in_head.indices_in(grids[0])
-        log_gain = None
-        if calibration.receive:
-            gain = calibration.receive[c].gain
-            log_gain = gain.with_data(np.log(gain.data)).extended_to(in_head, threads=threads)
-        excess = len(planned.images) * float(snr / _INTERPOLATION_SNR) ** 2
-        weight = 1.0 if to_grid is None else 1 / max(excess, 1)
-        sigma = calibration.noise[c].sigma
-        series.append(Series(echoes[c], planned.times, sigma, to_grid, log_gain, weight))
-    return series
+    thinned = (one.thinned(max(one.grid.spacing * one.grid.shape) / _GLANCE) for one in firsts)
+    glances = [one.with_data(one.data.copy()) for one in thinned]
+    return Calibration(
+        grids, noise, motion, receive, transmit, mt_transmit, target.head, target.core, glances
+    )

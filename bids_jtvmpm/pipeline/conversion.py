@@ -1,7 +1,7 @@
 """Turn a fit into finite maps and their standard errors, a plane at a time."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +9,12 @@ import numpy as np
 from ..dataset.plan import Acquisition
 from ..kernels.threads import spread
 from ..physics.maps import make_maps
-from ..physics.uncertainty import standard_errors
+from ..physics.uncertainty import Maps, standard_errors, with_slopes
 from ..settings import Settings
-from ..solver.problem import Fit, Series
+from ..solver.problem import Fit
+from .fitting import Fitted
 
 WITH_ERRORS = ("R1", "R2star", "MTsat")
-_SHARE = np.float32(0.02)  # of a step, over which the maps are linear
-Maps = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +30,17 @@ class Estimates:
     unbiased: dict[str, np.ndarray]
     intercepts: np.ndarray
     b1: np.ndarray | None
-    weights: list[float]  # of each series' data term
+    likelihood: str
     lambdas: tuple[float, float] | None
     objective: tuple[float, ...]
     converged: bool
 
 
 def converter(
-    acquisition: Acquisition, settings: Settings, b1: np.ndarray | None
+    acquisition: Acquisition,
+    settings: Settings,
+    b1: np.ndarray | None,
+    mt_b1: np.ndarray | None = None,
 ) -> Callable[[np.ndarray], Maps]:
     """Return the function from (C, ...) intercepts to maps, with this run's options."""
     if not acquisition.contrasts:
@@ -51,67 +53,88 @@ def converter(
         mt_b1_model=settings.mt_b1_model,
         mt_b1_constant=settings.mt_b1_constant,
         spoiling=acquisition.spoiling,
+        mt_b1=mt_b1,
     )
 
 
-def compute_maps(
-    fit: Fit,
-    acquisition: Acquisition,
-    settings: Settings,
-    b1: np.ndarray | None,
-    threads: int,
-    errors_of: Sequence[str] = WITH_ERRORS,
-) -> tuple[Maps, Maps, Maps]:
-    """Return maps, standard errors and unbiased maps by name; 0 marks voxels with no value."""
-    shape = fit.intercepts.shape[1:]
-    maps = {name: np.empty(shape, np.float32) for name in acquisition.maps() if name != "PD"}
-    errors = {name: np.empty(shape, np.float32) for name in errors_of if name in maps}
+def _at(volumes: np.ndarray, z: int, where: np.ndarray) -> np.ndarray:
+    """Return the (K, N) values of (K, Z, Y, X) volumes at flat positions in plane ``z``."""
+    return np.stack([volume[z].ravel().take(where) for volume in volumes])
 
-    unbiased = {name: np.empty(shape, np.float32) for name in maps}
 
-    def convert(start: int, stop: int) -> None:
-        for z in range(start, stop):
-            to_maps = converter(acquisition, settings, None if b1 is None else b1[z])
-            intercepts = np.where(fit.observed[:, z], fit.intercepts[:, z], np.nan)
-            values = to_maps(intercepts)
-            wanted = {name: values[name] for name in errors if name in values}
-            spreads = standard_errors(
-                to_maps,
-                intercepts,
-                wanted,
-                fit.precision[:, z],
-                fit.coupling[:, z],
-                fit.r2star is not None,
-            )
-            nudged = to_maps(intercepts * np.exp(_SHARE * fit.step[:-1, z]))
-            changes = {name: (nudged[name] - values[name]) / _SHARE for name in nudged}
-            changes["R2star"] = fit.step[-1, z]
-            if fit.r2star is not None:
-                values["R2star"] = np.where(fit.observed[:, z].any(0), fit.r2star[z], np.nan)
-            for name, volume in maps.items():
-                valid = np.isfinite(values[name])
-                volume[z] = np.where(valid, values[name], 0)
-                free = values[name] + changes[name]
-                unbiased[name][z] = np.where(np.isfinite(free), free, volume[z])
-                if name in errors:
-                    errors[name][z] = np.where(valid & np.isfinite(spreads[name]), spreads[name], 0)
+class _Plane:
+    """The observed voxels of one plane of a fit, and the maps and their slopes there."""
 
-    spread(convert, shape[0], threads)
-    return maps, errors, unbiased
+    def __init__(
+        self, fit: Fit, z: int, where: np.ndarray, to_maps: Callable[[np.ndarray], Maps]
+    ) -> None:
+        self._fit, self._index = fit, (z, where)
+        observed = _at(fit.observed, z, where)
+        intercepts = np.where(observed, _at(fit.intercepts, z, where), np.float32(np.nan))
+        self.values, self._slopes = with_slopes(to_maps, intercepts)
+        if fit.r2star is not None:
+            rates = fit.r2star[z].ravel().take(where)
+            self.values["R2star"] = np.where(observed.any(0), rates, np.float32(np.nan))
+
+    def errors(self) -> Maps:
+        """Return the standard errors."""
+        slopes = {name: one for name, one in self._slopes.items() if name in WITH_ERRORS}
+        hessian = (_at(part, *self._index) for part in (self._fit.precision, self._fit.coupling))
+        return standard_errors(slopes, next(hessian), next(hessian), self._fit.r2star is not None)
+
+    def unbiased(self) -> Maps:
+        """Return the maps after the step that undoes the prior, carried to them linearly."""
+        step = _at(self._fit.step, *self._index)
+        # An intercept that a map does not depend on may be missing.
+        changes = {name: np.nansum(one * step[:-1], 0) for name, one in self._slopes.items()}
+        return {name: value + changes.get(name, step[-1]) for name, value in self.values.items()}
 
 
 def convert_fit(
-    fit: Fit,
-    series: Sequence[Series],
+    fitted: Fitted,
     b1: np.ndarray | None,
+    mt_b1: np.ndarray | None,
     acquisition: Acquisition,
     settings: Settings,
     threads: int,
 ) -> Estimates:
-    """Return all that is kept of a fit, whose intercepts are taken over."""
-    maps, errors, unbiased = compute_maps(fit, acquisition, settings, b1, threads)
-    intercepts = np.multiply(fit.intercepts, fit.observed, out=fit.intercepts)
-    weights = [one.weight for one in series]
+    """Return all that is kept of a fit. Zero marks voxels with no data or no solution."""
+    fit, shape = fitted.fit, fitted.fit.intercepts.shape[1:]
+    names = [name for name in acquisition.maps() if name != "PD"]
+    maps, errors, unbiased = (
+        {name: np.zeros(shape, np.float32) for name in some}
+        for some in (names, [name for name in names if name in WITH_ERRORS], names)
+    )
+
+    def convert(start: int, stop: int) -> None:
+        for z in range(start, stop):
+            if not (where := np.flatnonzero(fit.observed[:, z].any(0))).size:
+                continue
+            fields = (None if f is None else f[z].ravel().take(where) for f in (b1, mt_b1))
+            to_maps = converter(acquisition, settings, *fields)
+            own = _Plane(fit, z, where, to_maps)
+            pilot = own if fitted.pilot is fit else _Plane(fitted.pilot, z, where, to_maps)
+            valid = {name: np.isfinite(own.values[name]) for name in names}
+            for volumes, values in (
+                (maps, own.values),
+                (errors, own.errors()),
+                (unbiased, pilot.unbiased()),
+            ):
+                for name, volume in volumes.items():
+                    fallback = own.values[name] if volumes is unbiased else 0
+                    finite = np.where(np.isfinite(values[name]), values[name], fallback)
+                    volume[z].ravel()[where] = np.where(valid[name], finite, 0)
+            fit.intercepts[:, z] *= fit.observed[:, z]
+
+    spread(convert, shape[0], threads)
     return Estimates(
-        maps, errors, unbiased, intercepts, b1, weights, fit.lambdas, fit.objective, fit.converged
+        maps,
+        errors,
+        unbiased,
+        fit.intercepts,
+        b1,
+        fitted.likelihood,
+        fit.lambdas,
+        fit.objective,
+        fit.converged,
     )

@@ -1,6 +1,6 @@
 """Fit the intercepts and R2* as the settings ask."""
 
-import numpy as np
+from dataclasses import dataclass
 
 from ..dataset.plan import Acquisition
 from ..errors import InputError
@@ -10,35 +10,57 @@ from ..solver.problem import Fit, Series
 from ..solver.tuning import choose_lambdas
 from ..space.volume import Grid
 
-_AIR = 2.0  # times σ; the magnitude of pure noise averages 1.25
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The fit, its likelihood, and the regularised ``pilot`` from which unbiased values start.
+
+    An unregularised fit is no such start: maps are nonlinear in its noise.
+    """
+
+    fit: Fit
+    likelihood: str
+    pilot: Fit
+
+
+def _likelihood(plan: Acquisition, series: list[Series], settings: Settings) -> str:
+    counts = {one.channels for one in series}
+    if settings.likelihood == "chi" and None in counts:
+        raise InputError(
+            f"{plan.series[0].images[0]}: --likelihood chi needs the number of channels, and the "
+            "images show no air to take it from. Give it with --channels, or drop the option."
+        )
+    if settings.likelihood != "auto":
+        return settings.likelihood
+    return "gauss" if None in counts else "rice" if counts == {1} else "chi"
 
 
 def fit_series(
     plan: Acquisition, series: list[Series], grid: Grid, settings: Settings, threads: int
-) -> Fit:
-    """Return the fit on ``grid``. After a regularised one, air counts as not observed."""
-    spacing, lambdas = grid.spacing.tolist(), settings.lambdas
+) -> Fitted:
+    """Return the fit on ``grid``. Air counts as not observed, unless by plain least squares."""
+    spacing, lambdas, method = grid.spacing.tolist(), settings.lambdas, settings.method
+    likelihood, regularised = _likelihood(plan, series, settings), method in ("jtv", "tikhonov")
     if isinstance(lambdas, str):
-        lambdas = choose_lambdas(series, spacing, settings.method, settings.likelihood, threads)
+        lambdas = choose_lambdas(series, spacing, method, likelihood, threads)
+    pilot = None
+    if not regularised:
+        pilot = fit_estatics(series, spacing, likelihood=likelihood, skip_air=True, threads=threads)
+    likelihood = "gauss" if method == "loglin" else likelihood
     fit = fit_estatics(
         series,
         spacing,
-        method=settings.method,
+        method=method,
         lambdas=lambdas,
-        likelihood=settings.likelihood,
+        likelihood=likelihood,
         refit=settings.refit,
+        skip_air=regularised or likelihood != "gauss",
         threads=threads,
     )
-    for planned, observed in zip(plan.series, fit.observed, strict=True):
+    for planned, observed in zip(plan.distinct, fit.observed, strict=True):
         if not observed.any():
             raise InputError(
-                f"{planned.images[0]}: has no usable voxel within the reference series. Check its "
-                "header, or leave it out with --bids-filter-file."
+                f"{planned.images[0]}: has no voxel above the noise within the reference series. "
+                "Check its header and --sigma, or leave it out with --bids-filter-file."
             )
-    if fit.lambdas:  # the prior would smooth the noise in air into what looks like tissue
-        gain = 1 if series[0].log_gain is None else np.exp(series[0].log_gain)
-        audible = [
-            s0 * gain > _AIR * one.sigma for s0, one in zip(fit.intercepts, series, strict=True)
-        ]
-        np.logical_and(fit.observed, np.any(audible, axis=0), out=fit.observed)
-    return fit
+    return Fitted(fit, likelihood, pilot or fit)

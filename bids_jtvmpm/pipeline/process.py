@@ -1,20 +1,27 @@
 """The method, from top to bottom."""
 
+import dataclasses
 from collections.abc import Callable
 
 from ..anatomy.references import read_references
+from ..calibration.transmit import TransmitField
 from ..dataset.reading import read_acquisition
-from ..solver.problem import Series
-from .brain_analysis import analyse_brain
-from .calibrating import calibrate, model_series
+from ..space.registration import SKIPPED
+from ..space.volume import Volume
+from . import unicort
+from .aligning import align_series
+from .brain_analysis import Skipped, _step, analyse_brain
+from .calibrating import calibrate
 from .conversion import convert_fit
+from .evidence import gather_evidence
 from .fitting import fit_series
 from .job import Job
 from .results import Results
+from .slab import find_slab_edges, spoilt_voxels
 
 
-def process(job: Job, stage: Callable[[str], None]) -> tuple[Results, list[Series]]:
-    """Return the results, and the series as they were fitted; ``stage`` announces each step."""
+def process(job: Job, stage: Callable[[str], None]) -> Results:
+    """Return the results of one acquisition; ``stage`` announces each step."""
     plan, settings, threads = job.acquisition, job.settings, job.threads
 
     stage("reading")
@@ -24,17 +31,37 @@ def process(job: Job, stage: Callable[[str], None]) -> tuple[Results, list[Serie
 
     stage("calibrating")
     calibration = calibrate(plan, images, settings, threads)
-    series = model_series(plan, images, calibration, threads)
+    series, treatment = align_series(plan, images.echoes, calibration, settings, threads)
 
     stage("fitting")
-    fit = fit_series(plan, series, grid, settings, threads)
+    fitted = fit_series(plan, series, grid, settings, threads)
+    evidence = gather_evidence(series, grid, calibration.core)
+    del series
 
     stage("mapping")
-    transmit = calibration.transmit
-    b1 = transmit.factor.extended_to(grid, threads=threads) if transmit else None
-    estimates = convert_fit(fit, series, b1, plan, settings, threads)
-    del fit
+    b1, mt_b1 = (
+        field.factor.extended_to(grid, threads=threads) if field else None
+        for field in (calibration.transmit, calibration.mt_transmit)
+    )
+    estimates = convert_fit(fitted, b1, mt_b1, plan, settings, threads)
+    skipped: Skipped = {}
+    if plan.unicort:
+        with _step(skipped, "UNICORT"):
+            factor = unicort.estimate_transmit(estimates, header, images.mask, threads)
+            assumed = TransmitField(
+                factor, SKIPPED, 1.0, {"Method": "UNICORT", "OverallLevel": "assumed"}
+            )
+            b1 = factor.extended_to(grid, threads=threads)
+            estimates = convert_fit(fitted, b1, None, plan, settings, threads)
+            calibration = dataclasses.replace(calibration, transmit=assumed)
+    del fitted
+    r1 = estimates.maps.get("R1")
+    edges = [] if r1 is None else find_slab_edges(Volume(r1, grid), estimates.maps["M0"])
 
     stage("segmenting")
-    regions = analyse_brain(estimates, header, images.mask, None, references, settings, threads)
-    return Results(plan, settings, header, calibration, estimates, regions), series
+    left_out = spoilt_voxels(edges, grid.shape) if edges else None
+    regions = analyse_brain(estimates, header, images.mask, left_out, references, settings, threads)
+    regions.skipped.update(skipped)
+    return Results(
+        plan, settings, header, calibration, treatment, evidence, estimates, edges, regions
+    )

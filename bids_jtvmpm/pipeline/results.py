@@ -8,9 +8,12 @@ import numpy as np
 from ..dataset.images import Header
 from ..dataset.plan import Acquisition
 from ..settings import Settings
+from .aligning import Treatment
 from .brain_analysis import Regions
 from .calibrating import Calibration
 from .conversion import Estimates
+from .evidence import Evidence
+from .slab import SlabEdges
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,10 @@ class Results:
     settings: Settings
     header: Header
     calibration: Calibration
+    treatment: Treatment
+    evidence: Evidence
     estimates: Estimates
+    slab_edges: list[SlabEdges]
     regions: Regions
 
     @property

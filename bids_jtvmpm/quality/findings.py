@@ -4,65 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..dataset.images import Header
 from ..pipeline.results import Record, Results
+from ..pipeline.slab import SlabEdges
 from .anatomy import anatomy_findings
-from .grading import LEVELS, Finding, grade
+from .grading import Finding
 from .inputs import input_findings
+from .noise import noise_findings
 from .plausibility import implausible_values
-
-
-def _series(results: Results, measured: Record) -> Iterator[Finding]:
-    metrics, plan = measured["Metrics"], results.acquisition
-    ghosts = [value for name, value in metrics.items() if name.startswith("ghost_")]
-    bad_echo = False
-    for one in plan.series:
-        if level := grade(share := metrics.get(f"clipped_{one.label}", 0), 0.01, 0.05):
-            bad_echo = True
-            yield Finding(
-                level,
-                "clipped",
-                f"{share:.0%} of the tissue in {one.images[0].name} is at its highest value.",
-                "The signal exceeded the range of the scanner's or the converter's integers.",
-                "The maps are wrong there. Reconstruct or convert with a lower scaling.",
-            )
-        elif level := grade(ratio := metrics.get(f"misfit_{one.label}", 0), 1.4, 2.0):
-            worst, bad_echo = int(np.argmax(measured["EchoResiduals"][one.label]["RMS"])), True
-            yield Finding(
-                level,
-                "corrupted_echo",
-                f"{one.label} echo {worst + 1} ({one.images[worst].name}) misses the decay curve "
-                f"{ratio:.1f} times as much as the other echoes.",
-                "That image is corrupted or scaled differently, or its EchoTime is wrong.",
-                "Look at it. Leave it out with --bids-filter-file, and run again with --overwrite.",
-            )
-        ghost = metrics.get(f"ghost_{one.label}", 0)
-        stands_out = ghost > 1.5 * min(ghosts, default=0) or ghost > 8
-        if stands_out and (level := grade(ghost, 3, 10)):
-            yield Finding(
-                level,
-                "ghosting",
-                f"{one.label} has {ghost:.1f} % of the tissue's signal in the air.",
-                "Ghosting, most often from motion during that series.",
-                "Look at the series. If ghosts cross the brain, exclude the scan or repeat it.",
-            )
-    if not bad_echo and (level := grade(metrics.get("chi2", 0), 2, 6)):
-        yield Finding(
-            level,
-            "poor_fit",
-            f"The reduced χ² is {metrics['chi2']:.1f}, where noise alone gives 1.",
-            "The series do not share one decay: motion, wrong echo times, or too low a --sigma.",
-            "Check the residuals per echo, and EchoTime in each series.",
-        )
-    settings = results.settings
-    if metrics.get("snr", np.inf) < 6:
-        yield Finding(
-            "warn",
-            "low_snr",
-            f"The SNR is {metrics['snr']:.1f}.",
-            "The voxels are small for this coil, or the coil was faulty.",
-            "Expect bias from the noise floor and the prior."
-            + " Try --refit." * (not settings.refit),
-        )
+from .series import series_findings
 
 
 def _motion(results: Results) -> Iterator[Finding]:
@@ -103,6 +53,28 @@ def _motion(results: Results) -> Iterator[Finding]:
         )
 
 
+def _slab(edges: SlabEdges, header: Header) -> Finding:
+    """Name the slices as a viewer counts them in the file."""
+    axis, sign = next(
+        (k, way)
+        for k, name in enumerate("ijk")
+        for own, way in [header.array_axis(name)]
+        if own == edges.axis
+    )
+    indices = np.array(edges.slices)
+    indices = indices if sign > 0 else np.sort(header.grid.shape[edges.axis] - 1 - indices)
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
+    names = " and ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return Finding(
+        "warn",
+        "slab_profile",
+        f"R1 rises by up to {edges.factor:.1f} times in slices {names} along axis "
+        f"{'ijk'[axis]}, counted from 0.",
+        "The excitation fades towards the edge of the slab, which no B1 map sees.",
+        "Do not use R1, M0, PD or MTsat in these slices. The tables leave them out.",
+    )
+
+
 def _steps(results: Results) -> Iterator[Finding]:
     if not results.estimates.converged:
         yield Finding(
@@ -114,15 +86,16 @@ def _steps(results: Results) -> Iterator[Finding]:
         )
 
 
-def judge(results: Results, measured: Record) -> tuple[str, list[Finding]]:
-    """Return ``pass``, ``warn`` or ``fail``, and the findings, the gravest first."""
-    findings = [
+def judge(results: Results, measured: Record) -> list[Finding]:
+    """Return all findings about an acquisition."""
+    metrics = measured["Metrics"]
+    return [
         *_motion(results),
-        *_series(results, measured),
-        *implausible_values(results, measured["Metrics"]),
+        *series_findings(results, measured),
+        *implausible_values(results, metrics),
+        *noise_findings(results, metrics),
+        *(_slab(edges, results.header) for edges in results.slab_edges),
         *_steps(results),
-        *anatomy_findings(results.regions, results.acquisition, measured["Metrics"]),
+        *anatomy_findings(results.regions, results.acquisition, metrics),
         *input_findings(results.acquisition, results.header),
     ]
-    findings.sort(key=lambda finding: LEVELS.index(finding.level))
-    return findings[0].level if findings and findings[0].level != "note" else "pass", findings

@@ -18,8 +18,11 @@ def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
     plan = results.acquisition
     typical = typical_values(plan.field_strength).get("R1_WM")
     r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
+    measured = b1 and not plan.unicort
     off = _factor_beyond(r1, typical) if r1 and typical else 1.0
-    r1_level = grade(off, *((1.02, 1.3) if (plan.field_strength or 3) < 5 and b1 else (1.35, 1.8)))
+    r1_level = grade(
+        off, *((1.02, 1.3) if (plan.field_strength or 3) < 5 and measured else (1.35, 1.8))
+    )
     r1_text = (
         f"WM R1 is {r1:.2f} 1/s, against a typical {typical[0]} to {typical[1]}."
         if r1 and typical
@@ -30,10 +33,17 @@ def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
             "warn",
             "no_b1",
             "R1, M0 and MTsat are not corrected for the transmit field.",
-            "There is no B1 scan for this acquisition, or --b1 none was given.",
+            "No B1 scan was used for this acquisition.",
             "Expect R1 to be off by 20 % or more in places. Do not pool with corrected maps.",
         )
-    if b1 is not None and not (70 if (plan.field_strength or 3) > 5 else 83) <= b1 <= 117:
+    if b1 is not None and plan.unicort:
+        yield Finding(
+            "note",
+            "b1_assumed",
+            "The transmit field is inferred by UNICORT, and its overall level is assumed: an error "
+            "of 5 % in the transmitter's adjustment stays in R1 as 10 %.",
+        )
+    if b1 is not None and not (55 if (plan.field_strength or 3) > 5 else 83) <= b1 <= 117:
         yield Finding(
             "fail" if r1_level else "warn",
             "b1_off",
@@ -61,6 +71,9 @@ def _coverage(results: Results, metrics: Record) -> Iterator[Finding]:
             "The B1 scan has holes, or a smaller field of view.",
             "Distrust R1 and MTsat where the field was filled in.",
         )
+    if (unseen := metrics["unseen_share"]) > 0.01:
+        text = f"{unseen:.0%} of the tissue moved out of view between the series, and has no value."
+        yield Finding("note", "moved_out_of_view", text)
     if level := grade(metrics["invalid_share"], 0.05, 0.3):
         yield Finding(
             level,

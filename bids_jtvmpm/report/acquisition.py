@@ -1,6 +1,7 @@
 """Assess one acquisition, and store all that its section of the report shows."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -12,15 +13,29 @@ from ..derivatives.names import Names
 from ..derivatives.records import FORMAT_VERSION
 from ..pipeline.results import Record, Results
 from ..quality.findings import judge
-from ..quality.measures import measure, region_of_interest
-from ..solver.problem import Series
+from ..quality.grading import LEVELS, Finding
+from ..quality.measures import measure
 from ..version import __version__
 from .charts import draw_charts
 from .methods import methods
-from .pictures import draw_pictures
+from .pictures import PICTURES, draw_pictures
 
 
-def write_quality(results: Results, series: Sequence[Series], folder: Path) -> None:
+@contextlib.contextmanager
+def _costing_only(step: str, findings: list[Finding]) -> Iterator[None]:
+    """Turn a failure into a finding, so that the maps are kept. A full disk stops everything."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        text = f"{step} failed ({type(error).__name__}: {error}). The maps are complete."
+        findings.append(
+            Finding("warn", "step_failed", text, "A fault of ours.", "Please report it.")
+        )
+
+
+def write_quality(results: Results, folder: Path) -> None:
     """Write the figures and ``_qc.json`` under ``folder``. Pages are made from these alone."""
     plan, anatomy = results.acquisition, results.regions.anatomy
     names = Names(plan.entities)
@@ -36,8 +51,18 @@ def write_quality(results: Results, series: Sequence[Series], folder: Path) -> N
             figure.save(folder / path, quality=82, subsampling=0)
         return path.as_posix()
 
-    measured = measure(results, series)
-    verdict, findings = judge(results, measured)
+    measured: Record = {"Metrics": {}, "EchoResiduals": {}, "DecayCurves": {}}
+    findings: list[Finding] = []
+    with _costing_only("Quality control", findings):
+        measured = measure(results)
+        findings += judge(results, measured)
+    figures: Record = {}
+    for section in PICTURES:
+        with _costing_only(f"The {section.lower()} section of the report", findings):
+            figures[section] = draw_pictures(results, section, save)
+            figures[section] += draw_charts(results, measured, save) if section == "Fit" else ()
+    findings.sort(key=lambda finding: LEVELS.index(finding.level))
+    verdict = findings[0].level if findings and findings[0].level != "note" else "pass"
     qc: Record = {
         "FormatVersion": FORMAT_VERSION,
         "Version": __version__,
@@ -55,6 +80,4 @@ def write_quality(results: Results, series: Sequence[Series], folder: Path) -> N
         "Segmented": anatomy.source if anatomy else None,
         "Spaces": {label: one.method for label, one in results.regions.normalisations.items()},
     }
-    figures = draw_pictures(results, series, region_of_interest(results), save)
-    figures["Fit"] = list(draw_charts(results, measured, save))
     write_json(folder / names.data("qc.json"), qc | {"Methods": methods(qc), "Figures": figures})

@@ -1,5 +1,6 @@
 """The charts of one acquisition's report."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -28,35 +29,41 @@ _STYLE: Any = {
 
 
 def _noise(axes: Axes, results: Results, measured: Record) -> None:
+    """Plot each series' air against the law of its channels, or else its darkest voxels."""
+    calibration = results.calibration
     for k, (series, noise) in enumerate(
-        zip(results.acquisition.series, results.calibration.noise, strict=True)
+        zip(results.acquisition.series, calibration.noise, strict=True)
     ):
-        mixture = noise.mixture
-        x, counts = mixture.centres[:-1], mixture.counts[:-1] / mixture.counts.sum()
-        if len(x) < 3:
-            continue
-        # Interpolating the cumulative counts keeps integer intensities from looking like a comb.
-        edges = np.linspace(0, np.sqrt(x[-1]), 70) ** 2
-        mass = np.interp(edges, (x + mixture.centres[1:]) / 2, np.cumsum(counts), left=0)
-        density, middles = (
-            np.diff(mass) / np.diff(edges) * noise.sigma,
-            (edges[1:] + edges[:-1]) / 2,
-        )
-        axes.stairs(density, edges / noise.sigma, fill=True, alpha=0.25, color=f"C{k}")
-        axes.plot(
-            middles / noise.sigma,
-            mixture.densities(middles).sum(0) * noise.sigma,
-            f"C{k}",
-            label=series.label,
-        )
-    axes.set(xlabel="First echo / σ", ylabel="Density")
+        glance, air = calibration.glances[k].data, noise.air
+        values = np.sort(air.values if air else glance[glance > 0][:: glance.size // 100_000 + 1])
+        sigma = np.sqrt(air.power / (2 * (noise.channels.count or 1))) if air else noise.sigma
+        end = np.percentile(values, 99.9 if air else 90) * 1.2
+        # Interpolating the cumulative counts keeps whole-number intensities from forming a comb.
+        levels, counts = np.unique(values, return_counts=True)
+        edges = np.linspace(0, end, 45)
+        mass = np.interp(edges, levels, (np.cumsum(counts) - counts / 2) / len(values), left=0)
+        density = np.diff(mass) / np.diff(edges) * sigma
+        axes.stairs(density, edges / sigma, fill=True, alpha=0.3, color=f"C{k}", label=series.label)
+        if air:
+            x, order = np.linspace(1e-3, end / sigma, 200), noise.channels.count or 1
+            law = (
+                (2 * order - 1) * np.log(x)
+                - x**2 / 2
+                - (order - 1) * np.log(2)
+                - math.lgamma(order)
+            )
+            axes.plot(x, np.exp(law), f"C{k % 10}")
+    axes.set(
+        xlabel=("Air" if calibration.noise[0].air else "First echo") + " / σ", ylabel="Density"
+    )
+    axes.margins(y=0.25)
 
 
 def _residuals(axes: Axes, results: Results, measured: Record) -> None:
     for k, series in enumerate(results.acquisition.series):
         own = measured["EchoResiduals"][series.label]
-        axes.plot(1000 * series.times, own["RMS"], f"C{k}o-", label=series.label)
-        axes.plot(1000 * series.times, own["Mean"], f"C{k}.:")
+        axes.plot(1000 * series.times, own["RMS"], f"C{k % 10}o-", label=series.label)
+        axes.plot(1000 * series.times, own["Mean"], f"C{k % 10}.:")
     axes.set(xlabel="Echo time (ms)", ylabel="Residual / σ")
     axes.margins(y=0.2)
 
@@ -88,19 +95,30 @@ def _convergence(axes: Axes, results: Results, measured: Record) -> None:
     axes.set(xlabel="Iteration", ylabel="log₁₀ of the relative decrease")
 
 
+def _about_noise(results: Results) -> str:
+    channels = results.calibration.noise[0].channels
+    if channels.air and channels.count:
+        return (
+            f"The darkest air, and the chi law of {channels.count:g} "
+            f"channel(s), which should fit it."
+        )
+    unknown = f" The number of channels is not known, because {channels.source}."
+    return "The darker voxels." + unknown * (channels.count is None)
+
+
 def draw_charts(
     results: Results, measured: Record, save: Callable[[Figure, str], str]
 ) -> Iterator[Record]:
     """Yield the figures that the data allow."""
     decays = results.acquisition.decays
     charts = (
-        ("Noise", _noise, True, "Histograms, and the fitted mixtures of air and tissue."),
+        ("Noise", _noise, True, _about_noise(results)),
         (
             "Residuals",
             _residuals,
             measured["EchoResiduals"],
-            "RMS (solid) and mean (dotted) of an unregularised fit. Expect a little under 1, and "
-            "0.",
+            "RMS (solid) and mean (dotted) of an unregularised fit. Noise alone gives a little "
+            "under 1, and 0.",
         ),
         (
             "Decay",

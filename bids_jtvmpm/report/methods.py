@@ -21,11 +21,14 @@ _REFERENCES = {
     "Lutti et al., 2010": "Lutti A et al. Magn Reson Med 2010;64:229.",
     "Papp et al., 2016": "Papp D et al. Magn Reson Med 2016;76:1478.",
     "Tabelow et al., 2019": "Tabelow K et al. NeuroImage 2019;194:191.",
+    "Weiskopf et al., 2011": "Weiskopf N et al. NeuroImage 2011;54:2116.",
     "Weiskopf et al., 2014": "Weiskopf N et al. Front Neurosci 2014;8:278.",
     "Yarnykh, 2007": "Yarnykh VL. Magn Reson Med 2007;57:192.",
 }
 _TRANSMIT = {
     "TB1map": "a precomputed B1+ map",
+    "UNICORT": "a B1+ field inferred from R1, whose overall level was assumed "
+    "(Weiskopf et al., 2011)",
     "TB1AFI": "an actual flip-angle B1+ map (Yarnykh, 2007)",
     "TB1DAM": "a double-angle B1+ map (Insko & Bolinger, 1993)",
     "TB1TFL": "a saturation-prepared turbo-FLASH B1+ map (Chung et al., 2010)",
@@ -39,6 +42,30 @@ _RECEIVE = {
 }
 
 
+_RESAMPLING = {
+    "sinc": "Echoes were resliced by windowed-sinc shears.",
+    "model": "Misalignment was modelled in the fit.",
+    "trilinear": "Echoes were resliced trilinearly.",
+}
+
+
+def _noise(qc: Record) -> Iterator[str]:
+    fit, first = qc["Fit"], qc["Protocol"][0]
+    source = first["SigmaSource"]
+    noise = (
+        "The noise level was given"
+        if source == "--sigma"
+        else f"Thermal noise was estimated from {source}"
+    )
+    counts = " and ".join(dict.fromkeys(f"{n:g}" for n in fit["Channels"].values() if n))
+    law = {
+        "gauss": ", and its floor was not corrected",
+        "rice": ", and modelled by a Rice likelihood",
+        "chi": f", and modelled by a noncentral chi likelihood with {counts} effective channels",
+    }
+    yield f"{noise}{law[fit['Likelihood']]}."
+
+
 def _fit(qc: Record) -> Iterator[str]:
     fit, steps = qc["Fit"], qc["Corrections"]
     yield f"Maps were computed with bids-jtvmpm {__version__}."
@@ -46,11 +73,7 @@ def _fit(qc: Record) -> Iterator[str]:
         reference = qc["Protocol"][0]["Series"]
         yield f"Series were rigidly registered to {reference} by mutual information."
         if any(one["Status"] == "moved" for one in steps["Registration"]["Series"].values()):
-            yield (
-                "Misalignment was modelled in the fit."
-                if "Lambda" in fit
-                else "Echoes were resliced."
-            )
+            yield _RESAMPLING[fit["Resampling"]]
     if steps["ReceiveField"]["Applied"]:
         source = _RECEIVE[steps["ReceiveField"]["Detail"]]
         yield f"The receive field of each series was modelled from {source}."
@@ -68,9 +91,20 @@ def _fit(qc: Record) -> Iterator[str]:
         )
     else:
         text += ")"
-    yield text + ", under a Rice likelihood" * (fit["Likelihood"] == "rice") + "."
+    yield text + "."
+    yield from _noise(qc)
+    if repeats := [row["Series"] for row in qc["Protocol"] if "Repeats" in row]:
+        yield (
+            f"{len(repeats)} repeated series entered the same fit, each with "
+            f"its own noise and motion."
+        )
+    if shaken := [label for label, share in fit["Downweighted"].items() if share]:
+        yield f"{' and '.join(shaken)} had less weight where the decay disagreed with other series."
     if fit["Refit"]:
-        yield "Voxels were then refitted, without the prior, to the data of similar neighbours."
+        yield (
+            "Voxels were then refitted, without the prior, to the data of similar neighbours, and "
+            "texture was restored by an empirical Wiener filter."
+        )
 
 
 def _maps(qc: Record) -> Iterator[str]:

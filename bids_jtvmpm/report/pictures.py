@@ -1,7 +1,6 @@
 """The brain pictures of one acquisition's report."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from PIL.Image import Image
@@ -9,12 +8,13 @@ from scipy import ndimage
 
 from ..anatomy.template import priors
 from ..derivatives.names import MAPS
-from ..pipeline.conversion import compute_maps
+from ..pipeline.conversion import convert_fit
+from ..pipeline.fitting import Fitted
 from ..pipeline.results import Record, Results
-from ..solver.cropping import crop
+from ..quality.measures import region_of_interest
+from ..solver.cropping import slices
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Series
-from ..space.volume import Volume
 from .planes import Planes, View, colour_stops
 
 Save = Callable[[Image, str], str]  # stores a picture under a key, and returns its file name
@@ -45,30 +45,22 @@ def _percentile(planes: Planes, where: Planes, q: float) -> float:
     return float(np.percentile(values, q)) if values.any() else 1.0
 
 
-def _unregularised(
-    results: Results, series: Sequence[Series], view: View
-) -> list[dict[str, np.ndarray]]:
-    """Fit the planes on show again, voxel by voxel."""
-    b1, maps = results.estimates.b1, []
-    for k, box in enumerate(view.boxes.values()):
-        fit = fit_estatics([crop(one, box) for one in series], (1, 1, 1), method="loglin")
-        maps.append(
-            compute_maps(
-                fit,
-                results.acquisition,
-                results.settings,
-                None if b1 is None else view.cut(b1)[k],
-                1,
-                (),
-            )[0]
+def _unregularised(results: Results, view: View) -> list[dict[str, np.ndarray]]:
+    """Fit the planes on show again, voxel by voxel, with the same resampling and likelihood."""
+    calibration, estimates, maps = results.calibration, results.estimates, []
+    for series, grid in zip(results.evidence.planes, view.grids(), strict=True):
+        fit = fit_estatics(series, (1, 1, 1), method="nlls", likelihood=estimates.likelihood)
+        b1, mt_b1 = (
+            field.factor.extended_to(grid) if field else None
+            for field in (calibration.transmit, calibration.mt_transmit)
         )
+        fitted = Fitted(fit, estimates.likelihood, fit)
+        maps.append(convert_fit(fitted, b1, mt_b1, results.acquisition, results.settings, 1).maps)
     return maps
 
 
-def _maps(
-    results: Results, series: Sequence[Series], view: View, inside: Planes, save: Save
-) -> Iterator[Record]:
-    plain = _unregularised(results, series, view) if results.estimates.lambdas else None
+def _maps(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+    plain = _unregularised(results, view) if results.estimates.lambdas else None
     signal = view.cut(results.estimates.intercepts[0])
     tissue = [plane > 0.15 * _percentile(signal, inside, 50) for plane in signal]
 
@@ -119,17 +111,19 @@ def _edges(view: View, planes: Planes) -> Planes:
     return found
 
 
-def _alignment(
-    results: Results, series: Sequence[Series], view: View, inside: Planes, save: Save
-) -> Iterator[Record]:
-    plan, grid = results.acquisition, results.header.grid
-    edges = _edges(view, view.cut(series[0].echoes[0])) if len(series) > 1 else []
-    for planned, one, motion in list(
-        zip(plan.series, series, results.calibration.motion, strict=True)
+def _first_echo(series: Series) -> np.ndarray:
+    return series.echoes[0] / (1 if series.log_gain is None else np.exp(series.log_gain))
+
+
+def _alignment(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+    plan = results.acquisition
+    firsts = [
+        [_first_echo(one) for one in own] for own in zip(*results.evidence.planes, strict=True)
+    ]
+    edges = _edges(view, firsts[0]) if len(firsts) > 1 else []
+    for planned, planes, motion in list(
+        zip(plan.series, firsts, results.calibration.motion, strict=True)
     )[1:]:
-        world = grid.affine if one.to_grid is None else grid.affine @ one.to_grid
-        image = Volume(one.echoes[0], dataclasses.replace(grid, shape=one.shape, affine=world))
-        planes = [image.resampled(own) for own in view.grids()]
         picture = view.picture(
             planes, (0, 1.2 * _percentile(planes, inside, 98)), "gray", [(edges, _RED)]
         )
@@ -151,6 +145,10 @@ def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterato
         if calibration.transmit
         else []
     )
+    if calibration.mt_transmit:
+        fields.append(
+            ("Transmit field of the MT pulse", "B1MT", calibration.mt_transmit.factor, (60, 140))
+        )
     for one, field in zip(results.acquisition.series, calibration.receive, strict=False):
         fields.append((f"Receive field, {one.label}", f"receive{one.label}", field.gain, (20, 180)))
     lines = [(view.outline(inside), (255, 255, 255))]
@@ -196,15 +194,30 @@ def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterat
         }
 
 
-def draw_pictures(
-    results: Results, series: Sequence[Series], region: np.ndarray, save: Save
-) -> Record:
-    """Return the figures by section of the report; ``region`` is the tissue to frame."""
-    view = View.around(region, results.header.grid)
-    inside = view.cut(region)
-    return {
-        "Maps": list(_maps(results, series, view, inside, save)),
-        "Motion": list(_alignment(results, series, view, inside, save)),
-        "Fields": list(_fields(results, view, inside, save)),
-        "Anatomy": list(_anatomy(results, view, inside, save)),
+def _noise(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+    noise, label = results.calibration.noise[0], results.acquisition.series[0].label
+    window, lines = (0, 2 * noise.sigma), [(view.outline(inside), (255, 255, 255))]
+    planes = [noise.field.extended_to(own) for own in view.grids()]
+    yield {
+        "Title": f"Thermal noise of {label}",
+        "File": save(view.picture(planes, window, "viridis", lines), "sigma"),
+        "Scale": _scale(window, "viridis", ""),
+        "Caption": f"σ, from {noise.source}. Acceleration and normalisation "
+        f"raise it in the centre.",
     }
+
+
+PICTURES = {
+    "Maps": _maps,
+    "Motion": _alignment,
+    "Fields": _fields,
+    "Anatomy": _anatomy,
+    "Fit": _noise,
+}
+
+
+def draw_pictures(results: Results, section: str, save: Save) -> list[Record]:
+    """Return the figures of one of the sections in PICTURES."""
+    view = View(results.header.grid, results.evidence.boxes)
+    inside = [region_of_interest(results, slices(box)).data for box in view.boxes.values()]
+    return list(PICTURES[section](results, view, inside, save))

@@ -8,7 +8,8 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from ..space.volume import Grid
+from ..space.framing import frame_planes
+from ..space.volume import Grid, Volume
 
 Planes = list[np.ndarray]
 Colour = tuple[int, int, int]
@@ -26,28 +27,8 @@ class View:
 
     @classmethod
     def around(cls, region: np.ndarray, grid: Grid) -> "View":
-        """Frame a region with some margin, and cut it near its centre, beside the midline."""
-        profiles = [region.sum(tuple({0, 1, 2} - {axis})) + 1e-9 for axis in range(3)]
-        spans = np.array([np.flatnonzero(p >= min(p.max(), 1))[[0, -1]] for p in profiles]).T
-        extent = spans[1] - spans[0] + 1
-        frame = (
-            (spans + np.outer([-0.14, 0.14], extent) + [[0], [1]])
-            .round()
-            .clip(0, grid.shape)
-            .astype(int)
-        )
-        centre = [np.average(np.arange(len(p)), weights=p) for p in profiles] + extent * np.array(
-            [0.05, 0, 0.06]
-        )
-        boxes = {}
-        for axis in range(3):
-            box = frame.copy()
-            box[:, axis] = min(int(centre[axis]), grid.shape[axis] - 1) + np.arange(2)
-            boxes[axis] = box
-        flat = {
-            axis: box for axis, box in boxes.items() if np.delete(box[1] - box[0], axis).min() > 1
-        }
-        return cls(grid, flat or {0: boxes[0]})
+        """Frame a region of the grid."""
+        return cls(grid, frame_planes(Volume(region, grid), grid))
 
     def grids(self) -> list[Grid]:
         """Return the grid of each plane."""

@@ -124,10 +124,9 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
     records.mark(job.output_dir, job.acquisition.entities, "unfinished")
     with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
         identity = background.submit(fingerprint, job)
-        results, series = process(job, stage)
+        results = process(job, stage)
         stage("reporting")
-        write_quality(results, series, folder)
-        del series
+        write_quality(results, folder)
         stage("writing")
         write_outputs(results, job, folder)
         ends = [*list(starts.values())[1:], time.perf_counter()]

@@ -1,7 +1,7 @@
 """Scan simulated heads with the paper's protocol, and write them as BIDS."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -18,12 +18,19 @@ from .head import CENTRE_MM, Head, positions
 _FIELD_OF_VIEW_MM = (176.0, 216.0, 184.0)
 _ECHO_SPACING = 0.0023
 _GAIN = 150
+_MEAN_GAIN = 1.4  # of the noise in white matter, if it is uneven
 # By label: contrast, flip index, number of echoes.
 _PROTOCOL = {
     "PDw": (Contrast(6, 0.025), 1, 8),
     "T1w": (Contrast(21, 0.025), 2, 8),
     "MTw": (Contrast(6, 0.025, mt=True), 1, 6),
 }
+
+
+class _Noise(NamedTuple):
+    snr: float
+    channels: int
+    uneven: bool
 
 
 def _grid(voxel: float, slab: float | None = None) -> Grid:
@@ -46,9 +53,22 @@ def _intercept(maps: dict[str, np.ndarray], b1: np.ndarray, contrast: Contrast) 
     return _GAIN * steady_state(contrast, maps["PD"], maps["R1"], b1, saturation)
 
 
-def _rice(signal: np.ndarray, sigma: float, rng: np.random.Generator) -> np.ndarray:
+def _noise_gain(points: np.ndarray) -> np.ndarray:
+    """Return the g-factor of parallel imaging, which peaks where the coils are least distinct."""
+    return 1 + 0.7 * np.exp(-np.square((points - CENTRE_MM) / [60, 75, 70]).sum(1))
+
+
+def _magnitude(
+    signal: np.ndarray, sigma: Any, rng: np.random.Generator, channels: int = 1
+) -> np.ndarray:
+    """Return the root sum of squares over channels, of which one is turned to hold the signal."""
     real, imaginary = sigma * rng.standard_normal((2, len(signal)), np.float32)
-    return np.rint(np.hypot(signal + real, imaginary)).clip(0, 32767).astype(np.int16)
+    magnitude = np.hypot(signal + real, imaginary)
+    if channels > 1:
+        magnitude = np.hypot(
+            magnitude, sigma * np.sqrt(rng.chisquare(2 * channels - 2, len(signal)))
+        )
+    return np.rint(magnitude).clip(0, 32767).astype(np.int16)
 
 
 def _save(
@@ -86,11 +106,18 @@ def _write_truth(folder: Path, head: Head, grid: Grid, snr: float) -> float:
 
 
 def _write_participant(
-    root: Path, name: str, grid: Grid, snr: float, runs: int, motion: bool, rng: np.random.Generator
+    root: Path,
+    name: str,
+    grid: Grid,
+    noise: _Noise,
+    runs: int,
+    motion: bool,
+    rng: np.random.Generator,
 ) -> None:
     head, coarse, points = Head(rng), _grid(4.0), positions(grid)
     truth = root / "derivatives" / "truth" / name
-    sigma, motions = _write_truth(truth, head, grid, snr), {}
+    sigma, motions = _write_truth(truth, head, grid, noise.snr), {}
+    sigmas = sigma * _noise_gain(points) / _MEAN_GAIN if noise.uneven else sigma
     for label, (contrast, flip, echoes) in _PROTOCOL.items():
         to_head = np.eye(4)
         if motion and label != "PDw":
@@ -113,7 +140,10 @@ def _write_participant(
                 "MagneticFieldStrength": 3,
             }
             _save(
-                stem, _rice(intercept * np.exp(-time * maps["R2star"]), sigma, rng), grid, sidecar
+                stem,
+                _magnitude(intercept * np.exp(-time * maps["R2star"]), sigmas, rng, noise.channels),
+                grid,
+                sidecar,
             )
         if motion:  # the coil stays put, so each position needs its own calibration
             density = (
@@ -122,7 +152,7 @@ def _write_participant(
             for coil, gain in (("head", _receive(positions(coarse))), ("body", 1.0)):
                 _save(
                     root / name / "fmap" / f"{name}_acq-{coil}{label}_RB1COR",
-                    _rice(density * gain, 6, rng),
+                    _magnitude(density * gain, 6, rng),
                     coarse,
                 )
     _save(
@@ -144,16 +174,20 @@ def write_dataset(
     motion: bool,
     slab: float | None,
     seed: int,
+    channels: int = 1,
+    uneven: bool = False,
 ) -> None:
     """Write the dataset, with each participant's true maps in ``derivatives/truth``."""
     if not (
         0.5 <= voxel <= 8
         and 1 <= snr <= 1e4
         and min(participants, runs, seed + 1) > 0
+        and 1 <= channels <= 128
         and (slab is None or 0 < slab <= 300)
     ):
         raise InputError(
-            "--voxel runs from 0.5 to 8, --snr from 1 to 10000 and --slab up to 300; "
+            "--voxel runs from 0.5 to 8, --snr from 1 to 10000, --channels from 1 to "
+            "128, and --slab up to 300; "
             "--participants and --runs start at 1, and --seed at 0.",
             code=Exit.USAGE,
         )
@@ -171,7 +205,13 @@ def write_dataset(
         for number in range(1, participants + 1):
             rng = np.random.default_rng([seed, number])
             _write_participant(
-                output_dir, f"sub-{number:02}", _grid(voxel, slab), snr, runs, motion, rng
+                output_dir,
+                f"sub-{number:02}",
+                _grid(voxel, slab),
+                _Noise(snr, channels, uneven),
+                runs,
+                motion,
+                rng,
             )
     except OSError as error:
         raise cannot_write(output_dir, error) from None

@@ -5,47 +5,71 @@ from numpy import float32 as f32
 
 from ..kernels.compilation import device, kernel
 from ..kernels.threads import spread
+from .domain import Domain, columns, copy_rows
 from .problem import Quadratic
+
+_TINY = f32(1e-25)  # a block of zeros gives zeros
 
 
 @device
 def solve_row(
-    solution: np.ndarray, rhs: np.ndarray, diagonal: np.ndarray, coupling: np.ndarray
+    solution: np.ndarray, rhs: np.ndarray, diagonal: np.ndarray, coupling: np.ndarray, span: range
 ) -> None:
     """Solve one row of blocks into (P, X) ``solution``. Overwrites ``rhs`` and ``diagonal``."""
-    r, width = coupling.shape
+    r = len(coupling)
+    decay_rhs, schur = rhs[r], diagonal[r]
     for c in range(r):
-        for x in range(width):
-            diagonal[c, x] = f32(1) / diagonal[c, x]
-        for x in range(width):
-            diagonal[r, x] -= coupling[c, x] * diagonal[c, x] * coupling[c, x]
-        for x in range(width):
-            rhs[r, x] -= coupling[c, x] * diagonal[c, x] * rhs[c, x]
-    for x in range(width):
-        solution[r, x] = rhs[r, x] / diagonal[r, x]
+        for x in span:
+            diagonal[c, x] = f32(1) / (diagonal[c, x] + _TINY)
+        for x in span:
+            schur[x] -= coupling[c, x] * diagonal[c, x] * coupling[c, x]
+        for x in span:
+            decay_rhs[x] -= coupling[c, x] * diagonal[c, x] * rhs[c, x]
+    for x in span:
+        solution[r, x] = decay_rhs[x] / (schur[x] + _TINY)
     for c in range(r):
-        for x in range(width):
+        for x in span:
             solution[c, x] = (rhs[c, x] - coupling[c, x] * solution[r, x]) * diagonal[c, x]
 
 
-@device
-def copy_rows(target: np.ndarray, source: np.ndarray) -> None:
-    """Copy a (K, X) array. Slice assignment would allocate, in case the two overlap."""
-    for k in range(source.shape[0]):
-        for x in range(source.shape[1]):
-            target[k, x] = source[k, x]
-
-
 @kernel
-def _solve_planes(start: int, stop: int, theta: np.ndarray, model: Quadratic) -> None:
+def _solve_planes(
+    start: int, stop: int, theta: np.ndarray, model: Quadratic, spans: np.ndarray
+) -> None:
     rhs, diagonal = np.empty(theta.shape[2:], f32), np.empty(theta.shape[2:], f32)
     for z in range(start, stop):
         for y in range(theta.shape[1]):
-            copy_rows(rhs, model.rhs[z, y])
-            copy_rows(diagonal, model.diagonal[z, y])
-            solve_row(theta[z, y], rhs, diagonal, model.coupling[z, y])
+            span = columns(spans, z, y)
+            copy_rows(rhs, model.rhs[z, y], span)
+            copy_rows(diagonal, model.diagonal[z, y], span)
+            solve_row(theta[z, y], rhs, diagonal, model.coupling[z, y], span)
 
 
-def solve_blocks(theta: np.ndarray, model: Quadratic, threads: int) -> None:
-    """Set ``theta`` to the minimum of the quadratic alone."""
-    spread(_solve_planes, len(theta), threads, theta, model)
+def solve_blocks(theta: np.ndarray, model: Quadratic, domain: Domain, threads: int) -> None:
+    """Set ``theta``, which may be ``model.rhs``, to the minimum of the quadratic alone."""
+    spread(_solve_planes, len(theta), threads, theta, model, domain.spans)
+
+
+@kernel
+def _blend_planes(
+    start: int,
+    stop: int,
+    target: np.ndarray,
+    source: np.ndarray,
+    own: f32,
+    other: f32,
+    spans: np.ndarray,
+) -> None:
+    for z in range(start, stop):
+        for y in range(target.shape[1]):
+            for p in range(target.shape[2]):
+                for x in columns(spans, z, y):
+                    kept = own * target[z, y, p, x] if own else f32(0)
+                    target[z, y, p, x] = kept + other * source[z, y, p, x]
+
+
+def blend(
+    target: np.ndarray, source: np.ndarray, own: float, other: float, domain: Domain, threads: int
+) -> None:
+    """Set (Z, Y, P, X) ``target`` to own·target + other·source, touching no memory in air."""
+    spread(_blend_planes, len(target), threads, target, source, f32(own), f32(other), domain.spans)

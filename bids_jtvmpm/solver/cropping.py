@@ -1,6 +1,5 @@
 """Cut a series down to a part of the maps' grid."""
 
-import dataclasses
 import itertools
 
 import numpy as np
@@ -23,6 +22,4 @@ def crop(series: Series, box: np.ndarray) -> Series:
         own = np.array([first, np.clip(np.ceil(reach.max(0)) + 1, first + 1, series.shape)], int)
         to_grid = series.to_grid.copy()
         to_grid[:3, 3] += to_grid[:3, :3] @ own[0] - box[0]
-    gain = None if series.log_gain is None else series.log_gain[slices(own)]
-    echoes = series.echoes[:, *slices(own)]
-    return dataclasses.replace(series, echoes=echoes, to_grid=to_grid, log_gain=gain)
+    return series.part(slices(own), to_grid)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .blocks import solve_blocks
+from .blocks import blend, solve_blocks
 from .data_term import linearise
+from .domain import Domain
+from .likelihoods import CHI, CHI_LEAST
 from .multigrid import correct
 from .prior import Prior, reweigh
 from .problem import Quadratic, Series
@@ -14,7 +16,6 @@ from .relaxation import sweep
 
 _SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # the coarse-grid correction
 _MAX_HALVINGS = 6
-_SMOOTHING = 0.01  # bounds the JTV weights; √G is about 1 where noise alone shapes it
 
 
 @dataclass(frozen=True)
@@ -26,18 +27,23 @@ class Stopping:
 
 
 def _relax(
-    theta: np.ndarray, model: Quadratic, prior: Prior | None, weights: np.ndarray, threads: int
+    theta: np.ndarray,
+    model: Quadratic,
+    prior: Prior | None,
+    weights: np.ndarray,
+    domain: Domain,
+    coarse: bool,
+    threads: int,
 ) -> None:
     """Lower the data quadratic plus the prior. ``weights`` must be those of ``theta``."""
     if prior is None:
-        solve_blocks(theta, model, threads)
+        solve_blocks(theta, model, domain, threads)
         return
     for index in range(_SWEEPS_BEFORE + _SWEEPS_AFTER):
-        if index and prior.total_variation:
-            reweigh(theta, prior, _SMOOTHING, weights, threads)
-        if index == _SWEEPS_BEFORE:
-            correct(theta, model, prior, weights, threads)
-        sweep(theta, model, prior, weights, threads)
+        if coarse and index == _SWEEPS_BEFORE:
+            correct(theta, model, prior, weights, domain.spans, threads)
+        renew = index > 0 and prior.total_variation
+        sweep(theta, model, prior, weights, domain.spans, threads, renew)
 
 
 def descend(
@@ -46,6 +52,7 @@ def descend(
     model: Quadratic,
     kind: int,
     prior: Prior | None,
+    domain: Domain,
     stopping: Stopping,
     threads: int,
 ) -> tuple[tuple[float, ...], bool]:
@@ -53,27 +60,32 @@ def descend(
 
     Returns the objective at the start and after each iteration, and whether it converged.
     """
-    weights = np.empty_like(theta[:, :, 0])
+    weights, previous = np.zeros(domain.inside.shape, np.float32), np.zeros(theta.shape, np.float32)
+    weights[domain.inside] = 1
+    # Counted from its least value, the chi cost is near the Gaussian one, and takes its tolerance.
+    least = linearise(series, theta, model, CHI_LEAST, domain, threads) if kind == CHI else 0
 
     def evaluate() -> float:
-        data = linearise(series, theta, model, kind, threads)
-        return data + (0 if prior is None else reweigh(theta, prior, _SMOOTHING, weights, threads))
+        data = linearise(series, theta, model, kind, domain, threads) - least
+        return data + (0 if prior is None else reweigh(theta, prior, weights, domain, threads))
 
-    history, previous = [evaluate()], np.empty_like(theta)
+    history, coarse = [evaluate()], prior is not None
     for _ in range(stopping.max_iterations):
-        previous[:] = theta
-        _relax(theta, model, prior, weights, threads)
+        blend(previous, theta, 0, 1, domain, threads)
+        _relax(theta, model, prior, weights, domain, coarse, threads)
         value, slack = evaluate(), stopping.tolerance * max(abs(history[-1]), 1)
         full_step_rose_by = value - history[-1]
         for _ in range(_MAX_HALVINGS):
             if value <= history[-1] or full_step_rose_by <= slack:
                 break
-            theta += previous
-            theta *= 0.5
+            blend(theta, previous, 0.5, 0.5, domain, threads)
             value = evaluate()
         if not value <= history[-1]:
-            theta[:] = previous
+            blend(theta, previous, 0, 1, domain, threads)
             evaluate()
+            if coarse and not full_step_rose_by <= slack:  # only the sweeps are sure to descend
+                coarse = False
+                continue
             return tuple(history), full_step_rose_by <= slack
         history.append(value)
         if abs(full_step_rose_by) <= slack:

@@ -6,11 +6,14 @@ Signals are in units of the noise, so nothing here depends on the intensity scal
 import numpy as np
 from numpy import float32 as f32
 
+from ..kernels.bessel import Bessel, bessel_terms
 from ..kernels.compilation import device
-from ..kernels.special import bessel, exp, log
+from ..kernels.special import exp, log
 
 # LOG_WEIGHTED weighs by the predicted signal squared, so its curvature is Fisher's exactly.
-GAUSS, RICE, LOG_ORDINARY, LOG_WEIGHTED = range(4)
+# CHI_LEAST ignores the model, and gives about the least cost that CHI can have.
+GAUSS, CHI, CHI_LEAST, LOG_ORDINARY, LOG_WEIGHTED = range(5)
+
 # Rows of the sums over echoes: G is the gradient, H the Hessian; I the intercept, R is R2*.
 COST, G_I, G_R, H_II, H_IR, H_RR = range(6)
 
@@ -19,29 +22,33 @@ Terms = tuple[f32, f32, f32]  # cost, slope, curvature
 
 @device
 def _gauss(signal: f32, model: f32) -> Terms:
-    """Least squares. The curvature is Fisher's, model², unless the model lies below the data.
+    """Least squares. The curvature is Fisher's, raised to keep a step in the log below one.
 
-    There it is raised to model × signal, which keeps a step in the log-signal below one.
     Plain Fisher scoring overshoots without bound in air.
     """
     residual = model - signal
-    return f32(0.5) * residual * residual, model * residual, model * max(model, signal)
+    return f32(0.5) * residual * residual, model * residual, model * max(model, abs(residual))
 
 
 @device
-def _rice(signal: f32, model: f32) -> Terms:
-    """Rice likelihood, less terms that depend on the data alone, with the Gaussian curvature."""
-    log_scaled_i0, ratio = bessel(signal * model)
-    residual = model - signal
-    # log(2πs²)/2 makes the cost tend to the Gaussian one, so one relative tolerance serves both.
-    offset = f32(0.5) * log(f32(1) + f32(2 * np.pi) * signal * signal)
-    _, slope, curvature = _gauss(signal * ratio, model)
-    return f32(0.5) * residual * residual - log_scaled_i0 - offset, slope, curvature
+def _chi(signal: f32, model: f32, bessel: Bessel) -> Terms:
+    """Noncentral chi, less terms of the data alone. The floor takes from Fisher's information."""
+    value, derivative = bessel_terms(signal * model, bessel)
+    residual, power = model - signal, model * model
+    slope = model * (residual + signal * derivative)
+    fisher = power * (power / (power + bessel.order))
+    return f32(0.5) * residual * residual + value, slope, max(fisher, abs(slope))
 
 
 @device
-def _log_linear(signal: f32, log_model: f32, weight: f32) -> Terms:
-    residual = log_model - log(signal)
+def _above_floor(signal: f32, bessel: Bessel) -> f32:
+    """Return the square of the signal without its floor. Where there is one, it stays above ½."""
+    return max(signal * signal - f32(2) * bessel.order, min(bessel.order, f32(0.5)))
+
+
+@device
+def _log_linear(log_signal: f32, log_model: f32, weight: f32) -> Terms:
+    residual = log_model - log_signal
     return f32(0.5) * weight * residual * residual, weight * residual, weight
 
 
@@ -61,29 +68,47 @@ def _accumulate(sums: np.ndarray, x: int, t: f32, signal: f32, terms: Terms) -> 
 @device
 def add_echo(
     sums: np.ndarray,
+    span: range,
     kind: int,
-    echo: np.ndarray,
-    scale: f32,
+    bessel: Bessel,
     t: f32,
-    level: np.ndarray,
-    decay: np.ndarray,
+    signal: np.ndarray,
+    log_model: np.ndarray,
 ) -> None:
-    """Add a row of one echo, times ``scale``, to (6, X) sums; the model is exp(level − t·decay)."""
-    width = len(echo)
+    """Add a row of one echo at time ``t`` to (6, X) sums."""
     if kind == GAUSS:
-        for x in range(width):
-            signal, log_model = echo[x] * scale, level[x] - t * decay[x]
-            _accumulate(sums, x, t, signal, _gauss(signal, exp(log_model)))
-    elif kind == RICE:
-        for x in range(width):
-            signal, log_model = echo[x] * scale, level[x] - t * decay[x]
-            _accumulate(sums, x, t, signal, _rice(signal, exp(log_model)))
+        for x in span:
+            _accumulate(sums, x, t, signal[x], _gauss(signal[x], exp(log_model[x])))
+    elif kind == CHI:
+        for x in span:
+            _accumulate(sums, x, t, signal[x], _chi(signal[x], exp(log_model[x]), bessel))
+    elif kind == CHI_LEAST:
+        for x in span:
+            best = np.sqrt(_above_floor(signal[x], bessel))
+            _accumulate(sums, x, t, signal[x], (_chi(signal[x], best, bessel)[0], f32(0), f32(0)))
     elif kind == LOG_ORDINARY:
-        for x in range(width):
-            signal, log_model = echo[x] * scale, level[x] - t * decay[x]
-            _accumulate(sums, x, t, signal, _log_linear(signal, log_model, f32(1)))
+        for x in span:
+            measured = f32(0.5) * log(_above_floor(signal[x], bessel))
+            _accumulate(sums, x, t, signal[x], _log_linear(measured, log_model[x], f32(1)))
     else:
-        for x in range(width):
-            signal, log_model = echo[x] * scale, level[x] - t * decay[x]
-            model = exp(log_model)
-            _accumulate(sums, x, t, signal, _log_linear(signal, log_model, model * model))
+        for x in span:
+            weight = exp(log_model[x]) * exp(log_model[x])
+            _accumulate(sums, x, t, signal[x], _log_linear(log(signal[x]), log_model[x], weight))
+
+
+@device
+def discount_decay(sums: np.ndarray, span: range, say: np.ndarray) -> None:
+    """Keep only the share ``say`` of what a series' own slope tells about R2*.
+
+    Its level at its mean echo time keeps its full weight, and so does its intercept.
+    """
+    for x in span:
+        lever = sums[H_IR, x] / max(sums[H_II, x], f32(1e-20))
+        slope, curvature = (
+            sums[G_R, x] - lever * sums[G_I, x],
+            sums[H_RR, x] - lever * sums[H_IR, x],
+        )
+        lost = f32(1) - say[x] if curvature > f32(1e-4) * sums[H_RR, x] else f32(0)
+        sums[COST, x] -= lost * f32(0.5) * slope * slope / max(curvature, f32(1e-20))
+        sums[G_R, x] -= lost * slope
+        sums[H_RR, x] -= lost * curvature

@@ -1,12 +1,23 @@
 """What the solver is given and what it returns."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.bessel import MAX_CHANNELS
+
 Shape = tuple[int, ...]
+
+# The fields of a series that may hold one value per voxel, and the open range of each.
+_MAPS = {
+    "sigma": (0, np.inf, "positive and finite"),
+    "weight": (0, np.inf, "positive and finite"),
+    "log_gain": (-np.inf, np.inf, "finite"),
+    "decay_weight": (-1e-9, 1 + 1e-6, "from 0 to 1"),
+}
 
 
 @dataclass(frozen=True)
@@ -17,44 +28,63 @@ class Series:
     ----------
     echoes : (E, Z, Y, X) magnitudes. Zero, negative and NaN values are missing.
     echo_times : (E,) in seconds.
-    sigma : noise standard deviation, in the unit of ``echoes``.
+    sigma : noise SD in each part of a complex channel, in the unit of ``echoes``: one number,
+        or a (Z, Y, X) map on this series' grid.
     to_grid : (4, 4) matrix from this series' array indices to those of the fitted maps,
         or None when both lie on one grid.
     log_gain : (Z, Y, X) logarithm of the receive sensitivity on this series' grid, or None.
-    weight : multiplies this series' data term; below 1 where the model errs by more than σ.
+    weight : multiplies this series' data term, as a number or a map; below 1 where the model
+        errs by more than σ.
+    channels : the effective number L of channels in the sum of squares, or None if unknown.
+    repeats : index of an earlier series whose intercept this one measures again, or None.
+    decay_weight : (Z, Y, X) share, from 0 to 1, of this series' say in R2*, or None for all.
+    quantum : if given, ``echoes`` are uint16 multiples of it, which halves their memory.
     """
 
     echoes: np.ndarray
     echo_times: np.ndarray
-    sigma: float
+    sigma: Any
     to_grid: np.ndarray | None = None
     log_gain: np.ndarray | None = None
-    weight: float = 1.0
+    weight: Any = 1.0
+    channels: float | None = None
+    repeats: int | None = None
+    decay_weight: np.ndarray | None = None
+    quantum: float | None = None
 
     def __post_init__(self) -> None:
         """Check all that the kernels rely on: they do no bounds checks."""
-        for name in ("echoes", "echo_times", "to_grid", "log_gain"):
-            if (value := getattr(self, name)) is not None:
-                dtype = np.float64 if name == "to_grid" else np.float32
-                object.__setattr__(self, name, np.require(value, dtype, ["C", "W", "E"]))
+        types = {"to_grid": np.float64, "echoes": np.uint16 if self.quantum else np.float32}
+        for name in ("echoes", "echo_times", "to_grid", *_MAPS):
+            if np.ndim(value := getattr(self, name)) or name.startswith("echo"):
+                array = np.require(value, types.get(name, np.float32), ["C", "W", "E"])
+                object.__setattr__(self, name, array)
         if self.echoes.ndim != 4 or self.echoes.size == 0:
             raise ValueError(f"echoes must have shape (E, Z, Y, X), not {self.echoes.shape}")
         if self.echo_times.shape != self.echoes.shape[:1]:
             raise ValueError(f"{len(self.echoes)} echoes but {self.echo_times.size} echo times")
         if not np.all((self.echo_times >= 0) & (self.echo_times < 1)):
             raise ValueError(f"echo times must be in seconds, not {self.echo_times}")
-        if not (0 < self.sigma < np.inf and 0 < self.weight < np.inf):
-            raise ValueError("sigma and weight must be positive and finite")
-        if self.log_gain is not None and (
-            self.log_gain.shape != self.shape or not np.isfinite(self.log_gain).all()
-        ):
-            raise ValueError(f"log_gain must be finite and of shape {self.shape}")
+        for name, (low, high, words) in _MAPS.items():
+            if (value := getattr(self, name)) is None:
+                continue
+            shapes = [self.shape, *[()] * (name in ("sigma", "weight"))]
+            if np.shape(value) not in shapes or not low < np.min(value) <= np.max(value) < high:
+                raise ValueError(f"{name} must be {words}, and a map of shape {self.shape}")
+        if self.channels is not None and not 1 <= self.channels <= MAX_CHANNELS:
+            raise ValueError(f"channels must be from 1 to {MAX_CHANNELS}")
         if self.to_grid is not None and not (
-            self.to_grid.shape == (4, 4)
+            np.shape(self.to_grid) == (4, 4)
             and np.isfinite(self.to_grid).all()
             and abs(np.linalg.det(self.to_grid)) > 1e-9
         ):
             raise ValueError("to_grid must be an invertible (4, 4) matrix")
+
+    def part(self, index: tuple[Any, ...], to_grid: np.ndarray | None = None) -> "Series":
+        """Return the voxels at a three-axis NumPy ``index``, as floats, with a new ``to_grid``."""
+        maps = {name: value[index] for name in _MAPS if np.ndim(value := getattr(self, name))}
+        echoes = self.echoes[:, *index] * np.float32(self.quantum or 1)
+        return dataclasses.replace(self, echoes=echoes, quantum=None, to_grid=to_grid, **maps)
 
     @property
     def shape(self) -> Shape:
@@ -87,7 +117,7 @@ class Fit:
 
     Attributes
     ----------
-    intercepts : (C, Z, Y, X) signal at TE = 0, free of the receive gain.
+    intercepts : (C, Z, Y, X) signal at TE = 0, free of the receive gain. Repeats share one.
     r2star : (Z, Y, X) in 1/s, or None when no series has two echo times.
     observed : (C, Z, Y, X) True where the data determine that intercept. Elsewhere the
         values come from neighbouring voxels and are no measurement.
@@ -113,3 +143,15 @@ class Fit:
 def has_decay(series: Sequence[Series]) -> bool:
     """Tell whether any series has two echo times, which R2* needs."""
     return any(np.ptp(one.echo_times) > 0 for one in series)
+
+
+def intercept_indices(series: Sequence[Series]) -> list[int]:
+    """Return for each series which of the C intercepts it measures."""
+    indices: list[int] = []
+    for k, one in enumerate(series):
+        if one.repeats is not None and not (
+            0 <= one.repeats < k and series[one.repeats].repeats is None
+        ):
+            raise ValueError("repeats must be the index of an earlier series that is no repeat")
+        indices.append(len(set(indices)) if one.repeats is None else indices[one.repeats])
+    return indices

@@ -19,6 +19,7 @@ from ..kernels.compilation import device, kernel
 from ..kernels.special import exp
 from ..kernels.threads import spread
 from .blocks import solve_row
+from .domain import Domain, columns, is_empty
 from .problem import Quadratic
 
 _RADIUS = 2  # voxels along the finest axis
@@ -71,18 +72,22 @@ def _refit_planes(
     model: Quadratic,
     offsets: np.ndarray,
     penalties: np.ndarray,
+    spans: np.ndarray,
     theta: np.ndarray,
 ) -> None:
     depth, height, count, width = guide.shape
     buffer = np.empty(width, f32)
     for z in range(start, stop):
         for y in range(height):
+            if is_empty(spans, z, y):
+                continue
+            left, right = np.int64(spans[z, y, 0]), np.int64(spans[z, y, 1])
             rhs, diagonal = np.zeros((count, width), f32), np.zeros((count, width), f32)
             coupling = np.zeros((count - 1, width), f32)
             for k in range(len(offsets)):
                 nz, ny, shift = z + offsets[k, 0], y + offsets[k, 1], offsets[k, 2]
                 if 0 <= nz < depth and 0 <= ny < height and abs(shift) < width:
-                    first, last = max(-shift, 0), min(width - shift, width)
+                    first, last = max(-shift, left), min(width - shift, right)
                     here, there = slice(first, last), slice(first + shift, last + shift)
                     weights = buffer[here]
                     _similarity(
@@ -98,11 +103,11 @@ def _refit_planes(
                     _pool(rhs, model.rhs[nz, ny], weights, here, there)
                     _pool(diagonal, model.diagonal[nz, ny], weights, here, there)
                     _pool(coupling, model.coupling[nz, ny], weights, here, there)
-            solve_row(theta[z, y], rhs, diagonal, coupling)
+            solve_row(theta[z, y], rhs, diagonal, coupling, columns(spans, z, y))
 
 
 def guided_refit(
-    guide: np.ndarray, model: Quadratic, spacing: Sequence[float], threads: int
+    guide: np.ndarray, model: Quadratic, spacing: Sequence[float], domain: Domain, threads: int
 ) -> np.ndarray:
     """Return new (Z, Y, P, X) parameters from a guide and the data quadratic around it."""
     sizes = np.delete(guide.shape, 2)
@@ -111,6 +116,8 @@ def guided_refit(
     ranges = [range(-radius, radius + 1) for radius in np.rint(_RADIUS / steps.clip(1)).astype(int)]
     offsets = np.array(list(itertools.product(*ranges)))
     penalties = (_FALLOFF * np.square(offsets * steps).sum(1)).astype(f32)
-    theta = np.empty_like(guide)
-    spread(_refit_planes, len(guide), threads, guide, model, offsets, penalties, theta)
+    theta = np.zeros(guide.shape, f32)
+    spread(
+        _refit_planes, len(guide), threads, guide, model, offsets, penalties, domain.spans, theta
+    )
     return theta

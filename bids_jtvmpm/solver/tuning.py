@@ -10,9 +10,10 @@ import numpy as np
 
 from .cropping import crop, slices
 from .data_term import linearise
-from .estatics import default_lambdas, fit_estatics
-from .likelihoods import GAUSS, RICE
+from .domain import Domain
+from .estatics import default_lambdas, fit_estatics, with_likelihood
 from .problem import Quadratic, Series
+from .whitening import whiten
 
 _BLOCK = (12, 32, 64)  # long rows, which vectorise
 _MAX_BLOCKS = 6
@@ -63,16 +64,18 @@ def choose_lambdas(
     """
     if series[0].to_grid is not None or all(len(one.echoes) < 3 for one in series):
         raise ValueError("choosing lambdas needs an aligned first series, and three echoes")
-    folds = [[_split(crop(one, box)) for one in series] for box in _blocks(series[0])]
+    folds = [[_split(whiten(crop(one, box))) for one in series] for box in _blocks(series[0])]
     start = np.array(default_lambdas(method, spacing, series[0].shape))
 
     def held_out_cost(fold: list[tuple[Series, Series]], lambdas: tuple[float, float]) -> float:
         train, test = zip(*fold, strict=True)
         fit = fit_estatics(train, spacing, method=method, lambdas=lambdas, likelihood=likelihood)
-        levels = [np.log(s0 / one.sigma) for s0, one in zip(fit.intercepts, train, strict=True)]
+        distinct = (one for one in train if one.repeats is None)
+        levels = [np.log(s0 / one.sigma) for s0, one in zip(fit.intercepts, distinct, strict=True)]
         theta = np.ascontiguousarray(np.stack([*levels, np.asarray(fit.r2star)], 2), np.float32)
-        kind = RICE if likelihood == "rice" else GAUSS
-        return linearise(test, theta, Quadratic.zeros(theta.shape), kind, 1)
+        kind, held = with_likelihood(test, likelihood)
+        everywhere = Domain.of(np.ones(train[0].shape, bool))
+        return linearise(held, theta, Quadratic.zeros(theta.shape), kind, everywhere, 1)
 
     @functools.cache
     def cost(*steps: float) -> float:

@@ -25,7 +25,10 @@ IMAGES = """
 def test_the_expected_images_are_finite_and_on_the_reference_grid(head):
     raw, result = head
     folder, reference = result.out / "sub-01", nib.load(next(raw.rglob("*PDw_echo-1*.nii.gz")))
-    assert set(folder.rglob("*.nii.gz")) == {folder / f"{name}.nii.gz" for name in IMAGES.split()}
+    coarse = [f"anat/sub-01_acq-{name}_desc-sigma_noise" for name in ("PDw", "T1w", "MTw")]
+    assert set(folder.rglob("*.nii.gz")) == {
+        folder / f"{name}.nii.gz" for name in [*IMAGES.split(), *coarse]
+    }
     for name in IMAGES.split():
         image = nib.load(folder / f"{name}.nii.gz")
         assert np.isfinite(image.get_fdata()).all()
@@ -33,7 +36,11 @@ def test_the_expected_images_are_finite_and_on_the_reference_grid(head):
             np.uint8 if name.endswith(("mask", "dseg")) else np.float32
         )
         np.testing.assert_array_equal(image.affine, reference.affine)
-        assert json.loads((folder / f"{name}.json").read_text())["FormatVersion"] == 1
+        sidecar = json.loads((folder / f"{name}.json").read_text())
+        assert sidecar["FormatVersion"] == 1
+        assert raw / sidecar["SpatialReference"].removeprefix("bids:raw:") == Path(
+            reference.get_filename()
+        )
 
 
 def test_the_official_validator_finds_no_error(head):

@@ -27,7 +27,7 @@ print(sum(trilinear._pull_planes.stats.cache_hits.values()))
     [
         (data_term._add_aligned, "round"),
         (prior._reweigh_planes, "sqrt"),
-        (relaxation._relax_planes, "div"),
+        (relaxation._relax_slabs, "div"),
         (refit._refit_planes, "round"),
     ],
 )

@@ -3,7 +3,7 @@ import pytest
 
 from bids_jtvmpm import Contrast, Series, fit_estatics, make_maps
 from bids_jtvmpm.physics.signal import steady_state
-from bids_jtvmpm.physics.uncertainty import standard_errors
+from bids_jtvmpm.physics.uncertainty import standard_errors, with_slopes
 
 CONTRASTS = [Contrast(6, 0.0237), Contrast(20, 0.0187), Contrast(6, 0.0237, mt=True)]
 SIGNALS = np.array([654.2548, 398.2366, 438.1673])  # A = 8200, R1 = 0.6, f = 1.15
@@ -33,7 +33,9 @@ def test_maps_and_their_errors_equal_hmri(hmri, variant):
         for name, value in found.items():
             assert value == pytest.approx(expected[name], rel=1e-9), name
         precision = np.append((signals / errors) ** 2, 1)
-        spread = standard_errors(maps, signals, maps(signals), precision, np.zeros(3), False)
+        spread = standard_errors(
+            with_slopes(maps, signals[:, None])[1], precision[:, None], np.zeros((3, 1)), False
+        )
         assert spread["R1"] == pytest.approx(expected["R1_error"], rel=0.01)
         assert spread["MTsat"] == pytest.approx(expected["MTsat_nominal_error"], rel=0.01)
 
@@ -68,10 +70,23 @@ def test_standard_errors_of_nlls_cover_the_truth():
     clean = np.multiply.outer(SIGNALS, np.exp(-20 * times))[..., None, None, None]
     series = [Series(one + 15 * rng.standard_normal((7, 10, 30, 40)), times, 15.0) for one in clean]
     fit = fit_estatics(series, (1, 1, 1), method="nlls")
-    maps = make_maps(fit.intercepts, CONTRASTS)
+    maps, slopes = with_slopes(lambda s: make_maps(s, CONTRASTS), fit.intercepts.reshape(3, -1))
     errors = standard_errors(
-        lambda s: make_maps(s, CONTRASTS), fit.intercepts, maps, fit.precision, fit.coupling, True
+        slopes, fit.precision.reshape(4, -1), fit.coupling.reshape(3, -1), True
     )
-    truth, maps = make_maps(SIGNALS, CONTRASTS) | {"R2star": 20}, maps | {"R2star": fit.r2star}
+    truth, maps = (
+        make_maps(SIGNALS, CONTRASTS) | {"R2star": 20},
+        maps | {"R2star": fit.r2star.ravel()},
+    )
     for name in ("R1", "R2star", "MTsat"):
         assert 0.94 < np.mean(np.abs(maps[name] - truth[name]) < 1.96 * errors[name]) < 0.96, name
+
+
+def test_the_mt_pulse_may_have_a_field_of_its_own():
+    def saturation(excitation, pulse):
+        delta = 0.015 * pulse**2 * (1 - 0.4 * pulse) / 0.6
+        signals = [steady_state(one, 7000, 1.0, excitation, one.mt * delta) for one in CONTRASTS]
+        return make_maps(signals, CONTRASTS, excitation, mt_b1=pulse)["MTsat"]
+
+    assert saturation(0.85, 1.2) == pytest.approx(saturation(1.0, 1.0), rel=0.015)
+    assert saturation(1.2, 0.8) == pytest.approx(saturation(1.0, 1.0), rel=0.015)

@@ -80,7 +80,7 @@ def test_real_mts_gives_the_published_values_and_a_brain(data, tmp_path):
     metrics = result.json("qc")["Metrics"]
     assert 1300 < metrics["brain_ml"] < 1800
     assert metrics["MTsat_WM"] > 1.6 * metrics["MTsat_GM"] > 10 * metrics["MTsat_CSF"]
-    assert list(result.findings()) == ["no_b1"]
+    assert list(result.findings()) == ["no_b1", "slab_profile"]
 
 
 def test_real_vfa_gives_the_published_values(data, tmp_path):

@@ -1,14 +1,18 @@
 """Planted faults must each be flagged with their own cause, and clean scans must pass."""
 
+import shutil
+
 import numpy as np
 import pytest
 
-from tests.running import run
+from bids_jtvmpm.report import pictures
+from tests import toy
+from tests.running import run, table
 
 FAULTS = {
     "corrupted_echo": (
         lambda d: d.alter("T1w_echo-4", lambda s: s * (1 + 0.25 * np.sin(np.arange(s.shape[2])))),
-        "T1w echo 4",
+        "T1w_echo-4",
     ),
     "ghosting": (
         lambda d: d.alter("MTw_echo", lambda s: np.hypot(s, 0.15 * np.roll(s, s.shape[1] // 2, 1))),
@@ -72,3 +76,93 @@ def test_verdicts_reach_the_github_job_summary_as_text(dataset, tmp_path, monkey
     summary = (tmp_path / "summary").read_text()
     assert "| sub-01 | done | pass |" in summary
     assert r"\<b\>\|\`x\`" in summary
+
+
+def test_another_gain_warns_unless_the_sidecars_explain_the_noise(dataset):
+    dataset.alter("T1w", lambda s: 1.1 * s)
+    assert "T1w has 1." in run(dataset.root).findings()["noise_differs"]["Finding"]
+    dataset.edit("MPM", PixelBandwidth=400)
+    dataset.edit("T1w", PixelBandwidth=480)
+    assert run(dataset.root, "--overwrite").findings() == {}
+
+
+def test_motion_within_a_series_names_it_and_the_damaged_maps(dataset):
+    ripples = np.sin(toy.X / 1.2) * np.cos(toy.Y / 2)
+    for echo in range(1, 5):
+        dataset.alter(f"MTw_echo-{echo}", lambda s, k=echo: s * np.exp(0.03 * k * ripples))
+    finding = run(dataset.root).findings()["motion_within"]["Finding"]
+    assert "decay of MTw" in finding and finding.endswith("damaged: MTsat, MTR.")
+
+
+def test_the_edges_of_a_slab_are_named_and_left_out_of_tables(empty, tmp_path):
+    profile = 1 / (1 + np.abs(toy.Z / 6.6) ** 10)
+    empty.add(sigma=3)
+    for name, (flip, tr, mt, _) in toy.PROTOCOL.items():
+        ratio = toy.intercept(flip, tr, mt, toy.B1 * profile) / (toy.intercept(flip, tr, mt) + 1e-9)
+        empty.alter(name[:7], lambda s, r=ratio: np.where(toy.HEAD, s * r, s))
+    toy.save(tmp_path / "mask.nii", toy.HEAD)
+    result = run(empty.root, "--mask", tmp_path / "mask.nii")
+    assert "slices 0 to 2 and 11 to 13 along axis k" in result.findings()["slab_profile"]["Finding"]
+    assert int(table(result.path("stats.tsv"))[0]["n_voxels"]) == toy.HEAD[..., 3:11].sum()
+
+
+def test_a_failing_figure_costs_that_figure_alone(dataset, monkeypatch):
+    monkeypatch.setitem(pictures.PICTURES, "Fields", lambda *arguments: 1 / 0)
+    result = run(dataset.root)
+    result.assert_true()
+    assert "ZeroDivisionError" in result.findings()["step_failed"]["Finding"]
+    assert result.json("qc")["Figures"]["Maps"]
+
+
+@pytest.mark.slow
+def test_a_surface_coil_is_no_ghost(head_copy):
+    def shade(image):  # scales the signal, and keeps the noise
+        field = 5 / (1 + ((3 * np.arange(image.shape[1]) + 10) / 70) ** 2)[:, None] ** 1.5
+        return np.hypot(
+            np.sqrt(np.maximum(image**2 - 4 * 45**2, 0)) * field * (image > 150)
+            + rng.normal(0, 20, image.shape),
+            rng.normal(0, 20, image.shape),
+        )
+
+    rng = np.random.default_rng(0)
+    head_copy.remove("RB1COR")
+    head_copy.alter("MPM", shade)
+    assert "ghosting" not in run(head_copy.root, "--method", "loglin").findings()
+
+
+def real_echoes(data, folder, order):
+    """Copy the real brain, with the image of echo order[k] under the sidecar of echo k + 1."""
+    source, target = data / "chen-megre/sub-01/anat", toy.Dataset(folder).root / "sub-01/anat"
+    target.mkdir(parents=True)
+    for echo, image in enumerate(order, 1):
+        shutil.copyfile(
+            source / f"sub-01_echo-{echo}_MEGRE.json", target / f"sub-01_echo-{echo}_MEGRE.json"
+        )
+        shutil.copyfile(
+            source / f"sub-01_echo-{image}_MEGRE.nii.gz",
+            target / f"sub-01_echo-{echo}_MEGRE.nii.gz",
+        )
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("order", "codes"),
+    [
+        (range(1, 7), []),
+        (range(1, 9), []),
+        (range(1, 13), []),
+        (sorted(range(1, 13), key=str), ["echo_order"]),
+        ([2, 1, 4, 3, 6, 5, 8, 7, 10, 9, 12, 11], ["echo_order"]),
+        ([1, 2, 4, 3, 5, 6], ["echo_order"]),
+    ],
+)
+def test_a_real_brain_passes_unless_its_echoes_are_out_of_order(data, tmp_path, order, codes):
+    assert list(run(real_echoes(data, tmp_path / "raw", order)).findings()) == codes
+
+
+def test_real_abdomens_pass_and_real_ghosts_and_slabs_are_found(data, tmp_path):
+    result = run(data / "ukat-megre", "--participant-label", "siemens", out=tmp_path / "a")
+    assert result.json("qc", "sub-siemens")["Verdict"] == "pass"
+    findings = run(data / "sct-mts", out=tmp_path / "b").json("qc", "sub-05")["Findings"]
+    assert any(one["Code"] == "ghosting" and "MTw" in one["Finding"] for one in findings)
+    assert "slices 0 to 1 and 10 to 11" in run(data / "rocket-vfa", out=tmp_path / "c").text

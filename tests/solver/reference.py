@@ -43,8 +43,8 @@ def problem(shape=(4, 5, 9), holes=False, moved=False, sigma=10.0, seed=0):
 class Objective:
     """Takes flat (P, N) parameters: log-intercepts in the images' unit, then R2*."""
 
-    def __init__(self, series, lambdas=None, method="jtv", rice=False):
-        self.series, self.shape, self.method, self.rice = series, series[0].shape, method, rice
+    def __init__(self, series, lambdas=None, method="jtv"):
+        self.series, self.shape, self.method = series, series[0].shape, method
         self.weights = (
             None if lambdas is None else np.array([lambdas[0]] * len(series) + [lambdas[1]])
         )
@@ -63,12 +63,11 @@ class Objective:
                 gain = 0 if one.log_gain is None else one.log_gain.ravel()
                 model = np.exp(psi @ (theta[c] - time * theta[-1]) + gain)[use]
                 residual = (model - echo[use]) / one.sigma
-                rice = (
-                    -stats.rice.logpdf(echo[use] / one.sigma, model / one.sigma)
-                    if self.rice
-                    else None
-                )
-                value += one.weight * (rice if self.rice else residual**2 / 2).sum()
+                cost = residual**2 / 2
+                if one.channels:
+                    power, centre = np.square(np.array([echo[use], model], float) / one.sigma)
+                    cost = -stats.ncx2.logpdf(power, 2 * one.channels, centre)
+                value += one.weight * cost.sum()
                 slope = one.weight * psi[use].T @ (residual * model / one.sigma)
                 gradient[c] += slope
                 gradient[-1] -= time * slope

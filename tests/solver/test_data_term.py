@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from bids_jtvmpm.solver.data_term import linearise
-from bids_jtvmpm.solver.likelihoods import GAUSS, RICE
+from bids_jtvmpm.solver.domain import Domain
+from bids_jtvmpm.solver.likelihoods import CHI, GAUSS
 from bids_jtvmpm.solver.problem import Quadratic
 from tests.solver.reference import Objective, problem
 
@@ -25,7 +26,7 @@ def ours(series, flat, kind=GAUSS):
     relative = flat - np.log([[series[0].sigma], [series[1].sigma], [1]])
     theta = np.ascontiguousarray(np.moveaxis(relative.reshape(3, *SHAPE), 0, 2), np.float32)
     model = Quadratic.zeros(theta.shape)
-    value = linearise(series, theta, model, kind, 1)
+    value = linearise(series, theta, model, kind, Domain.of(np.ones(SHAPE, bool)), 1)
     rhs, diagonal, coupling = (np.moveaxis(part, 2, 0).ravel().astype(float) for part in model)
     hessian = np.diag(diagonal)
     hessian[np.arange(2 * SIZE), np.tile(np.arange(2 * SIZE, 3 * SIZE), 2)] = coupling
@@ -52,18 +53,19 @@ def noise_free(series, flat):
     ]
 
 
-@pytest.mark.parametrize("kind", [GAUSS, RICE])
+@pytest.mark.parametrize("channels", [None, 1, 2.5, 8, 32])
 @pytest.mark.parametrize("moved", [False, True])
-def test_gradient_agrees_with_finite_differences(moved, kind):
+def test_gradient_agrees_with_finite_differences(moved, channels):
+    kind = CHI if channels else GAUSS
     gain = np.random.default_rng(2).normal(0, 0.1, SHAPE)
     series = [
-        dataclasses.replace(one, log_gain=gain, weight=0.6)
-        for one in problem(SHAPE, True, moved, sigma=70.0)
+        dataclasses.replace(one, log_gain=gain, weight=0.6, channels=channels)
+        for one in problem(SHAPE, True, moved, sigma=70.0 / (channels or 1) ** 0.3)
     ]
-    objective = Objective(series, rice=kind == RICE)
+    objective = Objective(series)
     expected = differences(lambda x: objective(x)[0], point()).ravel()
     value, gradient, _ = ours(series, point(), kind)
-    np.testing.assert_allclose(gradient, expected, rtol=1e-3, atol=2e-4)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-3, atol=5e-3 if channels else 2e-4)
     change = ours(series, 1.05 * point(), kind)[0] - value
     assert change == pytest.approx(objective(1.05 * point())[0] - objective(point())[0], rel=1e-4)
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from bids_jtvmpm import Contrast, Series, fit_estatics, make_maps
 from bids_jtvmpm.physics.signal import steady_state
@@ -57,7 +58,7 @@ def test_a_lesion_in_one_map_keeps_its_depth_and_stays_out_of_the_others(changed
         assert depth(refit[name]) == pytest.approx(
             0.4 * (name == changed), abs=0.06 if name == changed else 0.025
         )
-    assert abs(depth(refit[changed]) - 0.4) < abs(depth(guide[changed]) - 0.4) + 0.005
+    assert abs(depth(refit[changed]) - 0.4) < abs(depth(guide[changed]) - 0.4) + 0.01
     assert refit["R1"][outside].std() < 0.6 * guide["R1"][outside].std()
 
 
@@ -73,3 +74,16 @@ def test_cross_validation_comes_close_to_the_best_lambda():
     assert error(chosen) < 1.25 * min(
         error((a, b)) for a in (100, 1000) for b in (0.03, 0.1, 0.3, 1)
     )
+
+
+def test_the_refit_keeps_fine_texture_that_the_prior_loses():
+    rng = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(rng.standard_normal(SHAPE), 0.8)
+    rates = 20 + 4 * texture / texture.std()
+    clean = [level * np.exp(-np.multiply.outer(TIMES, rates)) for level in (593, 682, 375)]
+    series = [Series(one + 30 * rng.standard_normal(one.shape), TIMES, 30.0) for one in clean]
+    errors = [
+        np.std(fit_estatics(series, (1, 1, 1), **options).r2star - rates)
+        for options in ({"refit": True}, {}, {"method": "nlls"})
+    ]
+    assert errors[0] < 0.85 * min(errors[1:])

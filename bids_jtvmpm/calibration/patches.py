@@ -1,0 +1,55 @@
+"""Cut images into patches of about 125 voxels, within which the noise is taken to be even."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..space.volume import Grid, Volume
+
+_VOXELS = 125
+_MAX_PATCHES = 40_000  # about; in larger images a patch takes every second or third voxel
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """Per axis the (patches, voxels) indices that are taken, and the grid of the patches."""
+
+    indices: tuple[np.ndarray, ...]
+    grid: Grid
+
+    @classmethod
+    def on(cls, grid: Grid) -> "Patches":
+        """Tile a grid with patches that are as near to cubes in mm as its shape allows."""
+        shape, spacing = np.array(grid.shape), grid.spacing
+        sides = np.ones(3, int)
+        while sides.prod() < min(_VOXELS, grid.size):
+            sides[np.argmin(np.where(sides < shape, (sides + 0.5) * spacing, np.inf))] += 1
+        stride = max(round((grid.size / sides.prod() / _MAX_PATCHES) ** (1 / 3)), 1)
+        strides = np.minimum(stride, shape // sides)
+        counts = shape // (sides * strides)
+        first = (shape - counts * sides * strides) // 2
+        indices = tuple(
+            start + step * np.arange(count * side).reshape(count, side)
+            for start, step, count, side in zip(first, strides, counts, sides, strict=True)
+        )
+        centre = first + strides * (sides - 1) / 2
+        return cls(indices, grid.regridded(tuple(counts.tolist()), centre, sides * strides))
+
+    def cut(self, image: np.ndarray) -> np.ndarray:
+        """Return the (patches, voxels) values of a (Z, Y, X) image."""
+        taken = image[tuple(slice(i.flat[0], i.flat[-1] + 1, _stride(i)) for i in self.indices)]
+        split = taken.reshape([size for index in self.indices for size in index.shape])
+        return split.transpose(0, 2, 4, 1, 3, 5).reshape(self.grid.size, -1)
+
+    def volume(self, values: np.ndarray) -> Volume:
+        """Return one value per patch as a volume."""
+        return Volume(values.reshape(self.grid.shape), self.grid)
+
+    def median(self, values: np.ndarray) -> np.ndarray:
+        """Return for each patch the median of its own value and its neighbours'."""
+        return ndimage.median_filter(self.volume(values).data, 3, mode="nearest").ravel()
+
+
+def _stride(index: np.ndarray) -> int:
+    return int(index.flat[1] - index.flat[0]) if index.size > 1 else 1

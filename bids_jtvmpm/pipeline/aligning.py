@@ -1,0 +1,117 @@
+"""Bring each series to the solver, with its noise, position and receive field."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ..dataset.plan import Acquisition
+from ..errors import InputError
+from ..settings import Settings
+from ..solver.agreement import Disagreement, weigh_by_agreement
+from ..solver.problem import Series
+from ..solver.reslicing import reslice_echoes
+from ..solver.whitening import whiten
+from ..space.volume import Grid, Volume, foreground
+from .calibrating import Calibration
+
+# Trilinear interpolation errs alike in all echoes, so it limits their joint SNR. A fit that
+# trusts series inside the model more than this rings at edges.
+_INTERPOLATION_SNR = 55.0
+_THICK = 2.0  # slices this much thicker than the pixels are taken to be excited one by one
+_MAX_TURN = 20.0  # degrees between the grids, beyond which shears alias
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What was done to the series before the fit.
+
+    ``resampling`` is ``sinc``, ``model`` or ``trilinear``. ``weights`` multiply the data terms.
+    """
+
+    resampling: str
+    weights: list[float]
+    disagreements: list[Disagreement | None]
+
+
+def _turn(grid: Grid, reference: Grid) -> float | None:
+    """Return the angle in degrees between two grids, or None if their voxels differ."""
+    matrix = grid.indices_in(reference)[:3, :3] * reference.spacing[:, None] / grid.spacing
+    same = np.allclose(grid.spacing, reference.spacing, rtol=1e-3) and np.linalg.det(matrix) > 0
+    return float(np.rad2deg(Rotation.from_matrix(matrix).magnitude())) if same else None
+
+
+def choose_resampling(plan: Acquisition, grids: list[Grid], settings: Settings) -> str:
+    """Return how moved series are treated. It depends on the protocol alone, not on the motion."""
+    turns, spacing = [_turn(grid, grids[0]) for grid in grids], grids[0].spacing
+    unlike = [k for k, turn in enumerate(turns) if turn is None or turn > _MAX_TURN]
+    if settings.resampling == "sinc" and unlike:
+        raise InputError(
+            f"{plan.series[unlike[0]].images[0]}: its voxels differ from those of "
+            f"{plan.series[0].label} in size or direction, so --resampling sinc cannot apply. "
+            "Drop the option."
+        )
+    band_limited = not unlike and spacing.max() <= _THICK * spacing.min()
+    if settings.resampling == "sinc" or (
+        settings.resampling == "auto" and band_limited and settings.method != "loglin"
+    ):
+        return "sinc"
+    return "model" if settings.method in ("jtv", "tikhonov") else "trilinear"
+
+
+def _resliced(echoes: np.ndarray, own: Grid, grid: Grid, sinc: bool, threads: int) -> np.ndarray:
+    """Return echoes on ``grid``, in their own memory if it has that shape."""
+    out = echoes if own.shape == grid.shape else np.empty((len(echoes), *grid.shape), np.float32)
+    to_grid = own.indices_in(grid)
+    if sinc:  # rounding in headers leaves the volume of a voxel a little off
+        to_grid[:3, :3] /= np.cbrt(np.linalg.det(to_grid))
+    reslice_echoes(echoes, to_grid, out, sinc, threads)
+    return out
+
+
+def _attach(
+    echoes: np.ndarray,
+    times: np.ndarray,
+    k: int,
+    calibration: Calibration,
+    resampling: str,
+    threads: int,
+) -> Series:
+    """Return series ``k`` with its σ map and its receive gain, which move with it."""
+    grid, motion, noise = calibration.grids[0], calibration.motion[k].matrix, calibration.noise[k]
+    in_head = Volume(echoes[0], calibration.grids[k]).placed(motion).grid
+    to_grid = None if in_head.matches(grid) else in_head.indices_in(grid)
+    if to_grid is not None and resampling != "model":
+        echoes = _resliced(echoes, in_head, grid, resampling == "sinc", threads)
+        in_head, to_grid = grid, None
+    log_gain = None
+    if calibration.receive:
+        gain = calibration.receive[k].gain
+        log_gain = gain.with_data(np.log(gain.data)).extended_to(in_head, threads=threads)
+    sigma = noise.field.placed(motion).extended_to(in_head, threads=threads)
+    return Series(echoes, times, sigma, to_grid, log_gain, channels=noise.channels.count)
+
+
+def align_series(
+    plan: Acquisition,
+    echoes: list[np.ndarray],
+    calibration: Calibration,
+    settings: Settings,
+    threads: int,
+) -> tuple[list[Series], Treatment]:
+    """Return the series as the solver takes them. ``echoes`` is used up, to save its memory."""
+    resampling = choose_resampling(plan, calibration.grids, settings)
+    first = calibration.glances[0].data
+    snr = np.median(first[foreground(first)]) / calibration.noise[0].sigma if first.max() > 0 else 0
+    labels, series = [one.label for one in plan.series], []
+    for k, planned in enumerate(plan.series):
+        one = _attach(echoes.pop(0), planned.times, k, calibration, resampling, threads)
+        one = whiten(one, settings.method != "loglin", threads)
+        excess = len(planned.images) * float(snr / _INTERPOLATION_SNR) ** 2
+        weight = 1.0 if one.to_grid is None else 1 / max(excess, 1)
+        repeats = labels.index(planned.repeats) if planned.repeats else None
+        series.append(dataclasses.replace(one, weight=weight, repeats=repeats))
+    weighted, disagreements = weigh_by_agreement(series, threads)
+    treatment = Treatment(resampling, [one.weight for one in series], disagreements)
+    return series if settings.method == "loglin" else weighted, treatment
