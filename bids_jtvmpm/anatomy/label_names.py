@@ -33,7 +33,8 @@ def table_beside(image: Path) -> Path | None:
 def _same_atlas(own: list[str], entities: list[str]) -> bool:
     """Tell whether a table keeps what names the atlas: a bare ``dseg.tsv`` names tissues."""
     naming = [one for one in entities if one.startswith(("atlas-", "seg-")) or "-" not in one]
-    return set(naming or [one for one in entities if one.startswith("desc-")]) <= set(own)
+    naming = naming or [one for one in entities if one.startswith("desc-")]
+    return bool(naming) and set(naming) <= set(own)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

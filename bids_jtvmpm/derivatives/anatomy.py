@@ -114,8 +114,8 @@ def _segmentation(results: Results, names: Names) -> Iterator[Image]:
             names.data("desc-brain_mask.nii.gz"), ready(brain), basic_sidecar(text, Type="Brain")
         )
     if anatomy:
-        tissues, source = anatomy.tissues, names.data(f"{MAPS[anatomy.source][0]}.nii.gz")
-        sidecar = functools.partial(basic_sidecar, Sources=[_uri(source)])
+        sources = [_uri(names.data(f"{MAPS[name][0]}.nii.gz")) for name in anatomy.levels]
+        tissues, sidecar = anatomy.tissues, functools.partial(basic_sidecar, Sources=sources)
         yield Image(names.data("dseg.nii.gz"), tissues.labels, sidecar("1 is GM, 2 WM and 3 CSF."))
         for tissue, values in zip(TISSUES, tissues.probabilities, strict=True):
             path = names.data(f"label-{tissue}_probseg.nii.gz")

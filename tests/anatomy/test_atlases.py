@@ -60,6 +60,7 @@ def test_a_table_is_inherited_from_its_own_atlas_only(tmp_path):
         (tmp_path / f"{name}.tsv").touch()
     assert table_beside(tmp_path / "tpl-X_res-2_atlas-A_dseg.nii.gz").stem == "tpl-X_atlas-A_dseg"
     assert table_beside(tmp_path / "tpl-X_res-2_atlas-B_dseg.nii.gz") is None
+    assert table_beside(tmp_path / "tpl-Y_dseg.nii.gz") is None
 
 
 @pytest.mark.parametrize(
