@@ -74,7 +74,8 @@ def _tissue_level(first: np.ndarray) -> float:
 def survey(echoes: np.ndarray, grid: Grid) -> Survey:
     """Measure (E, Z, Y, X) echoes."""
     tiles = Patches.on(grid)
-    patches = np.stack([tiles.cut(echo) for echo in echoes]).clip(0)
+    patches = np.stack([tiles.cut(echo) for echo in echoes], dtype=np.float32)
+    np.maximum(patches, 0, out=patches)
     level = _tissue_level(patches[0]) or float(echoes[0].max())
     patches /= np.float32(level)
     squares = np.einsum("epv,epv->ep", patches, patches).astype(float) / patches.shape[2]

@@ -11,6 +11,7 @@ from numpy import float32 as f32
 from .patches import Patches
 
 MIN_ECHOES = 3
+_BATCH = 128  # patches, which stay in the cache
 _MAD_TO_SD = 1.4826
 _INDEPENDENT = 0.5  # the share of a patch's voxels that count, allowing for zero-filling
 
@@ -34,10 +35,14 @@ def _noise_level(eigenvalues: np.ndarray, voxels: np.ndarray) -> np.ndarray:
 def across_echoes(patches: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Return the variance in each of (E, patches, voxels), from its ``usable`` voxels."""
     voxels = np.maximum(usable.sum(1), 1)
-    centred = np.where(usable, patches, f32(0)).transpose(1, 0, 2).astype(float)
-    centred -= centred.sum(2, keepdims=True) / voxels[:, None, None]
-    centred *= usable[:, None]
-    return _noise_level(np.linalg.eigvalsh(centred @ centred.swapaxes(1, 2)).clip(0), voxels)
+    covariances = np.empty((len(voxels), len(patches), len(patches)))
+    for first in range(0, len(voxels), _BATCH):
+        own = slice(first, first + _BATCH)
+        centred = (patches[:, own] * usable[own]).transpose(1, 0, 2).astype(float, order="C")
+        centred -= centred.sum(2, keepdims=True) / voxels[own, None, None]
+        centred *= usable[own, None]
+        covariances[own] = centred @ centred.swapaxes(1, 2)
+    return _noise_level(np.linalg.eigvalsh(covariances).clip(0), voxels)
 
 
 def across_voxels(echoes: np.ndarray, spacing: np.ndarray, tiles: Patches) -> np.ndarray:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from .jsonfiles import check_present
 from .plan import Storage
 
 MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million
+_SLAB_BYTES = 2**21
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _DAMAGED: tuple[Any, ...] = (
     OSError,
@@ -175,28 +176,56 @@ def read_headers(paths: Sequence[Path], storage: Sequence[Storage] = ()) -> list
     return headers
 
 
-def _read_part(header: Header, out: np.ndarray) -> None:
-    nifti = header.nifti
-    shape, dtype = header.stored_shape, nifti.get_data_dtype()
+def _scaling(header: Header) -> tuple[float, float]:
     try:
-        with _open(header.path) as stream:
-            size, start = math.prod(shape) * dtype.itemsize, nifti.get_data_offset()
-            stream.seek(max(start, nifti.single_vox_offset) + size * (header.storage.volume or 0))
-            # One byte more reaches the end of the stream, where gzip verifies its checksum.
-            raw = stream.read(size + 1)
-        stored = np.frombuffer(raw, dtype, math.prod(shape)).reshape(shape, order="F")
-        slope, offset = nifti.get_slope_inter()
+        slope, offset = header.nifti.get_slope_inter()
     except _DAMAGED as error:
         raise _damaged(header.path, error) from None
-    with np.errstate(all="ignore"):
-        if dtype.kind == "c":
-            stored, slope, offset = np.abs(stored * (slope or 1) + (offset or 0)), 1, 0
-        np.copyto(header.as_stored(out), stored, casting="unsafe")
-        if (slope or 1, offset or 0) != (1, 0):
-            out *= slope
-            out += offset
-    if dtype.kind == "f" or slope:
-        out[~np.isfinite(out)] = 0
+    return slope or 1, offset or 0
+
+
+def _stored_slabs(header: Header) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield runs of slices along the file's last axis, so that no second copy is in memory."""
+    nifti, (*plane, count) = header.nifti, header.stored_shape
+    dtype, start = nifti.get_data_dtype(), max(nifti.get_data_offset(), nifti.single_vox_offset)
+    size = math.prod(plane) * dtype.itemsize
+    step = max(_SLAB_BYTES // size, 1)
+    try:
+        with _open(header.path) as stream:
+            stream.seek(start + size * count * (header.storage.volume or 0))
+            for first in range(0, count, step):
+                taken = min(step, count - first)
+                values = np.frombuffer(stream.read(size * taken), dtype, math.prod(plane) * taken)
+                yield slice(first, first + taken), values.reshape((*plane, taken), order="F")
+            stream.read(1)  # reaches the end of the stream, where gzip verifies its checksum
+    except _DAMAGED as error:
+        raise _damaged(header.path, error) from None
+
+
+def _read_part(header: Header, out: np.ndarray) -> None:
+    (slope, offset), target = _scaling(header), header.as_stored(out)
+    for where, stored in _stored_slabs(header):
+        part, scaled = target[..., where], (slope, offset) != (1, 0)
+        with np.errstate(all="ignore"):
+            if stored.dtype.kind == "c":
+                stored, scaled = np.abs(stored * slope + offset), False
+            np.copyto(part, stored, casting="unsafe")
+            if scaled:
+                part *= slope
+                part += offset
+        if stored.dtype.kind == "f" or scaled:
+            part[~np.isfinite(part)] = 0
+
+
+def narrowest_type(headers: Sequence[Header]) -> np.dtype:
+    """Return the 16-bit integer type that holds all these images as they are, or else float32."""
+    types = {header.nifti.get_data_dtype().newbyteorder("=") for header in headers}
+    plain = all(
+        _scaling(header) == (1, 0) and header.storage.scale == 1 and not header.storage.imaginary
+        for header in headers
+    )
+    short = len(types) == 1 and types < {np.dtype(np.int16), np.dtype(np.uint16)}
+    return types.pop() if plain and short else np.dtype(np.float32)
 
 
 def _read_into(header: Header, out: np.ndarray) -> None:
@@ -208,13 +237,13 @@ def _read_into(header: Header, out: np.ndarray) -> None:
         np.hypot(out, imaginary, out=out)
     if storage.scale != 1:
         out *= storage.scale
-    if not out.any():
+    if not any(plane.any() for plane in out):
         raise InputError(f"{header.path}: holds nothing but zeros or NaN. Convert it again.")
 
 
-def read_stack(headers: Sequence[Header], threads: int = 1) -> np.ndarray:
-    """Return (N, Z, Y, X) float32 voxels of images on one grid, with 0 for NaN and infinity."""
-    stack = np.empty((len(headers), *headers[0].grid.shape), np.float32)
+def read_stack(headers: Sequence[Header], threads: int = 1, dtype: Any = np.float32) -> np.ndarray:
+    """Return (N, Z, Y, X) voxels of images on one grid, with 0 for NaN and infinity."""
+    stack = np.empty((len(headers), *headers[0].grid.shape), dtype)
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(_read_into, headers, stack))
     return stack

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..space.volume import Grid, Volume
-from .images import Header, read_headers, read_stack, read_volume
+from .images import Header, narrowest_type, read_headers, read_stack, read_volume
 from .plan import Acquisition, TransmitScan
 
 
@@ -28,7 +28,8 @@ class TransmitImages:
 class Images:
     """Per series a header and (E, Z, Y, X) echoes; the calibration scans; the user's mask.
 
-    The mask lies on the grid of the first series, which is that of the maps.
+    Echoes that were stored as 16-bit integers stay so. The mask lies on the grid of the first
+    series, which is that of the maps.
     """
 
     headers: list[Header]
@@ -53,7 +54,7 @@ def read_transmit_images(scan: TransmitScan) -> TransmitImages:
 
 
 def _read_echoes(headers: list[Header], threads: int) -> np.ndarray:
-    stack = read_stack(headers, threads)
+    stack = read_stack(headers, threads, narrowest_type(headers))
     for header, echo in zip(headers, stack, strict=True):
         if not any(plane.max() > 0 for plane in echo):
             raise InputError(f"{header.path}: has no positive voxel. Give magnitude images.")

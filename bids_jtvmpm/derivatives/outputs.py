@@ -23,7 +23,9 @@ from .images import Image, ready, write_images
 from .names import MAPS, Names
 from .provenance import basic_sidecar, corrections, map_sidecar, parameter_sidecar
 
-_BITS, _COARSE_BITS = 12, 10
+# Bits of mantissa: the rest is far below the noise, and would not compress. An unregularised fit
+# keeps all, so that it can be compared with other tools digit by digit.
+_MAP_BITS, _BITS, _COARSE_BITS = 14, 12, 8
 _ERROR = (
     "Standard error that thermal noise gives an unregularised fit of this voxel. It is larger than "
     "the noise of a regularised map, and leaves out the prior's bias and errors of B1 and motion."
@@ -31,20 +33,23 @@ _ERROR = (
 
 
 def _maps(results: Results, root: Path, names: Names) -> Iterator[Image]:
-    plan = results.acquisition
+    plan, bits = results.acquisition, _MAP_BITS if results.estimates.lambdas else None
     for name, data in results.maps.items():
         suffix, sidecar = MAPS[name][0], parameter_sidecar(results, root, name)
-        yield Image(names.data(f"{suffix}.nii.gz"), ready(data), sidecar)
+        yield Image(names.data(f"{suffix}.nii.gz"), ready(data), sidecar, bits=bits)
         if name in results.estimates.errors:
             path = names.data(f"desc-stderr_{suffix}.nii.gz")
             yield Image(
-                path, ready(results.estimates.errors[name]), sidecar | {"Description": _ERROR}
+                path,
+                ready(results.estimates.errors[name]),
+                sidecar | {"Description": _ERROR},
+                bits=_COARSE_BITS,
             )
     for series, data in zip(plan.distinct, results.estimates.intercepts, strict=True):
         sidecar = map_sidecar(
             results, root, "S0", f"Intercept of the {series.label} series.", "arbitrary"
         )
-        yield Image(names.data("S0map.nii.gz", series=series.acq), ready(data), sidecar)
+        yield Image(names.data("S0map.nii.gz", series=series.acq), ready(data), sidecar, bits=bits)
 
 
 def _in_percent(field: Volume, results: Results) -> Callable[[], np.ndarray]:

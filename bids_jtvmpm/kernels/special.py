@@ -17,11 +17,14 @@ _ATANH = tuple(f32(2 / k) for k in (9, 7, 5, 3, 1))
 
 @device
 def polynomial(x: f32, coefficients: tuple[f32, ...]) -> f32:
-    """Evaluate by Horner's rule; the highest power comes first."""
-    total = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
+    """Evaluate an odd number of coefficients, the highest power first.
+
+    Even and odd powers form two chains, which the processor runs side by side.
+    """
+    square, even, odd = x * x, coefficients[0], coefficients[1]
+    for k in range(2, len(coefficients) - 1, 2):
+        even, odd = even * square + coefficients[k], odd * square + coefficients[k + 1]
+    return (even * square + coefficients[-1]) + odd * x
 
 
 @device

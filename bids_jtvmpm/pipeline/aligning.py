@@ -12,7 +12,7 @@ from ..settings import Settings
 from ..solver.agreement import Disagreement, weigh_by_agreement
 from ..solver.problem import Series
 from ..solver.reslicing import reslice_echoes
-from ..solver.whitening import whiten
+from ..solver.whitening import scale_echoes
 from ..space.volume import Grid, Volume, foreground
 from .calibrating import Calibration
 
@@ -62,7 +62,7 @@ def choose_resampling(plan: Acquisition, grids: list[Grid], settings: Settings) 
 
 def _resliced(echoes: np.ndarray, own: Grid, grid: Grid, sinc: bool, threads: int) -> np.ndarray:
     """Return echoes on ``grid``, in their own memory if it has that shape."""
-    out = echoes if own.shape == grid.shape else np.empty((len(echoes), *grid.shape), np.float32)
+    out = echoes if own.shape == grid.shape else np.empty((len(echoes), *grid.shape), echoes.dtype)
     to_grid = own.indices_in(grid)
     if sinc:  # rounding in headers leaves the volume of a voxel a little off
         to_grid[:3, :3] /= np.cbrt(np.linalg.det(to_grid))
@@ -76,21 +76,26 @@ def _attach(
     k: int,
     calibration: Calibration,
     resampling: str,
+    pack: bool,
     threads: int,
 ) -> Series:
-    """Return series ``k`` with its σ map and its receive gain, which move with it."""
+    """Return series ``k`` with even noise. Its σ map moves with it, as part of its gain."""
     grid, motion, noise = calibration.grids[0], calibration.motion[k].matrix, calibration.noise[k]
     in_head = Volume(echoes[0], calibration.grids[k]).placed(motion).grid
+    evening = noise.field.with_data(noise.sigma / noise.field.data).placed(motion)
+    factor = evening.extended_to(in_head, threads=threads)
+    echoes, quantum = scale_echoes(echoes, factor, noise.sigma, pack, threads)
     to_grid = None if in_head.matches(grid) else in_head.indices_in(grid)
     if to_grid is not None and resampling != "model":
+        del factor
         echoes = _resliced(echoes, in_head, grid, resampling == "sinc", threads)
-        in_head, to_grid = grid, None
-    log_gain = None
+        in_head, to_grid, factor = grid, None, evening.extended_to(grid, threads=threads)
+    log_gain = np.log(factor, out=factor)
     if calibration.receive:
         gain = calibration.receive[k].gain
-        log_gain = gain.with_data(np.log(gain.data)).extended_to(in_head, threads=threads)
-    sigma = noise.field.placed(motion).extended_to(in_head, threads=threads)
-    return Series(echoes, times, sigma, to_grid, log_gain, channels=noise.channels.count)
+        log_gain += gain.with_data(np.log(gain.data)).extended_to(in_head, threads=threads)
+    count = noise.channels.count
+    return Series(echoes, times, noise.sigma, to_grid, log_gain, channels=count, quantum=quantum)
 
 
 def align_series(
@@ -106,8 +111,15 @@ def align_series(
     snr = np.median(first[foreground(first)]) / calibration.noise[0].sigma if first.max() > 0 else 0
     labels, series = [one.label for one in plan.series], []
     for k, planned in enumerate(plan.series):
-        one = _attach(echoes.pop(0), planned.times, k, calibration, resampling, threads)
-        one = whiten(one, settings.method != "loglin", threads)
+        one = _attach(
+            echoes.pop(0),
+            planned.times,
+            k,
+            calibration,
+            resampling,
+            settings.method != "loglin",
+            threads,
+        )
         excess = len(planned.images) * float(snr / _INTERPOLATION_SNR) ** 2
         weight = 1.0 if one.to_grid is None else 1 / max(excess, 1)
         repeats = labels.index(planned.repeats) if planned.repeats else None

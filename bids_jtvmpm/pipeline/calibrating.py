@@ -75,7 +75,7 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
         if plan.receive:
             receive = estimate_receive(plan.receive, images.receive, motion, target, align, pool)
     thinned = (one.thinned(max(one.grid.spacing * one.grid.shape) / _GLANCE) for one in firsts)
-    glances = [one.with_data(one.data.copy()) for one in thinned]
+    glances = [one.with_data(one.data.astype(np.float32)) for one in thinned]
     return Calibration(
         grids, noise, motion, receive, transmit, mt_transmit, target.head, target.core, glances
     )

@@ -49,7 +49,14 @@ def _unregularised(results: Results, view: View) -> list[dict[str, np.ndarray]]:
     """Fit the planes on show again, voxel by voxel, with the same resampling and likelihood."""
     calibration, estimates, maps = results.calibration, results.estimates, []
     for series, grid in zip(results.evidence.planes, view.grids(), strict=True):
-        fit = fit_estatics(series, (1, 1, 1), method="nlls", likelihood=estimates.likelihood)
+        fit = fit_estatics(
+            series,
+            (1, 1, 1),
+            method="nlls",
+            likelihood=estimates.likelihood,
+            skip_air=True,
+            max_iterations=4,
+        )
         b1, mt_b1 = (
             field.factor.extended_to(grid) if field else None
             for field in (calibration.transmit, calibration.mt_transmit)

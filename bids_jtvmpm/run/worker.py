@@ -126,9 +126,13 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
         identity = background.submit(fingerprint, job)
         results = process(job, stage)
         stage("reporting")
+        # Drawing holds the interpreter's lock and compressing does not, so they share the time.
+        writing = background.submit(write_outputs, results, job, folder)
+        if job.threads == 1:
+            writing.result()
         write_quality(results, folder)
         stage("writing")
-        write_outputs(results, job, folder)
+        writing.result()
         ends = [*list(starts.values())[1:], time.perf_counter()]
         seconds = {
             name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)

@@ -16,6 +16,7 @@ from .relaxation import sweep
 
 _SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # the coarse-grid correction
 _MAX_HALVINGS = 6
+_MANY, _SAMPLED_ROWS = 200_000, 11
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,19 @@ def _relax(
         sweep(theta, model, prior, weights, domain.spans, threads, renew)
 
 
+def _least_cost(
+    series: Sequence[Series], theta: np.ndarray, model: Quadratic, domain: Domain, threads: int
+) -> float:
+    """Return about the least chi cost. Counted from there, it takes the Gaussian's tolerance."""
+    spans = domain.spans.copy()
+    if np.count_nonzero(domain.inside) > _MANY and all(one.to_grid is None for one in series):
+        depth, height = np.indices(spans.shape[:2])
+        spans[(3 * depth + height) % _SAMPLED_ROWS > 0] = 0
+    share = np.count_nonzero(domain.inside[spans[..., 1] > 0]) / (domain.inside.sum() or 1)
+    sample = Domain(domain.inside, spans)
+    return linearise(series, theta, model, CHI_LEAST, sample, threads) / float(share or 1)
+
+
 def descend(
     series: Sequence[Series],
     theta: np.ndarray,
@@ -62,8 +76,7 @@ def descend(
     """
     weights, previous = np.zeros(domain.inside.shape, np.float32), np.zeros(theta.shape, np.float32)
     weights[domain.inside] = 1
-    # Counted from its least value, the chi cost is near the Gaussian one, and takes its tolerance.
-    least = linearise(series, theta, model, CHI_LEAST, domain, threads) if kind == CHI else 0
+    least = _least_cost(series, theta, model, domain, threads) if kind == CHI else 0
 
     def evaluate() -> float:
         data = linearise(series, theta, model, kind, domain, threads) - least

@@ -75,13 +75,17 @@ def add_echo(
     signal: np.ndarray,
     log_model: np.ndarray,
 ) -> None:
-    """Add a row of one echo at time ``t`` to (6, X) sums."""
+    """Add a row of one echo at time ``t`` to (6, X) sums. ``log_model`` may be overwritten."""
+    model = log_model
+    if kind in (GAUSS, CHI):
+        for x in span:  # in a loop of its own, which shortens the others' chains of latency
+            model[x] = exp(model[x])
     if kind == GAUSS:
         for x in span:
-            _accumulate(sums, x, t, signal[x], _gauss(signal[x], exp(log_model[x])))
+            _accumulate(sums, x, t, signal[x], _gauss(signal[x], model[x]))
     elif kind == CHI:
         for x in span:
-            _accumulate(sums, x, t, signal[x], _chi(signal[x], exp(log_model[x]), bessel))
+            _accumulate(sums, x, t, signal[x], _chi(signal[x], model[x], bessel))
     elif kind == CHI_LEAST:
         for x in span:
             best = np.sqrt(_above_floor(signal[x], bessel))

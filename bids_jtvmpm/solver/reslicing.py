@@ -14,7 +14,8 @@ def _trilinear(volume: np.ndarray, matrix: np.ndarray, out: np.ndarray, threads:
     present = (volume > 0) & np.isfinite(volume)
     share = pull(present, matrix, out.shape, threads)
     total = pull(np.where(present, volume, 0), matrix, out.shape, threads)
-    out[:] = np.divide(total, share, np.zeros_like(total), where=share > 0.5)
+    mean = np.divide(total, share, np.zeros_like(total), where=share > 0.5)
+    out[:] = mean if out.dtype.kind == "f" else np.rint(mean)
 
 
 def reslice_echoes(

@@ -12,11 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..kernels.threads import spread
 from ..kernels.trilinear import pull
 
 IDENTITY = np.eye(4)
 DIM = 0.15  # a foreground fraction that keeps the centre of the head in a receive array
 _FWHM = np.sqrt(8 * np.log(2))
+_MAX_STRIDE = 4
 _SAME_GRID = 0.01  # voxels
 
 
@@ -87,6 +89,11 @@ class Volume:
 
     def extended_to(self, grid: Grid, world: np.ndarray = IDENTITY, threads: int = 1) -> np.ndarray:
         """As ``resampled``, but repeat the outermost values outside: for smooth fields."""
+        steps = (self.grid.spacing.min() / grid.spacing / 1.2).clip(1, _MAX_STRIDE).astype(int)
+        if steps.prod() > 4 and min(grid.shape) > 2 * _MAX_STRIDE:  # quicker, and as smooth
+            shape = tuple(((np.array(grid.shape) - 1) // steps + 2).tolist())
+            sparse = self.extended_to(grid.regridded(shape, np.zeros(3), steps), world, threads)
+            return _enlarged(sparse, steps, grid.shape, threads)
         reach = transform_points(grid.indices_in(self.grid, world), grid.corners())
         before = np.ceil(-reach.min(0)).clip(0).astype(int)
         after = np.ceil(reach.max(0) + 1 - self.grid.shape).clip(0).astype(int)
@@ -146,6 +153,27 @@ class Volume:
         flat = np.flatnonzero(self.data)
         indices = np.unravel_index(flat[:: len(flat) // limit + 1], self.grid.shape)
         return transform_points(self.grid.affine, np.stack(indices, 1))
+
+
+def _enlarged(
+    sparse: np.ndarray, steps: np.ndarray, shape: tuple[int, ...], threads: int
+) -> np.ndarray:
+    """Interpolate linearly between values that lie whole ``steps`` apart."""
+    for axis in (2, 1):
+        cell, offset = np.divmod(np.arange(shape[axis]), steps[axis])
+        weight = np.expand_dims(np.float32(offset / steps[axis]), tuple(range(1, 3 - axis)))
+        lower = sparse.take(cell, axis)
+        sparse = lower + weight * (sparse.take(cell + 1, axis) - lower)
+    volume = np.empty(shape, np.float32)
+
+    def blend(start: int, stop: int) -> None:
+        for z in range(start, stop):
+            cell, offset = divmod(z, steps[0])
+            change = (sparse[cell + 1] - sparse[cell]) * np.float32(offset / steps[0])
+            np.add(sparse[cell], change, out=volume[z])
+
+    spread(blend, shape[0], threads)
+    return volume
 
 
 def foreground(image: np.ndarray, fraction: float = 0.3) -> np.ndarray:
