@@ -28,9 +28,12 @@ def parser(description):
     return result
 
 
-def jobs(args):
+def jobs(args, **options):
     """Return a job for each acquisition of the participant."""
-    root, settings = args.dataset.absolute(), Settings(participant_label=args.participant)
+    root, settings = (
+        args.dataset.absolute(),
+        Settings(participant_label=args.participant, **options),
+    )
     plans = discover(root, settings)
     for plan in plans:
         if isinstance(plan, Refusal):

@@ -1,8 +1,7 @@
-"""Time the solver against NumPy, against itself, and against the speed of memory."""
+"""Time the solver against NumPy, and against itself."""
 
 import dataclasses
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import jobs, load, parser, peak_gb, report, timed
@@ -16,27 +15,11 @@ def numpy_log_linear(series):
     times = np.concatenate([one.echo_times for one in series])
     members = np.repeat(np.eye(len(series)), [len(one.echoes) for one in series], axis=0)
     inverse = np.linalg.pinv(np.column_stack([members, -times])).astype(np.float32)
-    logs = np.log(np.maximum(np.concatenate([one.echoes for one in series]), 1e-3))
+    logs = np.log(
+        np.maximum(np.concatenate([one.echoes for one in series], dtype=np.float32), 1e-3)
+    )
     solution = inverse @ logs.reshape(len(times), -1)
     return np.exp(solution[:-1]), solution[-1]
-
-
-def bandwidth(threads):
-    """Return bytes per second read and written by copies far larger than any cache."""
-    sources, targets = np.ones((2, threads, 2**26), np.float32)
-    with ThreadPoolExecutor(threads) as pool:
-        seconds, _ = timed(lambda: list(pool.map(np.copyto, targets, sources)), 3)
-    return 2 * sources.nbytes / seconds
-
-
-def bytes_moved(series, iterations):
-    """Count each array once per pass of the schedule in solver/descent.py, for aligned series."""
-    echoes, p = sum(len(one.echoes) for one in series), len(series) + 1
-    model = 3 * p - 1
-    linearise, reweigh, sweep = echoes + p + model, p + 1, 2 * p + model + 1
-    coarse = (p + model + 1) + 2 * p + 4 * sweep / 7
-    iteration = linearise + 7 * (reweigh + sweep) + coarse + 2 * p
-    return 4 * series[0].echoes[0].size * (2 * linearise + iterations * iteration)
 
 
 def traced(function):
@@ -56,7 +39,7 @@ def main():
     series, spacing = data.series, data.header.grid.spacing
 
     def fit(data=series, threads=args.threads, **options):
-        return fit_estatics(data, spacing, threads=threads, **options)
+        return fit_estatics(data, spacing, skip_air=True, threads=threads, **options)
 
     iterations = len(fit().objective) - 1  # compiles too
     jtv, peak = timed(lambda: fit().converged, 5)[0], peak_gb()
@@ -69,19 +52,19 @@ def main():
         jtv_over_numpy=jtv / plain,
         process_peak_gb=peak,
     )
-    speed = bandwidth(args.threads)
-    report(
-        memory_gb_per_s=speed / 1e9, time_over_floor=jtv * speed / bytes_moved(series, iterations)
-    )
     report(threads=args.threads, speedup=timed(lambda: fit(threads=1), 5)[0] / jtv)
     refit = timed(lambda: fit(refit=True), 4)[0] - jtv
-    tuning = timed(lambda: choose_lambdas(series, spacing, "jtv", "gauss", args.threads), 2)[0]
+    tuning = timed(lambda: choose_lambdas(series, spacing, "jtv", "auto", args.threads), 2)[0]
     report(refit_over_jtv=refit / jtv, choosing_lambda_over_jtv=tuning / jtv)
     if args.scaling:
         # Mirrored copies, so that the larger volume has no seams that the smaller one lacks.
         padding = [(0, 0), (0, 9 * series[0].shape[0]), (0, 0), (0, 0)]
         large = [
-            dataclasses.replace(one, echoes=np.pad(one.echoes, padding, "symmetric"))
+            dataclasses.replace(
+                one,
+                echoes=np.pad(one.echoes, padding, "symmetric"),
+                log_gain=np.pad(one.log_gain, padding[1:], "symmetric"),
+            )
             for one in series
         ]
         ratios = np.divide(traced(lambda: fit(large)), traced(fit))

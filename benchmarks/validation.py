@@ -1,6 +1,6 @@
 """The validation of Balbastre et al. 2020, on a box in the middle of any MPM dataset.
 
-Each echo is left out in turn and predicted, and the prediction is scored by its Rice
+Each echo is left out in turn and predicted, and the prediction is scored by its chi
 log-likelihood. Repeats (runs or sessions) give SD maps. Needs the `benchmark` extra.
 """
 
@@ -14,14 +14,15 @@ from dipy.denoise.adaptive_soft_matching import adaptive_soft_matching
 from dipy.denoise.localpca import mppca
 from dipy.denoise.nlmeans import nlmeans
 from matplotlib.figure import Figure
-from scipy import special
+from scipy import stats
 
 from bids_jtvmpm import fit_estatics
 from bids_jtvmpm.kernels.trilinear import pull
-from bids_jtvmpm.pipeline.conversion import compute_maps
+from bids_jtvmpm.pipeline.conversion import convert_fit
+from bids_jtvmpm.pipeline.fitting import Fitted
 from bids_jtvmpm.pipeline.process import process
 from bids_jtvmpm.solver.cropping import crop, slices
-from bids_jtvmpm.solver.estatics import reslice
+from bids_jtvmpm.solver.reslicing import reslice
 from bids_jtvmpm.space.registration import Target, register
 from bids_jtvmpm.space.volume import Volume, foreground
 
@@ -61,13 +62,18 @@ def principal_components(series):
     return [dataclasses.replace(one, echoes=part) for one, part in zip(series, parts, strict=True)]
 
 
+def without_floor(series):
+    power = series.echoes**2 - (2 * (series.channels or 0.5) - 1) * series.sigma**2
+    return dataclasses.replace(series, echoes=np.sqrt(power.clip(0.01 * series.sigma**2)))
+
+
 class Repeat:
     """One acquisition, cut down to the box."""
 
     def __init__(self, job, size):
         data = load(job)
         grid = data.header.grid
-        self.job, self.first = job, Volume(data.series[0].echoes[0].copy(), grid)
+        self.job, self.first = job, Volume(data.series[0].echoes[0].astype(np.float32), grid)
         size = np.minimum(size, grid.shape)
         centre = np.argwhere(data.calibration.core.labels_on(grid)).mean(0)
         start = np.clip(centre - size / 2, 0, grid.shape - size).astype(int)
@@ -92,12 +98,14 @@ class Repeat:
                 series[c], echoes=series[c].echoes[keep], echo_times=series[c].echo_times[keep]
             )
         series = principal_components(series) if method == "MP-PCA" else series
+        if method in ("ANLM", "MP-PCA"):  # a denoised echo keeps its floor, which is known
+            series = [without_floor(one) for one in series]
         return fit_estatics(series, self.grid.spacing, threads=self.job.threads, **METHODS[method])
 
     def maps(self, method):
-        return compute_maps(
-            self.fit(method), self.job.acquisition, self.job.settings, self.b1, 1, ()
-        )[0]
+        fit = self.fit(method)
+        plan, settings = self.job.acquisition, self.job.settings
+        return convert_fit(Fitted(fit, "auto", fit), self.b1, None, plan, settings, 1).maps
 
     def score(self, method, c, echo, masks):
         """Return the mean log-likelihood of a left-out echo in each mask."""
@@ -110,7 +118,7 @@ class Repeat:
         model = np.exp(level + (0 if one.log_gain is None else one.log_gain)) / one.sigma
         signal = one.echoes[echo].astype(float) / one.sigma
         with np.errstate(all="ignore"):
-            values = np.log(signal * special.i0e(signal * model)) - (signal - model) ** 2 / 2
+            values = stats.ncx2.logpdf(signal**2, 2 * (one.channels or 1), model**2)
         return [values[(seen(mask) > 0.5) & (signal > 0)].mean() for mask in masks.values()]
 
 
@@ -118,7 +126,7 @@ def tissue_masks(args, repeat):
     """Return the true masks of a simulation, else the app's, else all that is bright."""
     if (truth_folder(args) / "mask-WM.nii.gz").exists():
         masks = {name: truth(args, f"mask-{name}") > 0 for name in TISSUES}
-    elif anatomy := process(repeat.job, lambda stage: None)[0].regions.anatomy:
+    elif anatomy := process(repeat.job, lambda stage: None).regions.anatomy:
         masks = {name: anatomy.tissues.pure(name, 0.9) for name in TISSUES}
     else:
         masks = {"tissue": foreground(repeat.first.data)}

@@ -15,9 +15,10 @@ import numpy as np
 import SimpleITK as sitk
 from common import jobs, parser, peak_gb, report, rms, timed, truth, truth_folder
 
+from bids_jtvmpm.command.arguments import build_parser
 from bids_jtvmpm.dataset.images import read_volume
-from bids_jtvmpm.dataset.preflight import check_images
 from bids_jtvmpm.derivatives.names import MAPS, Names
+from bids_jtvmpm.run.memory import peak_memory
 from bids_jtvmpm.space.volume import transform_points
 
 
@@ -42,6 +43,9 @@ def map_errors(args, path):
         for row in table:
             if row["map"] == name and row["region"] in masks:
                 expected = float(np.median(true[masks[row["region"]]]))
+                figures[f"unbiased_{row['region']}"] = 100 * float(
+                    float(row["unbiased_mean"]) / true[masks[row["region"]]].mean() - 1
+                )
                 figures[f"median_{row['region']}"] = 100 * (float(row["median"]) / expected - 1)
         report(**{name: figures})
 
@@ -67,7 +71,11 @@ def geometry_errors(args, path):
 
 def main():
     args, options = parser(__doc__).parse_known_args()
-    plan = jobs(args)[0].acquisition
+    given = vars(build_parser().parse_args(["in", "out", "participant", *options]))
+    job = jobs(
+        args, **{key: given[key] for key in ("method", "refit", "combine_runs") if key in given}
+    )[0]
+    plan = job.acquisition
     names = Names(plan.entities)
     with tempfile.TemporaryDirectory() as out:
         command = [
@@ -88,7 +96,8 @@ def main():
             seconds=seconds,
             stages=stages,
             peak_gb=peak_gb(resource.RUSAGE_CHILDREN),
-            estimate_gb=check_images(plan) / 1e9,
+            estimate_gb=peak_memory(plan, job.settings) / 1e9,
+            written_mb=sum(path.stat().st_size for path in Path(out).rglob("*")) / 1e6,
             verdict=qc["Verdict"],
             lambdas=qc["Fit"].get("Lambda"),
         )

@@ -3,39 +3,80 @@
 import collections
 import contextlib
 import logging
+import math
 import os
 import re
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from ..run.dispatch import Announce
+from ..run.dispatch import QUEUED, Announce
 from ..run.worker import STAGES, Outcome
 
 log = logging.getLogger(__name__)
+
+
+class Cohort:
+    """How many of the queued acquisitions have ended, and how long the others should take."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.total = self.done = 0
+        self._clock, self._start, self._last = clock, clock(), 0.0
+
+    def queue(self) -> None:
+        """Count one more to do. Planning, which ends with this, is no part of the pace."""
+        self.total, self._start = self.total + 1, self._clock()
+
+    def finish(self) -> None:
+        """Count one as ended."""
+        self.done, self._last = self.done + 1, self._clock()
+
+    def __str__(self) -> str:
+        text = f"{self.done} of {self.total} acquisitions done"
+        if not 0 < self.done < self.total:
+            return text
+        end = self._start + (self._last - self._start) * self.total / self.done
+        hours, minutes = divmod(max(math.ceil((end - self._clock()) / 60), 1), 60)
+        return f"{text}, about {f'{hours} h ' * bool(hours)}{minutes} min left"
+
+
+def _log_stage(name: str, stage: str) -> None:
+    if stage != QUEUED:
+        log.info("%s: %s", name, stage)
 
 
 @contextlib.contextmanager
 def progress(bars: bool) -> Iterator[Announce]:
     """Yield a function that shows stages as bars, or as plain lines in the log."""
     if not bars:
-        yield lambda name, stage: log.info("%s: %s", name, stage)
+        yield _log_stage
         return
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    columns = TextColumn("{task.fields[text]}", markup=False), BarColumn(), TimeElapsedColumn()
     tasks: dict[str, TaskID] = {}
+    cohort, queued = Cohort(), set()
     with Progress(*columns, console=Console(stderr=True), transient=True) as display:
+        overall = display.add_task("", visible=False, text=cohort)
 
         def announce(name: str, stage: str) -> None:
-            if name not in tasks:
-                tasks[name] = display.add_task(name, total=len(STAGES))
-            if stage in STAGES:
-                display.update(
-                    tasks[name], description=f"{name}: {stage:<11}", completed=STAGES.index(stage)
-                )
+            if stage == QUEUED:
+                queued.add(name)
+                cohort.queue()
+            elif stage in STAGES:
+                if name not in tasks:
+                    tasks[name] = display.add_task("", total=len(STAGES), text=name)
+                text = f"{name}: {stage:<11}"
+                display.update(tasks[name], text=text, completed=STAGES.index(stage))
             else:
-                display.remove_task(tasks.pop(name))
+                if name in tasks:
+                    display.remove_task(tasks.pop(name))
+                if name in queued:
+                    cohort.finish()
                 display.console.print(f"{name}: {stage}", markup=False, highlight=False)
+            display.update(
+                overall, total=cohort.total, completed=cohort.done, visible=cohort.total > 1
+            )
 
         yield announce
 

@@ -5,15 +5,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError, Problems
-from .images import Header, read_header, read_headers
+from .images import Header, narrowest_type, read_header, read_headers
 from .plan import Acquisition, Remark
 
 
 class Voxels(NamedTuple):
-    """The number of voxels in each series' grid, and in all the images that are read."""
+    """The number of voxels in each series' grid and in all images, and the bytes of an echo's."""
 
     grids: list[int]
     total: int
+    itemsize: int
 
 
 def _planned_volumes(acquisition: Acquisition) -> collections.Counter[Path]:
@@ -56,6 +57,7 @@ def check_images(acquisition: Acquisition) -> Voxels:
     return Voxels(
         [headers[series.images[0]].grid.size for series in acquisition.series],
         sum(one.grid.size * one.volumes for path, one in headers.items() if path not in parts),
+        max(narrowest_type(read_headers(s.images, s.storage)).itemsize for s in acquisition.series),
     )
 
 

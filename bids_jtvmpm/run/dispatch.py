@@ -20,6 +20,7 @@ Announce = Callable[[str, str], None]  # takes an acquisition's name, and its st
 # A fresh interpreter, unlike multiprocessing, needs no guard in the caller's script.
 _WORKER = [sys.executable, "-P", "-c", "from bids_jtvmpm.run.worker import serve; serve()"]
 _GRACE_SECONDS = 10
+QUEUED = "queued"  # the stage that every job is announced with before any starts
 
 
 def share_out(jobs: int, peak_bytes: float, cpus: int, memory: float) -> tuple[int, int]:
@@ -86,6 +87,8 @@ def dispatch(
     """Run each job in a process of its own. A single job, with none to protect, runs in ours."""
     processes, threads = share_out(len(jobs), peak_bytes, cpus, memory)
     workers = _Workers(announce)
+    for queued in jobs:
+        announce(queued.acquisition.name, QUEUED)
 
     def run(job: Job) -> Outcome:
         job, name = dataclasses.replace(job, threads=threads), job.acquisition.name

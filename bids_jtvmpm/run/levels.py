@@ -71,7 +71,7 @@ def _with_headers(plan: Acquisition) -> Acquisition:
     return dataclasses.replace(plan, notes=plan.notes + header_remarks(plan))
 
 
-def _preview(plan: Acquisition | Refusal, memory: float) -> Outcome:
+def _preview(plan: Acquisition | Refusal, settings: Settings, memory: float) -> Outcome:
     if isinstance(plan, Refusal):
         return Outcome(plan.name, "refused", None, plan.problems, Exit.REFUSED)
     lines, unfetched = list(describe_plan(plan)), Problems()
@@ -84,14 +84,14 @@ def _preview(plan: Acquisition | Refusal, memory: float) -> Outcome:
         return Outcome(plan.name, "planned", None, lines)
     try:
         lines = list(describe_plan(_with_headers(plan)))
-        lines.append(f"Memory: about {_check_memory(plan, memory) / _GB:.1f} GB")
+        lines.append(f"Memory: about {_check_memory(plan, settings, memory) / _GB:.1f} GB")
     except InputError as error:
-        return _preview(Refusal(plan.entities, error.problems), memory)
+        return _preview(Refusal(plan.entities, error.problems), settings, memory)
     return Outcome(plan.name, "planned", None, lines)
 
 
-def _check_memory(plan: Acquisition, memory: float) -> float:
-    if (needed := peak_memory(plan)) > memory:
+def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> float:
+    if (needed := peak_memory(plan, settings)) > memory:
         raise InputError(
             f"{plan.series[0].images[0]}: this acquisition needs about {needed / _GB:.1f} GB of "
             f"memory, and {memory / _GB:.1f} GB are allowed. Raise --mem-gb or the job's "
@@ -106,7 +106,7 @@ def _check_job(job: Job) -> None:
     if job.atlas:
         read_header(for_participant(job.atlas.image, plan.entities))
     volumes = len(plan.maps()) + len(plan.series)
-    needed = 3 * volumes * check_images(plan).grids[0]  # bytes, compressed
+    needed = volumes * check_images(plan).grids[0]  # bytes, compressed
     if (free := shutil.disk_usage(job.output_dir).free) < needed:
         raise InputError(
             f"{job.output_dir}: has {free / 1e6:.1f} MB free, and the maps need at least "
@@ -136,7 +136,7 @@ def _participants(
     if atlas := (find_atlas(settings.atlas) if settings.atlas else None):
         read_names(atlas.table)
     if settings.dry_run:
-        return [_preview(plan, memory) for plan in plans]
+        return [_preview(plan, settings, memory) for plan in plans]
     folder.prepare(bids_dir, output_dir, settings.derivatives)
     outcomes, jobs, peak = [], [], 1.0
     for plan in plans:
@@ -150,7 +150,7 @@ def _participants(
                 with contextlib.suppress(OSError):  # a run may have been killed just before this
                     write_participant_page(output_dir, plan.entities["sub"])
             else:
-                peak = max(peak, _check_memory(plan, memory))
+                peak = max(peak, _check_memory(plan, settings, memory))
                 _check_job(job)
                 jobs.append(job)
         except InputError as error:

@@ -2,16 +2,24 @@
 
 from ..dataset.plan import Acquisition
 from ..dataset.preflight import check_images
+from ..settings import Settings
 
-_BASE_BYTES = 0.45e9  # Python, the libraries and the template
+_BASE_BYTES = 0.4e9  # Python, the libraries and the template
+_TOUCHED = 0.8  # of the solver's arrays; pages that hold only air are never touched
 
 
-def peak_memory(acquisition: Acquisition) -> float:
+def peak_memory(acquisition: Acquisition, settings: Settings) -> float:
     """Return the peak memory of a run, in bytes, or refuse its images by their headers."""
     voxels = check_images(acquisition)
-    series, reference = len(voxels.grids), voxels.grids[0]
-    gains = sum(voxels.grids) if acquisition.receive else 0
-    # The peak is in the fit. It holds the parameters twice, their quadratic (3C + 2 volumes),
-    # the weights, and a seventh as much again on coarser grids.
-    solver = (2 * (series + 1) + (3 * series + 2) + 1 + (4 * series + 4) / 7) * reference
-    return _BASE_BYTES + 4 * (voxels.total + gains + solver)
+    contrasts, reference = len(acquisition.distinct), voxels.grids[0]
+    parameters, quadratic, gains = contrasts + 1, 3 * contrasts + 2, 4 * sum(voxels.grids)
+    # The fit holds the parameters twice, their quadratic, the weights, and coarser grids.
+    volumes = 2 * parameters + quadratic + 1 + (parameters + quadratic + 1) / 7
+    volumes += parameters * settings.refit
+    if settings.method in ("nlls", "loglin"):  # beside the pilot's result
+        volumes += parameters + quadratic
+    echoes = voxels.total * (4 if settings.method == "loglin" else 2)
+    fitting = echoes + gains + 4 * _TOUCHED * volumes * reference
+    # Before that, the echoes are as they were read, beside a few volumes for the work on one.
+    aligning = voxels.total * voxels.itemsize + gains + 4 * 5 * max(voxels.grids)
+    return _BASE_BYTES + max(fitting, aligning)
