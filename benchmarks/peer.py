@@ -2,7 +2,8 @@
 
 nitorch is no dependency: give the Python that can import it. Receive fields are left out,
 since nitorch has none, and so is the σ map. Ours runs as the command does: to its default stop,
-with its likelihood and resampling, and without the air. NI_COMPILED_BACKEND in the environment picks its backend.
+with its likelihood and resampling, and without the air. NI_COMPILED_BACKEND in the environment
+picks nitorch's backend.
 """
 
 import functools

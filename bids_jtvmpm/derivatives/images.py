@@ -5,13 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-import nibabel as nib
 import numpy as np
 from isal import igzip
 
 from ..dataset.images import Header
 from ..pipeline.results import Record
 from .files import write_json
+
+_SLAB_VOXELS = 2**17
 
 
 class Image(NamedTuple):
@@ -46,7 +47,7 @@ def rounded(data: np.ndarray, bits: int | None) -> np.ndarray:
     return result
 
 
-def write_image(path: Path, data: np.ndarray, like: Header) -> None:
+def write_image(path: Path, data: np.ndarray, like: Header, bits: int | None = None) -> None:
     """Write (Z, Y, X) data with the axes and the geometry of ``like``. Not atomic."""
     header = type(like.nifti)()
     geometry = ["pixdim", "xyzt_units", "qform_code", "sform_code", *(f"srow_{a}" for a in "xyz")]
@@ -58,10 +59,17 @@ def write_image(path: Path, data: np.ndarray, like: Header) -> None:
         header[key] = like.nifti[key]
     if like.has_two_geometries:  # tools differ in which they take, so both state the one we used
         header.set_qform(header.get_sform(), int(header["sform_code"]))
-    kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(header.single_vox_offset)
     path.parent.mkdir(parents=True, exist_ok=True)
+    step = max(_SLAB_VOXELS // stored[..., 0].size, 1)
     with igzip.IGzipFile(path, "wb", compresslevel=1, mtime=0) as stream:
-        kind(stored, None, header).to_stream(stream)
+        header.write_to(stream)
+        for first in range(0, stored.shape[2], step):  # in slabs, which stay in the cache
+            slab = np.ascontiguousarray(
+                stored[..., first : first + step].T, header.get_data_dtype()
+            )
+            stream.write(rounded(slab, bits).tobytes())
 
 
 def write_images(images: Sequence[Image], folder: Path, native: Header, threads: int) -> None:
@@ -69,7 +77,7 @@ def write_images(images: Sequence[Image], folder: Path, native: Header, threads:
 
     def write(image: Image) -> None:
         path = folder / image.path
-        write_image(path, rounded(image.make(), image.bits), image.like or native)
+        write_image(path, image.make(), image.like or native, image.bits)
         write_json(path.with_name(path.name.replace(".nii.gz", ".json")), image.sidecar)
 
     with ThreadPoolExecutor(threads) as pool:

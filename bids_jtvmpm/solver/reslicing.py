@@ -10,7 +10,7 @@ from .problem import Series, Shape
 
 
 def _trilinear(volume: np.ndarray, matrix: np.ndarray, out: np.ndarray, threads: int) -> None:
-    """Interpolate the voxels that are present, as the hMRI toolbox does."""
+    """Interpolate between the voxels that are present."""
     present = (volume > 0) & np.isfinite(volume)
     share = pull(present, matrix, out.shape, threads)
     total = pull(np.where(present, volume, 0), matrix, out.shape, threads)

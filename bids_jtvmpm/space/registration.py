@@ -84,7 +84,8 @@ def head_mask(image: Volume) -> Volume:
 
 def _flattened(image: Volume, scale: float) -> Volume:
     """Return the image at the finest working resolution, divided by its local tissue level."""
-    image = image.with_data(np.maximum(image.data, 0)).coarsened(_LEVELS[-1][0] * scale)
+    image = image.coarsened(_LEVELS[-1][0] * scale)
+    image = image.with_data(np.maximum(image.data, 0))
     coarse = image.coarsened(_BIAS_FWHM_MM * scale / 6)
     level = coarse.smoothed(_BIAS_FWHM_MM * scale, foreground(coarse.data))
     level = level.filled(level.data > 0) if level.data.any() else level.with_data(level.data + 1)

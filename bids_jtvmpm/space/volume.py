@@ -4,7 +4,6 @@ Arrays are C-ordered (Z, Y, X), turned to lie as close to superior, anterior and
 their grid allows, so that no result depends on how a file was stored.
 """
 
-import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -113,13 +112,18 @@ class Volume:
     def coarsened(self, millimetres: float) -> "Volume":
         """Average blocks of voxels that are about this wide."""
         steps = self.grid.steps_for(millimetres).astype(int)
-        data = self.data.astype(np.float32, copy=False)
+        data = self.data
         for axis, step in enumerate(steps):
             end, lead = data.shape[axis] // step * step, (slice(None),) * axis
             if step > 1:
-                parts = (data[*lead, k:end:step] for k in range(step))
-                data = functools.reduce(np.add, parts) / np.float32(step)
-        return Volume(data, self.grid.regridded(data.shape, (steps - 1) / 2, steps))
+                total = data[*lead, 0:end:step].astype(np.float32)
+                for k in range(1, step):
+                    total += data[*lead, k:end:step]
+                data = np.divide(total, np.float32(step), out=total)
+        return Volume(
+            data.astype(np.float32, copy=False),
+            self.grid.regridded(data.shape, (steps - 1) / 2, steps),
+        )
 
     def thinned(self, millimetres: float) -> "Volume":
         """Keep voxels about this far apart, so that their distribution stays as it is."""
