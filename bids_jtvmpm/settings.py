@@ -102,7 +102,7 @@ class Settings:
         store("derivatives", tuple(Path(os.path.abspath(path)) for path in self.derivatives))
         if self.smooth and not self.normalisation:
             store("normalisation", "nonlinear")
-        if self.smooth and not self.output_spaces:
+        if (self.smooth or (self.normalisation and not self.atlas)) and not self.output_spaces:
             store("output_spaces", ("MNI152NLin2009aSym",))
         if problems := list(self._contradictions()):
             raise InputError(*problems, code=Exit.USAGE)

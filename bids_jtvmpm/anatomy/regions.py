@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .cores import FINE_MM, PURE
-from .label_names import read_names as read_names
 
 COLUMNS = {
     "kind": f"mask, atlas, or tissue: voxels with a probability of at least {PURE} that touch no "

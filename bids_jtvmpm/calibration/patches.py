@@ -1,5 +1,6 @@
 """Cut images into patches of about 125 voxels, within which the noise is taken to be even."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,11 @@ class Patches:
         )
         centre = first + strides * (sides - 1) / 2
         return cls(indices, grid.regridded(tuple(counts.tolist()), centre, sides * strides))
+
+    @property
+    def voxels(self) -> int:
+        """How many voxels a patch has."""
+        return math.prod(index.shape[1] for index in self.indices)
 
     def cut(self, image: np.ndarray) -> np.ndarray:
         """Return the (patches, voxels) values of a (Z, Y, X) image."""

@@ -74,8 +74,9 @@ def _tissue_level(first: np.ndarray) -> float:
 def survey(echoes: np.ndarray, grid: Grid) -> Survey:
     """Measure (E, Z, Y, X) echoes."""
     tiles = Patches.on(grid)
-    patches = np.stack([tiles.cut(echo) for echo in echoes], dtype=np.float32)
-    np.maximum(patches, 0, out=patches)
+    patches = np.empty((len(echoes), tiles.grid.size, tiles.voxels), np.float32)
+    for own, echo in zip(patches, echoes, strict=True):
+        np.maximum(tiles.cut(echo), 0, out=own)
     level = _tissue_level(patches[0]) or float(echoes[0].max())
     patches /= np.float32(level)
     squares = np.einsum("epv,epv->ep", patches, patches).astype(float) / patches.shape[2]
@@ -85,10 +86,9 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
     lit = patches[0] > (0 if air and air.darkness > DIM / 3 else DIM)
     usable = lit & (patches > 0).all(0)
     enough = usable.sum(1) >= min(max(30, 4 * len(echoes)), usable.sum(1).max())
-    patches, usable = patches[:, enough], usable[enough]
-    variance, nearness, brightness = np.zeros((3, tiles.grid.size))
+    usable &= enough[:, None]
     if len(echoes) >= thermal.MIN_ECHOES and patches.shape[2] > 2 * len(echoes):
-        variance[enough] = thermal.across_echoes(patches, usable)
+        variance = thermal.across_echoes(patches, usable)
     else:
         variance = thermal.across_voxels(echoes, grid.spacing, tiles) / level**2
         if air and np.median(variance[air.darkest]) > 0 and air.darkness < 0.5:
@@ -101,8 +101,8 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
         ).mean(1)
         variance *= enough & (solid >= min(0.9, solid.max()))
     power, count = np.einsum("epv,epv->pv", patches, patches) / len(echoes), usable.sum(1).clip(1)
-    nearness[enough] = np.divide(1, power, np.zeros_like(power), where=usable).sum(1) / count
-    brightness[enough] = (patches[0] * usable).sum(1) / usable.shape[1]
+    nearness = np.divide(1, power, np.zeros_like(power), where=usable).sum(1) / count
+    brightness = (patches[0] * usable).sum(1) / usable.shape[1]
     bright = brightness >= min(
         max(0.5, 1.3 * air.darkness if air and air.darkness < 0.6 else 0), brightness.max()
     )

@@ -34,15 +34,15 @@ def _noise_level(eigenvalues: np.ndarray, voxels: np.ndarray) -> np.ndarray:
 
 def across_echoes(patches: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Return the variance in each of (E, patches, voxels), from its ``usable`` voxels."""
-    voxels = np.maximum(usable.sum(1), 1)
-    covariances = np.empty((len(voxels), len(patches), len(patches)))
-    for first in range(0, len(voxels), _BATCH):
-        own = slice(first, first + _BATCH)
+    voxels, variances = usable.sum(1), np.zeros(len(usable))
+    chosen = np.flatnonzero(voxels)
+    for own in np.array_split(chosen, len(chosen) // _BATCH + 1):
         centred = (patches[:, own] * usable[own]).transpose(1, 0, 2).astype(float, order="C")
         centred -= centred.sum(2, keepdims=True) / voxels[own, None, None]
         centred *= usable[own, None]
-        covariances[own] = centred @ centred.swapaxes(1, 2)
-    return _noise_level(np.linalg.eigvalsh(covariances).clip(0), voxels)
+        eigenvalues = np.linalg.eigvalsh(centred @ centred.swapaxes(1, 2)).clip(0)
+        variances[own] = _noise_level(eigenvalues, voxels[own])
+    return variances
 
 
 def across_voxels(echoes: np.ndarray, spacing: np.ndarray, tiles: Patches) -> np.ndarray:

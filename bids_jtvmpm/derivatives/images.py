@@ -43,7 +43,8 @@ def rounded(data: np.ndarray, bits: int | None) -> np.ndarray:
     pattern += np.uint32(step // 2)
     pattern &= np.uint32(2**32 - step)
     # The carry would turn the largest floats into infinity, and some NaN into numbers.
-    np.copyto(result, data, where=~(np.isfinite(result) & np.isfinite(data)))
+    if not (np.abs(data.min()) < 1e38 and data.max() < 1e38):
+        np.copyto(result, data, where=~(np.isfinite(result) & np.isfinite(data)))
     return result
 
 
@@ -69,15 +70,19 @@ def write_image(path: Path, data: np.ndarray, like: Header, bits: int | None = N
             slab = np.ascontiguousarray(
                 stored[..., first : first + step].T, header.get_data_dtype()
             )
-            stream.write(rounded(slab, bits).tobytes())
+            stream.write(rounded(slab, bits).data.cast("B"))
 
 
 def write_images(images: Sequence[Image], folder: Path, native: Header, threads: int) -> None:
-    """Write images under ``folder``; those with no header of their own lie on ``native``."""
+    """Write images under ``folder``; those with no header of their own lie on ``native``.
+
+    An image that is there already stays, and only gets its sidecar anew.
+    """
 
     def write(image: Image) -> None:
         path = folder / image.path
-        write_image(path, image.make(), image.like or native, image.bits)
+        if not path.exists():
+            write_image(path, image.make(), image.like or native, image.bits)
         write_json(path.with_name(path.name.replace(".nii.gz", ".json")), image.sidecar)
 
     with ThreadPoolExecutor(threads) as pool:

@@ -57,9 +57,9 @@ def _in_percent(field: Volume, results: Results) -> Callable[[], np.ndarray]:
 
 
 def _fields(results: Results, root: Path, names: Names) -> Iterator[Image]:
-    plan, b1 = results.acquisition, results.estimates.b1
+    plan, transmit = results.acquisition, results.calibration.transmit
     common = {"Units": "percent", "SkullStripped": False}
-    if b1 is not None:
+    if transmit:
         sidecar = basic_sidecar(
             "Actual over nominal flip angle."
             + " It is inferred from R1, and its overall level is assumed." * plan.unicort,
@@ -69,7 +69,12 @@ def _fields(results: Results, root: Path, names: Names) -> Iterator[Image]:
             ),
             Estimation=corrections(results)["TransmitField"],
         )
-        yield Image(names.data("TB1map.nii.gz", "fmap"), lambda: 100 * b1, sidecar, bits=_BITS)
+        yield Image(
+            names.data("TB1map.nii.gz", "fmap"),
+            _in_percent(transmit.factor, results),
+            sidecar,
+            bits=_BITS,
+        )
     if plan.mt_transmit and (pulse := results.calibration.mt_transmit):
         used = source_uris(root, results.settings.derivatives, plan.mt_transmit.files())
         sidecar = basic_sidecar("Transmit field of the MT pulse.", **common, Sources=used)
@@ -139,10 +144,20 @@ def _transforms(results: Results, names: Names, fixed: Path) -> Iterator[tuple[P
             yield names.transform(label, plan.series[0].label), to_transform(matrix)
 
 
+def _native_images(results: Results, root: Path, names: Names) -> list[Image]:
+    return [*_maps(results, root, names), *_fields(results, root, names), *_noise(results, names)]
+
+
+def write_maps(results: Results, job: Job, folder: Path) -> None:
+    """Write the images that need no anatomy ahead of ``write_outputs``, on half of the threads."""
+    images = _native_images(results, job.bids_dir, Names(results.acquisition.entities))
+    write_images(images, folder, results.header, max(job.threads // 2, 1))
+
+
 def write_outputs(results: Results, job: Job, folder: Path) -> None:
     """Write all but the report under ``folder``, in the layout of the output dataset."""
     names, root = Names(results.acquisition.entities), job.bids_dir
-    images = [*_maps(results, root, names), *_fields(results, root, names), *_noise(results, names)]
+    images = _native_images(results, root, names)
     images += anatomy_images(results, job, names)
     # The template's outputs name their own reference, and keep it.
     (reference,) = source_uris(

@@ -170,3 +170,26 @@ def pull(source: np.ndarray, matrix: np.ndarray, shape: Shape, threads: int = 1)
     matrix = np.array(matrix, np.float64, order="C").reshape(4, 4)
     spread(_pull_planes, shape[0], threads, np.expand_dims(source, 2), matrix, samples)
     return samples
+
+
+@kernel
+def _nearest_planes(
+    start: int, stop: int, source: np.ndarray, matrix: np.ndarray, samples: np.ndarray
+) -> None:
+    stencil = new_stencil(samples.shape[2])
+    cell, fraction, inside = stencil
+    for z in range(start, stop):
+        for y in range(samples.shape[1]):
+            locate(stencil, matrix, z, y, source.shape)
+            for axis in range(3):
+                for x in range(len(inside)):
+                    cell[axis, x] += fraction[axis, x] >= f32(0.5)
+            for x in range(len(inside)):
+                samples[z, y, x] = source[cell[0, x], cell[1, x], cell[2, x]] & (inside[x] > 0)
+
+
+def pull_mask(source: np.ndarray, matrix: np.ndarray, shape: Shape) -> np.ndarray:
+    """As ``pull``, but take the nearest voxel of a Boolean volume."""
+    samples, matrix = np.empty(shape, bool), np.array(matrix, np.float64, order="C")
+    _nearest_planes(0, shape[0], np.require(source, bool, ["C", "W", "E"]), matrix, samples)
+    return samples

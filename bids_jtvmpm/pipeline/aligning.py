@@ -87,9 +87,12 @@ def _attach(
     echoes, quantum = scale_echoes(echoes, factor, noise.sigma, pack, threads)
     to_grid = None if in_head.matches(grid) else in_head.indices_in(grid)
     if to_grid is not None and resampling != "model":
-        del factor
         echoes = _resliced(echoes, in_head, grid, resampling == "sinc", threads)
-        in_head, to_grid, factor = grid, None, evening.extended_to(grid, threads=threads)
+        in_head, to_grid, factor = (
+            grid,
+            None,
+            evening.extended_to(grid, threads=threads, out=factor),
+        )
     log_gain = np.log(factor, out=factor)
     if calibration.receive:
         gain = calibration.receive[k].gain

@@ -43,7 +43,7 @@ class Regions:
 
 
 @contextlib.contextmanager
-def _step(skipped: Skipped, *names: str) -> Iterator[None]:
+def optional_step(skipped: Skipped, *names: str) -> Iterator[None]:
     """Let whatever goes wrong cost the named steps alone, and keep the reason."""
     try:
         yield
@@ -79,38 +79,40 @@ def analyse_brain(
     normalisations, smoothed = {}, {}
     rows: list[regions.Row] = []
     with ThreadPoolExecutor(threads) as pool:
-        with _step(skipped, "Segmentation", *dependants, *["Smoothing"] * bool(settings.smooth)):
+        with optional_step(
+            skipped, "Segmentation", *dependants, *["Smoothing"] * bool(settings.smooth)
+        ):
             weighted = Volume(estimates.intercepts[0], grid)
             anatomy = analyse(estimates.maps, weighted, mask, pool, threads, corrected)
             mask = anatomy.tissues.brain
         if anatomy and wants_density:
-            with _step(skipped, "PD"):
+            with optional_step(skipped, "PD"):
                 m0, tissues = maps["M0"], _without(anatomy.tissues, left_out)
                 density, free = calibrate_density(Volume(m0.values, grid), m0.unbiased, tissues)
                 maps["PD"] = Measured(density, free, None, regularised)
         if anatomy:
             for label, template in references.templates.items():
-                with _step(skipped, label):
+                with optional_step(skipped, label):
                     _require_sides(header.oriented, header.path.name)
                     kind = settings.normalisation
                     normalisations[label] = normalise(anatomy, grid, template, kind, threads)
         for space, target in references.grids.items():
             if anatomy and settings.smooth and (warp := normalisations.get(space.label)):
-                with _step(skipped, f"Smoothing in {space.label}"):
+                with optional_step(skipped, f"Smoothing in {space.label}"):
                     brain = Volume(references.templates[space.label].mask.labels_on(target), target)
                     head = *_to_smooth(maps, left_out), anatomy.tissues, grid
                     smoothed[space] = smooth(*head, brain, warp.to_head, settings.smooth, pool)
-        with _step(skipped, "Tissue table"):
+        with optional_step(skipped, "Tissue table"):
             rows += _brain_rows(maps, grid, mask, anatomy, left_out, pool)
         if atlas := references.atlas:
-            with _step(skipped, "Atlas"):
+            with optional_step(skipped, "Atlas"):
                 if atlas.space and atlas.space in skipped:
                     raise skipped[atlas.space]
                 labels = _native_labels(atlas, header, normalisations, threads)
                 labels = _kept(labels if mask is None else labels * mask, left_out)
                 rows += regions.summarise("atlas", labels, atlas.names, maps, pool)
     if settings.synthetic_t1w:
-        with _step(skipped, "Synthetic T1w"):
+        with optional_step(skipped, "Synthetic T1w"):
             synthetic = _synthesise(estimates, density)
     return Regions(mask, anatomy, density, normalisations, rows, skipped, smoothed, synthetic)
 

@@ -85,8 +85,9 @@ class _Plane:
     def unbiased(self) -> Maps:
         """Return the maps after the step that undoes the prior, carried to them linearly."""
         step = _at(self._fit.step, *self._index)
-        # An intercept that a map does not depend on may be missing.
-        changes = {name: np.nansum(one * step[:-1], 0) for name, one in self._slopes.items()}
+        changes = {
+            name: np.einsum("cn,cn->n", one, step[:-1]) for name, one in self._slopes.items()
+        }
         return {name: value + changes.get(name, step[-1]) for name, value in self.values.items()}
 
 

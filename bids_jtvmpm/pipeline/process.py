@@ -10,7 +10,7 @@ from ..space.registration import SKIPPED
 from ..space.volume import Volume
 from . import unicort
 from .aligning import align_series
-from .brain_analysis import Skipped, _step, analyse_brain
+from .brain_analysis import Skipped, analyse_brain, optional_step
 from .calibrating import calibrate
 from .conversion import convert_fit
 from .evidence import gather_evidence
@@ -20,8 +20,13 @@ from .results import Results
 from .slab import find_slab_edges, spoilt_voxels
 
 
-def process(job: Job, stage: Callable[[str], None]) -> Results:
-    """Return the results of one acquisition; ``stage`` announces each step."""
+def process(
+    job: Job, stage: Callable[[str], None], mapped: Callable[[Results], object] = id
+) -> Results:
+    """Return the results of one acquisition; ``stage`` announces each step.
+
+    ``mapped`` gets the results as soon as the maps exist, with no anatomy yet.
+    """
     plan, settings, threads = job.acquisition, job.settings, job.threads
 
     stage("reading")
@@ -46,7 +51,7 @@ def process(job: Job, stage: Callable[[str], None]) -> Results:
     estimates = convert_fit(fitted, b1, mt_b1, plan, settings, threads)
     skipped: Skipped = {}
     if plan.unicort:
-        with _step(skipped, "UNICORT"):
+        with optional_step(skipped, "UNICORT"):
             factor = unicort.estimate_transmit(estimates, header, images.mask, threads)
             assumed = TransmitField(
                 factor, SKIPPED, 1.0, {"Method": "UNICORT", "OverallLevel": "assumed"}
@@ -58,10 +63,11 @@ def process(job: Job, stage: Callable[[str], None]) -> Results:
     r1 = estimates.maps.get("R1")
     edges = [] if r1 is None else find_slab_edges(Volume(r1, grid), estimates.maps["M0"])
 
+    results = Results(plan, settings, header, calibration, treatment, evidence, estimates, edges)
+    mapped(results)
+
     stage("segmenting")
     left_out = spoilt_voxels(edges, grid.shape) if edges else None
     regions = analyse_brain(estimates, header, images.mask, left_out, references, settings, threads)
     regions.skipped.update(skipped)
-    return Results(
-        plan, settings, header, calibration, treatment, evidence, estimates, edges, regions
-    )
+    return dataclasses.replace(results, regions=regions)

@@ -1,6 +1,6 @@
 """What the pipeline hands to quality control, to the writer and to the report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ class Results:
     evidence: Evidence
     estimates: Estimates
     slab_edges: list[SlabEdges]
-    regions: Regions
+    regions: Regions = field(default_factory=lambda: Regions(None, None, None, {}, [], {}))
 
     @property
     def maps(self) -> dict[str, np.ndarray]:

@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 
 from ..anatomy.placement import Failure, Implausible, Mismatch
-from ..dataset.plan import Acquisition
 from ..pipeline.brain_analysis import Regions
-from ..pipeline.results import Record
 from .grading import Finding
 
 
-def anatomy_findings(regions: Regions, plan: Acquisition, metrics: Record) -> Iterator[Finding]:
+def anatomy_findings(regions: Regions) -> Iterator[Finding]:
     """Yield what stood aside or failed, and why."""
     skipped = regions.skipped
     for reason in dict.fromkeys(skipped.values()):

@@ -55,6 +55,35 @@ METRICS = {
         "Reduced chi-squared of an unregularised fit; 1 if noise alone explains the residuals",
         0.3, 0.3, 1,
     ),
+    "misfit": Metric(
+        "Misfit", "%", IMAGE,
+        "Departure from one exponential decay, beyond noise, in percent of the signal",
+        0.5, 1.5, 1,
+    ),
+    "unfit_share": Metric(
+        "Share with no exponential decay", "", IMAGE,
+        "Share of the brain, else the tissue, that misses the decay by over 5 % of its signal",
+        0, 0.1, 1,
+    ),
+    "channels_": Metric(
+        "Channels of {}", "", IMAGE, "Effective number of channels in the sum of squares", 0.4
+    ),
+    "floorbias_": Metric(
+        "Floor's bias in {}", "%", OTHER,
+        "Shift of the map's median, in percent, by a noise floor that the fit ignored",
+    ),
+    "disorder_": Metric(
+        "Disorder of {}", "", OTHER,
+        "How many times better the series' echoes decay if sorted by their signal",
+    ),
+    "unseen_share": Metric(
+        "Share out of view", "", MOTION,
+        "Share of the brain, else the tissue, that moved out of view between the series", 0, 0.1, 1,
+    ),
+    "shake_": Metric(
+        "Disagreement of {}", "", MOTION,
+        "Share of the tissue in which the series' decay disagrees with the others'", 0, 0.3, 1,
+    ),
     "ghost_": Metric(
         "Ghosts in {}", "%", IMAGE,
         "Signal in the air beside the head, in percent of the tissue's", 0.5, 2, 1,
@@ -125,7 +154,7 @@ def about(metric: str) -> Metric:
         known = known._replace(topic=OTHER, absolute=math.inf)
     return known._replace(
         title=known.title.format(_WORDS.get(member, member)),
-        unit=_MAP_UNITS.get(member, known.unit),
+        unit=known.unit or _MAP_UNITS.get(member, ""),
         description=f"{known.description} ({member})",
     )
 

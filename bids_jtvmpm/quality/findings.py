@@ -96,6 +96,6 @@ def judge(results: Results, measured: Record) -> list[Finding]:
         *noise_findings(results, metrics),
         *(_slab(edges, results.header) for edges in results.slab_edges),
         *_steps(results),
-        *anatomy_findings(results.regions, results.acquisition, metrics),
-        *input_findings(results.acquisition, results.header),
+        *anatomy_findings(results.regions),
+        *input_findings(results.acquisition),
     ]

@@ -22,12 +22,22 @@ def _outline(signal: np.ndarray, audible: np.ndarray) -> tuple[np.ndarray, np.nd
     """Return the object and its smooth level, by following the coil's fall into the dim parts."""
     terms, inside = _quadratic_terms(signal.shape), foreground(signal)
     for _ in range(_ROUNDS):
-        design, logs = terms[inside][::3].astype(float), np.log(signal[inside][::3])
+        some = np.flatnonzero(inside)[:: np.count_nonzero(inside) // 5000 + 1]
+        design, logs = (
+            terms.reshape(signal.size, -1)[some].astype(float),
+            np.log(signal.ravel()[some]),
+        )
         solution = np.linalg.lstsq(design.T @ design, design.T @ logs, rcond=1e-9)[0]
         level = np.exp(np.minimum(terms @ solution.astype(np.float32), np.median(logs)))
-        inside = inside | (
-            audible & (signal > _OBJECT * level) & ndimage.binary_dilation(inside, iterations=3)
+        count, inside = (
+            np.count_nonzero(inside),
+            inside
+            | (
+                audible & (signal > _OBJECT * level) & ndimage.binary_dilation(inside, iterations=3)
+            ),
         )
+        if np.count_nonzero(inside) < 1.002 * count:
+            break
     return inside, level
 
 

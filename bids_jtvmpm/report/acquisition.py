@@ -78,6 +78,9 @@ def write_quality(results: Results, folder: Path) -> None:
         "Fit": provenance.fit(results),
         "Corrections": provenance.corrections(results),
         "Segmented": anatomy.source if anatomy else None,
+        "SegmentedFrom": list(anatomy.levels) if anatomy else [],
+        "Tabled": bool(results.regions.statistics),
+        "Smoothed": bool(results.regions.smoothed),
         "Spaces": {label: one.method for label, one in results.regions.normalisations.items()},
     }
     write_json(folder / names.data("qc.json"), qc | {"Methods": methods(qc), "Figures": figures})

@@ -13,6 +13,7 @@ _REFERENCES = {
     "Balbastre et al., 2022": "Balbastre Y et al. Magn Reson Med 2022;88:280.",
     "Chung et al., 2010": "Chung S et al. Magn Reson Med 2010;64:439.",
     "Corbin & Callaghan, 2021": "Corbin N, Callaghan MF. Magn Reson Med 2021;86:693.",
+    "Draganski et al., 2011": "Draganski B et al. NeuroImage 2011;55:1423.",
     "Fonov et al., 2011": "Fonov V et al. NeuroImage 2011;54:313.",
     "Helms et al., 2008": "Helms G et al. Magn Reson Med 2008;59:667 and 2008;60:1396.",
     "Helms et al., 2021": "Helms G, Weiskopf N, Lutti A. arXiv 2021;2104.14878.",
@@ -130,14 +131,23 @@ def _maps(qc: Record) -> Iterator[str]:
         yield "R1 was corrected for imperfect spoiling (Corbin & Callaghan, 2021)."
     if qc["Segmented"]:
         yield (
-            f"Tissues were segmented from {qc['Segmented']} by a Gaussian mixture with ICBM 152 "
+            f"Tissues were segmented from {' and '.join(qc['SegmentedFrom'])} by a "
+            f"Gaussian mixture with ICBM 152 "
             "priors (Fonov et al., 2011)."
         )
     if "PDCalibration" in applied:
         yield "PD was obtained by removing a smooth field and setting white matter to 69 %."
     for space, method in qc["Spaces"].items():
-        how = "affinely and by SyN (Avants et al., 2008)" if "SyN" in method else "affinely"
-        yield f"The brain was registered to {space} {how}."
+        how = " and by SyN (Avants et al., 2008)" * ("SyN" in method)
+        how += " and by diffeomorphic demons" * ("demons" in method)
+        yield f"The brain was registered to {space} affinely{how}."
+    if qc["Tabled"]:
+        yield "Unbiased regional means were taken after one Newton step without the prior."
+    if qc["Smoothed"]:
+        yield (
+            f"Unbiased maps were smoothed by {qc['Settings']['smooth']:g} mm FWHM, weighted by the "
+            "modulated tissue probabilities (Draganski et al., 2011)."
+        )
 
 
 def methods(qc: Record) -> Record:

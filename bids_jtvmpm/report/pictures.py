@@ -48,7 +48,11 @@ def _percentile(planes: Planes, where: Planes, q: float) -> float:
 def _unregularised(results: Results, view: View) -> list[dict[str, np.ndarray]]:
     """Fit the planes on show again, voxel by voxel, with the same resampling and likelihood."""
     calibration, estimates, maps = results.calibration, results.estimates, []
-    for series, grid in zip(results.evidence.planes, view.grids(), strict=True):
+    for planes, grid in zip(results.evidence.planes, view.grids(), strict=True):
+        along = (
+            np.s_[:, :, :] if grid.shape[2] > 1 else tuple(np.indices(grid.shape).swapaxes(1, 3))
+        )
+        series = [one.part(along) for one in planes]  # long rows, which vectorise
         fit = fit_estatics(
             series,
             (1, 1, 1),
@@ -58,11 +62,14 @@ def _unregularised(results: Results, view: View) -> list[dict[str, np.ndarray]]:
             max_iterations=4,
         )
         b1, mt_b1 = (
-            field.factor.extended_to(grid) if field else None
+            field.factor.extended_to(grid)[along] if field else None
             for field in (calibration.transmit, calibration.mt_transmit)
         )
         fitted = Fitted(fit, estimates.likelihood, fit)
-        maps.append(convert_fit(fitted, b1, mt_b1, results.acquisition, results.settings, 1).maps)
+        found = convert_fit(fitted, b1, mt_b1, results.acquisition, results.settings, 1).maps
+        maps.append(
+            {name: v if grid.shape[2] > 1 else v.swapaxes(0, 2) for name, v in found.items()}
+        )
     return maps
 
 

@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from ..anatomy.regions import read_names
+from ..anatomy.label_names import read_names
 from ..anatomy.spaces import find_atlas, find_space
 from ..dataset.discovery import discover, for_participant
 from ..dataset.images import check_available, read_header

@@ -3,6 +3,8 @@
 import contextlib
 import datetime
 import errno
+import functools
+import importlib
 import json
 import os
 import pickle
@@ -12,7 +14,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from types import FrameType
@@ -25,10 +27,11 @@ from ..derivatives.files import locked
 from ..derivatives.fingerprint import fingerprint
 from ..derivatives.folder import cannot_write
 from ..derivatives.names import Names
-from ..derivatives.outputs import write_outputs
+from ..derivatives.outputs import write_maps, write_outputs
 from ..errors import Exit, InputError
 from ..pipeline.job import Job
 from ..pipeline.process import process
+from ..pipeline.results import Results
 from ..report.pages import write_participant_page
 from ..version import __version__
 
@@ -111,8 +114,6 @@ def give_up(output_dir: Path, entities: Mapping[str, str], error: InputError) ->
 
 
 def _produce(job: Job, announce: Callable[[str], None]) -> None:
-    from ..report.acquisition import write_quality  # matplotlib, which planning never needs
-
     starts: dict[str, float] = {}
 
     def stage(name: str) -> None:
@@ -123,16 +124,24 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
 
     records.mark(job.output_dir, job.acquisition.entities, "unfinished")
     with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
+        # It brings matplotlib, which planning never needs.
+        reporter = background.submit(importlib.import_module, "..report.acquisition", __package__)
         identity = background.submit(fingerprint, job)
-        results = process(job, stage)
+        writing: list[Future[None]] = []
+
+        def write(writer: Callable[[Results, Job, Path], None], results: Results) -> None:
+            """Compress in the background, since segmenting and drawing leave a CPU idle."""
+            writing.append(background.submit(writer, results, job, folder))
+            if job.threads == 1:
+                writing[-1].result()
+
+        results = process(job, stage, functools.partial(write, write_maps))
         stage("reporting")
-        # Drawing holds the interpreter's lock and compressing does not, so they share the time.
-        writing = background.submit(write_outputs, results, job, folder)
-        if job.threads == 1:
-            writing.result()
-        write_quality(results, folder)
+        write(write_outputs, results)
+        reporter.result().write_quality(results, folder)
         stage("writing")
-        writing.result()
+        for written in writing:
+            written.result()
         ends = [*list(starts.values())[1:], time.perf_counter()]
         seconds = {
             name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)

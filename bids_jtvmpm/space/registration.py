@@ -1,6 +1,6 @@
 """Rigid registration between images of one head, whatever their contrast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import ndimage
@@ -54,6 +54,14 @@ class Target:
     core: Volume
     scale: float
     voxel_mm: float
+    _levels: dict[tuple[float, float], Volume] = field(default_factory=dict)
+
+    def at(self, size: float, fwhm: float = 0.0) -> Volume:
+        """Return the image at about ``size`` mm, smoothed. All registrations share these."""
+        if (size, fwhm) not in self._levels:
+            level = self.at(size).smoothed(fwhm) if fwhm else self.image.coarsened(size)
+            self._levels[size, fwhm] = level
+        return self._levels[size, fwhm]
 
     @classmethod
     def prepare(cls, image: Volume, mask: Volume | None = None) -> "Target":
@@ -115,9 +123,13 @@ def _agreement(
     first = np.stack(np.gradient(fixed.data))[:, inside]
     second = np.stack(np.gradient(moving.resampled(fixed.grid, matrix)))
     steps = np.maximum(np.rint(mm / fixed.grid.spacing), 2).astype(int)
+    where, flat = np.flatnonzero(inside), second.reshape(3, -1)
+    indices = np.arange(inside.size).reshape(inside.shape)
     beside = [
-        _parallelism(first, np.roll(second, sign * step, axis)[:, inside], percentile)
-        for axis, step in enumerate(steps, 1)
+        _parallelism(
+            first, flat.take(np.roll(indices, sign * step, axis).take(where), 1), percentile
+        )
+        for axis, step in enumerate(steps)
         for sign in (-1, 1)
     ]
     return _parallelism(first, second[:, inside], percentile), float(np.mean(beside))
@@ -127,13 +139,13 @@ def _refine(
     target: Target, mask: Volume, flat: Volume, matrix: np.ndarray, size: float, samples: int
 ) -> np.ndarray:
     """Improve ``matrix`` at one resolution."""
-    fixed, moving = target.image.coarsened(size), flat.coarsened(size)
+    fixed, moving = target.at(size), flat.coarsened(size)
     fwhm = max(fixed.grid.spacing.min(), moving.grid.spacing.min())
     inside = mask.labels_on(fixed.grid)
     # Outer slices see no neighbours on one side, which pulls a slab's tilt.
     interior = np.pad(inside[1:-1, 1:-1, 1:-1], 1)
     region = fixed.with_data(interior if interior.any() else inside)
-    fixed, moving = fixed.smoothed(fwhm), moving.smoothed(fwhm)
+    fixed, moving = target.at(size, fwhm), moving.smoothed(fwhm)
     return maximise_information(fixed, region, moving, matrix, "rigid", samples, size / 200)
 
 
@@ -141,7 +153,8 @@ def _search(target: Target, flat: Volume, voxel_mm: float) -> np.ndarray | None:
     """Return the matrix, or None if the images cannot be made to agree."""
     levels = [(size * target.scale, samples) for size, samples in _LEVELS]
     finer = [level for level in levels[1:] if level[0] > voxel_mm / 2] or levels[:1]
-    fixed, moving = (one.coarsened(max(voxel_mm, levels[1][0])) for one in (target.image, flat))
+    judged_at = max(voxel_mm, levels[1][0])
+    fixed, moving = target.at(judged_at), flat.coarsened(judged_at)
     start = _refine(target, target.head, flat, IDENTITY, *levels[0])
 
     def attempt(mask: Volume, percentile: float) -> tuple[np.ndarray, float, float]:

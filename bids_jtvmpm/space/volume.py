@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..kernels.threads import spread
-from ..kernels.trilinear import pull
+from ..kernels.trilinear import pull, pull_mask
 
 IDENTITY = np.eye(4)
 DIM = 0.15  # a foreground fraction that keeps the centre of the head in a receive array
@@ -86,13 +86,27 @@ class Volume:
         """Interpolate onto ``grid``, with 0 outside; ``world`` maps its mm to our mm."""
         return pull(self.data, grid.indices_in(self.grid, world), grid.shape, threads)
 
-    def extended_to(self, grid: Grid, world: np.ndarray = IDENTITY, threads: int = 1) -> np.ndarray:
-        """As ``resampled``, but repeat the outermost values outside: for smooth fields."""
+    def extended_to(
+        self,
+        grid: Grid,
+        world: np.ndarray = IDENTITY,
+        threads: int = 1,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """As ``resampled``, but repeat the outermost values outside: for smooth fields.
+
+        The result may take the memory of ``out``, a float32 volume that is no longer needed.
+        """
         steps = (self.grid.spacing.min() / grid.spacing / 1.2).clip(1, _MAX_STRIDE).astype(int)
         if steps.prod() > 4 and min(grid.shape) > 2 * _MAX_STRIDE:  # quicker, and as smooth
             shape = tuple(((np.array(grid.shape) - 1) // steps + 2).tolist())
             sparse = self.extended_to(grid.regridded(shape, np.zeros(3), steps), world, threads)
-            return _enlarged(sparse, steps, grid.shape, threads)
+            out = (
+                out
+                if out is not None and out.shape == grid.shape
+                else np.empty(grid.shape, np.float32)
+            )
+            return _enlarged(sparse, steps, out, threads)
         reach = transform_points(grid.indices_in(self.grid, world), grid.corners())
         before = np.ceil(-reach.min(0)).clip(0).astype(int)
         after = np.ceil(reach.max(0) + 1 - self.grid.shape).clip(0).astype(int)
@@ -105,6 +119,8 @@ class Volume:
         if world is IDENTITY and grid.matches(self.grid):
             return self.data
         matrix = grid.indices_in(self.grid, world)
+        if self.data.dtype == bool:
+            return pull_mask(self.data, matrix, grid.shape)
         return ndimage.affine_transform(
             self.data, matrix, output_shape=grid.shape, order=0, mode="grid-constant"
         )
@@ -159,25 +175,31 @@ class Volume:
         return transform_points(self.grid.affine, np.stack(indices, 1))
 
 
-def _enlarged(
-    sparse: np.ndarray, steps: np.ndarray, shape: tuple[int, ...], threads: int
-) -> np.ndarray:
-    """Interpolate linearly between values that lie whole ``steps`` apart."""
-    for axis in (2, 1):
-        cell, offset = np.divmod(np.arange(shape[axis]), steps[axis])
-        weight = np.expand_dims(np.float32(offset / steps[axis]), tuple(range(1, 3 - axis)))
-        lower = sparse.take(cell, axis)
-        sparse = lower + weight * (sparse.take(cell + 1, axis) - lower)
-    volume = np.empty(shape, np.float32)
+def _stretched(values: np.ndarray, axis: int, step: int, size: int) -> np.ndarray:
+    cell, offset = np.divmod(np.arange(size), step)
+    weight, lower = (offset / step).astype(np.float32), values.take(cell, axis)
+    return lower + (weight if axis else weight[:, None]) * (values.take(cell + 1, axis) - lower)
+
+
+def _enlarged(sparse: np.ndarray, steps: np.ndarray, out: np.ndarray, threads: int) -> np.ndarray:
+    """Fill ``out`` by linear interpolation between values that lie whole ``steps`` apart."""
+
+    def plane(k: int) -> np.ndarray:
+        return _stretched(
+            _stretched(sparse[k], 1, steps[2], out.shape[2]), 0, steps[1], out.shape[1]
+        )
 
     def blend(start: int, stop: int) -> None:
-        for z in range(start, stop):
-            cell, offset = divmod(z, steps[0])
-            change = (sparse[cell + 1] - sparse[cell]) * np.float32(offset / steps[0])
-            np.add(sparse[cell], change, out=volume[z])
+        upper = plane(start)
+        for cell in range(start, stop):
+            lower, upper = upper, plane(cell + 1)
+            change = (upper - lower) / np.float32(steps[0])
+            for target in out[cell * steps[0] : (cell + 1) * steps[0]]:
+                target[:] = lower
+                lower += change
 
-    spread(blend, shape[0], threads)
-    return volume
+    spread(blend, len(sparse) - 1, threads)
+    return out
 
 
 def foreground(image: np.ndarray, fraction: float = 0.3) -> np.ndarray:

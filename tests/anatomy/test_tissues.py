@@ -115,7 +115,7 @@ def analysed(known, maps=None, left_out=None, **options):
 
 
 def codes(regions):
-    return [finding.code for finding in anatomy_findings(regions, None, {})]
+    return [finding.code for finding in anatomy_findings(regions)]
 
 
 def test_an_infants_contrast_is_not_segmented(known):

@@ -1,6 +1,7 @@
 import numba
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_jtvmpm.kernels import trilinear
@@ -61,3 +62,12 @@ def test_samples_outside_the_source_touch_no_voxel():
         push(np.where(outside, np.float32(np.nan), samples), matrix, source.shape, 4),
         push(samples, matrix, source.shape, 1),
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nearest_mask_equals_scipy(seed):
+    source, samples, matrix = random_case(seed, 30)
+    expected = ndimage.affine_transform(
+        source > 0.5, matrix, output_shape=samples.shape, order=0, mode="grid-constant"
+    )
+    assert np.mean(trilinear.pull_mask(source > 0.5, matrix, samples.shape) != expected) < 1e-3
