@@ -15,6 +15,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         kind = "File"
     # A flag such as --no-register sets a setting that says the opposite.
     name = action.option_strings[0][2:].replace("-", "_") if kind == "Flag" else action.dest
+    name = "derivative_dirs" if name == "derivatives" else name  # the output has that id
     entry = {
         "id": name,
         "name": name.replace("_", " "),

@@ -7,6 +7,7 @@ transmit field does that.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _MIN_SLICES = 6
 _STEEP, _RISING = 0.015, 0.005  # in log R1 per mm; a transmit field at 7 T gives up to 0.01
 _TOO_HIGH = 1.25  # the factor by which R1 must rise
 _FILLED = 0.25  # of the fullest slice; with less tissue at the end, the object ends there
-_PERSISTS = 0.6  # of the tissue's area
+_PERSISTS, _PLAIN = 0.7, 1.6  # the tissue keeps this much of its area while R1 rises by this much
 _FALL = (0.3, 1.0)  # in log M0 over the rise in log R1
 _PIXELS = 20_000
 
@@ -38,36 +39,45 @@ def spoilt_voxels(edges: Sequence[SlabEdges], shape: tuple[int, ...]) -> np.ndar
     return flags
 
 
-def _one_end(
-    r1: np.ndarray, m0: np.ndarray, tissue: np.ndarray, spacing: float
-) -> tuple[int, float]:
-    """Return how many of the last of (slices, pixels) are spoilt, and by what factor at most."""
+class _End(NamedTuple):
+    """How many slices are spoilt and by what factor, and whether the tissue plainly goes on."""
+
+    slices: int = 0
+    factor: float = 1.0
+    certain: bool = False
+
+
+def _steps(values: np.ndarray, tissue: np.ndarray, slices: range) -> np.ndarray:
+    """Return the median change in the log of (slices, pixels) from each slice to the next."""
+    pairs = ((k, tissue[k] & tissue[k + 1]) for k in slices)
+    return np.array(
+        [
+            np.median(np.log(values[k + 1, at] / values[k, at])) if at.sum() > 30 else 0
+            for k, at in pairs
+        ]
+    )
+
+
+def _last_end(r1: np.ndarray, m0: np.ndarray, tissue: np.ndarray, spacing: float) -> _End:
     areas = tissue.sum(1)
     end = int(np.flatnonzero(areas >= _FILLED * areas.max())[-1])
-    if len(r1) - 1 - end > max(len(r1) // 8, 1):
-        return 0, 1.0
-    first, steps, falls = end - len(r1) // 3, list[float](), list[float]()
-    for k in range(max(first, 0), end):
-        both = tissue[k] & tissue[k + 1]
-        for changes, values in ((steps, r1), (falls, m0)):
-            changes.append(
-                np.median(np.log(values[k + 1, both] / values[k, both])) if both.sum() > 30 else 0
-            )
+    outer = range(max(end - len(r1) // 3, 0), end)
+    if len(r1) - 1 - end > max(len(r1) // 8, 1) or not outer:
+        return _End()
+    steps = _steps(r1, tissue, outer)
     # Signal from beyond the slab may wrap into its last slices, and lower R1 again.
-    peak = int(np.argmax(np.cumsum(steps))) + 1 if steps else 0
-    start = peak
+    start = peak = int(np.argmax(np.cumsum(steps))) + 1
     while start and steps[start - 1] > _RISING * spacing:
         start -= 1
-    factor = float(np.exp(sum(steps[start:peak])))
-    if factor < _TOO_HIGH or max(steps[start:peak]) < _STEEP * spacing:
-        return 0, 1.0
-    inner = end - len(steps) + start
-    risen = inner + 1 + int(np.argmax(np.cumsum(steps[start:peak]) >= np.log(_TOO_HIGH) - 1e-6))
-    fall = -sum(falls[start:peak]) / np.log(factor)
-    # Else the head ends here, in the fat of its scalp.
-    if areas[risen] < _PERSISTS * areas[inner] or not _FALL[0] < fall < _FALL[1]:
-        return 0, 1.0
-    return len(r1) - 1 - inner, factor
+    rise = np.cumsum(steps[start:peak])
+    if not rise.size or rise[-1] < np.log(_TOO_HIGH) or steps[start:peak].max() < _STEEP * spacing:
+        return _End()
+    if not _FALL[0] < -_steps(m0, tissue, outer[start:peak]).sum() / rise[-1] < _FALL[1]:
+        return _End()
+    inner, risen = outer[start], outer[start] + 1 + np.argmax(rise >= min(rise[-1], np.log(_PLAIN)))
+    return _End(
+        len(r1) - 1 - inner, float(np.exp(rise[-1])), areas[risen] >= _PERSISTS * areas[inner]
+    )
 
 
 def find_slab_edges(r1: Volume, m0: np.ndarray) -> list[SlabEdges]:
@@ -75,20 +85,18 @@ def find_slab_edges(r1: Volume, m0: np.ndarray) -> list[SlabEdges]:
     if min(r1.grid.shape) < _MIN_SLICES:  # a few slices, each excited on its own
         return []
     found = []
-    for axis in range(3):
-        count, spacing = r1.grid.shape[axis], float(r1.grid.spacing[axis])
+    for axis, (count, spacing) in enumerate(zip(r1.grid.shape, r1.grid.spacing, strict=True)):
         step = int(np.sqrt(r1.grid.size / count / _PIXELS)) + 1
-        values, levels = (
-            volume.swapaxes(0, axis)[:, ::step, ::step].reshape(count, -1)
-            for volume in (r1.data, m0)
+        rates, levels = (
+            v.swapaxes(0, axis)[:, ::step, ::step].reshape(count, -1) for v in (r1.data, m0)
         )
-        if not (tissue := foreground(levels, 0.2) & (values > 0)).any():
+        if not (tissue := foreground(levels, 0.2) & (rates > 0)).any():
             return []
-        (before, low), (after, high) = (
-            _one_end(values[::way], levels[::way], tissue[::way], spacing) for way in (-1, 1)
+        first, last = (
+            _last_end(rates[::way], levels[::way], tissue[::way], spacing) for way in (-1, 1)
         )
-        if before or after:
-            found.append(
-                SlabEdges(axis, (*range(before), *range(count - after, count)), max(low, high))
-            )
+        # Where a head ends, the fat of its scalp raises R1 too. So one end must be beyond doubt.
+        if first.certain or last.certain:
+            slices = (*range(first.slices), *range(count - last.slices, count))
+            found.append(SlabEdges(axis, slices, max(first.factor, last.factor)))
     return found

@@ -94,6 +94,7 @@ def test_templateflow_space_and_atlas_from_a_read_only_home(head, home):
     assert snapshot(home) == before
 
 
+@pytest.mark.slow
 def test_the_built_in_space_needs_no_download_and_no_extra(head, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ants", ModuleType("ants"))  # as a folder of that name gives
     space = "MNI152NLin2009aSym"

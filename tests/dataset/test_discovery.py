@@ -83,6 +83,7 @@ def test_fewer_series_give_fewer_maps(dataset, removed, present, absent):
     assert f"No {absent.removesuffix('map')} map" in result.text
 
 
+@pytest.mark.slow
 def test_megre_beside_mpm_gets_its_own_names(dataset):
     dataset.add(protocol={"echo-{}_MEGRE": PDW})
     dataset.edit("MEGRE", lambda content: {"EchoTime": content["EchoTime"]})

@@ -55,6 +55,7 @@ def test_without_air_nothing_is_corrected_until_the_channels_are_given(floored):
     run(floored.root, "--likelihood", "chi", "--channels", 16, "--overwrite").assert_true()
 
 
+@pytest.mark.slow
 def test_resampling_follows_the_protocol(dataset):
     dataset.alter("T1w", affine=toy.AFFINE + 2 * np.eye(4, k=3))
     dataset.alter("T1w", lambda s: np.roll(s, -1, 0))

@@ -72,6 +72,7 @@ def published(data, name, result, suffix):
     }
 
 
+@pytest.mark.slow
 def test_real_mts_gives_the_published_values_and_a_brain(data, tmp_path):
     result = run(data / "qmrlab-mts", "--method", "loglin", "--small-angle", out=tmp_path)
     for suffix, key, power in (("R1map", "T1", -1), ("MTsat", "MTSAT", 1), ("MTRmap", "MTR", 1)):

@@ -1,5 +1,6 @@
 """Planted faults must each be flagged with their own cause, and clean scans must pass."""
 
+import functools
 import shutil
 
 import numpy as np
@@ -94,12 +95,13 @@ def test_motion_within_a_series_names_it_and_the_damaged_maps(dataset):
     assert "decay of MTw" in finding and finding.endswith("damaged: MTsat, MTR.")
 
 
-def test_the_edges_of_a_slab_are_named_and_left_out_of_tables(empty, tmp_path):
+def test_the_edges_of_a_slab_are_named_and_left_out_of_tables(empty, tmp_path, monkeypatch):
     profile = 1 / (1 + np.abs(toy.Z / 6.6) ** 10)
+    for name in ("HEAD", "R1", "R2STAR", "DELTA", "AMPLITUDE", "B1"):  # tissue goes on beyond it
+        monkeypatch.setattr(toy, name, getattr(toy, name)[..., [7] * 14])
+    excited = functools.partial(toy.intercept, b1=toy.B1 * profile)
+    monkeypatch.setattr(toy, "intercept", excited)
     empty.add(sigma=3)
-    for name, (flip, tr, mt, _) in toy.PROTOCOL.items():
-        ratio = toy.intercept(flip, tr, mt, toy.B1 * profile) / (toy.intercept(flip, tr, mt) + 1e-9)
-        empty.alter(name[:7], lambda s, r=ratio: np.where(toy.HEAD, s * r, s))
     toy.save(tmp_path / "mask.nii", toy.HEAD)
     result = run(empty.root, "--mask", tmp_path / "mask.nii")
     assert "slices 0 to 2 and 11 to 13 along axis k" in result.findings()["slab_profile"]["Finding"]
@@ -160,6 +162,7 @@ def test_a_real_brain_passes_unless_its_echoes_are_out_of_order(data, tmp_path, 
     assert list(run(real_echoes(data, tmp_path / "raw", order)).findings()) == codes
 
 
+@pytest.mark.slow
 def test_real_abdomens_pass_and_real_ghosts_and_slabs_are_found(data, tmp_path):
     result = run(data / "ukat-megre", "--participant-label", "siemens", out=tmp_path / "a")
     assert result.json("qc", "sub-siemens")["Verdict"] == "pass"

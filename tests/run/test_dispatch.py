@@ -37,6 +37,7 @@ def alive(pid):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_a_killed_worker_and_a_refusal_do_not_stop_the_others(dataset):
     dataset.add("sub-02").add("sub-03").edit("sub-03*MPM", FlipAngle=None)
     with start(dataset, "--nprocs", "1") as parent:
