@@ -6,7 +6,7 @@ RUN python3 -m venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH TEMPLATEFLOW_HOME=/opt/templateflow
 COPY pyproject.toml requirements.lock README.md LICENSE /src/
 COPY bids_jtvmpm /src/bids_jtvmpm
-# antspyx has Linux wheels for x86-64 only. Elsewhere, registration to templates stays affine.
+# antspyx has Linux wheels for x86-64 only. Elsewhere, the nonlinear warp is SimpleITK's.
 # Numba stamps compiled code with the source's time, of which a SIF file keeps whole seconds.
 RUN if [ "$(uname -m)" = x86_64 ]; then extras="[syn]"; else extras=""; fi \
     && pip install --no-cache-dir --no-compile -c /src/requirements.lock "/src$extras" \

@@ -46,8 +46,11 @@ def factorise(matrix: np.ndarray) -> list[np.ndarray]:
 
     values = np.zeros(2 * len(_AXES))
     for _ in range(30):  # Gauss-Newton, towards the solution of least norm
-        slopes = np.stack([error(values + unit) - error(values) for unit in np.eye(len(values))], 1)
-        values = np.linalg.lstsq(slopes, slopes @ values - error(values), rcond=1e-5)[0]
+        here, last = error(values), values
+        slopes = np.stack([error(values + unit) - here for unit in np.eye(len(values))], 1)
+        values = np.linalg.lstsq(slopes, slopes @ values - here, rcond=1e-5)[0]
+        if np.abs(values - last).max() < 1e-9:
+            break
     shears = _shears(values)
     if np.abs(error(values)).max() > 1e-4:
         raise ValueError("sinc resampling needs equal voxels on both grids, and a moderate turn")

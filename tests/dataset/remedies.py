@@ -1,4 +1,4 @@
-"""Follow the remedy in a message word for word, and plan without running."""
+"""Follow the remedy in a message word for word, as far as the plan."""
 
 import json
 

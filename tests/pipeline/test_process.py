@@ -123,3 +123,15 @@ def test_mpm_simulated_by_others(data, tmp_path):
             ]
             > 0.85
         )
+
+
+@pytest.mark.slow
+def test_unicort_takes_most_of_the_transmit_field_out_of_r1(head, head_copy):
+    r1 = head[1].map("R1map")  # with the measured field
+    white = nib.load(head_copy.root / "derivatives/truth/sub-01/mask-WM.nii.gz").get_fdata()
+    spread = {}
+    for b1 in ("none", "unicort"):
+        result = run(head_copy.root, "--b1", b1, out=head_copy.root.parent / b1, register=True)
+        spread[b1] = np.log(result.map("R1map")[white > 0] / r1[white > 0]).std()
+    assert spread["unicort"] < 0.4 * spread["none"]
+    assert "assumed" in result.path("R1map.json").read_text()
