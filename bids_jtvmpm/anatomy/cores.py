@@ -14,8 +14,21 @@ from .uniformity import evened
 
 PURE = 0.9
 FINE_MM = 1.4  # with larger voxels, the cortex is all border
+MARGIN_MM = 2.2
 _BLUR_MM, _BLUR_VOXELS = 0.75, (0.5, 1.0)  # SD, and its limits
 _R1_SHARE = 0.7  # before regularisation, R1 has twice MTsat's ratio of contrast to noise
+
+
+def _inner(brain: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Return the mask without its rim, where CSF and skull pass for GM and raise its R2*."""
+    inner = brain.copy()
+    for axis, step in enumerate(spacing):
+        along = inner.swapaxes(0, axis)
+        for _ in range(max(round(MARGIN_MM / step), 1)):
+            both = along[1:] & along[:-1]
+            along[1:] = both
+            along[:-1] &= both
+    return inner
 
 
 def tissue_cores(tissues: Tissues, spacing: np.ndarray) -> np.ndarray:
@@ -26,6 +39,7 @@ def tissue_cores(tissues: Tissues, spacing: np.ndarray) -> np.ndarray:
         same = along[1:] == along[:-1]
         kept[1:] *= same
         kept[:-1] *= same
+    cores *= _inner(tissues.brain, spacing)
     return cores
 
 
@@ -44,6 +58,4 @@ def steady_cores(
     blurred = ndimage.gaussian_filter(blend.data.clip(-1, 2), sigma, truncate=2.4)
     to_template = np.linalg.inv(anatomy.placement.matrix)
     tissues = segment(blend.with_data(blurred), box.cut(brain).data, to_template, pool)
-    # On the mask's outline, blurred CSF and skull pass for GM, and the outline moves with the SNR.
-    inner = ndimage.minimum_filter(tissues.brain, 3) if grid.spacing.max() >= FINE_MM else True
-    return box.pasted(tissue_cores(tissues, grid.spacing) * inner)
+    return box.pasted(tissue_cores(tissues, grid.spacing))

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cores import FINE_MM, PURE
+from .cores import FINE_MM, MARGIN_MM, PURE
 
 COLUMNS = {
     "kind": f"mask, atlas, or tissue: voxels with a probability of at least {PURE} that touch no "
-    f"other tissue along an axis finer than {FINE_MM} mm",
+    f"other tissue along an axis finer than {FINE_MM} mm, and about {MARGIN_MM} mm or more "
+    "inside the brain mask",
     "region": "Name of the region",
     "label": "Its value in the label image",
     "map": "R1 or R2star in 1/s; MTsat, PD or MTR in percent; M0 in arbitrary units",

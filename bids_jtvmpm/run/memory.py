@@ -4,7 +4,7 @@ from ..dataset.plan import Acquisition
 from ..dataset.preflight import check_images
 from ..settings import Settings
 
-_BASE_BYTES = 0.4e9  # Python, the libraries and the template
+_BASE_BYTES = 0.5e9  # Python, the libraries and the template
 _TOUCHED = 0.8  # of the solver's arrays; pages that hold only air are never touched
 
 

@@ -60,3 +60,10 @@ def test_a_region_without_values_or_with_one():
     empty, single = summary(Measured(values, values, None, False), np.array([[[1, 1, 2]]]))
     assert empty[4:] == (0, None, None, None, None, None)
     assert single[4:] == (1, 3, 3, None, 3, None)
+
+
+def test_tissue_cores_keep_two_millimetres_from_the_outline():
+    brain = np.pad(np.ones((12, 12, 12), bool), 2)
+    grey = np.repeat([[1.0], [0], [0]], brain.sum(), 1)
+    cores = tissue_cores(Tissues(brain, grey), np.array([0.8, 1.2, 5]))
+    np.testing.assert_array_equal(cores, np.pad(np.ones((6, 8, 10)), [(5, 5), (4, 4), (3, 3)]))
