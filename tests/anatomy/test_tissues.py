@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_jtvmpm.anatomy import analysis
@@ -44,7 +45,8 @@ def test_mask_tissues_density_and_table(head):
         for row in table(result.path("stats.tsv"))
         if (row["region"], row["map"]) == ("WM", "R1")
     )
-    values = result.map("R1map")[(shares[1] >= 0.9) & (result.map("R1map") != 0)]
+    inner = ndimage.minimum_filter(result.map("desc-brain_mask"), 3) > 0
+    values = result.map("R1map")[(shares[1] >= 0.9) & inner & (result.map("R1map") != 0)]
     expected = [values.size, np.median(values), values.mean(), values.std(ddof=1)]
     assert [float(row[key]) for key in ("n_voxels", "median", "mean", "sd")] == pytest.approx(
         expected, rel=1e-3

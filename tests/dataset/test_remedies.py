@@ -8,6 +8,8 @@ from tests import toy
 from tests.dataset.remedies import advised
 from tests.running import run
 
+pytestmark = pytest.mark.slow
+
 
 def edited(pattern, usual=None, **odd):
     def change(dataset):
