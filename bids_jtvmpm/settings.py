@@ -127,7 +127,7 @@ class Settings:
         for flag, values in numbers.items():
             if not all(value is None or 0 < value < math.inf for value in values):
                 yield f"--{flag} must be positive and finite."
-        if (self.lambdas or self.refit) and self.method not in ("jtv", "tikhonov"):
+        if (self.lambdas or self.refit) and not self.regularised:
             yield f"--lambda and --refit need a prior, and --method {self.method} has none."
         if self.likelihood in ("rice", "chi") and self.method == "loglin":
             yield (
@@ -152,6 +152,11 @@ class Settings:
             yield "--mt-b1-constant must be below 1 for the Helms model. Did you mean lipp?"
         if self.shard and not 1 <= self.shard[0] <= self.shard[1]:
             yield "--shard I/N needs I from 1 to N."
+
+    @property
+    def regularised(self) -> bool:
+        """Whether the method has a prior."""
+        return self.method in ("jtv", "tikhonov")
 
     def b1_options(self) -> list[str]:
         """Return the flags in use that have no meaning without a B1 map."""

@@ -8,9 +8,10 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from ..errors import InputError
+from ..grading import Finding
 from .expected_noise import noise_factor
 from .jsonfiles import as_flag
-from .plan import EchoSeries, Remark
+from .plan import EchoSeries
 from .scaling import common_scales
 from .session import Session
 from .sidecars import Scan, overriding
@@ -110,7 +111,7 @@ def _refusal(differences: list[_Difference], scans: Sequence[Scan]) -> InputErro
     )
 
 
-def check_alike(scans: Sequence[Scan], notes: list[Remark], coils_known: bool = False) -> None:
+def check_alike(scans: Sequence[Scan], notes: list[Finding], coils_known: bool = False) -> None:
     """Refuse images that cannot be compared, and warn of those that may not be.
 
     With ``coils_known``, each series has a receive calibration, so the coil may change.
@@ -120,7 +121,7 @@ def check_alike(scans: Sequence[Scan], notes: list[Remark], coils_known: bool = 
     if grave := [one for one in differences if one.rule.refuses]:
         raise _refusal(grave, scans)
     notes += [
-        Remark(
+        Finding(
             "warn",
             "series_differ",
             f"{one}.",
@@ -132,7 +133,7 @@ def check_alike(scans: Sequence[Scan], notes: list[Remark], coils_known: bool = 
 
 
 def compare_series(
-    series: Sequence[EchoSeries], session: Session, coils_known: bool, notes: list[Remark]
+    series: Sequence[EchoSeries], session: Session, coils_known: bool, notes: list[Finding]
 ) -> tuple[EchoSeries, ...]:
     """Return the series on one scale and with their expected noise, or refuse unlike ones."""
     check_alike(session.of(*series), notes, coils_known)

@@ -3,23 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from ..grading import Finding
 from ..physics.maps import Spoiling, supported_maps
 from ..physics.signal import Contrast
 from .names import stem
-
-
-class Remark(NamedTuple):
-    """What a user should know of the inputs. It becomes a finding, and has the same fields."""
-
-    level: str
-    code: str
-    finding: str
-    cause: str = ""
-    action: str = ""
 
 
 @dataclass(frozen=True)
@@ -149,7 +139,7 @@ class Acquisition:
     field_strength: float | None = None
     spoiling: Spoiling | None = None
     mask: Path | None = None
-    notes: tuple[Remark, ...] = ()
+    notes: tuple[Finding, ...] = ()
     mt_transmit: TransmitScan | None = None
     unicort: bool = False  # the transmit field is to be inferred from R1
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 
 from ..errors import InputError, Problems
+from ..grading import Finding
 from ..physics.maps import supported_maps
 from ..physics.signal import Contrast
 from ..settings import Settings
@@ -13,7 +14,7 @@ from .grouping import Collection
 from .jsonfiles import check_present
 from .links import choose, measurements
 from .names import for_participant
-from .plan import Acquisition, EchoSeries, ReceiveScan, Remark
+from .plan import Acquisition, EchoSeries, ReceiveScan
 from .protocol import read_series
 from .receive import read_receive
 from .sequence import check_spoiled
@@ -56,13 +57,13 @@ def _inapplicable(
         problems.add(f"{first}: --lambda auto needs a series with three echoes. Drop the option.")
 
 
-def _joined(own: list[Scan], settings: Settings) -> list[Remark]:
+def _joined(own: list[Scan], settings: Settings) -> list[Finding]:
     runs = sorted(set(map(run_of, own)))
     if len(runs) == 1 or settings.combine_runs:
         return []
     names = ", ".join(f"run-{run}" if run >= 0 else "no run" for run in runs)
     return [
-        Remark(
+        Finding(
             "note",
             "runs_joined",
             f"The images with {names} are fitted together.",
@@ -71,13 +72,13 @@ def _joined(own: list[Scan], settings: Settings) -> list[Remark]:
     ]
 
 
-def _yield_of(plan: Acquisition) -> list[Remark]:
+def _yield_of(plan: Acquisition) -> list[Finding]:
     """Fail a collection that misses its purpose, though its R2* may be right."""
     if not plan.contrasts or {"R1", "MTR"} & set(plan.maps()):
         return []
     labels = " and ".join(series.label for series in plan.distinct)
     return [
-        Remark(
+        Finding(
             "fail",
             "incomplete_protocol",
             f"There is no R1 and no MT map, from {labels} alone.",

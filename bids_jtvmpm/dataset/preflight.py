@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError, Problems
+from ..grading import Finding
 from .images import Header, narrowest_type, read_header, read_headers
-from .plan import Acquisition, Remark
+from .plan import Acquisition
 
 
 class Voxels(NamedTuple):
@@ -65,12 +66,12 @@ def _first_of(headers: list[Header]) -> str:
     return headers[0].path.name + f" and {len(headers) - 1} more" * (len(headers) > 1)
 
 
-def header_remarks(acquisition: Acquisition) -> tuple[Remark, ...]:
+def header_remarks(acquisition: Acquisition) -> tuple[Finding, ...]:
     """Say which images do not state where they lie, or state it twice."""
     headers, remarks = list(_headers(acquisition).values()), []
     if lost := [header for header in headers if not header.oriented]:
         remarks.append(
-            Remark(
+            Finding(
                 "warn",
                 "no_orientation",
                 f"qform_code and sform_code are both 0 in {_first_of(lost)}, so left and right are "
@@ -81,7 +82,7 @@ def header_remarks(acquisition: Acquisition) -> tuple[Remark, ...]:
         )
     if moved := [header for header in headers if header.has_two_geometries]:
         remarks.append(
-            Remark(
+            Finding(
                 "note",
                 "two_geometries",
                 f"The sform and the qform differ in {_first_of(moved)}. The sform is followed, and "

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 
 from ..errors import InputError
+from ..grading import Finding
 from .filters import RECEIVE_SUFFIXES
 from .links import choose, measurements, member_and_tail, targets
-from .plan import EchoSeries, ReceiveScan, Remark, Storage
+from .plan import EchoSeries, ReceiveScan, Storage
 from .scaling import common_scales
 from .series import ROLE
 from .session import Session
@@ -27,7 +28,7 @@ def _read(scans: list[Scan]) -> ReceiveScan:
 
 
 def read_receive(
-    series: Sequence[EchoSeries], session: Session, notes: list[Remark]
+    series: Sequence[EchoSeries], session: Session, notes: list[Finding]
 ) -> tuple[ReceiveScan, ...]:
     """Return one calibration per series, or none if there is nothing to correct with."""
     candidates, chosen = measurements(session.scans, RECEIVE_SUFFIXES), []

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
+from ..grading import Finding
 from .jsonfiles import as_flag
 from .names import listed
-from .plan import Remark
 from .sidecars import Scan, overriding
 
 _IS_FLOAT = "UsePhilipsFloatNotDisplayScaling"
@@ -61,7 +61,7 @@ def _factors(scans: Sequence[Scan]) -> list[float]:
     ]
 
 
-def common_scales(scans: Sequence[Scan], notes: list[Remark]) -> dict[Path, float]:
+def common_scales(scans: Sequence[Scan], notes: list[Finding]) -> dict[Path, float]:
     """Return the factor that brings each image to the scale of the first, and note any in use."""
     factors = _factors(scans)
     scales = {
@@ -71,7 +71,7 @@ def common_scales(scans: Sequence[Scan], notes: list[Remark]) -> dict[Path, floa
     if changed := {path: scale for path, scale in scales.items() if scale != 1}:
         values = ", ".join(dict.fromkeys(f"{scale:.4g}" for scale in changed.values()))
         notes.append(
-            Remark(
+            Finding(
                 "note",
                 "rescaled",
                 f"Multiplied by {values} to the scale of {scans[0].path.name}: "

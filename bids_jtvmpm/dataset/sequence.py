@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from ..errors import InputError
+from ..grading import Finding
 from .filters import leaving_out
 from .jsonfiles import as_flag
-from .plan import Remark
 from .sidecars import Scan, overriding
 
 # The vendors' names, in lower case and without separators. Echoes of a balanced or reversed
@@ -30,7 +30,7 @@ def _objections(scan: Scan) -> dict[str, object]:
     return found
 
 
-def check_spoiled(scans: Sequence[Scan], notes: list[Remark]) -> None:
+def check_spoiled(scans: Sequence[Scan], notes: list[Finding]) -> None:
     """Refuse what the sidecars call unspoiled, and warn if they speak of gradients alone."""
     if wrong := [scan for scan in scans if _objections(scan)]:
         stated = " and ".join(f"{k} is {wrong[0].text(k):.60}" for k in _objections(wrong[0]))
@@ -47,7 +47,7 @@ def check_spoiled(scans: Sequence[Scan], notes: list[Remark]) -> None:
         by_gradient = scan.text("SpoilingType").upper() == "GRADIENT"
         if by_gradient or scan.value("SpoilingRFPhaseIncrement") == 0:
             notes.append(
-                Remark(
+                Finding(
                     "warn",
                     "no_rf_spoiling",
                     f"By SpoilingType or SpoilingRFPhaseIncrement, {scan.path.name} has no RF "

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .plan import EchoSeries, Remark
+from ..grading import Finding
+from .plan import EchoSeries
 from .sidecars import Scan
 
 
@@ -20,7 +21,7 @@ class Session:
     entities: dict[str, str]
     scans: list[Scan]
     present: list[Scan] = field(default_factory=list)
-    strays: list[Remark] = field(default_factory=list)
+    strays: list[Finding] = field(default_factory=list)
     elsewhere: dict[Scan, Path] = field(default_factory=dict)
 
     @property

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, Problems, unknown_key
+from ..grading import Finding
 from .jsonfiles import as_flag, as_number, read_object, scalar
 from .names import Name, stem
-from .plan import Remark
 
 # The numbers that we read: unit, and the range outside which the unit must be another.
 _RANGES = {
@@ -48,9 +48,9 @@ PER_VOLUME = {
 _REMEDY = "Correct the sidecar, or give the value with --metadata."
 
 
-def on_metadata(text: str) -> Remark:
+def on_metadata(text: str) -> Finding:
     """Return a warning about a sidecar's values."""
-    return Remark(
+    return Finding(
         "warn", "metadata", text, "The dataset's sidecars or field maps.", "See docs/inputs.md."
     )
 

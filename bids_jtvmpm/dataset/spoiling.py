@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, Problems, unknown_key
+from ..grading import Finding
 from ..physics import spoiling
 from ..physics.maps import Spoiling
 from ..physics.signal import Contrast
 from .jsonfiles import as_number, read_object
-from .plan import Remark
 from .sidecars import Scan
 
 _KEYS = ("a", "b", "SpoilingRFPhaseIncrement", "GradientLobes")
 _FIELD, _INCREMENT = "MagneticFieldStrength", "SpoilingRFPhaseIncrement"
 _SPOILER = (_INCREMENT, "SpoilingGradientMoment", "SpoilingGradientDuration")
-_RETIRED = Remark(
+_RETIRED = Finding(
     "note",
     "spoiling_retired",
     "The small-angle spoiling coefficients are those of hMRI v0.6.1, and no longer in hMRI v1.0.",
@@ -64,7 +64,7 @@ def _from_sidecar(scan: Scan) -> spoiling.Spoiler:
 
 
 def _check_listed(
-    contrasts: Sequence[Contrast], scans: Sequence[Scan], notes: list[Remark]
+    contrasts: Sequence[Contrast], scans: Sequence[Scan], notes: list[Finding]
 ) -> None:
     """Refuse a listed set derived for another spoiler or field, which may err in sign."""
     tesla, increment = spoiling.listed_for(contrasts)
@@ -85,7 +85,7 @@ def _check_listed(
                 )
     if unchecked:
         notes.append(
-            Remark(
+            Finding(
                 "warn" if increment is None and any(s.has(_INCREMENT) for s in scans) else "note",
                 "spoiling_unchecked",
                 "The listed spoiling coefficients could not be checked against "
@@ -97,7 +97,7 @@ def _check_listed(
 
 
 def read_spoiling(
-    option: str, series: Sequence[tuple[Contrast, Scan]], small_angle: bool, notes: list[Remark]
+    option: str, series: Sequence[tuple[Contrast, Scan]], small_angle: bool, notes: list[Finding]
 ) -> Spoiling:
     """Return the coefficients for the series without MT pulse, each given with one of its scans."""
     contrasts, scans = zip(*series, strict=True)

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
+from ..grading import Finding
 from .filters import RECEIVE_SUFFIXES, SERIES_SUFFIXES, TRANSMIT_SUFFIXES, Filters
 from .listing import listing, sidecars_in
 from .names import Name, listed, suffix_of
-from .plan import Remark
 from .series import grouped
 from .sidecars import Scan
 
@@ -59,12 +59,12 @@ def _lone_sidecars(session: Path, present: list[Scan], filters: Filters) -> list
     return [path for path, name in sidecars if name.suffix.lower() in _HOMES and lacks_image(name)]
 
 
-def strays_in(session: Path, present: list[Scan], filters: Filters) -> Iterator[Remark]:
+def strays_in(session: Path, present: list[Scan], filters: Filters) -> Iterator[Finding]:
     """Yield warnings of misnamed images, and of sidecars whose image is not among ``present``."""
     known = {scan.path for scan in present}
     misnamed = [path for path in _files(session) if path not in known and _meant(path)]
     for group in grouped(misnamed, _meant):
-        yield Remark(
+        yield Finding(
             "warn",
             "misnamed_file",
             f"{listed(group)} {'is' if len(group) == 1 else 'are'} ignored. Did you mean "
@@ -76,7 +76,7 @@ def strays_in(session: Path, present: list[Scan], filters: Filters) -> Iterator[
     stems = {path.name.split(".")[0] for path in misnamed}
     lone = [path for path in _lone_sidecars(session, present, filters) if path.stem not in stems]
     if lone:
-        yield Remark(
+        yield Finding(
             "warn",
             "missing_image",
             f"No image belongs to {listed(lone)}.",

@@ -8,11 +8,12 @@ import unicodedata
 import numpy as np
 
 from ..errors import InputError
+from ..grading import Finding
 from ..settings import Settings
 from .comparing import check_alike
 from .field_maps import read_field_map
 from .links import member_and_tail, namesakes
-from .plan import Remark, Storage, TransmitScan
+from .plan import Storage, TransmitScan
 from .scaling import common_scales, stored_value_of
 from .series import grouped
 from .session import Session
@@ -95,7 +96,7 @@ def _angle_scale(scan: Scan) -> float | None:
 
 
 def _ready_made(
-    scan: Scan, session: Session, settings: Settings, notes: list[Remark]
+    scan: Scan, session: Session, settings: Settings, notes: list[Finding]
 ) -> TransmitScan:
     twins = namesakes(scan, session)
     # Beside a B0 map of the same name, the magnitude image is that map's.
@@ -114,14 +115,14 @@ def _ready_made(
         if _FIELDS.fullmatch(_unit(scan)):
             raise InputError(f"{scan.path}: {unknown} {remedy}")
         finding = f"{scan.path.name} is read as percent or as a ratio."
-        notes.append(Remark("warn", "metadata", finding, unknown, remedy))
+        notes.append(Finding("warn", "metadata", finding, unknown, remedy))
     return TransmitScan(
         "TB1map", (scan.path,), companion, scale=scale, display_scale=stored_value_of(100, scan)
     )
 
 
 def _spin_and_stimulated(
-    scans: list[Scan], session: Session, tesla: float | None, notes: list[Remark]
+    scans: list[Scan], session: Session, tesla: float | None, notes: list[Finding]
 ) -> TransmitScan:
     pairs = [
         sorted(pair, key=lambda scan: int(scan.name.get("echo") or 0))
@@ -158,7 +159,7 @@ def _by_kind(
     session: Session,
     tesla: float | None,
     settings: Settings,
-    notes: list[Remark],
+    notes: list[Finding],
 ) -> TransmitScan:
     first = scans[0]
     match first.name.suffix:
@@ -185,7 +186,7 @@ def read_transmit(
     session: Session,
     tesla: float | None,
     settings: Settings,
-    notes: list[Remark],
+    notes: list[Finding],
 ) -> TransmitScan:
     """Return the plan for one B1 measurement; ``tesla`` is the series' field strength, if known."""
     plan = _by_kind(scans, session, tesla, settings, notes)

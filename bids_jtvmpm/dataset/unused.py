@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..grading import Finding
 from ..settings import Settings
 from .filters import B0_SUFFIXES, RECEIVE_SUFFIXES, SERIES_SUFFIXES, TRANSMIT_SUFFIXES, Filters
 from .links import targets
 from .magnitudes import without_part
 from .names import listed
-from .plan import Acquisition, Remark
+from .plan import Acquisition
 from .series import grouped
 from .session import Session
 from .sidecars import Scan
@@ -22,23 +23,23 @@ def _paths(scans: Sequence[Scan]) -> list[Path]:
     return list(dict.fromkeys(scan.path for scan in scans))
 
 
-def passed_over(session: Session, filters: Filters) -> Iterator[Remark]:
+def passed_over(session: Session, filters: Filters) -> Iterator[Finding]:
     """Yield remarks on the files that no plan could use, whatever its options."""
     yield from session.strays
     taken = {path for scan in session.scans for path in (scan.path, scan.imaginary)}
     left = [scan for scan in session.present if scan.path not in taken]
     if dropped := [scan for scan in left if not filters.accept(scan.name)]:
-        yield Remark(
+        yield Finding(
             "note", "filtered_out", f"--bids-filter-file leaves out {listed(_paths(dropped))}."
         )
     parts = [scan for scan in left if filters.accept(scan.name)]
     whole = {without_part(s) for s in session.present if s not in parts}
     if spare := [scan for scan in parts if without_part(scan) in whole]:
-        yield Remark(
+        yield Finding(
             "note", "part_unused", f"Only magnitudes are fitted, not {listed(_paths(spare))}."
         )
     if lone := [scan for scan in parts if without_part(scan) not in whole]:
-        yield Remark(
+        yield Finding(
             "warn",
             "missing_image",
             f"No magnitude image belongs to {listed(_paths(lone))}.",
@@ -47,7 +48,7 @@ def passed_over(session: Session, filters: Filters) -> Iterator[Remark]:
         )
 
 
-def echo_gaps(plan: Acquisition, session: Session) -> Iterator[Remark]:
+def echo_gaps(plan: Acquisition, session: Session) -> Iterator[Finding]:
     """Yield a remark for each series whose echo numbers skip one that no file has."""
 
     def train(scan: Scan) -> tuple[str | None, ...]:
@@ -63,7 +64,7 @@ def echo_gaps(plan: Acquisition, session: Session) -> Iterator[Remark]:
             # The numbers are only names. Evenly spaced times show that no echo was lost between.
             steps = np.diff(series.times)
             even = missing[0] > min(own) and len(steps) > 1 and steps.max() < 1.5 * steps.min()
-            yield Remark(
+            yield Finding(
                 "note" if even else "warn",
                 "echo_gap",
                 f"{series.label} ({series.images[0].name}) has no "
@@ -112,7 +113,7 @@ def _reason(plan: Acquisition, scan: Scan, session: Session, settings: Settings)
 
 def unused_calibration(
     plan: Acquisition, session: Session, used: set[Path], settings: Settings
-) -> Iterator[Remark]:
+) -> Iterator[Finding]:
     """Yield remarks on calibration scans that no plan has ``used``, or that this one lacks."""
     own = set(plan.files())
     left = [
@@ -123,7 +124,7 @@ def unused_calibration(
     ]
     for group in grouped(left, lambda scan: _reason(plan, scan, session, settings)):
         level, reason = _reason(plan, group[0], session, settings)
-        yield Remark(
+        yield Finding(
             level,
             "calibration_unused",
             f"Not used, since {reason}: {listed(_paths(group))}.",
@@ -133,7 +134,7 @@ def unused_calibration(
 
 def calibration_elsewhere(
     plan: Acquisition, session: Session, settings: Settings
-) -> Iterator[Remark]:
+) -> Iterator[Finding]:
     """Yield remarks on calibration scans in other datasets, and in other sessions if missed."""
     seen = [scan for scan in session.elsewhere if _concerns(plan, scan)]
     for group in grouped(seen, lambda scan: (scan.path.parent, _lacks(plan, scan, settings))):
@@ -148,7 +149,7 @@ def calibration_elsewhere(
                 action = f"name these images in IntendedFor with --metadata, and {action}"
             else:
                 continue
-        yield Remark(
+        yield Finding(
             level,
             "calibration_elsewhere",
             f"Seen in {folder} and not used: {listed(_paths(group))}.",

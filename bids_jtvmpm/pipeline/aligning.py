@@ -57,7 +57,7 @@ def choose_resampling(plan: Acquisition, grids: list[Grid], settings: Settings) 
         settings.resampling == "auto" and band_limited and settings.method != "loglin"
     ):
         return "sinc"
-    return "model" if settings.method in ("jtv", "tikhonov") else "trilinear"
+    return "model" if settings.regularised else "trilinear"
 
 
 def _resliced(echoes: np.ndarray, own: Grid, grid: Grid, sinc: bool, threads: int) -> np.ndarray:

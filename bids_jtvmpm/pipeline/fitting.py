@@ -40,7 +40,7 @@ def fit_series(
 ) -> Fitted:
     """Return the fit on ``grid``. Air counts as not observed, unless by plain least squares."""
     spacing, lambdas, method = grid.spacing.tolist(), settings.lambdas, settings.method
-    likelihood, regularised = _likelihood(plan, series, settings), method in ("jtv", "tikhonov")
+    likelihood, regularised = _likelihood(plan, series, settings), settings.regularised
     if isinstance(lambdas, str):
         lambdas = choose_lambdas(series, spacing, method, likelihood, threads)
     pilot = None

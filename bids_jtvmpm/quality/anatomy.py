@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from ..anatomy.placement import Failure, Implausible, Mismatch
+from ..grading import Finding
 from ..pipeline.brain_analysis import Regions
-from .grading import Finding
 
 
 def anatomy_findings(regions: Regions) -> Iterator[Finding]:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..dataset.images import Header
+from ..grading import Finding
 from ..pipeline.results import Record, Results
 from ..pipeline.slab import SlabEdges
 from .anatomy import anatomy_findings
-from .grading import Finding
 from .inputs import input_findings
 from .noise import noise_findings
 from .plausibility import implausible_values

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from ..dataset.plan import Acquisition
-from .grading import Finding
+from ..grading import Finding
 
 
 def input_findings(plan: Acquisition) -> Iterator[Finding]:
     """Yield what discovery remarked on, and the maps that the data cannot give."""
-    yield from (Finding(*note) for note in plan.notes)
+    yield from plan.notes
     for name, reason_text in plan.missing_maps().items():
         yield Finding("note", "map_missing", f"No {name} map: it {reason_text}.")

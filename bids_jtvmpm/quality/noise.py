@@ -7,11 +7,11 @@ import numpy as np
 
 from ..calibration.noise import Noise
 from ..calibration.thermal import MIN_ECHOES
+from ..grading import Finding
 from ..pipeline.conversion import converter
 from ..pipeline.results import Record, Results
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Series
-from .grading import Finding
 from .samples import true_signals, with_floor
 
 _GAIN = 1.06  # estimates of one σ differ by up to 3 %

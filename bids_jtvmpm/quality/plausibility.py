@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..grading import Finding, grade
 from ..pipeline.results import Record, Results
-from .grading import Finding, grade
 from .typical import typical_values
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..dataset.plan import EchoSeries
+from ..grading import Finding, grade
 from ..pipeline.results import Record, Results
-from .grading import Finding, grade
 
 _DISORDER = 3.0
 _BAD_ECHO = 2.5  # percent of the signal

@@ -11,9 +11,9 @@ from ..derivatives import provenance
 from ..derivatives.files import write_json
 from ..derivatives.names import Names
 from ..derivatives.records import FORMAT_VERSION
+from ..grading import LEVELS, Finding
 from ..pipeline.results import Record, Results
 from ..quality.findings import judge
-from ..quality.grading import LEVELS, Finding
 from ..quality.measures import measure
 from ..version import __version__
 from .charts import draw_charts

@@ -16,7 +16,7 @@ def peak_memory(acquisition: Acquisition, settings: Settings) -> float:
     # The fit holds the parameters twice, their quadratic, the weights, and coarser grids.
     volumes = 2 * parameters + quadratic + 1 + (parameters + quadratic + 1) / 7
     volumes += parameters * settings.refit
-    if settings.method in ("nlls", "loglin"):  # beside the pilot's result
+    if not settings.regularised:  # beside the pilot's result
         volumes += parameters + quadratic
     echoes = voxels.total * (4 if settings.method == "loglin" else 2)
     fitting = echoes + gains + 4 * _TOUCHED * volumes * reference
