@@ -8,7 +8,7 @@ INSTALLED := .venv/installed-$(subst $(comma),-,$(EXTRAS))
 
 demo: .venv/installed
 	rm -rf demo
-	$(BIN)/bids-jtvmpm-simulate demo/raw --motion --channels 8 --uneven
+	$(BIN)/bids-jtvmpm-simulate demo/raw --motion --channels 32 --along-signal 4 --uneven
 	$(BIN)/bids-jtvmpm demo/raw demo/derivatives participant
 	@echo "The maps are in demo/derivatives/sub-01/anat. Open demo/derivatives/sub-01.html."
 

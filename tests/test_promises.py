@@ -1,7 +1,8 @@
-"""What release 0.1.0 offered keeps working, and what it wrote keeps opening.
+"""What earlier releases offered keeps working, and what they wrote keeps opening.
 
-Nothing here may be changed to make a test pass. releases/0.1.0.tar.xz holds a toy dataset, and
-the folder that 0.1.0 made of it with ``--mask mask.nii.gz --atlas labels.nii.gz``.
+Nothing here may be changed to make a test pass. Each archive in releases/ holds a toy dataset, and
+the folder that its release made of it with ``--mask mask.nii.gz --atlas labels.nii.gz``. In that
+of 0.2.0, sub-01 is an accelerated sum of squares, which that release imported from ``export``.
 """
 
 import dataclasses
@@ -17,9 +18,11 @@ import pytest
 import bids_jtvmpm
 from bids_jtvmpm import cli
 from bids_jtvmpm.command.arguments import build_parser, build_simulator_parser
+from bids_jtvmpm.command.importing import build_import_parser
 from bids_jtvmpm.errors import Exit
 from bids_jtvmpm.physics.maps import Spoiling
 from bids_jtvmpm.settings import Settings
+from tests.importing.running import imported
 from tests.running import run, snapshot, table
 
 # Each flag with a value, and the keyword of run_dataset that it sets.
@@ -49,14 +52,27 @@ FLAGS = [
     ("--shard 1/2", "shard", (1, 2)),
     ("--overwrite", "overwrite", True),
     ("--fail-on-qc", "fail_on_qc", True),
+    # Since 0.2.0
+    ("--derivatives /d", "derivatives", [Path("/d")]),
+    *((f"--likelihood {v}", "likelihood", v) for v in ("auto", "chi")),
+    ("--channels 2.5", "channels", 2.5),
+    *((f"--resampling {v}", "resampling", v) for v in ("auto", "sinc", "model")),
+    ("--combine-runs", "combine_runs", True),
+    ("--b1 unicort", "b1", "unicort"),
+    ("--b1-scale 900", "b1_scale", 900),
+    ("--trust-b1", "trust_b1", True),
+    *((f"--normalisation {v}", "normalisation", v) for v in ("affine", "nonlinear")),
+    ("--smooth 6", "smooth", 6),
+    ("--synthetic-t1w", "synthetic_t1w", True),
 ]
 SIGNATURES = {
     "run_dataset": "bids_dir output_dir level='participant' **options",
     "fit_estatics": "series spacing * shape=None method='jtv' lambdas=None likelihood refit=False "
-    "tolerance max_iterations threads=1",
+    "resampling='model' skip_air=False tolerance max_iterations threads=1",
     "make_maps": "intercepts contrasts b1=None * small_angle=False mt_b1_model='helms' "
-    "mt_b1_constant=None spoiling=None",
-    "Series": "echoes echo_times sigma to_grid=None log_gain=None weight=1.0",
+    "mt_b1_constant=None spoiling=None mt_b1=None",
+    "Series": "echoes echo_times sigma to_grid=None log_gain=None weight=1.0 channels=None "
+    "repeats=None decay_weight=None quantum=None",
     "Contrast": "flip_angle repetition_time mt=False",
 }
 OUTPUTS = """
@@ -82,7 +98,10 @@ def test_flags_of_the_terminal_and_the_simulator(capsys):
         cli.main(["--version"])
     assert capsys.readouterr().out == f"bids-jtvmpm {bids_jtvmpm.__version__}\n"
     words = "out --voxel 3 --snr 9 --participants 2 --runs 2 --motion --slab 20 --seed 1"
+    words += " --channels 8 --uneven"
     assert build_simulator_parser().parse_args(words.split()).slab == 20
+    words = "in out --participant-label a --session_label b --dry-run --rules f --skip 1 2"
+    assert build_import_parser().parse_args(words.split()).skip == [1, 2]
 
 
 def test_exit_codes():
@@ -126,11 +145,25 @@ def test_results_keep_their_attributes(dataset, tmp_path):
     assert maps.keys() == {"R1", "M0", "MTsat", "MTR"}
 
 
+def unpack(release, folder):
+    with tarfile.open(Path(__file__).with_name("releases") / f"{release}.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
 @pytest.fixture
 def released(tmp_path):
-    with tarfile.open(Path(__file__).with_name("releases") / "0.1.0.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+    return unpack("0.1.0", tmp_path)
+
+
+@pytest.fixture
+def second_release(tmp_path):
+    return unpack("0.2.0", tmp_path)
+
+
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def any_release(request, tmp_path):
+    return unpack(request.param, tmp_path)
 
 
 def rerun(folder, *options, out="derivatives", level="participant"):
@@ -157,7 +190,34 @@ def test_a_new_option_or_default_does_not_undo_that(released, monkeypatch):
     rerun(released, "--method", "jtv").assert_refused("method was jtv and is better")
 
 
-def test_the_group_level_reads_a_released_folder_whole(released):
+def test_maps_that_may_be_over_corrected_are_kept_named_and_renewed(second_release):
+    before = snapshot(second_release / "derivatives/sub-01/anat")
+    result, group = rerun(second_release, "-q"), rerun(second_release, level="group")
+    assert snapshot(result.out / "sub-01/anat") == before
+    assert "over-corrected" in result.text and "sub-01" in result.text
+    assert "sub-02" not in result.text
+    assert "over-corrected" in (group.out / "group.html").read_text()
+    assert ["0.2.0" in row["outdated"] for row in table(group.out / "group_qc.tsv")] == [
+        True,
+        False,
+    ]
+
+    rerun(second_release, "--participant-label", "01", "--overwrite").assert_true(["R2starmap"])
+    assert "over-corrected" not in rerun(second_release, level="group").text
+    assert "over-corrected" not in (group.out / "group.html").read_text()
+
+
+def test_an_imported_dataset_and_its_rules_keep_working(second_release):
+    before = snapshot(second_release / "raw/sub-01")
+    assert imported(second_release / "export", "--participant-label", "01").code == 0
+    assert snapshot(second_release / "raw/sub-01") == before
+    rules = second_release / "raw/code/import-rules.json"
+    again = imported(second_release / "export", "--rules", rules, root=second_release / "new")
+    assert again.names() == sorted(p.name[7:-7] for p in before if p.suffix == ".gz")
+
+
+def test_the_group_level_reads_a_released_folder_whole(any_release):
+    released = any_release
     names = "group_qc.tsv", "group_stats.tsv"
     before = [table(released / "derivatives" / name) for name in names]
     (released / "derivatives/sub-01.html").unlink()
@@ -166,10 +226,11 @@ def test_the_group_level_reads_a_released_folder_whole(released):
         new = table(released / "derivatives" / name)
         assert [{key: row[key] for key in old[0]} for row in new] == old
     page = (released / "derivatives/sub-01.html").read_text()
-    assert page.count("data:image/") == len(list(released.glob("derivatives/*/figures/*")))
+    assert page.count("data:image/") == len(list(released.glob("derivatives/sub-01/figures/*")))
 
 
-def test_output_names_keys_and_columns_remain(released):
+def test_output_names_keys_and_columns_remain(any_release):
+    released = any_release
     old, new = released / "derivatives", rerun(released, out="new").out
     rerun(released, out="new", level="group")
     for path in (path for path in old.rglob("*") if path.is_file()):

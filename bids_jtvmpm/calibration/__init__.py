@@ -1,1 +1,1 @@
-"""Noise level, transmit field and receive field."""
+"""The transmit and receive fields."""

@@ -87,7 +87,8 @@ def build_parser() -> argparse.ArgumentParser:
     _option(
         group,
         "--channels",
-        "effective channels in the sum of squares (default: estimated)",
+        "effective channels of the noise floor, as reported for a like scan; not the coil's "
+        "elements (default: estimated)",
         type=float,
         metavar="L",
     )
@@ -192,6 +193,13 @@ def build_simulator_parser() -> argparse.ArgumentParser:
     parser.add_argument("--voxel", type=float, default=2.0, help="voxel size in mm")
     parser.add_argument("--snr", type=float, default=20.0, help="of the PDw intercept in WM")
     parser.add_argument("--channels", type=int, default=1, help="in the sum of squares")
+    parser.add_argument(
+        "--along-signal",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="noise variance along the signal over that across it; twofold GRAPPA gives about 4",
+    )
     parser.add_argument("--uneven", action="store_true", help="more noise in the centre")
     parser.add_argument("--participants", type=int, default=1, help="number of heads")
     parser.add_argument("--runs", type=int, default=1, help="repeats of each scan")

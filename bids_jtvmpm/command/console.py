@@ -87,7 +87,8 @@ def summarise(outcomes: Sequence[Outcome]) -> None:
         if outcome.status == "planned":
             print("\n  ".join([outcome.name, *outcome.messages]))
         elif outcome.verdict:
-            level = logging.INFO if outcome.verdict == "pass" else logging.WARNING
+            only_notes = all(message.startswith("note") for message in outcome.messages)
+            level = logging.INFO if outcome.verdict == "pass" and only_notes else logging.WARNING
             log.log(level, "%s: %s, QC %s", outcome.name, outcome.status, outcome.verdict)
             for message in outcome.messages:
                 log.log(

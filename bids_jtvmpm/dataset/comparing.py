@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..grading import Finding
-from .expected_noise import noise_factor
+from .expected_noise import is_sum_of_squares, noise_factor
 from .jsonfiles import as_flag
 from .plan import EchoSeries
 from .scaling import common_scales
@@ -142,6 +142,7 @@ def compare_series(
         dataclasses.replace(
             one,
             noise_factor=noise_factor(session.of(one), reference),
+            sum_of_squares=any(map(is_sum_of_squares, session.of(one))),
             storage=tuple(
                 dataclasses.replace(storage, scale=scales[path])
                 for path, storage in zip(one.images, one.storage, strict=True)

@@ -1,5 +1,6 @@
-"""What the sidecars say of one series' noise against another's."""
+"""What the sidecars say of a series' noise, alone and against another's."""
 
+import re
 import statistics
 from collections.abc import Sequence
 
@@ -27,6 +28,13 @@ _NOISE_KEYS = (
     "MultibandAccelerationFactor",
     "MRAcquisitionType",
 )
+# BIDS suggests "rSOS", and dcm2niix writes "Sum of Squares".
+_SUM_OF_SQUARES = re.compile(r"sum[\W_]*of[\W_]*squares?|\b(r?sos|rss|rssq|ssq)\b", re.IGNORECASE)
+
+
+def is_sum_of_squares(scan: Scan) -> bool:
+    """Tell whether the sidecars say that the coils' images were combined by a sum of squares."""
+    return bool(_SUM_OF_SQUARES.search(scan.text("CoilCombinationMethod")))
 
 
 def noise_factor(own: Sequence[Scan], reference: Sequence[Scan]) -> float | None:

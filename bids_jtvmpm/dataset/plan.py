@@ -40,6 +40,7 @@ class EchoSeries:
     repeats: str | None = None  # the label of the series that it measures again
     noise_factor: float | None = 1.0
     storage: tuple[Storage, ...] = ()  # one per image, or none if all are plain
+    sum_of_squares: bool = False  # whether the sidecars say that the coils were combined so
 
     @property
     def acq(self) -> str:

@@ -50,7 +50,7 @@ def _parameters(job: Job) -> Record:
     if spoiling := plan["spoiling"]:  # simulated ones differ between CPUs in the last digits
         plan["spoiling"] = {key: [round(v, 5) for v in values] for key, values in spoiling.items()}
     for series in plan["series"]:
-        del series["noise_factor"]  # bears on a finding only
+        del series["noise_factor"], series["sum_of_squares"]  # these bear on findings only
     for scan in filter(None, [plan["transmit"], plan["mt_transmit"]]):
         del scan["trusted"]  # decides whether there are maps, not what they hold
     kept = {key: value for key, value in plan.items() if key not in _DESCRIPTIVE}

@@ -5,17 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..calibration.noise import Noise, estimate_noise
 from ..calibration.receive import ReceiveField, estimate_receive
-from ..calibration.survey import survey
 from ..calibration.transmit import TransmitField, estimate_transmit
 from ..dataset.plan import Acquisition
 from ..dataset.reading import Images
+from ..errors import InputError
+from ..noise.model import Noise, estimate_noise
+from ..noise.survey import survey
 from ..settings import Settings
 from ..space.registration import SKIPPED, Alignment, Target, register
 from ..space.volume import Grid, Volume
 
 _GLANCE = 128  # voxels across
+# Twice the true floor would bias the maps as much as no correction, and ours may be a fifth off.
+_CONTRADICTED = 1.5  # times the L that the images show
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,23 @@ def _without_floor(image: Volume, noise: Noise) -> Volume:
     return image.with_data(np.sqrt(np.maximum(power, 0, out=power), out=power))
 
 
+def _check_channels(plan: Acquisition, noises: list[Noise], given: float | None) -> None:
+    """Refuse a ``--channels`` whose floor lies plainly above what the images show."""
+    for series, noise in zip(plan.series, noises, strict=True):
+        if given and given > _CONTRADICTED * noise.shown_channels:
+            fitting = f"{noise.shown_channels:g}"
+            remedy = (
+                f"Drop the option, or give --channels {fitting}, which fits the noise in air."
+                if noise.air
+                else f"Drop the option, or give a value below {fitting}."
+            )
+            raise InputError(
+                f"{series.images[0]}: --channels {given:g} means a noise floor that lies above "
+                "the darkest voxels, and would inflate R2* and MTsat. The effective number of "
+                f"channels is often far below the number of the coil's elements. {remedy}"
+            )
+
+
 def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: int) -> Calibration:
     """Estimate the noise from all echoes, and the rest from the first and the calibration scans."""
     grids, align = [header.grid for header in images.headers], settings.register
@@ -56,6 +76,7 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
         noise = estimate_noise(
             list(pool.map(survey, images.echoes, grids)), settings.sigma, settings.channels
         )
+        _check_channels(plan, noise, settings.channels)
         target = Target.prepare(_without_floor(firsts[0], noise[0]), mask)
 
         def move(first: Volume, own: Noise) -> Alignment:

@@ -43,9 +43,7 @@ def _thinned(series: Series, kept: tuple[slice, ...], shape: tuple[int, ...]) ->
 
 def gather_evidence(series: Sequence[Series], grid: Grid, core: Volume) -> Evidence:
     """Return a sample of the series that were fitted on ``grid``; ``core`` is what to frame."""
-    steps = np.ones(3, int)
-    while grid.size > _VOXELS * steps.prod():
-        steps[np.argmin(np.where(2 * steps < grid.shape, steps * grid.spacing, np.inf))] += 1
+    steps = grid.steps_within(_VOXELS)
     kept, boxes = tuple(slice(step // 2, None, step) for step in steps), frame_planes(core, grid)
     planes = [
         [reslice(crop(one, box), tuple(box[1] - box[0])) for one in series]

@@ -27,8 +27,9 @@ def _likelihood(plan: Acquisition, series: list[Series], settings: Settings) -> 
     counts = {one.channels for one in series}
     if settings.likelihood == "chi" and None in counts:
         raise InputError(
-            f"{plan.series[0].images[0]}: --likelihood chi needs the number of channels, and the "
-            "images show no air to take it from. Give it with --channels, or drop the option."
+            f"{plan.series[0].images[0]}: --likelihood chi needs the effective number of channels, "
+            "and the images do not show their noise floor. Drop the option, or give --channels "
+            "the value that is reported for a scan of the same protocol with air in view."
         )
     if settings.likelihood != "auto":
         return settings.likelihood
@@ -36,16 +37,23 @@ def _likelihood(plan: Acquisition, series: list[Series], settings: Settings) -> 
 
 
 def fit_series(
-    plan: Acquisition, series: list[Series], grid: Grid, settings: Settings, threads: int
+    plan: Acquisition,
+    series: list[Series],
+    grid: Grid,
+    air_in_view: bool,
+    settings: Settings,
+    threads: int,
 ) -> Fitted:
-    """Return the fit on ``grid``. Air counts as not observed, unless by plain least squares."""
+    """Return the fit on ``grid``. Any air counts as not observed, unless by plain least squares."""
     spacing, lambdas, method = grid.spacing.tolist(), settings.lambdas, settings.method
     likelihood, regularised = _likelihood(plan, series, settings), settings.regularised
     if isinstance(lambdas, str):
         lambdas = choose_lambdas(series, spacing, method, likelihood, threads)
     pilot = None
     if not regularised:
-        pilot = fit_estatics(series, spacing, likelihood=likelihood, skip_air=True, threads=threads)
+        pilot = fit_estatics(
+            series, spacing, likelihood=likelihood, skip_air=air_in_view, threads=threads
+        )
     likelihood = "gauss" if method == "loglin" else likelihood
     fit = fit_estatics(
         series,
@@ -54,7 +62,7 @@ def fit_series(
         lambdas=lambdas,
         likelihood=likelihood,
         refit=settings.refit,
-        skip_air=regularised or likelihood != "gauss",
+        skip_air=air_in_view and (regularised or likelihood != "gauss"),
         threads=threads,
     )
     for planned, observed in zip(plan.distinct, fit.observed, strict=True):

@@ -39,7 +39,7 @@ def process(
     series, treatment = align_series(plan, images.echoes, calibration, settings, threads)
 
     stage("fitting")
-    fitted = fit_series(plan, series, grid, settings, threads)
+    fitted = fit_series(plan, series, grid, calibration.noise[0].air_in_view, settings, threads)
     evidence = gather_evidence(series, grid, calibration.core)
     del series
 

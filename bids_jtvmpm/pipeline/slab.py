@@ -58,6 +58,18 @@ def _steps(values: np.ndarray, tissue: np.ndarray, slices: range) -> np.ndarray:
     )
 
 
+def _rises_everywhere(r1: np.ndarray, tissue: np.ndarray, inner: int, outer: int) -> bool:
+    """Tell whether the same pixels rise from one slice to the other, two thirds of them at least.
+
+    Steps from slice to slice also add up where a head ends, as ever new pixels enter its fat.
+    """
+    both = tissue[inner] & tissue[outer]
+    if not both.any():
+        return False
+    least, typical = np.percentile(np.log(r1[outer, both] / r1[inner, both]), [33, 50])
+    return bool(least > 0 and typical > np.log(_TOO_HIGH))
+
+
 def _last_end(r1: np.ndarray, m0: np.ndarray, tissue: np.ndarray, spacing: float) -> _End:
     areas = tissue.sum(1)
     end = int(np.flatnonzero(areas >= _FILLED * areas.max())[-1])
@@ -75,9 +87,9 @@ def _last_end(r1: np.ndarray, m0: np.ndarray, tissue: np.ndarray, spacing: float
     if not _FALL[0] < -_steps(m0, tissue, outer[start:peak]).sum() / rise[-1] < _FALL[1]:
         return _End()
     inner, risen = outer[start], outer[start] + 1 + np.argmax(rise >= min(rise[-1], np.log(_PLAIN)))
-    return _End(
-        len(r1) - 1 - inner, float(np.exp(rise[-1])), areas[risen] >= _PERSISTS * areas[inner]
-    )
+    persists = areas[risen] >= _PERSISTS * areas[inner]
+    certain = persists and _rises_everywhere(r1, tissue, inner, int(risen))
+    return _End(len(r1) - 1 - inner, float(np.exp(rise[-1])), certain)
 
 
 def find_slab_edges(r1: Volume, m0: np.ndarray) -> list[SlabEdges]:

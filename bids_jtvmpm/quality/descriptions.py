@@ -66,11 +66,17 @@ METRICS = {
         0, 0.1, 1,
     ),
     "channels_": Metric(
-        "Channels of {}", "", IMAGE, "Effective number of channels in the sum of squares", 0.4
+        "Channels of {}", "", IMAGE,
+        "Effective number of channels L, which makes 2Lσ² the noise floor", 0.4,
     ),
     "floorbias_": Metric(
         "Floor's bias in {}", "%", OTHER,
         "Shift of the map's median, in percent, by a noise floor that the fit ignored",
+    ),
+    "priorshift_": Metric(
+        "Prior's shift of {}", "%", OTHER,
+        "Distance from the unbiased values, in percent, in the hundredth of small regions that the "
+        "prior moved most",
     ),
     "disorder_": Metric(
         "Disorder of {}", "", OTHER,

@@ -12,6 +12,7 @@ from .anatomy import anatomy_findings
 from .inputs import input_findings
 from .noise import noise_findings
 from .plausibility import implausible_values
+from .prior_shift import prior_findings
 from .series import series_findings
 
 
@@ -94,6 +95,7 @@ def judge(results: Results, measured: Record) -> list[Finding]:
         *series_findings(results, measured),
         *implausible_values(results, metrics),
         *noise_findings(results, metrics),
+        *prior_findings(results, metrics),
         *(_slab(edges, results.header) for edges in results.slab_edges),
         *_steps(results),
         *anatomy_findings(results.regions),

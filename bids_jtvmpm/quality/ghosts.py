@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..calibration.noise import Noise
+from ..noise.model import Noise
 from ..space.volume import Volume, foreground
 
 _BLOCKS = 64  # across the image

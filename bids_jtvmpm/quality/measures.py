@@ -12,6 +12,7 @@ from ..space.volume import Grid, Volume, foreground, transform_points
 from .ghosts import ghost_level
 from .misfit import measure_misfit
 from .noise import floor_biases
+from .prior_shift import prior_shifts
 from .samples import freedom, sample, true_signals, with_floor
 
 _MAPS = ("R1", "R2star", "MTsat", "PD")
@@ -144,7 +145,7 @@ def measure(results: Results) -> Record:
     if everywhere:
         misfit, by_echo = measure_misfit(everywhere, labels, results.regions.brain is not None)
         metrics |= misfit
-    metrics |= _overall(results, region)
+    metrics |= _overall(results, region) | prior_shifts(results, region)
     for k, label in enumerate(labels):
         figures = _of_series(results, k, region, deep_white[k] if deep_white else None)
         metrics |= {f"{name}_{label}": value for name, value in figures.items()}

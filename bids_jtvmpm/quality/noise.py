@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..calibration.noise import Noise
-from ..calibration.thermal import MIN_ECHOES
 from ..grading import Finding
+from ..noise.components import MIN_ECHOES
+from ..noise.few_echoes import ASSUMED
+from ..noise.model import Noise
 from ..pipeline.conversion import converter
 from ..pipeline.results import Record, Results
 from ..solver.estatics import fit_estatics
@@ -16,7 +17,6 @@ from .samples import true_signals, with_floor
 
 _GAIN = 1.06  # estimates of one σ differ by up to 3 %
 _SHAPE = 1.35  # between the highest and lowest ratio of two σ maps
-_EVEN_AIR = 1.5  # typical over least power; with more, the air holds ghosts
 _FLOOR_NOTE, _FLOOR_WARNING = 1.0, 3.0  # percent
 _TITLES = {"R1": "R1", "R2star": "R2*", "MTsat": "MTsat"}
 
@@ -46,15 +46,28 @@ def floor_biases(results: Results, sampled: Sequence[Series]) -> Record:
     }
 
 
+def _unknown_floor(results: Results) -> Iterator[Finding]:
+    """Yield a warning if the images are known to be a sum of squares, and else a note."""
+    reason = results.calibration.noise[0].channels.source
+    text = f"The noise floor is not corrected, because {reason}."
+    if any(series.sum_of_squares for series in results.acquisition.series):
+        yield Finding(
+            "warn",
+            "channels_unknown",
+            text,
+            "The sidecars say sum of squares, whose floor can lower R2* and MTsat by a tenth.",
+            "Use images whose air is not masked or cropped away. Or give --channels the effective "
+            "number that is reported for such a scan of the same protocol.",
+        )
+    elif results.estimates.likelihood == "gauss":
+        text += " That matters if the images are a sum of squares over coils."
+        yield Finding("note", "channels_unknown", text)
+
+
 def _floor(results: Results, metrics: Record) -> Iterator[Finding]:
     channels = results.calibration.noise[0].channels
-    if channels.count is None and results.estimates.likelihood == "gauss":
-        yield Finding(
-            "note",
-            "channels_unknown",
-            f"The noise floor is not corrected, because {channels.source}. If the images are a sum "
-            "of squares over coils, give their number with --channels.",
-        )
+    if channels.count is None:
+        yield from _unknown_floor(results)
     biases = {
         title: metrics[key]
         for name, title in _TITLES.items()
@@ -76,7 +89,7 @@ def _gain(own: Noise, reference: Noise, ratios: np.ndarray, exact: bool) -> floa
     """Return the factor between two series' noise that both air and tissue bear out."""
     airs = [one.air for one in (own, reference) if one.air]
     witnesses = [float(np.median(ratios))] if exact else []
-    if len(airs) == 2 and (exact or all(air.typical < _EVEN_AIR * air.power for air in airs)):
+    if len(airs) == 2 and (exact or (own.air_is_even and reference.air_is_even)):
         witnesses.append(float(np.sqrt(airs[0].power / airs[1].power)))
     if not witnesses or min(witnesses) < 1 < max(witnesses):
         return 1.0
@@ -128,6 +141,12 @@ def noise_findings(results: Results, metrics: Record) -> Iterator[Finding]:
     """Yield what the noise says about the maps."""
     yield from _floor(results, metrics)
     yield from _unlike_series(results)
+    if any(noise.source == ASSUMED for noise in results.calibration.noise):
+        text = (
+            "Anatomy hides the noise and no air is in view, so σ is assumed to be low. The maps "
+            "may keep some noise, and their standard errors be too small. Give --sigma if you can."
+        )
+        yield Finding("note", "sigma_assumed", text)
     if metrics.get("snr", np.inf) < 6:
         yield Finding(
             "warn",

@@ -29,14 +29,17 @@ _STYLE: Any = {
 
 
 def _noise(axes: Axes, results: Results, measured: Record) -> None:
-    """Plot each series' air against the law of its channels, or else its darkest voxels."""
+    """Plot each series' air against the chi law of its moments, or else its darkest voxels."""
     calibration = results.calibration
     for k, (series, noise) in enumerate(
         zip(results.acquisition.series, calibration.noise, strict=True)
     ):
         glance, air = calibration.glances[k].data, noise.air
-        values = np.sort(air.values if air else glance[glance > 0][:: glance.size // 100_000 + 1])
-        sigma = np.sqrt(air.power / (2 * (noise.channels.count or 1))) if air else noise.sigma
+        values = np.sort(
+            air.magnitudes if air else glance[glance > 0][:: glance.size // 100_000 + 1]
+        )
+        order = max(air.moment_channels, 1) if air else 1
+        sigma = np.sqrt(air.power / (2 * order)) if air else noise.sigma
         end = np.percentile(values, 99.9 if air else 90) * 1.2
         # Interpolating the cumulative counts keeps whole-number intensities from forming a comb.
         levels, counts = np.unique(values, return_counts=True)
@@ -45,7 +48,7 @@ def _noise(axes: Axes, results: Results, measured: Record) -> None:
         density = np.diff(mass) / np.diff(edges) * sigma
         axes.stairs(density, edges / sigma, fill=True, alpha=0.3, color=f"C{k}", label=series.label)
         if air:
-            x, order = np.linspace(1e-3, end / sigma, 200), noise.channels.count or 1
+            x = np.linspace(1e-3, end / sigma, 200)
             law = (
                 (2 * order - 1) * np.log(x)
                 - x**2 / 2
@@ -54,7 +57,7 @@ def _noise(axes: Axes, results: Results, measured: Record) -> None:
             )
             axes.plot(x, np.exp(law), f"C{k % 10}")
     axes.set(
-        xlabel=("Air" if calibration.noise[0].air else "First echo") + " / σ", ylabel="Density"
+        xlabel="Air / its σ" if calibration.noise[0].air else "First echo / σ", ylabel="Density"
     )
     axes.margins(y=0.25)
 
@@ -96,11 +99,12 @@ def _convergence(axes: Axes, results: Results, measured: Record) -> None:
 
 
 def _about_noise(results: Results) -> str:
-    channels = results.calibration.noise[0].channels
-    if channels.air and channels.count:
+    noise = results.calibration.noise[0]
+    channels = noise.channels
+    if noise.air and channels.count:
         return (
-            f"The darkest air, and the chi law of {channels.count:g} "
-            f"channel(s), which should fit it."
+            "The darkest air or bone, and the chi law with the same moments, which should fit it. "
+            f"Against the noise in the tissue, its floor is that of {channels.count:g} channel(s)."
         )
     unknown = f" The number of channels is not known, because {channels.source}."
     return "The darker voxels." + unknown * (channels.count is None)

@@ -37,6 +37,7 @@ _SUMMARY = {
     "far enough from it to matter",
     "differs": "Parts of the protocol and settings that differ from the most common ones, and "
     "maps that it lacks",
+    "outdated": "Known faults of the release that made the maps, which call for renewing them",
 }
 _ON_SHOW = (
     "snr",
@@ -73,13 +74,15 @@ class _Row:
     @property
     def needs_look(self) -> bool:
         own = any(one["Finding"] not in self.shared for one in self.findings)
-        return not self.entry.qc or bool(own or self.outliers or self.differs or self.lacks)
+        reasons = own, self.outliers, self.differs, self.lacks, self.entry.outdated
+        return not self.entry.qc or any(reasons)
 
     def summary(self) -> list[str]:
         lists = (
             [one["Code"] for one in self.findings],
             [one.name for one in self.outliers],
             [*self.differs, *(f"no {name}" for name in self.lacks)],
+            self.entry.outdated,
         )
         return [self.entry.status, *map("; ".join, lists)]
 

@@ -10,6 +10,7 @@ import jinja2
 from ..dataset.names import stem
 from ..derivatives.files import locked, write_text
 from ..derivatives.names import Names
+from ..derivatives.outdated import known_faults
 from ..derivatives.records import read_records, read_versioned
 from ..errors import InputError
 from ..pipeline.results import Record
@@ -33,6 +34,11 @@ class Entry(NamedTuple):
     def name(self) -> str:
         """The stem of its outputs, which is also its anchor in the participant's page."""
         return stem(self.entities)
+
+    @property
+    def outdated(self) -> list[str]:
+        """The known faults of the release that made its maps."""
+        return known_faults(self.qc)
 
 
 def read_entries(output_dir: Path, participant: str = "*") -> list[Entry]:

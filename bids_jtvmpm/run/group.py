@@ -43,5 +43,8 @@ def run_group(bids_dir: Path, output_dir: Path, settings: Settings) -> list[Outc
     if not settings.dry_run:
         write_group(output_dir, entries)
     return [
-        Outcome(e.name, "done", e.status) if e.qc else Outcome(e.name, e.status) for e in entries
+        Outcome(entry.name, "done", entry.status, tuple(f"warn: {t}" for t in entry.outdated))
+        if entry.qc
+        else Outcome(entry.name, entry.status)
+        for entry in entries
     ]

@@ -27,6 +27,7 @@ from ..derivatives.files import locked
 from ..derivatives.fingerprint import fingerprint
 from ..derivatives.folder import cannot_write
 from ..derivatives.names import Names
+from ..derivatives.outdated import known_faults
 from ..derivatives.outputs import write_maps, write_outputs
 from ..errors import Exit, InputError
 from ..pipeline.job import Job
@@ -97,6 +98,7 @@ def finished(job: Job, status: str) -> Outcome:
     """Return the outcome of a job whose outputs are in place."""
     qc = records.read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
     findings = [f"{one['Level']}: {one['Finding']}" for one in qc["Findings"]]
+    findings += [f"warn: {fault}" for fault in known_faults(qc)]
     if qc["Version"] != __version__:
         findings.append(f"note: Release {qc['Version']} made these maps. --overwrite renews them.")
     return Outcome(job.acquisition.name, status, qc["Verdict"], tuple(findings))

@@ -31,6 +31,7 @@ class _Noise(NamedTuple):
     snr: float
     channels: int
     uneven: bool
+    along_signal: float
 
 
 def _grid(voxel: float, slab: float | None = None) -> Grid:
@@ -59,15 +60,21 @@ def _noise_gain(points: np.ndarray) -> np.ndarray:
 
 
 def _magnitude(
-    signal: np.ndarray, sigma: Any, rng: np.random.Generator, channels: int = 1
+    signal: np.ndarray,
+    sigma: Any,
+    rng: np.random.Generator,
+    channels: int = 1,
+    along_signal: float = 1.0,
 ) -> np.ndarray:
-    """Return the root sum of squares over channels, of which one is turned to hold the signal."""
+    """Return the root sum of squares over channels, of which one is turned to hold the signal.
+
+    That one has the noise ``sigma``, and ``along_signal`` times the variance of each other one.
+    """
     real, imaginary = sigma * rng.standard_normal((2, len(signal)), np.float32)
     magnitude = np.hypot(signal + real, imaginary)
     if channels > 1:
-        magnitude = np.hypot(
-            magnitude, sigma * np.sqrt(rng.chisquare(2 * channels - 2, len(signal)))
-        )
+        across = rng.chisquare(2 * channels - 2, len(signal)) / along_signal
+        magnitude = np.hypot(magnitude, sigma * np.sqrt(across))
     return np.rint(magnitude).clip(0, 32767).astype(np.int16)
 
 
@@ -139,12 +146,9 @@ def _write_participant(
                 "RepetitionTimeExcitation": contrast.repetition_time,
                 "MagneticFieldStrength": 3,
             }
-            _save(
-                stem,
-                _magnitude(intercept * np.exp(-time * maps["R2star"]), sigmas, rng, noise.channels),
-                grid,
-                sidecar,
-            )
+            signal = intercept * np.exp(-time * maps["R2star"])
+            magnitude = _magnitude(signal, sigmas, rng, noise.channels, noise.along_signal)
+            _save(stem, magnitude, grid, sidecar)
         if motion:  # the coil stays put, so each position needs its own calibration
             density = (
                 10 * head.maps(head.tissues(transform_points(to_head, positions(coarse))))["PD"]
@@ -161,7 +165,10 @@ def _write_participant(
         coarse,
         {"Units": "percent"},
     )
-    write_json(truth / "truth.json", {"sigma": sigma, "scanner_to_head": motions})
+    channels = 1 + (noise.channels - 1) / noise.along_signal  # the effective number
+    write_json(
+        truth / "truth.json", {"sigma": sigma, "channels": channels, "scanner_to_head": motions}
+    )
 
 
 def write_dataset(
@@ -176,6 +183,7 @@ def write_dataset(
     seed: int,
     channels: int = 1,
     uneven: bool = False,
+    along_signal: float = 1.0,
 ) -> None:
     """Write the dataset, with each participant's true maps in ``derivatives/truth``."""
     if not (
@@ -183,11 +191,12 @@ def write_dataset(
         and 1 <= snr <= 1e4
         and min(participants, runs, seed + 1) > 0
         and 1 <= channels <= 128
+        and 1 <= along_signal <= 100
         and (slab is None or 0 < slab <= 300)
     ):
         raise InputError(
             "--voxel runs from 0.5 to 8, --snr from 1 to 10000, --channels from 1 to "
-            "128, and --slab up to 300; "
+            "128, --along-signal from 1 to 100, and --slab up to 300; "
             "--participants and --runs start at 1, and --seed at 0.",
             code=Exit.USAGE,
         )
@@ -208,7 +217,7 @@ def write_dataset(
                 output_dir,
                 f"sub-{number:02}",
                 _grid(voxel, slab),
-                _Noise(snr, channels, uneven),
+                _Noise(snr, channels, uneven, along_signal),
                 runs,
                 motion,
                 rng,

@@ -66,6 +66,21 @@ class Grid:
         """Return per axis the whole number of voxels nearest to a length, keeping four voxels."""
         return np.rint(millimetres / self.spacing).clip(1, np.maximum(np.array(self.shape) // 4, 1))
 
+    def cube_sides(self, voxels: int) -> np.ndarray:
+        """Return the sides of a block of at least so many voxels, as near to a cube as fits."""
+        sides = np.ones(3, int)
+        while sides.prod() < min(voxels, self.size):
+            lengths = np.where(sides < self.shape, (sides + 0.5) * self.spacing, np.inf)
+            sides[np.argmin(lengths)] += 1
+        return sides
+
+    def steps_within(self, voxels: int) -> np.ndarray:
+        """Return per axis the steps, about equal in mm, that keep at most so many voxels."""
+        steps = np.ones(3, int)
+        while self.size > voxels * steps.prod():
+            steps[np.argmin(np.where(2 * steps < self.shape, steps * self.spacing, np.inf))] += 1
+        return steps
+
 
 @dataclass(frozen=True, eq=False)
 class Volume:

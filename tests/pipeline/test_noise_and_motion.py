@@ -1,16 +1,18 @@
 """Whole runs with a noise floor, with motion, and with repeats."""
 
 import itertools
+import re
+import shutil
 
 import nibabel as nib
 import numpy as np
 import pytest
 
 from bids_jtvmpm import Series, fit_estatics
-from bids_jtvmpm.calibration.noise import estimate_noise
-from bids_jtvmpm.calibration.survey import survey
 from bids_jtvmpm.dataset.discovery import discover
 from bids_jtvmpm.dataset.reading import read_acquisition
+from bids_jtvmpm.noise.model import estimate_noise
+from bids_jtvmpm.noise.survey import survey
 from bids_jtvmpm.settings import Settings
 from bids_jtvmpm.space.volume import foreground
 from tests import toy
@@ -52,7 +54,49 @@ def test_without_air_nothing_is_corrected_until_the_channels_are_given(floored):
     floored.alter("MPM", lambda s: s * toy.HEAD)
     run(floored.root, "--likelihood", "chi").assert_refused("PDw_echo-1", "--channels")
     assert "floor is not corrected" in run(floored.root).text
-    run(floored.root, "--likelihood", "chi", "--channels", 16, "--overwrite").assert_true()
+    assert run(floored.root).findings() == {}
+    floored.edit("MPM", CoilCombinationMethod="Sum of Squares")
+    assert list(run(floored.root, "--overwrite").findings()) == ["channels_unknown"]
+    too_many = "--channels", 128, "--sigma", 40
+    run(floored.root, *too_many, "--overwrite").assert_refused("give a value below")
+    result = run(floored.root, "--likelihood", "chi", "--channels", 16, "--overwrite")
+    result.assert_true()
+    assert result.findings() == {}
+
+
+def test_the_elements_of_an_accelerated_coil_are_refused_with_the_value_that_fits(empty):
+    rng = np.random.default_rng(0)
+    empty.add(sigma=20).alter("MPM", lambda s: np.sqrt(s**2 + 100 * rng.chisquare(62, s.shape)))
+    refusal = run(empty.root, "--channels", 32)
+    refusal.assert_refused("PDw_echo-1", "--channels 32")
+    (fitting,) = set(re.findall(r"give --channels ([\d.]+),", refusal.text))
+    assert float(fitting) == pytest.approx(1 + 31 / 4, rel=0.12)
+    run(empty.root, "--channels", fitting).assert_true()
+
+
+def test_where_no_air_is_in_view_no_voxel_is_air(dataset):
+    dataset.reimage("MPM", lambda image: image.slicer[7:17, 7:19, 3:11])
+    assert run(dataset.root, "--sigma", 400).map("R2starmap").all()
+
+
+@pytest.mark.parametrize("option", [("--sigma", 120), ("--lambda", 1e7, 1e4)])
+def test_a_prior_that_flattens_the_maps_is_named_whatever_its_cause(dataset, option):
+    assert "MTsat by" in run(dataset.root, *option).findings()["oversmoothed"]["Finding"]
+    assert run(dataset.root, "--overwrite").findings() == {}
+
+
+def test_a_real_cord_without_air_keeps_its_sigma_and_mtr(data, empty):
+    shutil.copytree(data / "sct-mts/sub-05", empty.root / "sub-05", copy_function=shutil.copyfile)
+    empty.reimage("MTS", lambda image: image.slicer[106:146, 110:150, 8:13])
+    result = run(empty.root)
+    assert all(12 < sigma < 30 for sigma in result.json("MTRmap", "sub-05")["Sigma"].values())
+    off, on = (
+        nib.as_closest_canonical(nib.load(empty.files(f"mt-{state}*.nii")[0])).get_fdata()
+        for state in ("off", "on")
+    )
+    errors = result.map("MTRmap", "sub-05") - 100 * (1 - on / off)
+    assert np.abs(errors).mean() < 1 and abs(errors[15:25, 12:20].mean()) < 0.3  # in the cord
+    assert "σ is assumed" in result.text
 
 
 @pytest.mark.slow

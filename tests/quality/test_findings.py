@@ -6,7 +6,9 @@ import shutil
 import numpy as np
 import pytest
 
+from bids_jtvmpm.pipeline.slab import find_slab_edges
 from bids_jtvmpm.report import pictures
+from bids_jtvmpm.space.volume import Grid, Volume
 from tests import toy
 from tests.running import run, table
 
@@ -106,6 +108,17 @@ def test_the_edges_of_a_slab_are_named_and_left_out_of_tables(empty, tmp_path, m
     result = run(empty.root, "--mask", tmp_path / "mask.nii")
     assert "slices 0 to 2 and 11 to 13 along axis k" in result.findings()["slab_profile"]["Finding"]
     assert int(table(result.path("stats.tsv"))[0]["n_voxels"]) == toy.HEAD[..., 3:11].sum()
+
+
+def test_the_fat_at_the_end_of_a_head_is_no_slab_profile():
+    # From slice to slice, a new three fifths of the pixels brighten, and the others fall back.
+    rng, r1 = np.random.default_rng(0), np.ones((30, 20, 20))
+    for z in range(24, 30):
+        r1[z] = r1[z - 1] * np.where(rng.random((20, 20)) < 0.6, 1.12, 0.85)
+    grid = Grid(r1.shape, np.eye(4))
+    assert find_slab_edges(Volume(r1, grid), r1**-0.6) == []
+    r1[24:] = 1.12 ** np.arange(1, 7).reshape(-1, 1, 1)
+    assert find_slab_edges(Volume(r1, grid), r1**-0.6)[0].slices == tuple(range(24, 30))
 
 
 def test_a_failing_figure_costs_that_figure_alone(dataset, monkeypatch):

@@ -22,10 +22,7 @@ class Patches:
     @classmethod
     def on(cls, grid: Grid) -> "Patches":
         """Tile a grid with patches that are as near to cubes in mm as its shape allows."""
-        shape, spacing = np.array(grid.shape), grid.spacing
-        sides = np.ones(3, int)
-        while sides.prod() < min(_VOXELS, grid.size):
-            sides[np.argmin(np.where(sides < shape, (sides + 0.5) * spacing, np.inf))] += 1
+        shape, sides = np.array(grid.shape), grid.cube_sides(_VOXELS)
         stride = max(round((grid.size / sides.prod() / _MAX_PATCHES) ** (1 / 3)), 1)
         strides = np.minimum(stride, shape // sides)
         counts = shape // (sides * strides)

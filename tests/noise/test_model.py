@@ -4,12 +4,15 @@ import json
 
 import numpy as np
 import pytest
-from scipy import fft
+from scipy import fft, ndimage
 
-from bids_jtvmpm.calibration.noise import estimate_noise
-from bids_jtvmpm.calibration.survey import survey
+from bids_jtvmpm.dataset.discovery import discover
 from bids_jtvmpm.dataset.images import read_headers, read_stack
-from bids_jtvmpm.space.volume import Grid
+from bids_jtvmpm.dataset.reading import read_acquisition
+from bids_jtvmpm.noise.model import estimate_noise
+from bids_jtvmpm.noise.survey import survey
+from bids_jtvmpm.settings import Settings
+from bids_jtvmpm.space.volume import Grid, foreground
 
 SHAPE = (20, 60, 60)
 Z, Y, X = np.indices(SHAPE) - np.reshape(SHAPE, (3, 1, 1, 1)) / 2
@@ -98,6 +101,19 @@ def test_without_true_air_the_channels_are_unknown_and_sigma_holds(stack, words)
     assert noise.sigma == pytest.approx(7, rel=0.1)
 
 
+def test_anatomy_does_not_raise_the_sigma_of_a_masked_single_echo():
+    texture = np.random.default_rng(1).normal(1, 0.05, SHAPE) ** (X > -8)
+    (noise,), _ = estimate(scan(1, snr=100, tissue=texture) * (RADIUS < 25))
+    assert (noise.sigma, noise.source) == (pytest.approx(7, rel=0.25), "the flattest tissue")
+
+
+def test_an_image_interpolated_to_twice_its_matrix_keeps_its_sigma():
+    coarse = scan(1, tissue=1 + 0 * X)
+    fine = ndimage.zoom(coarse, (1, 1, 2, 2), order=5, grid_mode=True, mode="reflect")
+    grid = Grid(fine.shape[1:], np.diag([4, 1, 1, 1]))
+    assert estimate_noise([survey(fine, grid)])[0].sigma == pytest.approx(7, rel=0.25)
+
+
 def test_series_share_their_channels_unless_they_plainly_differ():
     first, masked = scan(channels=8), scan(channels=8, snr=14, seed=1) * (RADIUS < 21)
     found, _ = estimate(first, masked)
@@ -110,8 +126,7 @@ def test_given_values_replace_the_estimates():
     (noise,), _ = estimate(scan(channels=8), sigmas=[7.5], channels=5)
     assert (noise.sigma, noise.source, noise.channels.count) == (7.5, "--sigma", 5)
     assert np.all(noise.field.data == 7.5)
-    # With a σ that is far off, the measured L would give a wrong floor.
-    assert estimate(scan(channels=8), sigmas=[14])[0][0].channels.count is None
+    assert noise.shown_channels == pytest.approx(8 * (7 / 7.5) ** 2, rel=0.05)
 
 
 @pytest.mark.parametrize("shape", [(3, 4, 4, 4), (1, 1, 1, 1), (6, 1, 1, 200), (2, 9, 9, 9)])
@@ -134,3 +149,37 @@ def test_real_scans(data):
     assert [off.sigma, on.sigma] == pytest.approx([19, 19], rel=0.11)
     (field_map,) = real((data / "hmri-calibration").rglob("*magnitude?.nii.gz"))
     assert field_map.channels.count > 25
+
+
+def box_of_tissue(image, spacing):
+    """Return the slices of a box that is a sixth of the image across, and holds only tissue."""
+    sides = np.rint((spacing * image.shape).max() / 6 / spacing).astype(int).clip(4, image.shape)
+    tissue = foreground(ndimage.uniform_filter(np.float32(image), 3), 0.25)
+    share = ndimage.uniform_filter(np.float32(tissue), sides, mode="constant")
+    centres = np.argwhere(share > 0.98 * share.max())
+    first = (centres[len(centres) // 2] - sides // 2).clip(0)
+    return tuple(map(slice, first, first + sides))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "chen-megre",
+        "rat-megre",
+        "ukat-megre",
+        "megre-crop",
+        "sct-mts",
+        "rocket-vfa",
+        "qmrlab-mts",
+        "qmrlab-vfa",
+    ],
+)
+def test_a_crop_to_tissue_alone_keeps_sigma_and_has_no_air(data, name):
+    images = read_acquisition(discover(data / name, Settings(b1="none"))[0], 1)
+    echoes, grid = images.echoes[0], images.headers[0].grid
+    box = box_of_tissue(echoes[0], grid.spacing)
+    part = echoes[:, *box]
+    (whole,) = estimate_noise([survey(echoes, grid)])
+    (crop,) = estimate_noise([survey(part, Grid(part.shape[1:], grid.affine))])
+    assert crop.sigma == pytest.approx(np.median(whole.field.extended_to(grid)[box]), rel=0.5)
+    assert (crop.channels.count, crop.air_in_view) == (None, False)

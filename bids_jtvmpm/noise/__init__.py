@@ -1,0 +1,1 @@
+"""The noise of each series: its σ, its floor, and what is air."""

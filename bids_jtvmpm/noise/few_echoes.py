@@ -1,0 +1,84 @@
+"""σ and L of a series with one or two echoes, where anatomy and noise are hard to tell apart.
+
+Spatial differences measure σ only if noise dominates them. Otherwise σ comes from the air, and
+without air from the flattest tissue, so that anatomy cannot raise it.
+"""
+
+import numpy as np
+
+from .floor import NO_AIR, ONLY_TISSUE, Channels
+from .outline import air_in_view
+from .sigma import LEAST_SIGMA, Estimate, patch_sigmas
+from .survey import Survey
+
+_EVEN = 1.6  # 85th over 15th percentile of the patches' σ, where noise alone gives 1.35 to 1.5
+_MIN_PATCHES = 20  # to judge that by
+_FLATTEST_PERCENTILE, _FLATTEST_OF_NOISE = 5, 0.8  # at that percentile, noise alone gives 0.8 σ
+_CALMER = 0.9  # magnitudes vary 0.7 times as much in air as in tissue, and dark tissue as much
+_FILTERED = 2.5  # no filter lowers the differences in tissue further below the σ of the air
+_ONE_CHANNEL = 1.8  # filters and interpolation raise the moments of one channel up to this
+_ABOVE_AIR = 1.25  # σ in the tissue over that in air, beyond which the two plainly differ
+# In real crops of a neck, anatomy and ghosts gave differences of up to 5.5 % of the signal even in
+# the flattest tissue, while the noise had 0.8 %.
+_TEXTURE, _HIDDEN_NOISE = 0.06, 0.008
+
+ASSUMED = "the signal level, since anatomy hides it"
+
+
+def _flattest_sigma(survey: Survey) -> float:
+    """Return σ by the spatial differences of the flattest tissue, in the unit of the images."""
+    if not survey.tissue.any():
+        return LEAST_SIGMA * survey.level
+    lowest = np.sqrt(np.percentile(survey.variance[survey.tissue], _FLATTEST_PERCENTILE))
+    return max(float(lowest) / _FLATTEST_OF_NOISE, LEAST_SIGMA) * survey.level
+
+
+def _shows_noise(survey: Survey, smooth: np.ndarray, channels: float | None) -> bool:
+    """Tell whether spatial differences are as even as noise makes them, and anatomy does not."""
+    sigmas, weight = patch_sigmas(survey, channels)
+    ratios = (sigmas / smooth)[survey.bright & (weight > 0)]
+    if len(ratios) < _MIN_PATCHES:
+        return False
+    low, high = np.percentile(ratios, [15, 85])
+    return bool(high < _EVEN * low)
+
+
+def _without_air(survey: Survey, reference: Survey) -> tuple[float, str]:
+    """Return one σ for a series whose spatial differences hold anatomy, and its source."""
+    sigma = _flattest_sigma(survey)
+    # A crop may hold no flat tissue at all. Too low a σ only leaves some noise in the maps.
+    is_crop = not air_in_view(survey.powers, survey.depth, floor_known=False)
+    assumed = _HIDDEN_NOISE * reference.signal
+    if is_crop and assumed < sigma < _TEXTURE * survey.signal:
+        return assumed, ASSUMED
+    return sigma, "the flattest tissue"
+
+
+def _from_air(survey: Survey) -> tuple[float, Channels]:
+    """Return the σ and L that the moments of the air give, or 0 and why they cannot be had."""
+    air = (survey.air_power > 0) & (survey.variance > 0)
+    if not air.any():
+        return 0.0, Channels(None, NO_AIR)
+    count = survey.moment_channels if survey.moment_channels > _ONE_CHANNEL else 1.0
+    sigma = float(np.sqrt(np.median(survey.air_power[air]) / (2 * count))) * survey.level
+    differences = np.sqrt(np.median(survey.variance[air])) * survey.level
+    if max(differences / _CALMER, sigma / _FILTERED) > _flattest_sigma(survey):
+        return 0.0, Channels(None, ONLY_TISSUE)
+    return sigma, Channels(count, "air")
+
+
+def estimate_from_few_echoes(
+    survey: Survey, reference: Survey, sigmas: np.ndarray, guess: float | None
+) -> Estimate:
+    """Return σ and L. ``sigmas`` is the map that spatial differences give if L is ``guess``."""
+    in_air, channels = _from_air(survey)
+    above_air = _shows_noise(survey, sigmas, guess) and (
+        np.percentile(sigmas[survey.bright], 90) > _ABOVE_AIR * in_air
+    )
+    if above_air:
+        if channels.count:  # fewer channels give the same floor with this σ
+            share = min(in_air / survey.typical(sigmas), 1) ** 2
+            channels = Channels(max(share * channels.count, 1), channels.source)
+        return Estimate(sigmas, "spatial differences", channels)
+    sigma, source = (in_air, "air") if channels.count else _without_air(survey, reference)
+    return Estimate(np.full_like(sigmas, sigma), source, channels)

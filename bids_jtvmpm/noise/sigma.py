@@ -1,0 +1,122 @@
+"""Turn the variance of each patch into a smooth map of σ, the noise along the signal."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .floor import Channels
+from .patches import Patches
+from .survey import Survey
+
+LEAST_SIGMA = 1e-4  # of the tissue level, so that noise-free data still give a finite fit
+_LEAST_WEIGHT = 0.15  # of a patch that is far enough above the floor to show its σ
+_AIR_WEIGHT = 0.05
+# FWHM in patches: of the shape that the series share, from echoes and from spatial differences,
+# and of each series' own departure from it.
+_SHARED_FWHM, _SPATIAL_FWHM, _OWN_FWHM = 1.3, 4.0, 9.0
+_MAX_DEPARTURE = 0.7  # in log σ, so that a wild patch cannot drag its series' map
+
+
+class Estimate(NamedTuple):
+    """A series' σ per patch, in the unit of its images; where that comes from; and its L."""
+
+    sigmas: np.ndarray
+    source: str
+    channels: Channels
+
+
+def patch_sigmas(survey: Survey, channels: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return each patch's σ in the unit of the images, and a weight that is 0 outside the tissue.
+
+    Near the floor, a magnitude x varies by only σ²·(1 − κσ²/x²), with κ = L·(2 − L/L_moments).
+    The weight falls as the solution of that equation becomes uncertain.
+    """
+    count = channels or 1
+    kappa = count * (2 - min(count / survey.moment_channels, 1))
+    weight = np.maximum(1 - 4 * kappa * survey.inverse_power * survey.variance, 0)
+    variance = 2 * survey.variance / (1 + np.sqrt(weight))
+    around = survey.patches.median(np.where(survey.tissue, weight, 1))
+    weight *= survey.tissue
+    certain = np.minimum(around, weight) > min(_LEAST_WEIGHT, weight.max() / 2)
+    if certain.any():
+        weight *= certain
+    return np.sqrt(variance).clip(LEAST_SIGMA) * survey.level, weight
+
+
+def _with_air(survey: Survey, channels: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """As ``patch_sigmas``, and in air the σ that gives its floor, so that the fit knows it."""
+    sigmas, weight = patch_sigmas(survey, channels)
+    air = (survey.air_power > 0) & (weight == 0)
+    sigmas[air] = np.sqrt(survey.air_power[air] / (2 * (channels or 1))) * survey.level
+    weight[air] = _AIR_WEIGHT
+    return sigmas, weight
+
+
+def _smooth(patches: Patches, values: np.ndarray, weights: np.ndarray, fwhm: float) -> np.ndarray:
+    """Return a weighted local mean of one value per patch, continued to where there is none."""
+    total, share = (
+        ndimage.gaussian_filter(patches.volume(part).data, fwhm / 2.355, mode="nearest")
+        for part in (values * weights, weights)
+    )
+    known = share > 0.02 * share.max()
+    mean = patches.volume(np.divide(total, share, np.zeros_like(total), where=known))
+    return mean.filled(known).data.ravel()
+
+
+def _offsets(logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return by how much each row of (series, patches) lies above the best measured one."""
+    best = int(weights.sum(1).argmax())
+    shared = (weights > _AIR_WEIGHT) & (weights[best] > _AIR_WEIGHT)
+    return np.array(
+        [
+            np.median((own - logs[best])[where]) if where.any() else 0
+            for own, where in zip(logs, shared, strict=True)
+        ]
+    )
+
+
+def _pooled_maps(survey: Survey, sigmas: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """Smooth the (series, patches) σ of series on one grid, which share the map's fine shape."""
+    patches, logs, total = survey.patches, np.log(sigmas), weights.sum(0)
+    offsets = _offsets(logs, weights)
+    pooled = (weights * (logs - offsets[:, None])).sum(0) / np.maximum(total, 1e-9)
+    # Misfit that slips through raises single patches, which the median takes out.
+    filled = patches.volume(pooled).filled(patches.volume(total > 0).data).data
+    fwhm = _SHARED_FWHM if survey.multi_echo else _SPATIAL_FWHM
+    shape = _smooth(patches, patches.median(filled), total, fwhm)
+    maps = []
+    for own, offset, weight in zip(logs, offsets, weights, strict=True):
+        departure = (own - pooled - offset).clip(-_MAX_DEPARTURE, _MAX_DEPARTURE)
+        maps.append(np.exp(shape + offset + _smooth(patches, departure, weight, _OWN_FWHM)))
+    return maps
+
+
+def sigma_maps(
+    surveys: Sequence[Survey], counts: Sequence[float | None], with_air: Sequence[bool]
+) -> list[np.ndarray]:
+    """Return each series' σ per patch, in the unit of its images, given its L in ``counts``.
+
+    Where ``with_air`` is set, the map also follows the floor in air. Elsewhere it continues
+    outwards from the tissue.
+    """
+    measured = [
+        _with_air(survey, own) if air else patch_sigmas(survey, own)
+        for survey, own, air in zip(surveys, counts, with_air, strict=True)
+    ]
+    maps: dict[int, np.ndarray] = {}
+    for k, (survey, (sigmas, weight)) in enumerate(zip(surveys, measured, strict=True)):
+        if not weight.any():
+            maps[k] = np.full_like(sigmas, survey.typical(sigmas))
+        elif k not in maps:
+            alike = [
+                j
+                for j, other in enumerate(surveys)
+                if other.patches.grid.matches(survey.patches.grid)
+                and other.multi_echo == survey.multi_echo
+                and measured[j][1].any()
+            ]
+            stacked = np.stack([measured[j] for j in alike], 1)
+            maps |= dict(zip(alike, _pooled_maps(survey, *stacked), strict=True))
+    return [maps[k] for k in range(len(surveys))]

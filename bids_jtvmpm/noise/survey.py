@@ -1,0 +1,144 @@
+"""Measure a series once, for all that the noise model needs to know of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..space.volume import Grid, Volume
+from .air import MAX_ECHOES, UNMASKED, Air, Powers, air_by_echoes, air_by_patches, sample_powers
+from .components import MIN_ECHOES, variance_across_echoes
+from .differences import variance_across_voxels
+from .outline import depth_below_skin, skin_power
+from .patches import Patches
+
+_MIN_VOXELS, _VOXELS_PER_ECHO = 30, 4  # that a patch needs for its variance
+_BRIGHT = 0.5  # of the tissue level
+_SOLID = 0.9  # the share of a patch's voxels that makes it all tissue
+_EVEN_AIR = 1.5  # typical over least power; with more, the air holds ghosts
+_DARK = 4.0  # times the power of the darkest voxels
+# The logarithm of early over late power in air: its median over neighbours, and in one patch.
+_STEADY_AROUND, _STEADY_PATCH = 0.03, 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """One series, with magnitudes in units of its tissue ``level``.
+
+    Attributes
+    ----------
+    signal : the median of the first echo, in the unit of the images.
+    patches : the tiling, which has one value of each of the next five arrays per patch.
+    variance : of the magnitudes by thermal noise, or 0 where it is not known.
+    inverse_power : the mean of 1/x², which tells how near the patch's tissue is to the floor.
+    tissue : whether the variance is that of tissue.
+    bright : whether it is also among the patches that the series' σ is quoted for.
+    air_power : the mean of x² if the patch looks like air, and else 0.
+    powers : a sample of the voxels.
+    depth : their distance below the skin, in mm.
+    darkest : the darkest part of the series. It is air, if any is in view.
+    multi_echo : whether the variance comes from the echoes. If not, anatomy may have raised it.
+    """
+
+    level: float
+    signal: float
+    patches: Patches
+    variance: np.ndarray
+    inverse_power: np.ndarray
+    tissue: np.ndarray
+    bright: np.ndarray
+    air_power: np.ndarray
+    powers: Powers
+    depth: Volume
+    darkest: Air | None
+    multi_echo: bool
+
+    @property
+    def moment_channels(self) -> float:
+        """The L that the moments of the darkest part give, and at least 1."""
+        return max(self.darkest.moment_channels, 1) if self.darkest else 1.0
+
+    def typical(self, values: np.ndarray) -> float:
+        """Return the median over the bright tissue of one value per patch."""
+        return float(np.median(values[self.bright] if self.bright.any() else values))
+
+    def air_is_even(self) -> bool:
+        """Tell whether most of the air is about as dark as its darkest part."""
+        air = self.air_power[self.air_power > 0]
+        return bool(self.darkest and air.size and np.median(air) < _EVEN_AIR * self.darkest.power)
+
+
+def _tissue_level(first_echo: np.ndarray) -> float:
+    """Return about the median, weighted by power so that a high floor counts for little."""
+    values = np.sort(first_echo.ravel()[:: first_echo.size // 100_000 + 1].astype(float))
+    weights = np.cumsum(np.minimum(values, np.percentile(values, 99)) ** 2)
+    return float(values[np.searchsorted(weights, 0.4 * weights[-1])] or first_echo.max())
+
+
+def _steady_power(patches: Patches, magnitudes: np.ndarray) -> np.ndarray:
+    """Return the mean square of (E, patches, voxels) where the echoes do not decay, and else 0."""
+    powers = np.einsum("epv,epv->ep", magnitudes, magnitudes).astype(float) / patches.voxels
+    half, tiny = len(powers) // 2, 1e-30
+    decay = np.log((powers[:half].sum(0) + tiny) / (powers[-half:].sum(0) + tiny))
+    steady = (np.abs(patches.median(decay)) < _STEADY_AROUND) & (np.abs(decay) < _STEADY_PATCH)
+    unmasked = (magnitudes[0] > 0).mean(1) > UNMASKED
+    return np.where(steady & unmasked, powers.mean(0), 0)
+
+
+def _dark_power(magnitudes: np.ndarray, darkest: Air | None) -> np.ndarray:
+    """Return the mean square of (E, patches, voxels) near the darkest voxels' level, and else 0."""
+    powers = np.square(magnitudes[-1]).mean(1, dtype=float)
+    unmasked = (magnitudes[0] > 0).mean(1) > UNMASKED
+    return np.where(unmasked & (powers < (_DARK * darkest.power if darkest else 0)), powers, 0)
+
+
+def _tissue_voxels(magnitudes: np.ndarray, skin: float) -> np.ndarray:
+    """Return the (patches, voxels) flags of tissue, in the patches that have enough of it."""
+    early = magnitudes[: max(min(len(magnitudes) // 2, MAX_ECHOES), 1)]
+    tissue = (np.einsum("epv,epv->pv", early, early) > skin * len(early)) & (magnitudes > 0).all(0)
+    counts = tissue.sum(1)
+    if len(magnitudes) >= MIN_ECHOES:
+        needed = max(_MIN_VOXELS, _VOXELS_PER_ECHO * len(magnitudes))
+    else:  # differences across the skin would count as noise
+        needed = int(_SOLID * tissue.shape[1])
+    return tissue & (counts >= min(needed, counts.max()))[:, None]
+
+
+def survey(echoes: np.ndarray, grid: Grid) -> Survey:
+    """Measure (E, Z, Y, X) echoes."""
+    patches = Patches.on(grid)
+    magnitudes = np.empty((len(echoes), patches.grid.size, patches.voxels), np.float32)
+    for own, echo in zip(magnitudes, echoes, strict=True):
+        np.fmax(patches.cut(echo), 0, out=own)
+    level = _tissue_level(magnitudes[0]) or float(np.nanmax(echoes[0]))
+    magnitudes /= np.float32(level)
+
+    powers = sample_powers(echoes, grid, level)
+    multi_echo = len(echoes) >= MIN_ECHOES and patches.voxels > 2 * len(echoes)
+    darkest = air_by_echoes(powers) if multi_echo else air_by_patches(magnitudes)
+    skin = skin_power(darkest)
+    tissue_voxels = _tissue_voxels(magnitudes, skin)
+    if multi_echo:
+        variance = variance_across_echoes(magnitudes, tissue_voxels)
+        air_power = _steady_power(patches, magnitudes)
+    else:
+        threshold = skin**0.5 * level
+        variance = variance_across_voxels(echoes, grid.spacing, patches, threshold) / level**2
+        air_power = _dark_power(magnitudes, darkest)
+
+    power = np.einsum("epv,epv->pv", magnitudes, magnitudes) / len(echoes)
+    inverse = np.divide(1, power, np.zeros_like(power), where=tissue_voxels)
+    tissue, brightness = tissue_voxels.any(1) & (variance > 0), magnitudes[0].mean(1)
+    return Survey(
+        level=level,
+        signal=float(np.median(brightness)) * level,
+        patches=patches,
+        variance=variance,
+        inverse_power=inverse.sum(1) / tissue_voxels.sum(1).clip(1),
+        tissue=tissue,
+        bright=tissue & (brightness >= min(_BRIGHT, brightness.max(initial=0, where=tissue))),
+        air_power=air_power,
+        powers=powers,
+        depth=depth_below_skin(powers, skin),
+        darkest=darkest,
+        multi_echo=multi_echo,
+    )
