@@ -81,7 +81,7 @@ def air_by_echoes(
     choosing dark voxels by the first does not lower the power that is measured in the second.
 
     Only voxels in the mask ``where`` count. Powers are first divided by ``pattern``, (Z, Y, X),
-    which is how the floor is expected to vary.
+    which is how the floor is expected to vary, and the result is of those ratios.
     """
     indices = np.flatnonzero(powers.measured & where)
     scale = np.ones(len(indices)) if pattern is None else pattern.take(indices)
@@ -89,6 +89,8 @@ def air_by_echoes(
     order = np.argsort(early)
     indices, early = indices[order], early[order]
     late = powers.late.reshape(len(powers.late), -1).take(indices, 1) / scale[order]
+    # Within the air, the early power of the next voxel climbs through the noise, while the mean
+    # late power stays at the floor. The two cross near the middle of the air.
     running_mean = np.cumsum(late.mean(0)) / np.arange(1, len(indices) + 1)
     count = 1 + np.flatnonzero(early <= running_mean).max(initial=-1)
     if count < _MIN_VOXELS:

@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from .sigma import Estimate, sigma_maps
 from .survey import Survey
 
 _ROUNDS = 2  # σ depends a little on L, and L on σ
-_ALIKE = 1.4  # the factor between the moments of series that were reconstructed alike
+_ALIKE = 1.4  # the factor between the floors, or moments, of series that were reconstructed alike
+# Twice the true floor would bias the maps as much as no correction, and ours may be a fifth off.
+_CONTRADICTED = 1.5  # times the measured L
+_ABOVE_DARKEST = 1.2  # times the power of the darkest tissue, which allows for the error of σ
 _ROUNDS_TO_ONE = 1.15  # channels
 _FAR_BELOW_ONE = 0.7  # channels; even Rice's floor would then be too high
 
@@ -31,7 +34,8 @@ class Noise:
     field : a coarse map of σ, in the series' own world.
     source : where σ comes from.
     channels : the L that the fit takes, which makes 2Lσ² the floor.
-    shown_channels : the L that the images show, or at most allow, whatever the user gave.
+    measured_channels : the L that the images show, whatever the user gave, or None.
+    most_channels : the highest L that the images do not plainly contradict.
     air : the darkest air or bone, if this series shows its floor.
     air_is_even : whether the rest of the air is about as dark, and so holds no ghosts.
     air_in_view : whether any part of the image holds no tissue, be it masked or not.
@@ -41,7 +45,8 @@ class Noise:
     field: Volume
     source: str
     channels: Channels
-    shown_channels: float
+    measured_channels: float | None
+    most_channels: float
     air: Air | None
     air_is_even: bool
     air_in_view: bool
@@ -54,63 +59,85 @@ def _rounded(count: float) -> float:
 def _own_estimates(surveys: Sequence[Survey], guesses: Sequence[float | None]) -> list[Estimate]:
     """Return each series' σ and its own L, given a first guess of L."""
     maps = sigma_maps(surveys, guesses, with_air=[False] * len(surveys))
-    return [
-        Estimate(sigmas, "components across echoes", channels_by_echoes(survey, sigmas))
-        if survey.multi_echo
-        else estimate_from_few_echoes(survey, surveys[0], sigmas, guess)
-        for survey, sigmas, guess in zip(surveys, maps, guesses, strict=True)
-    ]
+    estimates: list[Estimate] = []
+    for survey, sigmas, guess in zip(surveys, maps, guesses, strict=True):
+        if survey.multi_echo:
+            channels = channels_by_echoes(survey, surveys[0], sigmas)
+            estimates.append(Estimate(sigmas, "components across echoes", channels))
+        else:
+            reference_sigma = surveys[0].typical(estimates[0].sigmas) if estimates else None
+            estimates.append(estimate_from_few_echoes(survey, sigmas, guess, reference_sigma))
+    return estimates
 
 
-def _shared_channels(surveys: Sequence[Survey], found: Sequence[Channels]) -> list[Channels]:
-    """Return one L for all series that were reconstructed alike.
+def _shared_channels(surveys: Sequence[Survey], estimates: Sequence[Estimate]) -> list[Channels]:
+    """Return one L for the series that were reconstructed alike, and whose σ was found alike.
 
     The lower median leaves out a series whose ghosts raise its floor. A series that does not show
     its floor takes that of the reference, which comes first.
     """
-    if found[0].count is None:  # the others may take CSF for air, since it is dark in T1w
-        return [found[0]] * len(found)
+    reference = estimates[0].channels
+    if reference.count is None:  # the others may take CSF for air, since it is dark in T1w
+        return [reference] * len(surveys)
+
+    def among_peers(k: int) -> float:
+        own = estimates[k]
+        return statistics.median_low(
+            other.channels.count
+            for survey, other in zip(surveys, estimates, strict=True)
+            if other.channels.count
+            and other.source == own.source
+            and 1 / _ALIKE < survey.moment_channels / surveys[k].moment_channels < _ALIKE
+            and other.channels.at_skin < _ALIKE * own.channels.at_skin
+        )
+
+    first_count = among_peers(0)
     shared = []
-    for k, own in enumerate(found):
-        like = k if own.count else 0
-        counts = [
-            other.count
-            for survey, other in zip(surveys, found, strict=True)
-            if other.count
-            and 1 / _ALIKE < survey.moment_channels / surveys[like].moment_channels < _ALIKE
-        ]
-        shared.append(Channels(_rounded(statistics.median_low(counts)), found[like].source))
+    for k, (survey, own) in enumerate(zip(surveys, estimates, strict=True)):
+        if own.channels.count:
+            shared.append(Channels(_rounded(among_peers(k)), own.channels.source))
+            continue
+        ratio = surveys[0].typical(estimates[0].sigmas) / survey.typical(own.sigmas)
+        count = first_count if _ALIKE * ratio**2 > 1 else first_count * ratio**2
+        shared.append(Channels(_rounded(count), reference.source))
     return shared
 
 
-def _noise(
-    survey: Survey,
-    own: Estimate,
-    measured: Channels,
-    sigmas: np.ndarray,
-    given_sigma: float | None,
-    given_channels: float | None,
-) -> Noise:
-    """Return a series' model. ``sigmas`` is its final map, and ``measured`` its shared L."""
-    sigma, source, channels = survey.typical(sigmas), own.source, measured
-    shown = measured.count or floor_bound(survey) / (2 * sigma**2)
-    if given_sigma is not None:  # the floor stays what it is, so L makes up for another σ
-        shown *= (sigma / given_sigma) ** 2
-        if measured.count and shown < _FAR_BELOW_ONE:
-            channels = Channels(None, f"--sigma is far above the {sigma:.3g} that the images show")
-        elif measured.count:
-            channels = Channels(_rounded(shown), measured.source)
-        sigma, source, sigmas = given_sigma, "--sigma", np.full_like(sigmas, given_sigma)
-    air = survey.darkest if measured.count and own.channels.count else None
+def _measured_noise(survey: Survey, own: Estimate, channels: Channels, sigmas: np.ndarray) -> Noise:
+    """Return a series' model from its final map ``sigmas``, and its shared ``channels``."""
+    if channels.count:
+        most = _CONTRADICTED * channels.count
+    else:
+        most = _ABOVE_DARKEST * floor_bound(survey) / (2 * survey.typical(own.sigmas) ** 2)
+    air = survey.darkest if channels.count and own.channels.count else None
     return Noise(
-        sigma,
-        survey.patches.volume(sigmas.astype(np.float32)),
-        source,
-        Channels(given_channels, "--channels") if given_channels else channels,
-        _rounded(shown),
-        air and air.scaled(survey.level),
-        survey.air_is_even(),
-        air_in_view(survey.powers, survey.depth, floor_known=measured.count is not None),
+        sigma=survey.typical(sigmas),
+        field=survey.patches.volume(sigmas.astype(np.float32)),
+        source=own.source,
+        channels=channels,
+        measured_channels=channels.count,
+        most_channels=most,
+        air=air and air.scaled(survey.level),
+        air_is_even=survey.air_is_even(),
+        air_in_view=air_in_view(survey.powers, survey.depth, channels.count is not None),
+    )
+
+
+def _with_sigma(noise: Noise, sigma: float) -> Noise:
+    """Return the model with the user's σ. The floor stays what it is, so L makes up for it."""
+    factor, channels = (noise.sigma / sigma) ** 2, noise.channels
+    if channels.count and factor * channels.count < _FAR_BELOW_ONE:
+        channels = Channels(None, f"--sigma is far above the {noise.sigma:.3g} of the images")
+    elif channels.count:
+        channels = Channels(_rounded(factor * channels.count), channels.source)
+    return replace(
+        noise,
+        sigma=sigma,
+        field=noise.field.with_data(np.full_like(noise.field.data, sigma)),
+        source="--sigma",
+        channels=channels,
+        measured_channels=channels.count,
+        most_channels=factor * noise.most_channels,
     )
 
 
@@ -119,21 +146,25 @@ def estimate_noise(
 ) -> list[Noise]:
     """Return the noise of the series of one acquisition, the reference first.
 
-    ``sigmas``, for all or for each, and ``channels`` are the user's, and replace our estimates.
+    σ in the tissue and L are estimated in turn. The maps of σ are then continued into the air.
+    Last, the user's ``sigmas``, for all or for each, and ``channels`` replace our estimates.
     """
     counts: list[float | None] = [None] * len(surveys)
     for _ in range(_ROUNDS):
         estimates = _own_estimates(surveys, counts)
-        measured = _shared_channels(surveys, [estimate.channels for estimate in estimates])
-        counts = [one.count for one in measured]
+        shared = _shared_channels(surveys, estimates)
+        counts = [one.count for one in shared]
     with_air = [
         survey.multi_echo and bool(count and estimate.channels.count)
         for survey, count, estimate in zip(surveys, counts, estimates, strict=True)
     ]
     maps = sigma_maps(surveys, [channels or count for count in counts], with_air)
-    given = np.broadcast_to(np.array(sigmas or None), len(surveys)).tolist()
-    noises = []
-    for k, (survey, own) in enumerate(zip(surveys, estimates, strict=True)):
-        final = maps[k] if survey.multi_echo else own.sigmas
-        noises.append(_noise(survey, own, measured[k], final, given[k], channels))
+    noises = [
+        _measured_noise(survey, own, common, final if survey.multi_echo else own.sigmas)
+        for survey, own, common, final in zip(surveys, estimates, shared, maps, strict=True)
+    ]
+    if sigmas:
+        noises = list(map(_with_sigma, noises, np.broadcast_to(sigmas, len(noises)).tolist()))
+    if channels:
+        noises = [replace(noise, channels=Channels(channels, "--channels")) for noise in noises]
     return noises

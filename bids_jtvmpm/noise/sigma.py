@@ -30,8 +30,9 @@ class Estimate(NamedTuple):
 def patch_sigmas(survey: Survey, channels: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Return each patch's σ in the unit of the images, and a weight that is 0 outside the tissue.
 
-    Near the floor, a magnitude x varies by only σ²·(1 − κσ²/x²), with κ = L·(2 − L/L_moments).
-    The weight falls as the solution of that equation becomes uncertain.
+    The square of a magnitude x has the variance 4σ²·(x² − floor) + floor²/L_moments. With a floor
+    of 2Lσ², x itself thus varies by σ²·(1 − κσ²/x²), where κ = L·(2 − L/L_moments). That is a
+    quadratic in σ². The weight is its discriminant, which falls to 0 as the tissue nears the floor.
     """
     count = channels or 1
     kappa = count * (2 - min(count / survey.moment_channels, 1))

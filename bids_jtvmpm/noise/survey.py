@@ -15,6 +15,8 @@ _MIN_VOXELS, _VOXELS_PER_ECHO = 30, 4  # that a patch needs for its variance
 _BRIGHT = 0.5  # of the tissue level
 _SOLID = 0.9  # the share of a patch's voxels that makes it all tissue
 _EVEN_AIR = 1.5  # typical over least power; with more, the air holds ghosts
+_BESIDE_TISSUE = 0.4  # of the power of a patch's brighter voxels
+_HIGH_AIR = 2.0  # times the skin's threshold; GRAPPA lifts some air above that, but it stays steady
 _DARK = 4.0  # times the power of the darkest voxels
 # The logarithm of early over late power in air: its median over neighbours, and in one patch.
 _STEADY_AROUND, _STEADY_PATCH = 0.03, 0.2
@@ -94,7 +96,11 @@ def _dark_power(magnitudes: np.ndarray, darkest: Air | None) -> np.ndarray:
 def _tissue_voxels(magnitudes: np.ndarray, skin: float) -> np.ndarray:
     """Return the (patches, voxels) flags of tissue, in the patches that have enough of it."""
     early = magnitudes[: max(min(len(magnitudes) // 2, MAX_ECHOES), 1)]
-    tissue = (np.einsum("epv,epv->pv", early, early) > skin * len(early)) & (magnitudes > 0).all(0)
+    power = np.einsum("epv,epv->pv", early, early) / len(early)
+    upper = np.sort(power, axis=1)[:, [3 * power.shape[1] // 4]]
+    # In dim tissue the threshold gives way, since cutting into the noise would lower its variance.
+    tissue = (power > np.minimum(skin, _BESIDE_TISSUE * upper)) & (upper > skin)
+    tissue &= (magnitudes > 0).all(0)
     counts = tissue.sum(1)
     if len(magnitudes) >= MIN_ECHOES:
         needed = max(_MIN_VOXELS, _VOXELS_PER_ECHO * len(magnitudes))
@@ -113,17 +119,21 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
     magnitudes /= np.float32(level)
 
     powers = sample_powers(echoes, grid, level)
+    # The principal components need far more voxels than echoes.
     multi_echo = len(echoes) >= MIN_ECHOES and patches.voxels > 2 * len(echoes)
     darkest = air_by_echoes(powers) if multi_echo else air_by_patches(magnitudes)
     skin = skin_power(darkest)
+    depth = depth_below_skin(powers, skin)
     tissue_voxels = _tissue_voxels(magnitudes, skin)
     if multi_echo:
         variance = variance_across_echoes(magnitudes, tissue_voxels)
         air_power = _steady_power(patches, magnitudes)
+        variance[(air_power > 0) & (air_power < _HIGH_AIR * skin)] = 0
     else:
         threshold = skin**0.5 * level
         variance = variance_across_voxels(echoes, grid.spacing, patches, threshold) / level**2
-        air_power = _dark_power(magnitudes, darkest)
+        outside = depth.extended_to(patches.grid).ravel() < 0  # CSF is dark too, but within
+        air_power = _dark_power(magnitudes, darkest) * outside
 
     power = np.einsum("epv,epv->pv", magnitudes, magnitudes) / len(echoes)
     inverse = np.divide(1, power, np.zeros_like(power), where=tissue_voxels)
@@ -138,7 +148,7 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
         bright=tissue & (brightness >= min(_BRIGHT, brightness.max(initial=0, where=tissue))),
         air_power=air_power,
         powers=powers,
-        depth=depth_below_skin(powers, skin),
+        depth=depth,
         darkest=darkest,
         multi_echo=multi_echo,
     )

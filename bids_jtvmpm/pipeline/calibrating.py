@@ -17,8 +17,6 @@ from ..space.registration import SKIPPED, Alignment, Target, register
 from ..space.volume import Grid, Volume
 
 _GLANCE = 128  # voxels across
-# Twice the true floor would bias the maps as much as no correction, and ours may be a fifth off.
-_CONTRADICTED = 1.5  # times the L that the images show
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +51,13 @@ def _without_floor(image: Volume, noise: Noise) -> Volume:
 def _check_channels(plan: Acquisition, noises: list[Noise], given: float | None) -> None:
     """Refuse a ``--channels`` whose floor lies plainly above what the images show."""
     for series, noise in zip(plan.series, noises, strict=True):
-        if given and given > _CONTRADICTED * noise.shown_channels:
-            fitting = f"{noise.shown_channels:g}"
-            remedy = (
-                f"Drop the option, or give --channels {fitting}, which fits the noise in air."
-                if noise.air
-                else f"Drop the option, or give a value below {fitting}."
-            )
+        if given and given > max(noise.most_channels, 1):
+            remedy = f"Drop the option: the darkest voxels allow {noise.most_channels:.3g} at most."
+            if fitting := noise.measured_channels:
+                remedy = f"Drop the option, or give --channels {fitting:g}, which fits the images."
             raise InputError(
-                f"{series.images[0]}: --channels {given:g} means a noise floor that lies above "
-                "the darkest voxels, and would inflate R2* and MTsat. The effective number of "
+                f"{series.images[0]}: --channels {given:g} means a noise floor above the one that "
+                "the images show, which would inflate R2* and MTsat. The effective number of "
                 f"channels is often far below the number of the coil's elements. {remedy}"
             )
 

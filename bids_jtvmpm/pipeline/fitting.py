@@ -29,7 +29,7 @@ def _likelihood(plan: Acquisition, series: list[Series], settings: Settings) -> 
         raise InputError(
             f"{plan.series[0].images[0]}: --likelihood chi needs the effective number of channels, "
             "and the images do not show their noise floor. Drop the option, or give --channels "
-            "the value that is reported for a scan of the same protocol with air in view."
+            "the value that is reported for a multi-echo scan with the same coil and acceleration."
         )
     if settings.likelihood != "auto":
         return settings.likelihood

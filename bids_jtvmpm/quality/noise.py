@@ -16,6 +16,7 @@ from ..solver.problem import Series
 from .samples import true_signals, with_floor
 
 _GAIN = 1.06  # estimates of one σ differ by up to 3 %
+_CHANNELS = 1.4  # between the L of two series
 _SHAPE = 1.35  # between the highest and lowest ratio of two σ maps
 _FLOOR_NOTE, _FLOOR_WARNING = 1.0, 3.0  # percent
 _TITLES = {"R1": "R1", "R2star": "R2*", "MTsat": "MTsat"}
@@ -56,8 +57,8 @@ def _unknown_floor(results: Results) -> Iterator[Finding]:
             "channels_unknown",
             text,
             "The sidecars say sum of squares, whose floor can lower R2* and MTsat by a tenth.",
-            "Use images whose air is not masked or cropped away. Or give --channels the effective "
-            "number that is reported for such a scan of the same protocol.",
+            "Use images whose air is as it was reconstructed, and no --sigma. Or give --channels "
+            "the value that is reported for a multi-echo scan of the same coil and acceleration.",
         )
     elif results.estimates.likelihood == "gauss":
         text += " That matters if the images are a sum of squares over coils."
@@ -88,8 +89,9 @@ def _floor(results: Results, metrics: Record) -> Iterator[Finding]:
 def _gain(own: Noise, reference: Noise, ratios: np.ndarray, exact: bool) -> float:
     """Return the factor between two series' noise that both air and tissue bear out."""
     airs = [one.air for one in (own, reference) if one.air]
-    witnesses = [float(np.median(ratios))] if exact else []
-    if len(airs) == 2 and (exact or (own.air_is_even and reference.air_is_even)):
+    by_air = len(airs) == 2 and (exact or (own.air_is_even and reference.air_is_even))
+    witnesses = [float(np.median(ratios))] if exact or by_air else []
+    if by_air:
         witnesses.append(float(np.sqrt(airs[0].power / airs[1].power)))
     if not witnesses or min(witnesses) < 1 < max(witnesses):
         return 1.0
@@ -111,11 +113,9 @@ def _unlike_series(results: Results) -> Iterator[Finding]:
             [1, shrink, calibration.grids[0].size / grid.size * shrink**2]
         ) ** [1, 1, 0.5]
         gain, (low, high) = _gain(noise, reference, ratios, exact), np.percentile(ratios, [5, 95])
-        if noise.channels.count != reference.channels.count:
-            text = (
-                f"has {noise.channels.count:g} channel(s) and {first.label} "
-                f"{reference.channels.count:g}"
-            )
+        counts = noise.channels.count or 1, reference.channels.count or 1
+        if noise.source == reference.source and max(counts) > _CHANNELS * min(counts):
+            text = f"has {counts[0]:g} channel(s) and {first.label} {counts[1]:g}"
         elif not expected.min() / _GAIN < gain < expected.max() * _GAIN and gain != 1:
             text = (
                 f"has {gain:.2f} times the noise of {first.label}, and the sidecars give no reason"
@@ -143,7 +143,8 @@ def noise_findings(results: Results, metrics: Record) -> Iterator[Finding]:
     yield from _unlike_series(results)
     if any(noise.source == ASSUMED for noise in results.calibration.noise):
         text = (
-            "Anatomy hides the noise and no air is in view, so σ is assumed to be low. The maps "
+            "Anatomy hides the noise and no air is in view, so σ is assumed to be 0.8 % of the "
+            "signal. The maps "
             "may keep some noise, and their standard errors be too small. Give --sigma if you can."
         )
         yield Finding("note", "sigma_assumed", text)

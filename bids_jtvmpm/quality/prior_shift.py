@@ -15,7 +15,7 @@ from ..space.volume import Volume, transform_points
 _REGION_VOXELS = 48
 _MAX_REGIONS, _MIN_REGIONS = 10_000, 20
 _PERCENTILE = 99  # of the regions
-_CHANCE = 2.0  # standard errors of a region's mean
+_CHANCE = 4.0  # standard errors of a region's mean; in noisy scans a right prior moves maps too
 # Title, and the limit in percent. R2* has veins and iron, which any useful prior smooths.
 _LIMITS = {"R1": ("R1", 15), "R2star": ("R2*", 35), "MTsat": ("MTsat", 15), "MTR": ("MTR", 15)}
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from ..derivatives.provenance import ALGORITHMS
+from ..noise.few_echoes import ASSUMED
 from ..pipeline.results import Record
 from ..version import __version__
 
@@ -53,11 +54,8 @@ _RESAMPLING = {
 def _noise(qc: Record) -> Iterator[str]:
     fit, first = qc["Fit"], qc["Protocol"][0]
     source = first["SigmaSource"]
-    noise = (
-        "The noise level was given"
-        if source == "--sigma"
-        else f"Thermal noise was estimated from {source}"
-    )
+    not_estimated = {"--sigma": "The noise level was given", ASSUMED: "The noise level was assumed"}
+    noise = not_estimated.get(source, f"Thermal noise was estimated from {source}")
     counts = " and ".join(dict.fromkeys(f"{n:g}" for n in fit["Channels"].values() if n))
     law = {
         "gauss": ", and its floor was not corrected",

@@ -58,7 +58,7 @@ def _unregularised(results: Results, view: View) -> list[dict[str, np.ndarray]]:
             (1, 1, 1),
             method="nlls",
             likelihood=estimates.likelihood,
-            skip_air=True,
+            skip_air=results.calibration.noise[0].air_in_view,
             max_iterations=4,
         )
         b1, mt_b1 = (

@@ -17,10 +17,10 @@ TIMES = 0.0023 * np.arange(1, 9)
 ARRAY = 1 + 1.2 * np.exp(-DEPTH.clip(0) / 30)  # its sensitivity falls inwards
 
 
-def scan(coils=32, along=4.0, snr=18, skull=True, ghost=0.0, echoes=8, seed=0):
+def scan(coils=32, along=4.0, snr=18, skull=True, ghost=0.0, echoes=8, array=ARRAY, seed=0):
     """The first coil holds the signal, and has ``along`` times the variance of the others, of 1."""
     rng, tissue = np.random.default_rng(seed), HEAD & ~(SKULL & skull)
-    level = snr * np.sqrt(np.median(along)) * ARRAY * tissue
+    level = snr * np.sqrt(np.median(along)) * array * tissue
     level = level + ghost * np.roll(level, 40, 1) * rng.rayleigh(0.7, SHAPE) * ~tissue
     signal = level * np.exp(-20 * TIMES[:echoes]).reshape(-1, 1, 1, 1)
     real, imaginary = np.sqrt(along) * rng.standard_normal((2, *signal.shape))
@@ -59,11 +59,11 @@ def test_l_gives_the_floor_of_the_brain(stack, true, source):
     assert noise.channels.source == source
 
 
-@pytest.mark.parametrize("skull", [True, False])
-def test_correlated_coils_raise_sigma_inwards_but_not_the_floor(skull):
+@pytest.mark.parametrize(("skull", "array"), [(True, ARRAY), (False, ARRAY), (True, 1)])
+def test_correlated_coils_raise_sigma_inwards_but_not_the_floor(skull, array):
     along = 2 + 6 * (DEPTH.clip(0) / 80)
-    (noise,) = estimate(scan(along=along, skull=skull))
-    true = np.median((1 + 31 / along)[DEPTH > 24])
+    (noise,) = estimate(scan(along=along, skull=skull, array=array))
+    true = np.median((1 + 31 / along)[BRAIN])
     assert noise.channels.count == pytest.approx(true, rel=0.2)
 
 
@@ -75,7 +75,19 @@ def test_the_ghosts_of_one_series_leave_the_floor_of_all():
 def test_with_neither_air_nor_bone_the_floor_is_unknown_but_bounded():
     (noise,) = estimate(scan(snr=7) * BRAIN)
     assert noise.channels.count is None
-    assert 8.75 < noise.shown_channels < 40
+    assert 8.75 < noise.most_channels < 50
+
+
+def test_a_masked_single_echo_allows_its_true_channels():
+    (noise,) = estimate(scan(4, 1, echoes=1) * HEAD)
+    assert 4 < noise.most_channels < 8
+
+
+@pytest.mark.parametrize("echoes", [(8, 1, 1), (2, 1, 1), (1, 1, 8)])
+def test_series_whose_sigma_is_found_in_different_ways_each_keep_their_floor(echoes):
+    texture = np.random.default_rng(3).normal(1, 0.1, SHAPE) ** (HEAD & (X > 0))
+    for noise in estimate(*(scan(echoes=n, seed=k) * texture for k, n in enumerate(echoes))):
+        assert 2 * noise.channels.count * noise.sigma**2 == pytest.approx(7000, rel=0.15)
 
 
 def test_the_floor_stays_what_it_is_under_another_sigma():

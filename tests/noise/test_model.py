@@ -107,6 +107,13 @@ def test_anatomy_does_not_raise_the_sigma_of_a_masked_single_echo():
     assert (noise.sigma, noise.source) == (pytest.approx(7, rel=0.25), "the flattest tissue")
 
 
+@pytest.mark.parametrize("fluid", [10, 30])
+def test_dark_flat_ventricles_of_a_single_echo_are_no_air(fluid):
+    texture = np.random.default_rng(1).normal(100, 5, SHAPE)
+    stack = scan(1, snr=1, tissue=np.where(RADIUS < 12, fluid, texture))
+    assert estimate(stack * (RADIUS < 27))[0][0].channels.count is None
+
+
 def test_an_image_interpolated_to_twice_its_matrix_keeps_its_sigma():
     coarse = scan(1, tissue=1 + 0 * X)
     fine = ndimage.zoom(coarse, (1, 1, 2, 2), order=5, grid_mode=True, mode="reflect")
@@ -126,7 +133,7 @@ def test_given_values_replace_the_estimates():
     (noise,), _ = estimate(scan(channels=8), sigmas=[7.5], channels=5)
     assert (noise.sigma, noise.source, noise.channels.count) == (7.5, "--sigma", 5)
     assert np.all(noise.field.data == 7.5)
-    assert noise.shown_channels == pytest.approx(8 * (7 / 7.5) ** 2, rel=0.05)
+    assert noise.measured_channels == pytest.approx(8 * (7 / 7.5) ** 2, rel=0.05)
 
 
 @pytest.mark.parametrize("shape", [(3, 4, 4, 4), (1, 1, 1, 1), (6, 1, 1, 200), (2, 9, 9, 9)])

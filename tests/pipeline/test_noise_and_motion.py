@@ -58,7 +58,7 @@ def test_without_air_nothing_is_corrected_until_the_channels_are_given(floored):
     floored.edit("MPM", CoilCombinationMethod="Sum of Squares")
     assert list(run(floored.root, "--overwrite").findings()) == ["channels_unknown"]
     too_many = "--channels", 128, "--sigma", 40
-    run(floored.root, *too_many, "--overwrite").assert_refused("give a value below")
+    run(floored.root, *too_many, "--overwrite").assert_refused("the darkest voxels allow")
     result = run(floored.root, "--likelihood", "chi", "--channels", 16, "--overwrite")
     result.assert_true()
     assert result.findings() == {}
