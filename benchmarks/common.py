@@ -9,13 +9,13 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from bids_jtvmpm.dataset.discovery import discover
-from bids_jtvmpm.dataset.images import read_volume
-from bids_jtvmpm.dataset.plan import Refusal
-from bids_jtvmpm.dataset.reading import read_acquisition
-from bids_jtvmpm.pipeline.aligning import align_series
+from bids_jtvmpm.images.reading import read_volume
 from bids_jtvmpm.pipeline.calibrating import calibrate
 from bids_jtvmpm.pipeline.job import Job
+from bids_jtvmpm.pipeline.preparing import prepare_all
+from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.planning.discovery import discover
+from bids_jtvmpm.planning.plan import Refusal
 from bids_jtvmpm.run.resources import available_cpus
 from bids_jtvmpm.settings import Settings
 
@@ -45,7 +45,7 @@ def load(job):
     """Return the calibrated series of a job, their grid, and the calibration."""
     images = read_acquisition(job.acquisition, job.threads)
     calibration = calibrate(job.acquisition, images, job.settings, job.threads)
-    series, _ = align_series(job.acquisition, images.echoes, calibration, job.settings, job.threads)
+    series, _ = prepare_all(job.acquisition, images.echoes, calibration, job.settings, job.threads)
     return SimpleNamespace(series=series, header=images.headers[0], calibration=calibration)
 
 

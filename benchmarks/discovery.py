@@ -7,7 +7,7 @@ from pathlib import Path
 
 from common import report, timed
 
-from bids_jtvmpm.dataset.discovery import discover
+from bids_jtvmpm.planning.discovery import discover
 from bids_jtvmpm.settings import Settings
 
 

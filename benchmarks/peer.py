@@ -20,9 +20,9 @@ from common import jobs, parser, report, timed
 from scipy import ndimage
 
 from bids_jtvmpm import Series, fit_estatics
-from bids_jtvmpm.dataset.reading import read_acquisition
+from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.pipeline.calibrating import calibrate
-from bids_jtvmpm.space.volume import Volume
+from bids_jtvmpm.pipeline.reading import read_acquisition
 
 
 def objective(series, spacing, lambdas, intercepts, r2star, region):

@@ -17,14 +17,14 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bids_jtvmpm import fit_estatics
+from bids_jtvmpm.geometry.registration import FixedImage, register
+from bids_jtvmpm.geometry.volume import Volume, foreground
 from bids_jtvmpm.kernels.trilinear import pull
-from bids_jtvmpm.pipeline.conversion import convert_fit
 from bids_jtvmpm.pipeline.fitting import Fitted
+from bids_jtvmpm.pipeline.mapping import convert_fit
 from bids_jtvmpm.pipeline.process import process
-from bids_jtvmpm.solver.cropping import crop, slices
-from bids_jtvmpm.solver.reslicing import reslice
-from bids_jtvmpm.space.registration import Target, register
-from bids_jtvmpm.space.volume import Volume, foreground
+from bids_jtvmpm.solver.data.cropping import crop, slices
+from bids_jtvmpm.solver.data.preparing import reslice
 
 TISSUES, MAPS = ("GM", "WM", "CSF"), ("R1", "R2star", "MTsat")
 METHODS = {
@@ -138,7 +138,7 @@ def tissue_masks(args, repeat):
 
 def repeat_spread(repeats, maps):
     """Return by method and map the SD over the repeats, on the grid of the first."""
-    target = Target.prepare(repeats[0].first)
+    target = FixedImage.prepare(repeats[0].first)
     worlds = [register(target, repeat.first).matrix for repeat in repeats]
 
     def stacked(method, name):

@@ -15,11 +15,11 @@ import numpy as np
 import SimpleITK as sitk
 from common import jobs, parser, peak_gb, report, rms, timed, truth, truth_folder
 
-from bids_jtvmpm.command.arguments import build_parser
-from bids_jtvmpm.dataset.images import read_volume
+from bids_jtvmpm.cli.arguments import build_parser
 from bids_jtvmpm.derivatives.names import MAPS, Names
+from bids_jtvmpm.geometry.grid import transform_points
+from bids_jtvmpm.images.reading import read_volume
 from bids_jtvmpm.run.memory import peak_memory
-from bids_jtvmpm.space.volume import transform_points
 
 
 def map_errors(args, path):

@@ -3,7 +3,10 @@
 import contextlib
 import difflib
 import enum
+import errno
 from collections.abc import Iterable, Iterator
+
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EFBIG)
 
 
 class Exit(enum.IntEnum):
@@ -54,6 +57,11 @@ class Problems:
         """Raise all that was recorded as one refusal."""
         if self.found:
             raise InputError(*self.found)
+
+
+def is_disk_error(error: BaseException) -> bool:
+    """Tell whether an error means that the disk is full or cannot be written."""
+    return isinstance(error, OSError) and error.errno in _DISK_ERRORS
 
 
 def unknown_key(source: object, key: str, known: Iterable[str]) -> InputError:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bids_jtvmpm.command.arguments import build_parser
+from bids_jtvmpm.cli.arguments import build_parser
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -17,8 +17,8 @@ import pytest
 
 import bids_jtvmpm
 from bids_jtvmpm import cli
-from bids_jtvmpm.command.arguments import build_parser, build_simulator_parser
-from bids_jtvmpm.command.importing import build_import_parser
+from bids_jtvmpm.cli.arguments import build_parser, build_simulator_parser
+from bids_jtvmpm.cli.import_command import build_import_parser
 from bids_jtvmpm.errors import Exit
 from bids_jtvmpm.physics.maps import Spoiling
 from bids_jtvmpm.settings import Settings

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..space.volume import Volume
-from .placement import NotApplicable
+from ..geometry.volume import Volume
+from ..optional_steps import NotApplicable
+from .segmentation.tissues import Tissues
 from .smooth_field import log_field
-from .tissues import Tissues
 
 WHITE_MATTER_PERCENT = 69.0  # Tofts 2003
 _MIN_WHITE_ML = 30.0

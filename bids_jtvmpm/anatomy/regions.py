@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cores import FINE_MM, MARGIN_MM, PURE
+from .segmentation.pure_tissue import FINE_MM, MARGIN_MM, PURE
 
 COLUMNS = {
     "kind": f"mask, atlas, or tissue: voxels with a probability of at least {PURE} that touch no "
@@ -25,7 +25,7 @@ COLUMNS = {
 }
 
 
-class Row(NamedTuple):
+class RegionRow(NamedTuple):
     """One map in one region; see COLUMNS."""
 
     kind: str
@@ -40,7 +40,7 @@ class Row(NamedTuple):
     unbiased_stderr: float | None
 
 
-class Measured(NamedTuple):
+class MapValues(NamedTuple):
     """A (Z, Y, X) map, its unbiased values, and their standard errors if those are known."""
 
     values: np.ndarray
@@ -63,19 +63,19 @@ def _moments(values: np.ndarray) -> tuple[float, float | None]:
     return float(mean), float(np.sqrt(squares / (len(values) - 1))) if len(values) > 1 else None
 
 
-def _valued(measured: Measured, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _valued(measured: MapValues, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return those of the flat indices at which the map has a value, and the values."""
     values = measured.values.take(voxels)
     return (voxels, values) if (valid := values != 0).all() else (voxels[valid], values[valid])
 
 
-def _plain(measured: Measured, voxels: np.ndarray) -> tuple[Any, ...]:
+def _plain(measured: MapValues, voxels: np.ndarray) -> tuple[Any, ...]:
     """Return the count, median, mean and SD."""
     values = _valued(measured, voxels)[1]
     return (len(values), _median(values), *_moments(values)) if len(values) else (0, *[None] * 3)
 
 
-def _unbiased(measured: Measured, voxels: np.ndarray) -> tuple[float | None, float | None]:
+def _unbiased(measured: MapValues, voxels: np.ndarray) -> tuple[float | None, float | None]:
     """Return the unbiased mean, and its standard error from the voxels' errors or scatter."""
     voxels, values = _valued(measured, voxels)
     if not len(voxels):
@@ -102,10 +102,10 @@ def summarise(
     kind: str,
     labels: np.ndarray,
     names: Mapping[int, str],
-    maps: Mapping[str, Measured],
+    maps: Mapping[str, MapValues],
     pool: Executor,
     steady: np.ndarray | None = None,
-) -> list[Row]:
+) -> list[RegionRow]:
     """Return a row per label but 0, and map. Zero marks an invalid voxel, and is left out.
 
     ``steady`` are other labels for the same regions, over which the unbiased means are taken.
@@ -113,10 +113,10 @@ def summarise(
     plain = _voxels_by_label(labels)
     free = plain if steady is None else _voxels_by_label(steady)
 
-    def row(label: int, name: str) -> Row:
+    def row(label: int, name: str) -> RegionRow:
         figures = _plain(maps[name], plain[label])
         figures += _unbiased(maps[name], free.get(label, np.empty(0, int)))
-        return Row(kind, names.get(label, str(label)), label, name, *figures)
+        return RegionRow(kind, names.get(label, str(label)), label, name, *figures)
 
     pending = [pool.submit(row, label, name) for label in plain for name in maps]
     return [one.result() for one in pending]

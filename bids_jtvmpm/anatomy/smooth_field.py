@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from ..space.volume import Volume
-from .box import Box
-from .tissues import Tissues
+from ..geometry.box import Box
+from ..geometry.volume import Volume
+from .segmentation.tissues import Tissues
 
 _FINEST_MM = 45.0  # half the shortest wavelength in the field
 _STIFFNESS = 3e-3

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..space.itk import mapped_indices
-from ..space.volume import Grid, Volume
-from .box import Box
-from .tissues import TISSUES, Tissues
-from .warps import jacobian
+from ..geometry.box import Box
+from ..geometry.grid import Grid
+from ..geometry.itk import mapped_indices
+from ..geometry.volume import Volume
+from .segmentation.tissues import TISSUES, Tissues
+from .templates.warps import jacobian
 
 SMOOTHED_TISSUES = TISSUES[:2]
 MIN_WEIGHT = 0.05

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..geometry.volume import foreground
 from ..physics.signal import Contrast, steady_state
-from ..space.volume import foreground
 
 REPETITION_TIME = 0.02
 WEIGHTS = {30: 1.9054, 5: -0.6078}  # by flip angle; they part GM from WM best (Fischl et al. 2004)
@@ -22,6 +22,6 @@ def synthetic_t1w(r1: np.ndarray, density: np.ndarray) -> np.ndarray:
     return np.rint(image.clip(0, _CEILING, out=image), out=image)
 
 
-def rough_density(m0: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+def rough_pd(m0: np.ndarray, weighted: np.ndarray) -> np.ndarray:
     """Return M0 at about the level of PD in percent; the PDw intercept tells tissue from air."""
     return m0 * np.float32(_TYPICAL_PERCENT / np.median(m0[foreground(weighted) & (m0 > 0)]))

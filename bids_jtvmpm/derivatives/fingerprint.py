@@ -10,19 +10,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..dataset.discovery import for_participant
+from ..bids.json_files import JsonObject
+from ..bids.names import for_participant
 from ..pipeline.job import Job
-from ..pipeline.results import Record
 
-# Release 0.1.0 did not record which options were given. These were its defaults that are not empty.
-_FIRST_DEFAULTS = {
-    "method": "jtv",
-    "likelihood": "gauss",
-    "register": True,
-    "b1": "auto",
-    "b1_units": "auto",
-    "mt_b1_model": "helms",
-}
 _DESCRIPTIVE = ("entities", "notes")  # parts of a plan that change no map
 
 
@@ -44,7 +35,7 @@ def _stamp(path: Path) -> list[int]:
     return [path.stat().st_size, path.stat().st_mtime_ns]
 
 
-def _parameters(job: Job) -> Record:
+def _parameters(job: Job) -> JsonObject:
     """Return all that was read from sidecars, as JSON values."""
     plan = dataclasses.asdict(job.acquisition)
     if spoiling := plan["spoiling"]:  # simulated ones differ between CPUs in the last digits
@@ -57,18 +48,11 @@ def _parameters(job: Job) -> Record:
     return json.loads(json.dumps(kept, default=lambda path: path.name))
 
 
-def _given_then(record: Record) -> set[str]:
-    if "Given" in record:
-        return set(record["Given"])
-    settings = record["Settings"]
-    return {key for key in settings if (settings[key] or None) != _FIRST_DEFAULTS.get(key)}
-
-
 def _given_now(job: Job) -> set[str]:
     return set(job.settings.given) & job.settings.shaping().keys()
 
 
-def fingerprint(job: Job) -> Record:
+def fingerprint(job: Job) -> JsonObject:
     """Return what identifies a job's inputs and settings, wherever the dataset is mounted."""
     return {
         "Settings": job.settings.shaping(),
@@ -90,10 +74,10 @@ def _agrees(old: Any, new: Any) -> bool:
     return bool(old == new)
 
 
-def differences(job: Job, record: Record) -> list[str]:
+def differences(job: Job, record: JsonObject) -> list[str]:
     """Say in words how the job differs from the one that a record was made by."""
     before, now = record["Settings"], job.settings.shaping()
-    given = _given_now(job) | _given_then(record)
+    given = _given_now(job) | set(record["Given"])
     found = [
         f"{key} was {before.get(key, 'no option')} and is {value}"
         for key, value in now.items()
@@ -110,13 +94,3 @@ def differences(job: Job, record: Record) -> list[str]:
         if path and _stamp(path) != old["Stamp"] and _digest(path) != old["SHA256"]:
             found.append(f"{name} changed")
     return found
-
-
-def ignored_a_scale(job: Job, record: Record) -> bool:
-    """Tell whether a record is of release 0.1.0, and the sidecars give a scale that it ignored."""
-    plan = job.acquisition
-    stacks = [one.storage for one in plan.series] + [one.storage for one in plan.receive]
-    stacks += [one.storage for one in plan.transmit_scans]
-    scaled = any(storage.scale != 1 for stack in stacks for storage in stack)
-    scaled |= any(scan.scale for scan in plan.transmit_scans)
-    return scaled and "storage" not in record["Parameters"]["series"][0]

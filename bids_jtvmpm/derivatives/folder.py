@@ -7,11 +7,11 @@ import urllib.parse
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ..dataset.jsonfiles import read_object
+from ..bids.json_files import read_object
 from ..errors import Exit, InputError
 from ..version import __version__
+from .bidsignore import ignore_in_validation
 from .files import write_json
-from .ignored import ignore_in_validation
 
 APP = "bids-jtvmpm"
 

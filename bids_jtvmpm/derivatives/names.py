@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..dataset.names import stem
+from ..bids.names import stem
 
 # Suffix and unit of each map.
 MAPS = {

@@ -4,13 +4,14 @@ import dataclasses
 from pathlib import Path
 
 from ..anatomy.proton_density import WHITE_MATTER_PERCENT
+from ..bids.json_files import JsonObject
+from ..geometry.registration import Alignment
 from ..physics.maps import MT_CONSTANTS
-from ..pipeline.results import Record, Results
-from ..space.registration import Alignment
+from ..pipeline.results import Results
 from ..version import __version__
 from .folder import APP, source_uris
+from .migrations import FORMAT_VERSION
 from .names import MAPS
-from .records import FORMAT_VERSION
 
 ALGORITHMS = {
     "jtv": "ESTATICS with a joint total variation prior",
@@ -32,11 +33,11 @@ _REFERENCES = {
 }
 
 
-def _step(applied: object, detail: str, **values: object) -> Record:
+def _step(applied: object, detail: str, **values: object) -> JsonObject:
     return {"Applied": bool(applied), "Detail": detail, **values}
 
 
-def _motion(alignment: Alignment) -> Record:
+def _motion(alignment: Alignment) -> JsonObject:
     return {
         "Status": alignment.status,
         "ShiftMillimetres": round(alignment.shift_mm, 3),
@@ -44,11 +45,11 @@ def _motion(alignment: Alignment) -> Record:
     }
 
 
-def _registration(results: Results) -> Record:
+def _registration(results: Results) -> JsonObject:
     labels = [series.label for series in results.acquisition.series]
     motion = dict(zip(labels[1:], results.calibration.motion[1:], strict=True))
     moved = {"model": "inside the model", "sinc": "by sinc reslicing", "trilinear": "by reslicing"}[
-        results.treatment.resampling
+        results.preparation.resampling
     ]
     words = {
         "moved": f"motion corrected {moved}",
@@ -63,14 +64,14 @@ def _registration(results: Results) -> Record:
     )
 
 
-def corrections(results: Results) -> Record:
+def corrections(results: Results) -> JsonObject:
     """Return each correction, whether it was applied, and how or why not."""
     plan, settings, transmit = (
         results.acquisition,
         results.settings,
         results.calibration.transmit,
     )
-    no_b1 = {"none": "--b1 none", "unicort": "UNICORT stood aside"}.get(
+    no_b1 = {"none": "--b1 none", "unicort": "UNICORT was skipped"}.get(
         settings.b1, "no B1 scan used"
     )
     steps = {
@@ -104,15 +105,15 @@ def corrections(results: Results) -> Record:
             detail += ", with the MT pulse's own B1 map" * bool(plan.mt_transmit)
             steps["MTsatTransmitField"] = _step(True, detail, Model=model, Constant=constant)
     calibrated = f"smooth field removed, WM set to {WHITE_MATTER_PERCENT:g} %"
-    reason = results.regions.skipped.get("PD", calibrated if transmit else no_b1)
+    reason = results.brain.skipped.get("PD", calibrated if transmit else no_b1)
     return steps | {"PDCalibration": _step("PD" in results.maps, str(reason))}
 
 
-def protocol(results: Results) -> list[Record]:
+def protocol(results: Results) -> list[JsonObject]:
     """Return each series as we understood it, in BIDS keys and units."""
     rows = []
     for series, noise in zip(results.acquisition.series, results.calibration.noise, strict=True):
-        row: Record = {"Series": series.label, "EchoTime": list(series.echo_times)}
+        row: JsonObject = {"Series": series.label, "EchoTime": list(series.echo_times)}
         if contrast := series.contrast:
             row |= {
                 "FlipAngle": contrast.flip_angle,
@@ -127,14 +128,14 @@ def protocol(results: Results) -> list[Record]:
     return rows
 
 
-def fit(results: Results) -> Record:
+def fit(results: Results) -> JsonObject:
     """Return how the intercepts and R2* were estimated."""
-    settings, estimates, treatment = results.settings, results.estimates, results.treatment
+    settings, estimates, preparation = results.settings, results.estimates, results.preparation
     labels = [series.label for series in results.acquisition.series]
-    record: Record = {
+    record: JsonObject = {
         "Method": settings.method,
         "Likelihood": estimates.likelihood,
-        "Resampling": treatment.resampling,
+        "Resampling": preparation.resampling,
         "Refit": settings.refit,
     }
     if estimates.lambdas:
@@ -146,14 +147,14 @@ def fit(results: Results) -> Record:
             else "default"
         )
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
-        record["DataWeight"] = dict(zip(labels, treatment.weights, strict=True))
+        record["DataWeight"] = dict(zip(labels, preparation.weights, strict=True))
     for key in ("Sigma", "Channels"):
         record[key] = {row["Series"]: row[key] for row in protocol(results)}
     record["Downweighted"] = {
         label: round(found.share, 3)
         if found and found.notable and settings.method != "loglin"
         else 0
-        for label, found in zip(labels, treatment.disagreements, strict=True)
+        for label, found in zip(labels, preparation.disagreements, strict=True)
     }
     return record | {
         "DecayFitted": "R2star" in estimates.maps,
@@ -162,7 +163,7 @@ def fit(results: Results) -> Record:
     }
 
 
-def basic_sidecar(description: str, **fields: object) -> Record:
+def basic_sidecar(description: str, **fields: object) -> JsonObject:
     """Return what every sidecar has."""
     return {
         "Description": description,
@@ -172,7 +173,9 @@ def basic_sidecar(description: str, **fields: object) -> Record:
     }
 
 
-def map_sidecar(results: Results, root: Path, name: str, description: str, units: str) -> Record:
+def map_sidecar(
+    results: Results, root: Path, name: str, description: str, units: str
+) -> JsonObject:
     """Return the sidecar of a map or intercept, with only the corrections that bear on it."""
     plan, settings = results.acquisition, results.settings
     bearing = ["Registration", "ReceiveField"]
@@ -212,7 +215,7 @@ def map_sidecar(results: Results, root: Path, name: str, description: str, units
     )
 
 
-def parameter_sidecar(results: Results, root: Path, name: str) -> Record:
+def parameter_sidecar(results: Results, root: Path, name: str) -> JsonObject:
     """Return the sidecar of one of MAPS."""
     description = f"{_MAP_TITLES[name]} 0 marks voxels with no value."
     return map_sidecar(results, root, name, description, MAPS[name][1])

@@ -9,35 +9,22 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from ..dataset.jsonfiles import read_object
+from ..bids.json_files import JsonObject
 from ..errors import InputError
 from ..pipeline.job import Job
-from ..pipeline.results import Record
 from ..version import __version__
 from .files import write_json
 from .fingerprint import differences
+from .migrations import FORMAT_VERSION, migrated_record, read_versioned
 from .names import Names
 
-FORMAT_VERSION = 1
 
-
-def read_versioned(path: Path) -> Record:
-    """Read one of our own JSON files. A future format's migration belongs here."""
-    content = read_object(path)
-    if content.get("FormatVersion") != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format version {content.get('FormatVersion')}, and this release reads "
-            f"{FORMAT_VERSION}. Upgrade bids-jtvmpm, or use another output folder."
-        )
-    return content
-
-
-def read_records(output_dir: Path, participant: str = "*") -> list[Record]:
+def read_records(output_dir: Path, participant: str = "*") -> list[JsonObject]:
     """Return the records of one participant or all. One that cannot be read counts as failed."""
     records = []
     for path in sorted(output_dir.glob(f"sub-{participant}/log/sub-*_record.json")):
         try:
-            records.append(read_versioned(path))
+            records.append(migrated_record(read_versioned(path)))
         except InputError as error:
             pairs = (pair.split("-", 1) for pair in path.name.split("_") if "-" in pair)
             records.append(
@@ -50,9 +37,9 @@ def _path(output_dir: Path, entities: Mapping[str, str]) -> Path:
     return output_dir / Names(entities).bookkeeping("record.json")
 
 
-def _read(output_dir: Path, entities: Mapping[str, str]) -> Record:
+def _read(output_dir: Path, entities: Mapping[str, str]) -> JsonObject:
     path = _path(output_dir, entities)
-    return read_versioned(path) if path.exists() else {}
+    return migrated_record(read_versioned(path)) if path.exists() else {}
 
 
 def _write(output_dir: Path, entities: Mapping[str, str], status: str, **fields: object) -> None:
@@ -108,7 +95,7 @@ def staging(job: Job) -> Iterator[Path]:
         yield Path(folder)
 
 
-def publish(job: Job, staged: Path, fields: Record) -> None:
+def publish(job: Job, staged: Path, fields: JsonObject) -> None:
     """Replace the acquisition's outputs by the staged ones, and record them as complete."""
     root, entities = job.output_dir, job.acquisition.entities
     new = sorted(str(path.relative_to(staged)) for path in staged.rglob("*") if path.is_file())

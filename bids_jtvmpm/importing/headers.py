@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ..dataset.jsonfiles import as_flag, as_number, scalar
+from ..bids.json_files import as_flag, as_number, scalar
 
 Header = dict[str, Any]
 

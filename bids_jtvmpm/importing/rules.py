@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..dataset.jsonfiles import as_flag, as_number, read_object, scalar
+from ..bids.json_files import as_flag, as_number, read_object, scalar
 from ..errors import InputError, Problems, unknown_key
 from . import headers
-from .series import Series
+from .scanned_series import ScannedSeries
 
 Rules = dict[str, dict[str, Any]]
 
@@ -90,7 +90,7 @@ def matches(pattern: str, name: str) -> bool:
     return bool(re.fullmatch(expression, name, re.IGNORECASE))
 
 
-def rule_for(series: Series, rules: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+def rule_for(series: ScannedSeries, rules: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     """Merge the entries that fit a series. The one that spells out more of the name wins."""
     fitting = sorted(
         (len(pattern.replace("*", "")), pattern)
@@ -109,7 +109,7 @@ def rule_for(series: Series, rules: Mapping[str, dict[str, Any]]) -> dict[str, A
     return {key: rules[pattern][key] for key, (_, pattern) in winners.items()}
 
 
-def apply_rule(series: Series) -> None:
+def apply_rule(series: ScannedSeries) -> None:
     """Write the acquisition parameters of a series' rule over those of its headers."""
     for key in (key for key in series.rule if key in headers.PUBLISHED):
         value = series.rule[key]

@@ -9,17 +9,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import Exit, InputError, Problems
-from . import study
+from . import publishing
+from .progress import Progress
 from .rules import IN_DATASET, read_rules
-from .series import Series, Target
-from .sorting import sort_session
-from .source import read_source
-from .work import Progress
+from .scanned_series import BidsFile, ScannedSeries
+from .sorting.session_series import sort_session
+from .sources.folder import read_source
 from .writing import session_folder, write_session
 
 log = logging.getLogger(__name__)
 
-Show = Callable[[Sequence[Series], Sequence[Target]], None]
+Show = Callable[[Sequence[ScannedSeries], Sequence[BidsFile]], None]
 _MAX_CPUS = 4  # each holds an image in memory, and the disk soon sets the pace
 
 
@@ -36,7 +36,7 @@ class Request:
     dry_run: bool = False
 
 
-def _sort(request: Request, series: Sequence[Series], show: Show) -> list[Target]:
+def _sort(request: Request, series: Sequence[ScannedSeries], show: Show) -> list[BidsFile]:
     path, problems = request.rules or request.bids_dir / IN_DATASET, Problems()
     rules = read_rules(path) if request.rules or os.path.lexists(path) else {}
     targets = sort_session(series, rules, request.skip, problems)
@@ -57,19 +57,19 @@ def _sort(request: Request, series: Sequence[Series], show: Show) -> list[Target
 
 def _write(
     request: Request,
-    targets: Sequence[Target],
+    targets: Sequence[BidsFile],
     labels: dict[str, str],
     cpus: int,
     progress: Progress,
 ) -> None:
     root, session = request.bids_dir, session_folder(labels)
-    with study.staging(root) as staged:
+    with publishing.staging(root) as staged:
         write_session(targets, labels, staged / session, cpus, progress)
-        earlier = study.earlier_import(staged / session, root)
+        earlier = publishing.earlier_import(staged / session, root)
         if earlier and not request.participant_label:
             log.info("These scans are already in %s. Nothing was written.", earlier)
             return
-        if not study.publish(staged, root, labels, request.rules):
+        if not publishing.publish(staged, root, labels, request.rules):
             log.info("These scans are already in %s. Nothing was written.", root / session)
             return
     if earlier:
@@ -81,10 +81,10 @@ def _write(
 def import_session(request: Request, show: Show, progress: Progress, cpus: int) -> None:
     """Read, sort and write a session, or refuse. ``show`` gets the sorting before either."""
     cpus = min(cpus, _MAX_CPUS)
-    labels = {"sub": request.participant_label or study.next_label(request.bids_dir)}
+    labels = {"sub": request.participant_label or publishing.next_label(request.bids_dir)}
     labels |= {"ses": request.session_label} if request.session_label else {}
     try:
-        study.check_destination(request.source, request.bids_dir, labels)
+        publishing.check_destination(request.source, request.bids_dir, labels)
         with (
             tempfile.TemporaryDirectory(prefix="bids-jtvmpm-") as scratch,
             warnings.catch_warnings(),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset.jsonfiles import as_number
+from ..bids.json_files import as_number
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # nibabel warns of its DICOM image readers, which we do not use

@@ -9,11 +9,11 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from ..dataset.names import stem
-from .converted import load, sidecar_of
+from ..bids.names import stem
 from .headers import PUBLISHED
-from .series import Target
-from .work import Progress, threads
+from .progress import Progress, threads
+from .scanned_series import BidsFile
+from .sources.nifti import load, sidecar_of
 
 
 def session_folder(labels: Mapping[str, str]) -> PurePosixPath:
@@ -21,13 +21,13 @@ def session_folder(labels: Mapping[str, str]) -> PurePosixPath:
     return PurePosixPath(*(f"{key}-{label}" for key, label in labels.items()))
 
 
-def name_of(target: Target, labels: Mapping[str, str]) -> PurePosixPath:
+def name_of(target: BidsFile, labels: Mapping[str, str]) -> PurePosixPath:
     """Return the path of an image from its session's folder."""
     name = f"{stem({**labels, **target.entities})}_{target.suffix}.nii.gz"
     return PurePosixPath(target.folder, name)
 
 
-def _sidecar(target: Target, labels: Mapping[str, str]) -> dict[str, Any]:
+def _sidecar(target: BidsFile, labels: Mapping[str, str]) -> dict[str, Any]:
     sidecar: dict[str, Any] = {
         key: target.image.header.get(key) for key in PUBLISHED
     } | target.sidecar
@@ -40,7 +40,7 @@ def _sidecar(target: Target, labels: Mapping[str, str]) -> dict[str, Any]:
     return {key: value for key, value in sidecar.items() if value is not None}
 
 
-def _bare_image(target: Target) -> Any:
+def _bare_image(target: BidsFile) -> Any:
     """Return the stored values and geometry under a new header: the old one holds free text."""
     source = load(target.image.path)
     try:
@@ -58,7 +58,7 @@ def _bare_image(target: Target) -> Any:
 
 
 def write_session(
-    targets: Sequence[Target],
+    targets: Sequence[BidsFile],
     labels: Mapping[str, str],
     folder: Path,
     cpus: int,
@@ -73,7 +73,7 @@ def write_session(
             )
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
 
-    def write(target: Target, name: PurePosixPath) -> None:
+    def write(target: BidsFile, name: PurePosixPath) -> None:
         with (
             (folder / name).open("wb") as file,
             igzip.IGzipFile("", "wb", compresslevel=2, fileobj=file, mtime=0) as stream,

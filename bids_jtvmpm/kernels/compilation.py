@@ -56,7 +56,7 @@ def _archives() -> list[Path]:
     """Return the user's archive, then the one that a container image was built with."""
     key = hashlib.sha256()
     package = Path(__file__).parents[1]
-    for source in sorted(path for name in _COMPILED for path in (package / name).glob("*.py")):
+    for source in sorted(path for name in _COMPILED for path in (package / name).rglob("*.py")):
         key.update(source.read_bytes())
     host = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     key.update(repr((__file__, sys.version, numba.__version__, host)).encode())

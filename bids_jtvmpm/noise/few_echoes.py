@@ -7,7 +7,7 @@ without air from the flattest tissue, so that anatomy cannot raise it.
 import numpy as np
 
 from ..kernels.bessel import MAX_CHANNELS
-from .floor import NO_AIR, ONLY_TISSUE, Channels
+from .channels import NO_AIR, ONLY_TISSUE, Channels
 from .outline import air_in_view
 from .sigma import LEAST_SIGMA, Estimate, patch_sigmas
 from .survey import Survey

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..geometry.volume import Volume
 from ..kernels.bessel import MAX_CHANNELS
-from ..space.volume import Volume
-from .air import Air
+from .channels import Channels, channels_by_echoes, floor_bound
 from .few_echoes import estimate_from_few_echoes
-from .floor import Channels, channels_by_echoes, floor_bound
 from .outline import air_in_view
 from .sigma import Estimate, sigma_maps
+from .signal_free import Air
 from .survey import Survey
 
 _ROUNDS = 2  # σ depends a little on L, and L on σ

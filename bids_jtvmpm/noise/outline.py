@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ..space.volume import Volume
-from .air import Air, Powers
+from ..geometry.volume import Volume
+from .signal_free import Air, Powers
 
 _SKIN_OVER_AIR = 2.5  # in power; beside the head, the floor is up to twice that of the darkest air
 _SKIN_OVER_TISSUE = 0.03  # in power; ringing and ghosts stay below this

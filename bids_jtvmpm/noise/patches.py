@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..space.volume import Grid, Volume
+from ..geometry.grid import Grid
+from ..geometry.volume import Volume
 
 _VOXELS = 125
 _MAX_PATCHES = 40_000  # about; in larger images a patch takes every second or third voxel

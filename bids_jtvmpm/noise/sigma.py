@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .floor import Channels
+from .channels import Channels
 from .patches import Patches
 from .survey import Survey
 

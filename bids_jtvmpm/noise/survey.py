@@ -4,12 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..space.volume import Grid, Volume
-from .air import MAX_ECHOES, UNMASKED, Air, Powers, air_by_echoes, air_by_patches, sample_powers
+from ..geometry.grid import Grid
+from ..geometry.volume import Volume
 from .components import MIN_ECHOES, variance_across_echoes
 from .differences import variance_across_voxels
 from .outline import depth_below_skin, skin_power
 from .patches import Patches
+from .signal_free import (
+    MAX_ECHOES,
+    UNMASKED,
+    Air,
+    Powers,
+    air_by_echoes,
+    air_by_patches,
+    sample_powers,
+)
 
 _MIN_VOXELS, _VOXELS_PER_ECHO = 30, 4  # that a patch needs for its variance
 _BRIGHT = 0.5  # of the tissue level

@@ -1,6 +1,5 @@
 """The steps for human heads: tissues, proton density, template space and regional figures."""
 
-import contextlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -8,49 +7,37 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..anatomy import regions
-from ..anatomy.analysis import Anatomy, analyse
-from ..anatomy.cores import steady_cores, tissue_cores
-from ..anatomy.normalisation import Normalisation, normalise
-from ..anatomy.placement import Failure, NotApplicable
 from ..anatomy.proton_density import calibrate as calibrate_density
-from ..anatomy.references import Labels, References
-from ..anatomy.regions import Measured
+from ..anatomy.regions import MapValues
+from ..anatomy.segmentation.head import Anatomy, analyse
+from ..anatomy.segmentation.pure_tissue import pure_tissue, unbiased_pure_tissue
+from ..anatomy.segmentation.tissues import TISSUES, Tissues
 from ..anatomy.smoothing import Smoothed, smooth
-from ..anatomy.spaces import Space
-from ..anatomy.synthesis import rough_density, synthetic_t1w
-from ..anatomy.tissues import TISSUES, Tissues
-from ..dataset.images import Header
+from ..anatomy.synthesis import rough_pd, synthetic_t1w
+from ..anatomy.templates.normalisation import Normalisation, normalise
+from ..anatomy.templates.references import Labels, References
+from ..anatomy.templates.spaces import Space
+from ..geometry.grid import Grid
+from ..geometry.itk import resample
+from ..geometry.volume import Volume
+from ..images.reading import Header
+from ..optional_steps import NotApplicable, Skipped, optional_step
 from ..settings import Settings
-from ..space.itk import resample
-from ..space.volume import Grid, Volume
-from .conversion import Estimates
-
-Skipped = dict[str, NotApplicable]
+from .mapping import Estimates
 
 
 @dataclass(frozen=True, eq=False)
-class Regions:
-    """The results of the steps for human heads, and the reason for each that stood aside."""
+class BrainResults:
+    """The results of the steps for human heads, and the reason for each that was skipped."""
 
-    brain: np.ndarray | None
+    mask: np.ndarray | None
     anatomy: Anatomy | None
-    density: np.ndarray | None
+    pd: np.ndarray | None
     normalisations: dict[str, Normalisation]  # by the label of the space
-    statistics: list[regions.Row]
+    statistics: list[regions.RegionRow]
     skipped: Skipped
     smoothed: dict[Space, Smoothed] = field(default_factory=dict)
     synthetic: np.ndarray | None = None
-
-
-@contextlib.contextmanager
-def optional_step(skipped: Skipped, *names: str) -> Iterator[None]:
-    """Let whatever goes wrong cost the named steps alone, and keep the reason."""
-    try:
-        yield
-    except NotApplicable as reason:
-        skipped |= dict.fromkeys(names, reason.with_traceback(None))
-    except Exception as error:
-        skipped |= dict.fromkeys(names, Failure(f"{type(error).__name__}: {error}".strip(": ")))
 
 
 def analyse_brain(
@@ -61,14 +48,14 @@ def analyse_brain(
     references: References,
     settings: Settings,
     threads: int,
-) -> Regions:
-    """Run each step that applies. Any may stand aside, or fail, without costing the others.
+) -> BrainResults:
+    """Run each step that applies. Any may be skipped, or fail, without costing the others.
 
     ``mask`` is a given brain mask. The voxels in ``left_out`` count in no level, table or mean.
     """
     grid, regularised = header.grid, estimates.lambdas is not None
     maps = {
-        name: Measured(data, estimates.unbiased[name], estimates.errors.get(name), regularised)
+        name: MapValues(data, estimates.unbiased[name], estimates.errors.get(name), regularised)
         for name, data in estimates.maps.items()
     }
     corrected = estimates.b1 is not None
@@ -77,7 +64,7 @@ def analyse_brain(
     skipped: Skipped = {}
     anatomy = density = synthetic = None
     normalisations, smoothed = {}, {}
-    rows: list[regions.Row] = []
+    rows: list[regions.RegionRow] = []
     with ThreadPoolExecutor(threads) as pool:
         with optional_step(
             skipped, "Segmentation", *dependants, *["Smoothing"] * bool(settings.smooth)
@@ -89,7 +76,7 @@ def analyse_brain(
             with optional_step(skipped, "PD"):
                 m0, tissues = maps["M0"], _without(anatomy.tissues, left_out)
                 density, free = calibrate_density(Volume(m0.values, grid), m0.unbiased, tissues)
-                maps["PD"] = Measured(density, free, None, regularised)
+                maps["PD"] = MapValues(density, free, None, regularised)
         if anatomy:
             for label, template in references.templates.items():
                 with optional_step(skipped, label):
@@ -114,7 +101,7 @@ def analyse_brain(
     if settings.synthetic_t1w:
         with optional_step(skipped, "Synthetic T1w"):
             synthetic = _synthesise(estimates, density)
-    return Regions(mask, anatomy, density, normalisations, rows, skipped, smoothed, synthetic)
+    return BrainResults(mask, anatomy, density, normalisations, rows, skipped, smoothed, synthetic)
 
 
 def _require_sides(oriented: bool, name: str) -> None:
@@ -133,7 +120,7 @@ def _without(tissues: Tissues, left_out: np.ndarray | None) -> Tissues:
 
 
 def _to_smooth(
-    maps: Mapping[str, Measured], left_out: np.ndarray | None
+    maps: Mapping[str, MapValues], left_out: np.ndarray | None
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the unbiased maps that compare between people, and where all have a value."""
     chosen = {name: one for name, one in maps.items() if name != "M0"}
@@ -142,19 +129,19 @@ def _to_smooth(
 
 
 def _brain_rows(
-    maps: Mapping[str, Measured],
+    maps: Mapping[str, MapValues],
     grid: Grid,
     mask: np.ndarray | None,
     anatomy: Anatomy | None,
     left_out: np.ndarray | None,
     pool: Executor,
-) -> Iterator[regions.Row]:
+) -> Iterator[regions.RegionRow]:
     if mask is not None:
         yield from regions.summarise("mask", _kept(mask, left_out), {1: "brain"}, maps, pool)
     if anatomy:
-        labels = _kept(tissue_cores(anatomy.tissues, grid.spacing), left_out)
+        labels = _kept(pure_tissue(anatomy.tissues, grid.spacing), left_out)
         unbiased = {name: one.unbiased for name, one in maps.items()}
-        steady = _kept(steady_cores(anatomy, unbiased, grid, pool), left_out)
+        steady = _kept(unbiased_pure_tissue(anatomy, unbiased, grid, pool), left_out)
         names = dict(enumerate(TISSUES, 1))
         yield from regions.summarise("tissue", labels, names, maps, pool, steady)
 
@@ -175,5 +162,5 @@ def _synthesise(estimates: Estimates, density: np.ndarray | None) -> np.ndarray:
     if "R1" not in estimates.maps:
         raise NotApplicable("there is no R1 map")
     if density is None:
-        density = rough_density(estimates.maps["M0"], estimates.intercepts[0])
+        density = rough_pd(estimates.maps["M0"], estimates.intercepts[0])
     return synthetic_t1w(estimates.maps["R1"], density)

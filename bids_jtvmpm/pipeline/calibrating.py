@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..calibration.receive import ReceiveField, estimate_receive
-from ..calibration.transmit import TransmitField, estimate_transmit
-from ..dataset.plan import Acquisition
-from ..dataset.reading import Images
 from ..errors import InputError
+from ..fields.receive import ReceiveField, estimate_receive
+from ..fields.transmit import TransmitField, estimate_transmit
+from ..geometry.grid import Grid
+from ..geometry.registration import SKIPPED, Alignment, FixedImage, register
+from ..geometry.volume import Volume
 from ..noise.model import Noise, estimate_noise
 from ..noise.survey import survey
+from ..planning.plan import Acquisition
 from ..settings import Settings
-from ..space.registration import SKIPPED, Alignment, Target, register
-from ..space.volume import Grid, Volume
+from .reading import Images
 
 _GLANCE = 128  # voxels across
 
@@ -23,7 +24,7 @@ _GLANCE = 128  # voxels across
 class Calibration:
     """Per series its grid, noise, motion and receive field (or none at all); the transmit fields.
 
-    ``head`` and ``core`` are coarse masks of the object, with and without its rim. ``glances``
+    ``head`` and ``core`` are coarse masks of the object, with and without its rim. ``first_echoes``
     are the first echoes as they were read, thinned out, for checks that resampling would spoil.
     """
 
@@ -35,7 +36,7 @@ class Calibration:
     mt_transmit: TransmitField | None
     head: Volume
     core: Volume
-    glances: list[Volume]
+    first_echoes: list[Volume]
 
 
 def _without_floor(image: Volume, noise: Noise) -> Volume:
@@ -72,7 +73,7 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
             list(pool.map(survey, images.echoes, grids)), settings.sigma, settings.channels
         )
         _check_channels(plan, noise, settings.channels)
-        target = Target.prepare(_without_floor(firsts[0], noise[0]), mask)
+        target = FixedImage.prepare(_without_floor(firsts[0], noise[0]), mask)
 
         def move(first: Volume, own: Noise) -> Alignment:
             return register(target, _without_floor(first, own)) if align else SKIPPED
@@ -91,7 +92,7 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
         if plan.receive:
             receive = estimate_receive(plan.receive, images.receive, motion, target, align, pool)
     thinned = (one.thinned(max(one.grid.spacing * one.grid.shape) / _GLANCE) for one in firsts)
-    glances = [one.with_data(one.data.astype(np.float32)) for one in thinned]
+    first_echoes = [one.with_data(one.data.astype(np.float32)) for one in thinned]
     return Calibration(
-        grids, noise, motion, receive, transmit, mt_transmit, target.head, target.core, glances
+        grids, noise, motion, receive, transmit, mt_transmit, target.head, target.core, first_echoes
     )

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from ..dataset.plan import Acquisition
 from ..errors import InputError
+from ..geometry.grid import Grid
+from ..planning.plan import Acquisition
 from ..settings import Settings
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Fit, Series
 from ..solver.tuning import choose_lambdas
-from ..space.volume import Grid
 
 
 @dataclass(frozen=True, eq=False)

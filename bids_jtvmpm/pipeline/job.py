@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..anatomy.spaces import Atlas, Space
-from ..dataset.plan import Acquisition
+from ..anatomy.templates.spaces import Atlas, Space
+from ..planning.plan import Acquisition
 from ..settings import Settings
 
 

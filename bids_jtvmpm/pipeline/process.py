@@ -3,21 +3,22 @@
 import dataclasses
 from collections.abc import Callable
 
-from ..anatomy.references import read_references
-from ..calibration.transmit import TransmitField
-from ..dataset.reading import read_acquisition
-from ..space.registration import SKIPPED
-from ..space.volume import Volume
+from ..anatomy.templates.references import read_references
+from ..fields.transmit import TransmitField
+from ..geometry.registration import SKIPPED
+from ..geometry.volume import Volume
+from ..optional_steps import Skipped, optional_step
 from . import unicort
-from .aligning import align_series
-from .brain_analysis import Skipped, analyse_brain, optional_step
+from .brain_analysis import analyse_brain
 from .calibrating import calibrate
-from .conversion import convert_fit
-from .evidence import gather_evidence
+from .excerpts import take_excerpts
 from .fitting import fit_series
 from .job import Job
+from .mapping import convert_fit
+from .preparing import prepare_all
+from .reading import read_acquisition
 from .results import Results
-from .slab import find_slab_edges, spoilt_voxels
+from .slab_profile import find_slab_edges, spoilt_voxels
 
 
 def process(
@@ -36,11 +37,11 @@ def process(
 
     stage("calibrating")
     calibration = calibrate(plan, images, settings, threads)
-    series, treatment = align_series(plan, images.echoes, calibration, settings, threads)
+    series, preparation = prepare_all(plan, images.echoes, calibration, settings, threads)
 
     stage("fitting")
     fitted = fit_series(plan, series, grid, calibration.noise[0].air_in_view, settings, threads)
-    evidence = gather_evidence(series, grid, calibration.core)
+    excerpts = take_excerpts(series, grid, calibration.core)
     del series
 
     stage("mapping")
@@ -63,11 +64,11 @@ def process(
     r1 = estimates.maps.get("R1")
     edges = [] if r1 is None else find_slab_edges(Volume(r1, grid), estimates.maps["M0"])
 
-    results = Results(plan, settings, header, calibration, treatment, evidence, estimates, edges)
+    results = Results(plan, settings, header, calibration, preparation, excerpts, estimates, edges)
     mapped(results)
 
     stage("segmenting")
     left_out = spoilt_voxels(edges, grid.shape) if edges else None
-    regions = analyse_brain(estimates, header, images.mask, left_out, references, settings, threads)
-    regions.skipped.update(skipped)
-    return dataclasses.replace(results, regions=regions)
+    brain = analyse_brain(estimates, header, images.mask, left_out, references, settings, threads)
+    brain.skipped.update(skipped)
+    return dataclasses.replace(results, brain=brain)

@@ -4,11 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ..anatomy.analysis import analyse
+from ..anatomy.segmentation.head import analyse
 from ..anatomy.smooth_field import log_field
-from ..dataset.images import Header
-from ..space.volume import Volume
-from .conversion import Estimates
+from ..geometry.volume import Volume
+from ..images.reading import Header
+from .mapping import Estimates
 
 _SAMPLE_MM, _FIELD_MM = 1.5, 4.0
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.volume import Volume, foreground
 from ..noise.model import Noise
-from ..space.volume import Volume, foreground
 
 _BLOCKS = 64  # across the image
 _OBJECT = 0.3  # of the local level of the tissue

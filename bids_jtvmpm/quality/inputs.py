@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ..dataset.plan import Acquisition
-from ..grading import Finding
+from ..findings import Finding
+from ..planning.plan import Acquisition
 
 
 def input_findings(plan: Acquisition) -> Iterator[Finding]:

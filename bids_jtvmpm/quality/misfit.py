@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..pipeline.results import Record
+from ..bids.json_files import JsonObject
 from ..solver.problem import Series
 from .samples import freedom, true_signals, with_floor
 
@@ -45,7 +45,7 @@ def _disorder(series: Series) -> float:
 
 def measure_misfit(
     sampled: Sequence[Series], labels: Sequence[str], in_brain: bool
-) -> tuple[Record, Record]:
+) -> tuple[JsonObject, JsonObject]:
     """Return metrics, and each echo's residuals in units of σ, and in percent of its signal."""
     if (spare := freedom(sampled)) < 1 or all(len(one.echoes) < 2 for one in sampled):
         return {}, {}

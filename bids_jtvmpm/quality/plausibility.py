@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..grading import Finding, grade
-from ..pipeline.results import Record, Results
+from ..bids.json_files import JsonObject
+from ..findings import Finding, grade
+from ..pipeline.results import Results
 from .typical import typical_values
 
 
@@ -14,7 +15,7 @@ def _factor_beyond(value: float, typical: tuple[float, float]) -> float:
     return max(value / typical[1], typical[0] / max(value, 1e-3))
 
 
-def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
+def _longitudinal(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     plan = results.acquisition
     typical = typical_values(plan.field_strength).get("R1_WM")
     r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
@@ -62,7 +63,7 @@ def _longitudinal(results: Results, metrics: Record) -> Iterator[Finding]:
         )
 
 
-def _coverage(results: Results, metrics: Record) -> Iterator[Finding]:
+def _coverage(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     if level := grade(1 - metrics.get("b1_coverage", 1), 0.2, 0.5):
         yield Finding(
             level,
@@ -84,7 +85,7 @@ def _coverage(results: Results, metrics: Record) -> Iterator[Finding]:
         )
 
 
-def _decay(results: Results, metrics: Record) -> Iterator[Finding]:
+def _decay(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     typical = typical_values(results.acquisition.field_strength).get("R2star_WM")
     level, text = None, ""
     if (overall := metrics.get("overall_R2star", 1)) <= 0:
@@ -102,7 +103,7 @@ def _decay(results: Results, metrics: Record) -> Iterator[Finding]:
         )
 
 
-def _saturation(metrics: Record) -> Iterator[Finding]:
+def _saturation(metrics: JsonObject) -> Iterator[Finding]:
     name, least = ("MTsat", 0.1) if "overall_MTsat" in metrics else ("MTR", 2.0)
     if (value := metrics.get(f"overall_{name}", np.inf)) < least:
         yield Finding(
@@ -114,7 +115,7 @@ def _saturation(metrics: Record) -> Iterator[Finding]:
         )
 
 
-def implausible_values(results: Results, metrics: Record) -> Iterator[Finding]:
+def implausible_values(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     """Yield what is wrong with R1 and B1, R2*, the MT effect, and the voxels that have values."""
     yield from _longitudinal(results, metrics)
     yield from _decay(results, metrics)

@@ -8,9 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..grading import Finding
-from ..pipeline.results import Record, Results
-from ..space.volume import Volume, transform_points
+from ..bids.json_files import JsonObject
+from ..findings import Finding
+from ..geometry.grid import transform_points
+from ..geometry.volume import Volume
+from ..pipeline.results import Results
 
 _REGION_VOXELS = 48
 _MAX_REGIONS, _MIN_REGIONS = 10_000, 20
@@ -32,7 +34,7 @@ def _regions(results: Results, tissue: Volume) -> np.ndarray:
     return np.ravel_multi_index(tuple(np.moveaxis(voxels[inside.all(1)], -1, 0)), grid.shape)
 
 
-def prior_shifts(results: Results, tissue: Volume) -> Record:
+def prior_shifts(results: Results, tissue: Volume) -> JsonObject:
     """Return for each map the shift beyond chance, in percent, that a hundredth of regions exceed.
 
     A shift is taken against the region's value, or against the map's typical value if that is
@@ -54,7 +56,7 @@ def prior_shifts(results: Results, tissue: Volume) -> Record:
     return shifts
 
 
-def prior_findings(results: Results, metrics: Record) -> Iterator[Finding]:
+def prior_findings(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     """Yield a warning if the prior has moved any map too far."""
     moved = [
         f"{title} by {shift:.0f} %"

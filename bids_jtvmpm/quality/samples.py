@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..pipeline.evidence import Evidence
+from ..pipeline.excerpts import Excerpts
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Series, intercept_indices
 
 _VOXELS = 20_000
 
 
-def sample(evidence: Evidence, where: np.ndarray) -> list[Series] | None:
+def sample(excerpts: Excerpts, where: np.ndarray) -> list[Series] | None:
     """Return (E, 1, 1, N) series at those voxels of a thinned mask that every echo has measured."""
-    for one in evidence.thinned:
+    for one in excerpts.thinned:
         where = where & (one.echoes > 0).all(0)
     flat = np.flatnonzero(where)
     if len(flat) < 10:
@@ -22,7 +22,7 @@ def sample(evidence: Evidence, where: np.ndarray) -> list[Series] | None:
     index = np.unravel_index(flat[None, None, :: len(flat) // _VOXELS + 1], where.shape)
     return [
         dataclasses.replace(one.part(index), weight=1.0, decay_weight=None)
-        for one in evidence.thinned
+        for one in excerpts.thinned
     ]
 
 

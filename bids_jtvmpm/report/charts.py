@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
-from ..pipeline.results import Record, Results
+from ..bids.json_files import JsonObject
+from ..pipeline.results import Results
 
 _STYLE: Any = {
     "font.size": 10,
@@ -28,15 +29,15 @@ _STYLE: Any = {
 }
 
 
-def _noise(axes: Axes, results: Results, measured: Record) -> None:
+def _noise(axes: Axes, results: Results, measured: JsonObject) -> None:
     """Plot each series' air against the chi law of its moments, or else its darkest voxels."""
     calibration = results.calibration
     for k, (series, noise) in enumerate(
         zip(results.acquisition.series, calibration.noise, strict=True)
     ):
-        glance, air = calibration.glances[k].data, noise.air
+        first_echo, air = calibration.first_echoes[k].data, noise.air
         values = np.sort(
-            air.magnitudes if air else glance[glance > 0][:: glance.size // 100_000 + 1]
+            air.magnitudes if air else first_echo[first_echo > 0][:: first_echo.size // 100_000 + 1]
         )
         order = max(air.moment_channels, 1) if air else 1
         sigma = np.sqrt(air.power / (2 * order)) if air else noise.sigma
@@ -62,7 +63,7 @@ def _noise(axes: Axes, results: Results, measured: Record) -> None:
     axes.margins(y=0.25)
 
 
-def _residuals(axes: Axes, results: Results, measured: Record) -> None:
+def _residuals(axes: Axes, results: Results, measured: JsonObject) -> None:
     for k, series in enumerate(results.acquisition.series):
         own = measured["EchoResiduals"][series.label]
         axes.plot(1000 * series.times, own["RMS"], f"C{k % 10}o-", label=series.label)
@@ -71,7 +72,7 @@ def _residuals(axes: Axes, results: Results, measured: Record) -> None:
     axes.margins(y=0.2)
 
 
-def _decay(axes: Axes, results: Results, measured: Record) -> None:
+def _decay(axes: Axes, results: Results, measured: JsonObject) -> None:
     for k, (tissue, curves) in enumerate(measured["DecayCurves"].items()):
         for c, series in enumerate(results.acquisition.series):
             own, first = curves[series.label], curves[series.label]["Fitted"][0]
@@ -90,7 +91,7 @@ def _decay(axes: Axes, results: Results, measured: Record) -> None:
     axes.set(xlabel="Echo time (ms)", ylabel="Signal / first echo")
 
 
-def _convergence(axes: Axes, results: Results, measured: Record) -> None:
+def _convergence(axes: Axes, results: Results, measured: JsonObject) -> None:
     objective = np.array(results.estimates.objective)
     gains = -np.diff(objective) / np.maximum(np.abs(objective[:-1]), 1)
     axes.plot(np.arange(1, len(objective)), np.log10(gains.clip(1e-9)), "o-")
@@ -111,8 +112,8 @@ def _about_noise(results: Results) -> str:
 
 
 def draw_charts(
-    results: Results, measured: Record, save: Callable[[Figure, str], str]
-) -> Iterator[Record]:
+    results: Results, measured: JsonObject, save: Callable[[Figure, str], str]
+) -> Iterator[JsonObject]:
     """Yield the figures that the data allow."""
     decays = results.acquisition.decays
     charts = (

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from ..bids.json_files import JsonObject
 from ..derivatives.provenance import ALGORITHMS
 from ..noise.few_echoes import ASSUMED
-from ..pipeline.results import Record
 from ..version import __version__
 
 _REFERENCES = {
@@ -51,7 +51,7 @@ _RESAMPLING = {
 }
 
 
-def _noise(qc: Record) -> Iterator[str]:
+def _noise(qc: JsonObject) -> Iterator[str]:
     fit, first = qc["Fit"], qc["Protocol"][0]
     source = first["SigmaSource"]
     not_estimated = {"--sigma": "The noise level was given", ASSUMED: "The noise level was assumed"}
@@ -65,7 +65,7 @@ def _noise(qc: Record) -> Iterator[str]:
     yield f"{noise}{law[fit['Likelihood']]}."
 
 
-def _fit(qc: Record) -> Iterator[str]:
+def _fit(qc: JsonObject) -> Iterator[str]:
     fit, steps = qc["Fit"], qc["Corrections"]
     yield f"Maps were computed with bids-jtvmpm {__version__}."
     if steps["Registration"]["Applied"]:
@@ -106,7 +106,7 @@ def _fit(qc: Record) -> Iterator[str]:
         )
 
 
-def _maps(qc: Record) -> Iterator[str]:
+def _maps(qc: JsonObject) -> Iterator[str]:
     steps = qc["Corrections"]
     applied = {name for name, step in steps.items() if step["Applied"]}
     if "TransmitField" in steps:
@@ -148,7 +148,7 @@ def _maps(qc: Record) -> Iterator[str]:
         )
 
 
-def methods(qc: Record) -> Record:
+def methods(qc: JsonObject) -> JsonObject:
     """Return the paragraph, and the references that it cites."""
     text = " ".join([*_fit(qc), *_maps(qc)])
     return {

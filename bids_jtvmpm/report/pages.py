@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import jinja2
 
-from ..dataset.names import stem
+from ..bids.json_files import JsonObject
+from ..bids.names import stem
 from ..derivatives.files import locked, write_text
+from ..derivatives.migrations import known_faults, read_versioned
 from ..derivatives.names import Names
-from ..derivatives.outdated import known_faults
-from ..derivatives.records import read_records, read_versioned
+from ..derivatives.records import read_records
 from ..errors import InputError
-from ..pipeline.results import Record
 from ..quality.descriptions import describe
 from ..quality.typical import typical_values
 from ..version import __version__
@@ -22,12 +22,12 @@ _EMBEDDED_BYTES = 6_500_000  # base64 adds a third, and the page stays under 10 
 _TYPES = {".jpg": "image/jpeg", ".svg": "image/svg+xml"}
 
 
-class Entry(NamedTuple):
+class AcquisitionEntry(NamedTuple):
     """One acquisition. ``status`` is its verdict, or else why it has no ``qc``."""
 
     entities: dict[str, str]
     status: str
-    qc: Record
+    qc: JsonObject
     problems: list[str]
 
     @property
@@ -41,7 +41,7 @@ class Entry(NamedTuple):
         return known_faults(self.qc)
 
 
-def read_entries(output_dir: Path, participant: str = "*") -> list[Entry]:
+def read_entries(output_dir: Path, participant: str = "*") -> list[AcquisitionEntry]:
     """Return the acquisitions that have a record."""
     entries = []
     for record in read_records(output_dir, participant):
@@ -49,18 +49,21 @@ def read_entries(output_dir: Path, participant: str = "*") -> list[Entry]:
         try:
             if record["Status"] == "complete":
                 qc = read_versioned(output_dir / Names(entities).data("qc.json"))
-                entries.append(Entry(entities, qc["Verdict"], qc, []))
+                entries.append(AcquisitionEntry(entities, qc["Verdict"], qc, []))
             else:
-                entries.append(Entry(entities, record["Status"], {}, record.get("Problems", [])))
+                entries.append(
+                    AcquisitionEntry(entities, record["Status"], {}, record.get("Problems", []))
+                )
         except InputError as error:
-            entries.append(Entry(entities, "failed", {}, list(error.problems)))
+            entries.append(AcquisitionEntry(entities, "failed", {}, list(error.problems)))
     return entries
 
 
 @functools.cache
-def _environment() -> jinja2.Environment:
+def _environment(package: str) -> jinja2.Environment:
+    """Return what renders the templates of a package, which may extend those of the report."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("bids_jtvmpm.report"),
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in (package, __package__)]),
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -74,9 +77,9 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def write_page(path: Path, template: str, **values: object) -> None:
-    """Render a template, escaping every value."""
-    write_text(path, _environment().get_template(template).render(**values))
+def write_page(path: Path, package: str, template: str, **values: object) -> None:
+    """Render one of a package's templates, escaping every value."""
+    write_text(path, _environment(package).get_template(template).render(**values))
 
 
 def write_participant_page(output_dir: Path, participant: str) -> None:
@@ -95,6 +98,7 @@ def write_participant_page(output_dir: Path, participant: str) -> None:
         entries = read_entries(output_dir, participant)
         write_page(
             output_dir / f"sub-{participant}.html",
+            __package__,
             "participant.html",
             title=f"sub-{participant}",
             entries=entries,

@@ -6,13 +6,14 @@ import numpy as np
 from PIL.Image import Image
 from scipy import ndimage
 
-from ..anatomy.template import priors
+from ..anatomy.templates.built_in import priors
+from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS
-from ..pipeline.conversion import convert_fit
 from ..pipeline.fitting import Fitted
-from ..pipeline.results import Record, Results
+from ..pipeline.mapping import convert_fit
+from ..pipeline.results import Results
 from ..quality.measures import region_of_interest
-from ..solver.cropping import slices
+from ..solver.data.cropping import slices
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Series
 from .planes import Planes, View, colour_stops
@@ -30,7 +31,7 @@ _STYLES = {
 _RED, _BLUE, _YELLOW = (255, 90, 70), (80, 190, 255), (255, 214, 60)
 
 
-def _scale(window: tuple[float, float], colours: str, units: str) -> Record:
+def _scale(window: tuple[float, float], colours: str, units: str) -> JsonObject:
     low, high = (f"{float(f'{limit:.3g}'):g}" for limit in window)
     return {
         "Low": low,
@@ -48,7 +49,7 @@ def _percentile(planes: Planes, where: Planes, q: float) -> float:
 def _unregularised(results: Results, view: View) -> list[dict[str, np.ndarray]]:
     """Fit the planes on show again, voxel by voxel, with the same resampling and likelihood."""
     calibration, estimates, maps = results.calibration, results.estimates, []
-    for planes, grid in zip(results.evidence.planes, view.grids(), strict=True):
+    for planes, grid in zip(results.excerpts.planes, view.grids(), strict=True):
         along = (
             np.s_[:, :, :] if grid.shape[2] > 1 else tuple(np.indices(grid.shape).swapaxes(1, 3))
         )
@@ -73,7 +74,7 @@ def _unregularised(results: Results, view: View) -> list[dict[str, np.ndarray]]:
     return maps
 
 
-def _maps(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+def _maps(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     plain = _unregularised(results, view) if results.estimates.lambdas else None
     signal = view.cut(results.estimates.intercepts[0])
     tissue = [plane > 0.15 * _percentile(signal, inside, 50) for plane in signal]
@@ -91,7 +92,7 @@ def _maps(results: Results, view: View, inside: Planes, save: Save) -> Iterator[
         window = fixed or (0, 1.2 * abs(_percentile(planes, inside, 98)))
         while _percentile(planes, inside, 75) > window[1]:  # other fields and MT pulses
             window = (window[0], 2 * window[1])
-        figure: Record = {
+        figure: JsonObject = {
             "Title": title,
             "File": save(view.picture(shown(planes), window, colours), name),
             "Scale": _scale(window, colours, MAPS[name][1]),
@@ -129,10 +130,10 @@ def _first_echo(series: Series) -> np.ndarray:
     return series.echoes[0] / (1 if series.log_gain is None else np.exp(series.log_gain))
 
 
-def _alignment(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+def _alignment(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     plan = results.acquisition
     firsts = [
-        [_first_echo(one) for one in own] for own in zip(*results.evidence.planes, strict=True)
+        [_first_echo(one) for one in own] for own in zip(*results.excerpts.planes, strict=True)
     ]
     edges = _edges(view, firsts[0]) if len(firsts) > 1 else []
     for planned, planes, motion in list(
@@ -152,7 +153,7 @@ def _alignment(results: Results, view: View, inside: Planes, save: Save) -> Iter
         }
 
 
-def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     calibration = results.calibration
     fields = (
         [("Transmit field", "B1", calibration.transmit.factor, (60, 140))]
@@ -173,9 +174,9 @@ def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterato
         yield {"Title": title, "File": save(picture, key), "Scale": _scale(window, "viridis", "%")}
 
 
-def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
-    anatomy = results.regions.anatomy
-    if results.regions.brain is None:
+def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
+    anatomy = results.brain.anatomy
+    if results.brain.mask is None:
         return
     planes = view.cut(results.maps[anatomy.source] if anatomy else results.estimates.intercepts[0])
     window, lines = (0, 1.15 * _percentile(planes, inside, 98)), [(view.outline(inside), _RED)]
@@ -208,7 +209,7 @@ def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterat
         }
 
 
-def _noise(results: Results, view: View, inside: Planes, save: Save) -> Iterator[Record]:
+def _noise(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     noise, label = results.calibration.noise[0], results.acquisition.series[0].label
     window, lines = (0, 2 * noise.sigma), [(view.outline(inside), (255, 255, 255))]
     planes = [noise.field.extended_to(own) for own in view.grids()]
@@ -230,8 +231,8 @@ PICTURES = {
 }
 
 
-def draw_pictures(results: Results, section: str, save: Save) -> list[Record]:
+def draw_pictures(results: Results, section: str, save: Save) -> list[JsonObject]:
     """Return the figures of one of the sections in PICTURES."""
-    view = View(results.header.grid, results.evidence.boxes)
+    view = View(results.header.grid, results.excerpts.boxes)
     inside = [region_of_interest(results, slices(box)).data for box in view.boxes.values()]
     return list(PICTURES[section](results, view, inside, save))

@@ -8,8 +8,9 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from ..space.framing import frame_planes
-from ..space.volume import Grid, Volume
+from ..geometry.grid import Grid
+from ..geometry.orthogonal_planes import frame_planes
+from ..geometry.volume import Volume
 
 Planes = list[np.ndarray]
 Colour = tuple[int, int, int]

@@ -2,34 +2,31 @@
 
 import contextlib
 import dataclasses
-import logging
 import os
 import shutil
 from pathlib import Path
 from typing import Any
 
-from ..anatomy.label_names import read_names
-from ..anatomy.spaces import find_atlas, find_space
-from ..dataset.discovery import discover, for_participant
-from ..dataset.images import check_available, read_header
-from ..dataset.plan import Acquisition, Refusal
-from ..dataset.preflight import check_images, header_remarks
-from ..dataset.summary import describe_plan
+from ..anatomy.templates.label_names import read_names
+from ..anatomy.templates.spaces import find_atlas, find_space
+from ..bids.names import for_participant
 from ..derivatives import folder, records
-from ..derivatives.fingerprint import ignored_a_scale
 from ..errors import Exit, InputError, Problems
+from ..group.level import run_group
+from ..images.reading import check_available, read_header
 from ..pipeline.job import Job
-from ..report.pages import write_participant_page
+from ..planning.discovery import discover
+from ..planning.header_checks import check_images, header_remarks
+from ..planning.plan import Acquisition, Refusal
+from ..planning.summary import describe_plan
+from ..report.pages import AcquisitionEntry, write_participant_page
 from ..settings import Settings
 from .dispatch import Announce, dispatch
-from .group import run_group
 from .memory import peak_memory
 from .resources import available_cpus, available_memory
 from .worker import Outcome, finished, give_up
 
 _GB = 1e9
-
-log = logging.getLogger(__name__)
 
 
 def run_dataset(
@@ -59,10 +56,16 @@ def run(
     try:
         folder.check_separate(bids_dir, output_dir)
         if level == "group":
-            return run_group(bids_dir, output_dir, settings)
+            return list(map(_group_outcome, run_group(bids_dir, output_dir, settings)))
     except OSError as error:
         raise folder.cannot_write(output_dir, error) from None
     return _participants(bids_dir, output_dir, settings, announce)
+
+
+def _group_outcome(entry: AcquisitionEntry) -> Outcome:
+    if not entry.qc:
+        return Outcome(entry.name, entry.status)
+    return Outcome(entry.name, "done", entry.status, tuple(f"warn: {t}" for t in entry.outdated))
 
 
 def _with_headers(plan: Acquisition) -> Acquisition:
@@ -115,18 +118,6 @@ def _check_job(job: Job) -> None:
         )
 
 
-def _warn_if_outdated(job: Job) -> None:
-    """Finished work is kept, so say where an earlier release is known to have got it wrong."""
-    plan = job.acquisition
-    for record in records.read_records(job.output_dir, plan.entities["sub"]):
-        if record["Entities"] == plan.entities and ignored_a_scale(job, record):
-            log.warning(
-                "%s: release 0.1.0 made these maps, and ignored the scale that the sidecars give. "
-                "Make them again with --overwrite.",
-                plan.name,
-            )
-
-
 def _participants(
     bids_dir: Path, output_dir: Path, settings: Settings, announce: Announce
 ) -> list[Outcome]:
@@ -146,7 +137,6 @@ def _participants(
             job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlas)
             if records.is_finished(job):
                 outcomes.append(finished(job, "skipped"))
-                _warn_if_outdated(job)
                 with contextlib.suppress(OSError):  # a run may have been killed just before this
                     write_participant_page(output_dir, plan.entities["sub"])
             else:

@@ -1,7 +1,7 @@
 """Estimate the memory that an acquisition needs."""
 
-from ..dataset.plan import Acquisition
-from ..dataset.preflight import check_images
+from ..planning.header_checks import check_images
+from ..planning.plan import Acquisition
 from ..settings import Settings
 
 _BASE_BYTES = 0.5e9  # Python, the libraries and the template

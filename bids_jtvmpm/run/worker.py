@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import errno
 import functools
 import importlib
 import json
@@ -21,15 +20,15 @@ from types import FrameType
 
 from threadpoolctl import threadpool_limits
 
-from ..dataset.names import stem
+from ..bids.names import stem
 from ..derivatives import records
 from ..derivatives.files import locked
 from ..derivatives.fingerprint import fingerprint
 from ..derivatives.folder import cannot_write
+from ..derivatives.migrations import known_faults, read_versioned
 from ..derivatives.names import Names
-from ..derivatives.outdated import known_faults
-from ..derivatives.outputs import write_maps, write_outputs
-from ..errors import Exit, InputError
+from ..derivatives.native_outputs import write_maps, write_outputs
+from ..errors import Exit, InputError, is_disk_error
 from ..pipeline.job import Job
 from ..pipeline.process import process
 from ..pipeline.results import Results
@@ -37,7 +36,6 @@ from ..report.pages import write_participant_page
 from ..version import __version__
 
 STAGES = ("reading", "calibrating", "fitting", "mapping", "segmenting", "reporting", "writing")
-_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EFBIG)
 
 
 @dataclass(frozen=True)
@@ -96,9 +94,9 @@ def _log(output_dir: Path, entities: Mapping[str, str], *lines: str) -> None:
 
 def finished(job: Job, status: str) -> Outcome:
     """Return the outcome of a job whose outputs are in place."""
-    qc = records.read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
+    qc = read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
     findings = [f"{one['Level']}: {one['Finding']}" for one in qc["Findings"]]
-    findings += [f"warn: {fault}" for fault in known_faults(qc)]
+    findings += [f"warn: {fault}" for fault in known_faults(qc, job.acquisition)]
     if qc["Version"] != __version__:
         findings.append(f"note: Release {qc['Version']} made these maps. --overwrite renews them.")
     return Outcome(job.acquisition.name, status, qc["Verdict"], tuple(findings))
@@ -166,7 +164,7 @@ def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
     except InputError as error:
         return give_up(root, entities, error)
     except Exception as error:
-        if isinstance(error, OSError) and error.errno in _DISK_ERRORS:
+        if isinstance(error, OSError) and is_disk_error(error):
             return give_up(root, entities, cannot_write(root, error))
         with contextlib.suppress(OSError):
             _log(root, entities, traceback.format_exc())

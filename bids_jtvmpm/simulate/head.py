@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.template import priors
-from ..space.volume import Grid, Volume, transform_points
+from ..anatomy.templates.built_in import priors
+from ..geometry.grid import Grid, transform_points
+from ..geometry.volume import Volume
 
 CENTRE_MM = np.array([0.0, -17.0, 0.0])
 PARAMETERS = ("PD", "R1", "R2star", "MTsat")

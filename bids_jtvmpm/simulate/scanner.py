@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 from ..derivatives.files import write_json, write_text
 from ..derivatives.folder import cannot_write
 from ..errors import Exit, InputError
+from ..geometry.grid import Grid, transform_points
 from ..physics.maps import make_maps
 from ..physics.signal import Contrast, steady_state
-from ..space.volume import Grid, transform_points
 from .head import CENTRE_MM, Head, positions
 
 _FIELD_OF_VIEW_MM = (176.0, 216.0, 184.0)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .blocks import blend, solve_blocks
-from .data_term import linearise
+from .data.data_term import linearise
+from .data.likelihoods import CHI, CHI_LEAST
 from .domain import Domain
-from .likelihoods import CHI, CHI_LEAST
-from .multigrid import correct
-from .prior import Prior, reweigh
+from .prior.multigrid import correct
+from .prior.penalty import Prior, reweigh
+from .prior.sweeps import sweep
 from .problem import Quadratic, Series
-from .relaxation import sweep
 
 _SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # the coarse-grid correction
 _MAX_HALVINGS = 6

@@ -7,17 +7,17 @@ import numpy as np
 
 from ..kernels.threads import spread
 from .blocks import blend, solve_blocks
-from .coverage import audible, observed
-from .data_term import linearise
+from .data.coverage import above_floor, observed
+from .data.data_term import linearise
+from .data.likelihoods import CHI, GAUSS, LOG_ORDINARY, LOG_WEIGHTED
+from .data.preparing import reslice
+from .data.whitening import whiten
 from .descent import Stopping, descend
 from .domain import Domain
-from .likelihoods import CHI, GAUSS, LOG_ORDINARY, LOG_WEIGHTED
-from .prior import Prior
+from .prior.penalty import Prior
 from .problem import Fit, Quadratic, Series, Shape, has_decay
-from .refit import guided_refit
-from .reslicing import reslice
-from .whitening import whiten
-from .wiener import wiener_filter
+from .refit.guided import guided_refit
+from .refit.wiener import wiener_filter
 
 _LIKELIHOODS = ("auto", "gauss", "rice", "chi")
 # (intercept, decay) for 1 mm voxels. Methods not listed have no prior.
@@ -87,7 +87,7 @@ def fit_estatics(
         weights = np.array([lambdas[0]] * len(distinct) + [lambdas[1] * decays], np.float32)
         prior = Prior(weights, (0.5 / np.square(spacing)).astype(np.float32), method == "jtv")
 
-    tissue = audible(series, shape, threads) if skip_air else np.ones(shape, bool)
+    tissue = above_floor(series, shape, threads) if skip_air else np.ones(shape, bool)
     aligned = all(one.to_grid is None for one in series)  # else Ψ would reach into the air
     domain = Domain.of(tissue if aligned else np.ones(shape, bool))
     kind, series = with_likelihood(series, "gauss" if method == "loglin" else likelihood)

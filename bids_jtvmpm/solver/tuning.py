@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from .cropping import crop, slices
-from .data_term import linearise
+from .data.cropping import crop, slices
+from .data.data_term import linearise
+from .data.whitening import whiten
 from .domain import Domain
 from .estatics import default_lambdas, fit_estatics, with_likelihood
 from .problem import Quadratic, Series
-from .whitening import whiten
 
 _BLOCK = (12, 32, 64)  # long rows, which vectorise
 _MAX_BLOCKS = 6

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bids_jtvmpm.anatomy import spaces
-from bids_jtvmpm.anatomy.label_names import matched, read_names, table_beside
-from bids_jtvmpm.anatomy.references import read_references
+from bids_jtvmpm.anatomy.templates import spaces
+from bids_jtvmpm.anatomy.templates.label_names import matched, read_names, table_beside
+from bids_jtvmpm.anatomy.templates.references import read_references
 from bids_jtvmpm.errors import InputError
-from bids_jtvmpm.space.volume import Grid
+from bids_jtvmpm.geometry.grid import Grid
 from tests import toy
 
 NAMES = {1: "Left Pole, anterior", 20: "Vermis"}

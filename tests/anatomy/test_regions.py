@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_jtvmpm.anatomy.cores import tissue_cores
-from bids_jtvmpm.anatomy.regions import Measured, summarise
-from bids_jtvmpm.anatomy.tissues import Tissues
+from bids_jtvmpm.anatomy.regions import MapValues, summarise
+from bids_jtvmpm.anatomy.segmentation.pure_tissue import pure_tissue
+from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
 
 
 def test_tissue_cores_lose_their_borders_along_fine_axes_only():
@@ -17,8 +17,8 @@ def test_tissue_cores_lose_their_borders_along_fine_axes_only():
     expected = sum(
         k * ndimage.binary_erosion(labels == k, in_plane, border_value=1) for k in (1, 2, 3)
     )
-    np.testing.assert_array_equal(tissue_cores(tissues, np.array([3, 1, 1])), expected)
-    np.testing.assert_array_equal(tissue_cores(tissues, np.full(3, 2)), labels)
+    np.testing.assert_array_equal(pure_tissue(tissues, np.array([3, 1, 1])), expected)
+    np.testing.assert_array_equal(pure_tissue(tissues, np.full(3, 2)), labels)
 
 
 def summary(measured, labels, steady=None):
@@ -32,7 +32,7 @@ def test_rows_agree_with_numpy(seed):
     labels, steady = rng.choice([0, 2, 300], (2, 9, 8, 7)).astype(np.uint16)
     values, unbiased, errors = rng.uniform(1, 2, (3, *labels.shape)).astype(np.float32)
     values *= rng.random(labels.shape) > 0.1
-    rows = summary(Measured(values, unbiased, errors, True), labels, steady)
+    rows = summary(MapValues(values, unbiased, errors, True), labels, steady)
     assert [row.label for row in rows] == [2, 300]
     for row in rows:
         own, free = (
@@ -50,14 +50,14 @@ def test_without_voxel_errors_the_stderr_is_the_scatter_of_repeats(regularised):
     repeats = np.broadcast_to(np.arange(1, 401)[:, None, None], (400, 10, 10))
     anatomy = 5 + regularised * rng.random((10, 10)) + np.zeros(repeats.shape)
     noisy = anatomy + rng.normal(0, 0.2, repeats.shape)
-    rows = summary(Measured(anatomy if regularised else noisy, noisy, None, regularised), repeats)
+    rows = summary(MapValues(anatomy if regularised else noisy, noisy, None, regularised), repeats)
     scatter = np.std([row.unbiased_mean for row in rows])
     assert np.mean([row.unbiased_stderr for row in rows]) == pytest.approx(scatter, rel=0.1)
 
 
 def test_a_region_without_values_or_with_one():
     values = np.float32([[[0, 0, 3]]])
-    empty, single = summary(Measured(values, values, None, False), np.array([[[1, 1, 2]]]))
+    empty, single = summary(MapValues(values, values, None, False), np.array([[[1, 1, 2]]]))
     assert empty[4:] == (0, None, None, None, None, None)
     assert single[4:] == (1, 3, 3, None, 3, None)
 
@@ -65,5 +65,5 @@ def test_a_region_without_values_or_with_one():
 def test_tissue_cores_keep_two_millimetres_from_the_outline():
     brain = np.pad(np.ones((12, 12, 12), bool), 2)
     grey = np.repeat([[1.0], [0], [0]], brain.sum(), 1)
-    cores = tissue_cores(Tissues(brain, grey), np.array([0.8, 1.2, 5]))
+    cores = pure_tissue(Tissues(brain, grey), np.array([0.8, 1.2, 5]))
     np.testing.assert_array_equal(cores, np.pad(np.ones((6, 8, 10)), [(5, 5), (4, 4), (3, 3)]))

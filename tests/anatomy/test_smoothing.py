@@ -5,12 +5,13 @@ import pytest
 import SimpleITK as sitk
 from scipy import ndimage
 
-from bids_jtvmpm.anatomy import warps
+from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
 from bids_jtvmpm.anatomy.smoothing import smooth
 from bids_jtvmpm.anatomy.synthesis import synthetic_t1w
-from bids_jtvmpm.anatomy.tissues import Tissues
-from bids_jtvmpm.space.itk import mapped_indices, resample, to_transform
-from bids_jtvmpm.space.volume import Grid, Volume
+from bids_jtvmpm.anatomy.templates import warps
+from bids_jtvmpm.geometry.grid import Grid
+from bids_jtvmpm.geometry.itk import mapped_indices, resample, to_transform
+from bids_jtvmpm.geometry.volume import Volume
 
 
 def cube(size, spacing):

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from bids_jtvmpm.anatomy.template import built_in_path
+from bids_jtvmpm.anatomy.templates.built_in import built_in_path
 from tests import toy
 from tests.running import COMMAND, Run, run, snapshot, table
 

@@ -7,13 +7,13 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_jtvmpm.anatomy import analysis
-from bids_jtvmpm.anatomy.references import References
-from bids_jtvmpm.dataset.images import read_header, read_volume
+from bids_jtvmpm.anatomy.segmentation import head
+from bids_jtvmpm.anatomy.templates.references import References
+from bids_jtvmpm.images.reading import read_header, read_volume
 from bids_jtvmpm.pipeline import brain_analysis
 from bids_jtvmpm.pipeline.brain_analysis import analyse_brain
 from bids_jtvmpm.pipeline.unicort import estimate_transmit
-from bids_jtvmpm.quality.anatomy import anatomy_findings
+from bids_jtvmpm.quality.skipped_steps import anatomy_findings
 from bids_jtvmpm.settings import Settings
 from tests import toy
 from tests.running import run, table
@@ -134,9 +134,7 @@ def test_an_infants_contrast_is_not_segmented(known):
 
 
 def test_an_implausible_mask_gives_no_density_and_no_table(known, monkeypatch):
-    monkeypatch.setattr(
-        analysis, "find_brain", lambda maps, _: maps[0].with_data(maps[-1].data > 0.4)
-    )
+    monkeypatch.setattr(head, "find_brain", lambda maps, _: maps[0].with_data(maps[-1].data > 0.4))
     regions = analysed(known)
     assert (regions.brain, regions.density, regions.statistics) == (None, None, [])
     assert codes(regions) == ["mask_implausible"]

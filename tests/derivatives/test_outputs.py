@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_jtvmpm.derivatives import images
+from bids_jtvmpm.images import writing
 from tests.running import run, snapshot
 
 IMAGES = """
@@ -132,7 +132,7 @@ def test_a_failure_while_writing_leaves_earlier_outputs_whole(
         path.write_bytes(b"half")
         raise error
 
-    monkeypatch.setattr(images, "write_image", write_half)
+    monkeypatch.setattr(writing, "write_image", write_half)
     run(dataset.root, "--overwrite").assert_refused(words, code=code)
     assert snapshot(first.out / "sub-01" / "anat") == before
     assert not list(first.out.rglob("*staging*"))

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from bids_jtvmpm.importing import dicom, siemens
-from bids_jtvmpm.importing.acqpar import read_acqpar
+from bids_jtvmpm.importing import siemens
 from bids_jtvmpm.importing.headers import PUBLISHED, checked
+from bids_jtvmpm.importing.sources import dicom
+from bids_jtvmpm.importing.sources.hmri import read_acqpar
 from tests.importing.running import imported
 from tests.importing.scanner import phoenix
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from bids_jtvmpm.command.importing import build_import_parser
+from bids_jtvmpm.cli.import_command import build_import_parser
 from bids_jtvmpm.importing import rules, writing
 from tests.importing.running import Folder, imported
 from tests.running import snapshot

@@ -10,7 +10,9 @@ import pytest
 
 from bids_jtvmpm import fit_estatics
 from bids_jtvmpm.kernels import compilation
-from bids_jtvmpm.solver import data_term, prior, refit, relaxation
+from bids_jtvmpm.solver.data import data_term
+from bids_jtvmpm.solver.prior import penalty, sweeps
+from bids_jtvmpm.solver.refit import guided
 from tests.solver.reference import SPACING, problem
 
 PULL = """
@@ -26,9 +28,9 @@ print(sum(trilinear._pull_planes.stats.cache_hits.values()))
     ("kernel", "operation"),
     [
         (data_term._add_aligned, "round"),
-        (prior._reweigh_planes, "sqrt"),
-        (relaxation._relax_slabs, "div"),
-        (refit._refit_planes, "round"),
+        (penalty._reweigh_planes, "sqrt"),
+        (sweeps._relax_slabs, "div"),
+        (guided._refit_planes, "round"),
     ],
 )
 @pytest.mark.slow

@@ -5,9 +5,9 @@ import pytest
 from scipy import fft, ndimage
 
 from bids_jtvmpm import Series, fit_estatics
+from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.noise.model import estimate_noise
 from bids_jtvmpm.noise.survey import survey
-from bids_jtvmpm.space.volume import Grid
 
 SHAPE, VOXEL = (10, 104, 104), 2.0
 _, Y, X = (np.indices(SHAPE) - np.reshape(SHAPE, (3, 1, 1, 1)) / 2) * VOXEL

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage
 
-from bids_jtvmpm.dataset.discovery import discover
-from bids_jtvmpm.dataset.images import read_headers, read_stack
-from bids_jtvmpm.dataset.reading import read_acquisition
+from bids_jtvmpm.geometry.grid import Grid
+from bids_jtvmpm.geometry.volume import foreground
+from bids_jtvmpm.images.reading import read_headers, read_stack
 from bids_jtvmpm.noise.model import estimate_noise
 from bids_jtvmpm.noise.survey import survey
+from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.planning.discovery import discover
 from bids_jtvmpm.settings import Settings
-from bids_jtvmpm.space.volume import Grid, foreground
 
 SHAPE = (20, 60, 60)
 Z, Y, X = np.indices(SHAPE) - np.reshape(SHAPE, (3, 1, 1, 1)) / 2

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from bids_jtvmpm import Series, fit_estatics
-from bids_jtvmpm.dataset.discovery import discover
-from bids_jtvmpm.dataset.reading import read_acquisition
+from bids_jtvmpm.geometry.volume import foreground
 from bids_jtvmpm.noise.model import estimate_noise
 from bids_jtvmpm.noise.survey import survey
+from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.planning.discovery import discover
 from bids_jtvmpm.settings import Settings
-from bids_jtvmpm.space.volume import foreground
 from tests import toy
 from tests.running import run, table
 

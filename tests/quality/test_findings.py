@@ -6,9 +6,10 @@ import shutil
 import numpy as np
 import pytest
 
-from bids_jtvmpm.pipeline.slab import find_slab_edges
+from bids_jtvmpm.geometry.grid import Grid
+from bids_jtvmpm.geometry.volume import Volume
+from bids_jtvmpm.pipeline.slab_profile import find_slab_edges
 from bids_jtvmpm.report import pictures
-from bids_jtvmpm.space.volume import Grid, Volume
 from tests import toy
 from tests.running import run, table
 

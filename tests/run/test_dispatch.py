@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from bids_jtvmpm.dataset import images, reading
+from bids_jtvmpm.images.reading import read_stack as real_read_stack
+from bids_jtvmpm.pipeline import reading
 from bids_jtvmpm.run import dispatch, resources
 from tests.running import COMMAND, run, snapshot
 
@@ -86,7 +87,7 @@ def test_a_signal_that_falls_in_a_destructor_still_stops_the_run(dataset, monkey
 
     def read_stack(*arguments):
         Unlucky()
-        return images.read_stack(*arguments)
+        return real_read_stack(*arguments)
 
     monkeypatch.setattr(reading, "read_stack", read_stack)
     result = run(dataset.root)

@@ -3,9 +3,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from bids_jtvmpm.solver.data_term import linearise
+from bids_jtvmpm.solver.data.data_term import linearise
+from bids_jtvmpm.solver.data.likelihoods import CHI, GAUSS
 from bids_jtvmpm.solver.domain import Domain
-from bids_jtvmpm.solver.likelihoods import CHI, GAUSS
 from bids_jtvmpm.solver.problem import Quadratic
 from tests.solver.reference import Objective, problem
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import ndimage
 
 from bids_jtvmpm import Series, fit_estatics
-from bids_jtvmpm.solver.agreement import weigh_by_agreement
-from bids_jtvmpm.solver.whitening import scale_echoes
+from bids_jtvmpm.solver.data.agreement import weigh_by_agreement
+from bids_jtvmpm.solver.data.whitening import scale_echoes
 
 SHAPE, TIMES, SPACING = (16, 40, 48), 0.0025 * np.arange(1, 9), (1, 1, 1)
 Z, Y, X = np.indices(SHAPE)

@@ -1,0 +1,1 @@
+"""Templates and atlases: their files, and registration to them."""

@@ -1,0 +1,85 @@
+"""Read the templates and the atlas that an acquisition is compared with."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...bids.names import for_participant
+from ...errors import InputError
+from ...geometry.grid import Grid
+from ...geometry.volume import Volume
+from ...images.reading import read_header, read_volume
+from .built_in import WORKING_MM
+from .label_names import matched, read_names, table_beside
+from .spaces import Atlas, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A template's file name, and its stripped image and brain mask at the working resolution."""
+
+    name: str
+    image: Volume
+    mask: Volume
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """An atlas, its regions' names, and the label of its space; None is the participant's own."""
+
+    image: Volume
+    names: dict[int, str]
+    space: str | None
+    oriented: bool
+
+
+@dataclass(frozen=True, eq=False)
+class References:
+    """Templates by the label of their space, the grid of each output space, and any atlas."""
+
+    templates: dict[str, Template]
+    grids: dict[Space, Grid]
+    atlas: Labels | None
+
+
+def _read_template(space: Space) -> Template:
+    image = read_volume(space.image)
+    inside = read_volume(space.mask).resampled(image.grid) > 0.5 if space.mask else image.data > 0
+    parts = (image.with_data(data).coarsened(WORKING_MM) for data in (image.data * inside, inside))
+    return Template(space.image.name, *parts)
+
+
+def _region_names(atlas: Atlas, path: Path, highest: int) -> dict[int, str]:
+    table = atlas.table or table_beside(path)  # each participant's atlas may have its own
+    sided = {
+        2 * index - odd: f"{side} {name}"
+        for index, name in read_names(atlas.unsided).items()
+        for odd, side in enumerate(("Right", "Left"))
+    }
+    return sided | matched(read_names(table), highest, table)
+
+
+def _read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
+    path = for_participant(atlas.image, entities)
+    image, oriented = read_volume(path), read_header(path).oriented
+    if not np.array_equal(image.data, np.rint(image.data)):
+        raise InputError(f"{atlas.image}: labels must be whole numbers. Give a label image.")
+    highest = int(image.data.max())
+    labels = image.with_data(image.data.clip(0).astype(np.min_scalar_type(max(highest, 1))))
+    space = atlas.space.label if atlas.space else None
+    return Labels(labels, _region_names(atlas, path, highest), space, oriented)
+
+
+def read_references(
+    spaces: Sequence[Space], atlas: Atlas | None, entities: Mapping[str, str], grid: Grid
+) -> References:
+    """Return what the acquisition with these ``entities``, whose maps lie on ``grid``, needs."""
+    atlas = atlas.for_grid(grid) if atlas else None
+    wanted = [*([atlas.space] if atlas and atlas.space else []), *spaces]
+    # Resolutions of one template share a world, and so one registration.
+    by_label = {space.label: space for space in wanted}
+    templates = {label: _read_template(space) for label, space in by_label.items()}
+    grids = {space: space.header().grid for space in spaces}
+    return References(templates, grids, _read_labels(atlas, entities) if atlas else None)

@@ -1,0 +1,184 @@
+"""Find the files of templates and atlases, built in, the user's, or from TemplateFlow."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import Exit, InputError
+from ...geometry.grid import Grid
+from ...images.reading import Header, read_header, read_volume
+from .built_in import BUILT_IN, built_in_path
+from .downloading import ADDRESS, fetch
+from .label_names import table_beside
+
+DEFAULT_ATLAS_TEMPLATE = "MNI152NLin2009cAsym"
+_BUILT_IN_MM = range(1, 5)
+_HOME_OF_TABLES = "MNI152NLin6Asym"  # FSL's template, where TemplateFlow names FSL's atlases
+_UNSIDED = {"HOCPAL": "HOCPA"}  # TemplateFlow's own table of HOCPAL lacks 44 of its 96 regions
+_NATIVE = {
+    "orig",
+    "individual",
+    "native",
+    "scanner",
+    "anat",
+    "fsnative",
+    "acpc",
+    "t1w",
+    "t2w",
+    "pdw",
+    "mtw",
+}
+_SPEC = re.compile(r"[a-zA-Z0-9]+(:[a-z]+-[a-zA-Z0-9]+)*")
+
+
+@dataclass(frozen=True)
+class Space:
+    """A template's T1w image, its brain mask unless it is stripped, and the entities of outputs."""
+
+    name: str
+    image: Path
+    mask: Path | None = None
+    resolution: str | None = None
+    cohort: str | None = None
+
+    @property
+    def label(self) -> str:
+        """The value of ``space``; BIDS appends a cohort with a plus."""
+        return self.name + (f"+{self.cohort}" if self.cohort else "")
+
+    @property
+    def entities(self) -> str:
+        """The part of an output's name that tells its grid."""
+        return f"space-{self.label}" + (f"_res-{self.resolution}" if self.resolution else "")
+
+    @property
+    def uri(self) -> str:
+        """The address of the template's T1w image in TemplateFlow."""
+        name = f"tpl-{BUILT_IN}_res-1_T1w.nii.gz" if self.mask is None else self.image.name
+        cohort = f"cohort-{self.cohort}/" if self.cohort else ""
+        return f"{ADDRESS}/tpl-{self.name}/{cohort}{name}"
+
+    def header(self) -> Header:
+        """Return the header of outputs. For the built-in template, ``res`` counts millimetres."""
+        header = read_header(self.image)
+        if self.mask or (step := int(self.resolution or 1)) == 1:
+            return header
+        shape = tuple(-(-size // step) for size in header.grid.shape)
+        grid = header.grid.regridded(shape, np.zeros(3), np.full(3, step))
+        nifti = header.nifti.copy()
+        nifti.set_data_shape(shape[::-1])
+        for place in (nifti.set_qform, nifti.set_sform):
+            place(grid.affine[:, [2, 1, 0, 3]], int(nifti["sform_code"]))
+        return replace(header, nifti=nifti, grid=grid)
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """A label image (its path may hold ``{subject}``), its table of names, and its space.
+
+    ``space`` is None where the image is already in the world of the participant. ``unsided``
+    names regions that the image splits into an odd label on the left and an even one on the right.
+    """
+
+    image: str
+    table: Path | None
+    space: Space | None
+    unsided: Path | None = None
+
+    def for_grid(self, grid: Grid) -> "Atlas":
+        """Take a label image on the participant's very grid to be in the participant's world."""
+        native = "{" not in self.image and read_header(Path(self.image)).grid.matches(grid)
+        return replace(self, space=None) if native else self
+
+
+BUILT_IN_SPACE = Space(BUILT_IN, built_in_path("t1"))
+
+
+def _parse(flag: str, spec: str, keys: tuple[str, ...]) -> tuple[str, dict[str, str]]:
+    """Return the name and the options of ``NAME:key-value``, which may hold these keys."""
+    name, *parts = spec.split(":")
+    options = dict(part.split("-", 1) for part in parts) if _SPEC.fullmatch(spec) else {"": ""}
+    if not options.keys() <= set(keys) or not options.get("res", "1").isdecimal():
+        form = "".join(f"[:{key}-X]" for key in keys)
+        raise InputError(
+            f"{flag} {spec}: write NAME{form}, with a number for res.", code=Exit.USAGE
+        )
+    return name, options
+
+
+def find_space(spec: str, flag: str = "--output-spaces") -> Space:
+    """Return the template for an identifier such as ``MNI152NLin2009cAsym:res-2``."""
+    name, options = _parse(flag, spec, ("res", "cohort"))
+    resolution, cohort = options.get("res"), options.get("cohort")
+    if name == BUILT_IN and int(resolution or 1) in _BUILT_IN_MM and not cohort:
+        return Space(name, BUILT_IN_SPACE.image, None, resolution)
+    query: dict[str, Any] = {"cohort": cohort, "atlas": None}
+    query |= {"resolution": int(resolution)} if resolution else {}
+    found: list[Path | None] = []
+    problems: list[str] = []
+    for kind in ({"suffix": "T1w", "desc": None}, {"suffix": "mask", "desc": "brain"}):
+        try:  # both, so that the user learns all that must be fetched
+            found.append(fetch(flag, name, **{k: v for k, v in query.items() if v}, **kind))
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*problems)
+    if found[0] is None or found[1] is None:
+        raise InputError(
+            f"{flag} {spec}: TemplateFlow lists no T1w image and brain mask for it. Check the "
+            f"identifier, as in {DEFAULT_ATLAS_TEMPLATE}:res-2, and TEMPLATEFLOW_HOME."
+        )
+    return Space(name, found[0], found[1], resolution, cohort)
+
+
+def _space_of(path: Path) -> Space | None:
+    """Return the template that a file's name tells, or None for the participant's own world."""
+    entities = dict(re.findall(r"(?:^|_)([a-z]+)-([a-zA-Z0-9+]+)", path.name))
+    if not (named := entities.get("space") or entities.get("tpl")):
+        return None if "{subject}" in str(path) or "sub" in entities else BUILT_IN_SPACE
+    if named.lower() in _NATIVE:
+        return None
+    name, _, cohort = named.partition("+")
+    cohort = cohort or entities.get("cohort", "")
+    try:
+        return find_space(f"{name}:cohort-{cohort}" if cohort else name, "--atlas")
+    except InputError as error:
+        raise InputError(
+            *error.problems,
+            f"{path}: its name puts it in the space {named}. Name it space-TEMPLATE, "
+            "space-TEMPLATE+COHORT, or space-orig if it lies on the participant's head.",
+            code=error.code,
+        ) from None
+
+
+def _table(template: str, query: dict[str, str]) -> Path | None:
+    """Return the nearest table: the image's own, the atlas's, or the atlas's in FSL's template."""
+    for home in (template, _HOME_OF_TABLES):
+        for desc in dict.fromkeys((query.get("desc"), None)):
+            if table := fetch("--atlas", home, **{**query, "desc": desc}, extension=".tsv"):
+                return table
+    return None
+
+
+def find_atlas(spec: str) -> Atlas:
+    """Return the atlas for a path, or for an identifier such as ``HOCPA:desc-th25``."""
+    if spec.endswith((".nii", ".nii.gz")):
+        path = Path(spec).absolute()
+        space = _space_of(path)
+        if "{" not in spec:
+            read_volume(path)
+        return Atlas(str(path), table_beside(path), space)
+    name, options = _parse("--atlas", spec, ("desc", "tpl", "cohort"))
+    template = options.pop("tpl", DEFAULT_ATLAS_TEMPLATE)
+    query = {"atlas": name, "suffix": "dseg"} | options
+    if (image := fetch("--atlas", template, **query)) is None:
+        raise InputError(
+            f"--atlas {spec}: TemplateFlow lists no such label image for {template}. Give an "
+            "identifier such as HOCPA:desc-th25, or the path of a .nii or .nii.gz file."
+        )
+    query.pop("cohort", None)
+    unsided = _table(template, query | {"atlas": _UNSIDED[name]}) if name in _UNSIDED else None
+    return Atlas(str(image), _table(template, query), _space_of(image), unsided)

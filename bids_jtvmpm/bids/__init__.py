@@ -1,0 +1,1 @@
+"""BIDS file names, folders, sidecars and filters. Nothing here knows how MRI works."""

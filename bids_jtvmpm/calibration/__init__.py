@@ -1,1 +1,0 @@
-"""The transmit and receive fields."""

@@ -1,0 +1,120 @@
+"""What the command shows: progress, the closing summary, and GitHub's job summary."""
+
+import collections
+import contextlib
+import logging
+import math
+import os
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+from ..run.dispatch import QUEUED, Announce
+from ..run.worker import STAGES, Outcome
+
+log = logging.getLogger(__name__)
+
+
+class QueueProgress:
+    """How many of the queued acquisitions have ended, and how long the others should take."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.total = self.done = 0
+        self._clock, self._start, self._last = clock, clock(), 0.0
+
+    def queue(self) -> None:
+        """Count one more to do. Planning, which ends with this, is no part of the pace."""
+        self.total, self._start = self.total + 1, self._clock()
+
+    def finish(self) -> None:
+        """Count one as ended."""
+        self.done, self._last = self.done + 1, self._clock()
+
+    def __str__(self) -> str:
+        text = f"{self.done} of {self.total} acquisitions done"
+        if not 0 < self.done < self.total:
+            return text
+        end = self._start + (self._last - self._start) * self.total / self.done
+        hours, minutes = divmod(max(math.ceil((end - self._clock()) / 60), 1), 60)
+        return f"{text}, about {f'{hours} h ' * bool(hours)}{minutes} min left"
+
+
+def _log_stage(name: str, stage: str) -> None:
+    if stage != QUEUED:
+        log.info("%s: %s", name, stage)
+
+
+@contextlib.contextmanager
+def progress(bars: bool) -> Iterator[Announce]:
+    """Yield a function that shows stages as bars, or as plain lines in the log."""
+    if not bars:
+        yield _log_stage
+        return
+    columns = TextColumn("{task.fields[text]}", markup=False), BarColumn(), TimeElapsedColumn()
+    tasks: dict[str, TaskID] = {}
+    cohort, queued = QueueProgress(), set()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as display:
+        overall = display.add_task("", visible=False, text=cohort)
+
+        def announce(name: str, stage: str) -> None:
+            if stage == QUEUED:
+                queued.add(name)
+                cohort.queue()
+            elif stage in STAGES:
+                if name not in tasks:
+                    tasks[name] = display.add_task("", total=len(STAGES), text=name)
+                text = f"{name}: {stage:<11}"
+                display.update(tasks[name], text=text, completed=STAGES.index(stage))
+            else:
+                if name in tasks:
+                    display.remove_task(tasks.pop(name))
+                if name in queued:
+                    cohort.finish()
+                display.console.print(f"{name}: {stage}", markup=False, highlight=False)
+            display.update(
+                overall, total=cohort.total, completed=cohort.done, visible=cohort.total > 1
+            )
+
+        yield announce
+
+
+def summarise(outcomes: Sequence[Outcome]) -> None:
+    """Print plans to standard output, and log all else."""
+    for outcome in outcomes:
+        if outcome.status == "planned":
+            print("\n  ".join([outcome.name, *outcome.messages]))
+        elif outcome.verdict:
+            only_notes = all(message.startswith("note") for message in outcome.messages)
+            level = logging.INFO if outcome.verdict == "pass" and only_notes else logging.WARNING
+            log.log(level, "%s: %s, QC %s", outcome.name, outcome.status, outcome.verdict)
+            for message in outcome.messages:
+                log.log(
+                    logging.INFO if message.startswith("note") else logging.WARNING, "  %s", message
+                )
+        else:
+            log.error("\n  ".join([f"{outcome.name}: {outcome.status}", *outcome.messages]))
+    counts = collections.Counter(outcome.status for outcome in outcomes)
+    log.info(
+        "Summary: %s.",
+        ", ".join(f"{n} {status}" for status, n in counts.items()) or "nothing to do",
+    )
+
+
+def write_job_summary(outcomes: Sequence[Outcome]) -> None:
+    """Append the verdicts to the summary of a GitHub Actions job, if this is one."""
+    if not (path := os.environ.get("GITHUB_STEP_SUMMARY")):
+        return
+    lines = ["", "| Acquisition | Status | QC | Findings |", "|---|---|---|---|"]
+    for outcome in outcomes:
+        findings = " ".join(text for text in outcome.messages if not text.startswith("note"))
+        cells = outcome.name, outcome.status, outcome.verdict or "", " ".join(findings.split())
+        escaped = (re.sub(r"[\\`*_\[\]<>|&~$!]", r"\\\g<0>", cell) for cell in cells)
+        lines.append(f"| {' | '.join(escaped)} |")
+    try:
+        with open(path, "a", encoding="utf-8", errors="replace") as stream:
+            stream.write("\n".join(lines) + "\n")
+    except OSError as error:
+        log.warning("%s: the job summary cannot be written (%s).", path, error.strerror)

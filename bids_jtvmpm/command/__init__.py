@@ -1,1 +1,0 @@
-"""The command line: its arguments, and what the terminal shows."""

@@ -1,1 +1,0 @@
-"""BIDS in: discovery, sidecars, checks and image loading."""

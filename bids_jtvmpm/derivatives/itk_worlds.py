@@ -1,0 +1,34 @@
+"""Express a transform between two files in the worlds that ITK and ANTs give those files.
+
+We follow the sform. ITK takes the qform instead unless the sform has code 1 or agrees with it,
+and has its own default where a file has neither.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from ..images.reading import read_header
+
+
+def _to_itk_world(path: Path) -> np.ndarray:
+    """Return the (4, 4) matrix from our RAS millimetres to those of ITK, also as RAS."""
+    header = read_header(path, volume=0)
+    if header.oriented and not header.has_two_geometries:
+        return np.eye(4)
+    reader = sitk.ImageFileReader()
+    reader.SetFileName(str(path))
+    try:
+        reader.ReadImageInformation()
+    except RuntimeError:  # then no ITK tool can apply a transform to this file
+        return np.eye(4)
+    rank, theirs = reader.GetDimension(), np.eye(4)
+    axes, n = np.reshape(reader.GetDirection(), (rank, rank)) * reader.GetSpacing(), min(rank, 3)
+    theirs[:n, :n], theirs[:n, 3] = axes[:n, :n], reader.GetOrigin()[:n]
+    return np.diag([-1, -1, 1, 1]) @ theirs @ np.linalg.inv(header.stored_affine)
+
+
+def between_files(matrix: np.ndarray, fixed: Path, moving: Path) -> np.ndarray:
+    """Return a (4, 4) RAS matrix from points of ``fixed`` to those of ``moving``, for ITK."""
+    return _to_itk_world(moving) @ matrix @ np.linalg.inv(_to_itk_world(fixed))

@@ -1,0 +1,94 @@
+"""All that is special about the files of earlier releases. No other module names a release.
+
+Files are never rewritten. They are brought up to date as they are read.
+"""
+
+from pathlib import Path
+
+from ..anatomy.regions import COLUMNS
+from ..bids.json_files import JsonObject, read_object
+from ..errors import InputError
+from ..planning.plan import Acquisition, EchoSeries, ReceiveScan, TransmitScan
+
+FORMAT_VERSION = 1
+# Release 0.1.0 did not record which options were given. These were its defaults that are not empty.
+_FIRST_DEFAULTS = {
+    "method": "jtv",
+    "likelihood": "gauss",
+    "register": True,
+    "b1": "auto",
+    "b1_units": "auto",
+    "mt_b1_model": "helms",
+}
+_RENEW = "Renew them with --overwrite."
+
+
+def read_versioned(path: Path) -> JsonObject:
+    """Read one of our own JSON files, or refuse one of a format that this release does not know."""
+    content = read_object(path)
+    if content.get("FormatVersion") != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format version {content.get('FormatVersion')}, and this release reads "
+            f"{FORMAT_VERSION}. Upgrade bids-jtvmpm, or use another output folder."
+        )
+    return content
+
+
+def migrated_record(record: JsonObject) -> JsonObject:
+    """Return a record with the list of ``Given`` options, which release 0.1.0 did not write."""
+    if "Given" in record or "Settings" not in record:
+        return record
+    settings = record["Settings"]
+    given = [key for key in settings if (settings[key] or None) != _FIRST_DEFAULTS.get(key)]
+    return record | {"Given": given}
+
+
+def migrated_region_row(row: dict[str, str]) -> dict[str, str]:
+    """Return a row of a regional table with all of today's columns."""
+    return dict.fromkeys(COLUMNS, "n/a") | row
+
+
+def _floor_overstated(qc: JsonObject) -> bool:
+    """Release 0.2.0 took L from the moments of air, or from the user unchecked.
+
+    The unbiased values of ``loglin`` rest on that L too, though its maps do not.
+    """
+    corrected = qc["Settings"]["likelihood"] in ("auto", "chi")
+    return corrected and any((count or 1) > 1 for count in qc["Fit"]["Channels"].values())
+
+
+def _sigma_from_anatomy(qc: JsonObject) -> bool:
+    """Release 0.2.0 took anatomy for noise in single echoes with no air."""
+    return "Lambda" in qc["Fit"] and any(
+        row["SigmaSource"] == "spatial differences" and row["ChannelsSource"] != "air"
+        for row in qc["Protocol"]
+    )
+
+
+def _has_scales(plan: Acquisition) -> bool:
+    """Tell whether the sidecars give any image a scale, which release 0.1.0 ignored."""
+    stacks: list[EchoSeries | ReceiveScan | TransmitScan] = [
+        *plan.series,
+        *plan.receive,
+        *plan.transmit_scans,
+    ]
+    scaled_images = any(storage.scale != 1 for stack in stacks for storage in stack.storage)
+    return scaled_images or any(scan.scale for scan in plan.transmit_scans)
+
+
+def known_faults(qc: JsonObject, plan: Acquisition | None = None) -> list[str]:
+    """Return a sentence for each fault that the maps of a ``_qc.json`` may have, with its remedy.
+
+    Some faults show only in the ``plan``, which the group level does not have.
+    """
+    release, faults = qc.get("Version"), []
+    if release == "0.1.0" and plan and _has_scales(plan):
+        faults.append("made these maps, and ignored the scale that the sidecars give")
+    if release == "0.2.0" and _floor_overstated(qc):
+        faults.append(
+            "may have over-corrected the noise floor of these maps, which raises R2* and MTsat of "
+            "accelerated scans"
+        )
+    if release == "0.2.0" and _sigma_from_anatomy(qc):
+        faults.append("may have smoothed these maps far too much")
+    return [f"Release {release} {fault}. {_RENEW}" for fault in faults]

@@ -1,0 +1,1 @@
+"""The transmit and receive fields, from their calibration scans."""

@@ -1,0 +1,1 @@
+"""Grids, volumes and boxes; resampling and registration; the bridge to ITK."""

@@ -1,0 +1,192 @@
+"""Rigid registration between images of one head, whatever their contrast."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from .grid import IDENTITY, transform_points
+from .itk import maximise_information
+from .volume import Volume, foreground
+
+# Lengths are for a human head, and shrink with smaller objects.
+_HEAD_MM = 200.0
+_ABOVE_NECK_MM = 140.0
+_SCALP_MM = 14.0
+_BIAS_FWHM_MM = 20.0
+_LEVELS = ((6.0, 6_000), (3.0, 15_000), (1.5, 60_000))  # voxel size in mm, samples
+_MIN_SLICES = 8
+_NEGLIGIBLE = 0.1  # voxels
+# Noise and contrast set how well the brain's edges can agree, so a right answer is told by its
+# peak: 1.46 to 5 times the agreement 6 mm beside it, against at most 1.15 for a wrong one.
+_BESIDE_MM, _MIN_PEAK, _CHANCE = 6.0, 1.33, 0.01
+# An object with no detail, such as a gel, goes by its outline. Wrong answers for heads gave 0.78.
+_MIN_OUTLINE_AGREEMENT = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """``matrix`` maps RAS mm of the reference to those of the other image.
+
+    ``status`` is ``moved``, ``still`` (too little motion to matter), ``skipped`` or ``failed``;
+    for the last three, the headers alone align the images.
+    """
+
+    matrix: np.ndarray
+    status: str
+    shift_mm: float = 0.0
+    rotation_degrees: float = 0.0
+
+
+SKIPPED = Alignment(IDENTITY, "skipped")
+
+
+@dataclass(frozen=True, eq=False)
+class FixedImage:
+    """An image prepared as the fixed side of registrations. ``scale`` is 1 for a human head.
+
+    The whole ``head`` catches large motion. The ``core``, which leaves out the scalp, gives
+    the precision: the scalp's layers differ by contrast, which shifts its apparent edge.
+    """
+
+    image: Volume
+    head: Volume
+    core: Volume
+    scale: float
+    voxel_mm: float
+    _levels: dict[tuple[float, float], Volume] = field(default_factory=dict)
+
+    def at(self, size: float, fwhm: float = 0.0) -> Volume:
+        """Return the image at about ``size`` mm, smoothed. All registrations share these."""
+        if (size, fwhm) not in self._levels:
+            level = self.at(size).smoothed(fwhm) if fwhm else self.image.coarsened(size)
+            self._levels[size, fwhm] = level
+        return self._levels[size, fwhm]
+
+    @classmethod
+    def prepare(cls, image: Volume, mask: Volume | None = None) -> "FixedImage":
+        """Flatten the receive field and find the head; a brain ``mask`` replaces the core."""
+        head = head_mask(image)
+        extent = np.ptp(head.points(), axis=0).max() + head.grid.spacing.max()
+        scale = min(float(extent) / _HEAD_MM, 1.0)
+        # Anatomy that the field of view cuts off goes on beyond it, so the border is no surface.
+        depth = ndimage.distance_transform_edt(head.data, head.grid.spacing)
+        core = head.data if head.data.all() else depth > min(_SCALP_MM * scale, depth.max() / 2)
+        height = np.tensordot(head.grid.affine[2, :3], np.indices(head.grid.shape), 1)
+        upper = height > np.percentile(height[head.data], 99.8) - _ABOVE_NECK_MM
+        outline = head.with_data(ndimage.binary_dilation(head.data & upper))
+        given = mask.resampled(head.grid) > 0 if mask else core & upper
+        inner = head.with_data(given if given.any() else core)
+        return cls(_flattened(image, scale), outline, inner, scale, float(image.grid.spacing.min()))
+
+
+def head_mask(image: Volume) -> Volume:
+    """Return the solid outline of the object, on a grid of about 64 voxels across."""
+    coarse = image.coarsened(float((image.grid.spacing * image.grid.shape).max()) / 64)
+    padded = np.pad(foreground(coarse.data), 2, mode="edge")
+    solid = ndimage.binary_closing(padded, iterations=2)[2:-2, 2:-2, 2:-2]
+    # Slice by slice, since cavities that a slab or the neck leaves open are inside too.
+    solid = np.stack([ndimage.binary_fill_holes(plane) for plane in solid])
+    return coarse.with_data(solid if solid.any() else ~solid)
+
+
+def _flattened(image: Volume, scale: float) -> Volume:
+    """Return the image at the finest working resolution, divided by its local tissue level."""
+    image = image.coarsened(_LEVELS[-1][0] * scale)
+    image = image.with_data(np.maximum(image.data, 0))
+    coarse = image.coarsened(_BIAS_FWHM_MM * scale / 6)
+    level = coarse.smoothed(_BIAS_FWHM_MM * scale, foreground(coarse.data))
+    level = level.filled(level.data > 0) if level.data.any() else level.with_data(level.data + 1)
+    return image.with_data(np.minimum(image.data / level.extended_to(image.grid), 2.5))
+
+
+def _parallelism(first: np.ndarray, second: np.ndarray, percentile: float) -> float:
+    """Return how well (3, N) gradients agree, in direction if not in sign: 0 by chance, 1 at best.
+
+    Edges count by their strength, up to that ``percentile`` of all strengths.
+    """
+    lengths = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
+    if not (edge := lengths > 0).any():
+        return 0.0
+    cosines = np.abs((first * second).sum(0))[edge] / lengths[edge]
+    weights = np.minimum(lengths[edge], np.percentile(lengths[edge], percentile))
+    # The cosine between random directions averages one half in magnitude.
+    return max(float(2 * np.average(cosines, weights=weights) - 1), 0.0)
+
+
+def _agreement(
+    fixed: Volume, mask: Volume, moving: Volume, matrix: np.ndarray, percentile: float, mm: float
+) -> tuple[float, float]:
+    """Return how well the edges coincide, and how well on average if moved ``mm`` off."""
+    seen = moving.with_data(np.ones_like(moving.data)).resampled(fixed.grid, matrix) > 0.5
+    inside = mask.labels_on(fixed.grid) & ndimage.binary_erosion(seen, border_value=1)
+    first = np.stack(np.gradient(fixed.data))[:, inside]
+    second = np.stack(np.gradient(moving.resampled(fixed.grid, matrix)))
+    steps = np.maximum(np.rint(mm / fixed.grid.spacing), 2).astype(int)
+    where, flat = np.flatnonzero(inside), second.reshape(3, -1)
+    indices = np.arange(inside.size).reshape(inside.shape)
+    beside = [
+        _parallelism(
+            first, flat.take(np.roll(indices, sign * step, axis).take(where), 1), percentile
+        )
+        for axis, step in enumerate(steps)
+        for sign in (-1, 1)
+    ]
+    return _parallelism(first, second[:, inside], percentile), float(np.mean(beside))
+
+
+def _refine(
+    target: FixedImage, mask: Volume, flat: Volume, matrix: np.ndarray, size: float, samples: int
+) -> np.ndarray:
+    """Improve ``matrix`` at one resolution."""
+    fixed, moving = target.at(size), flat.coarsened(size)
+    fwhm = max(fixed.grid.spacing.min(), moving.grid.spacing.min())
+    inside = mask.labels_on(fixed.grid)
+    # Outer slices see no neighbours on one side, which pulls a slab's tilt.
+    interior = np.pad(inside[1:-1, 1:-1, 1:-1], 1)
+    region = fixed.with_data(interior if interior.any() else inside)
+    fixed, moving = target.at(size, fwhm), moving.smoothed(fwhm)
+    return maximise_information(fixed, region, moving, matrix, "rigid", samples, size / 200)
+
+
+def _search(target: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray | None:
+    """Return the matrix, or None if the images cannot be made to agree."""
+    levels = [(size * target.scale, samples) for size, samples in _LEVELS]
+    finer = [level for level in levels[1:] if level[0] > voxel_mm / 2] or levels[:1]
+    judged_at = max(voxel_mm, levels[1][0])
+    fixed, moving = target.at(judged_at), flat.coarsened(judged_at)
+    start = _refine(target, target.head, flat, IDENTITY, *levels[0])
+
+    def attempt(mask: Volume, percentile: float) -> tuple[np.ndarray, float, float]:
+        matrix, beside_mm = start, _BESIDE_MM * target.scale
+        for level in finer:
+            matrix = _refine(target, mask, flat, matrix, *level)
+        return matrix, *_agreement(fixed, mask, moving, matrix, percentile, beside_mm)
+
+    matrix, agreement, beside = attempt(target.core, 50)
+    if agreement >= _MIN_PEAK * (beside + _CHANCE):
+        return matrix
+    matrix, agreement, _ = attempt(target.head, 100)
+    return matrix if agreement >= _MIN_OUTLINE_AGREEMENT else None
+
+
+def register(target: FixedImage, image: Volume) -> Alignment:
+    """Find the rigid motion between the target and another image of the same head."""
+    if min(*target.image.grid.shape, *image.grid.shape) < _MIN_SLICES:
+        return SKIPPED
+    voxel_mm = max(float(image.grid.spacing.min()), target.voxel_mm)
+    try:
+        matrix = _search(target, _flattened(image, target.scale), voxel_mm)
+    except RuntimeError:
+        return Alignment(IDENTITY, "failed")
+    if matrix is None:
+        # A crop from inside the tissue may simply hold nothing to register by.
+        return SKIPPED if target.head.data.mean() > 0.95 else Alignment(IDENTITY, "failed")
+    points = target.core.points()
+    moves = transform_points(matrix, points) - points
+    shift = float(np.linalg.norm(moves.mean(0)))
+    angle = float(np.rad2deg(Rotation.from_matrix(matrix[:3, :3]).magnitude()))
+    if np.linalg.norm(moves, axis=1).mean() < _NEGLIGIBLE * voxel_mm:
+        return Alignment(IDENTITY, "still", shift, angle)
+    return Alignment(matrix, "moved", shift, angle)

@@ -1,0 +1,161 @@
+"""Volumes on a grid, and the few operations on them that every step needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..kernels.threads import spread
+from ..kernels.trilinear import pull, pull_mask
+from .grid import IDENTITY, Grid, transform_points
+
+DIM = 0.15  # a foreground fraction that keeps the centre of the head in a receive array
+_FWHM = np.sqrt(8 * np.log(2))
+_MAX_STRIDE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A (Z, Y, X) array on a grid."""
+
+    data: np.ndarray
+    grid: Grid
+
+    def with_data(self, data: np.ndarray) -> "Volume":
+        """Return other values on the same grid."""
+        return Volume(data, self.grid)
+
+    def placed(self, world: np.ndarray) -> "Volume":
+        """Return the volume as seen from another world; ``world`` maps that one's mm to ours."""
+        return Volume(self.data, Grid(self.grid.shape, np.linalg.inv(world) @ self.grid.affine))
+
+    def resampled(self, grid: Grid, world: np.ndarray = IDENTITY, threads: int = 1) -> np.ndarray:
+        """Interpolate onto ``grid``, with 0 outside; ``world`` maps its mm to our mm."""
+        return pull(self.data, grid.indices_in(self.grid, world), grid.shape, threads)
+
+    def extended_to(
+        self,
+        grid: Grid,
+        world: np.ndarray = IDENTITY,
+        threads: int = 1,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """As ``resampled``, but repeat the outermost values outside: for smooth fields.
+
+        The result may take the memory of ``out``, a float32 volume that is no longer needed.
+        """
+        steps = (self.grid.spacing.min() / grid.spacing / 1.2).clip(1, _MAX_STRIDE).astype(int)
+        if steps.prod() > 4 and min(grid.shape) > 2 * _MAX_STRIDE:  # quicker, and as smooth
+            shape = tuple(((np.array(grid.shape) - 1) // steps + 2).tolist())
+            sparse = self.extended_to(grid.regridded(shape, np.zeros(3), steps), world, threads)
+            out = (
+                out
+                if out is not None and out.shape == grid.shape
+                else np.empty(grid.shape, np.float32)
+            )
+            return _enlarged(sparse, steps, out, threads)
+        reach = transform_points(grid.indices_in(self.grid, world), grid.corners())
+        before = np.ceil(-reach.min(0)).clip(0).astype(int)
+        after = np.ceil(reach.max(0) + 1 - self.grid.shape).clip(0).astype(int)
+        data = np.pad(self.data, list(zip(before, after, strict=True)), mode="edge")
+        padded = Volume(data, self.grid.regridded(data.shape, -before, np.ones(3)))
+        return padded.resampled(grid, world, threads)
+
+    def labels_on(self, grid: Grid, world: np.ndarray = IDENTITY) -> np.ndarray:
+        """As ``resampled``, but take the nearest voxel."""
+        if world is IDENTITY and grid.matches(self.grid):
+            return self.data
+        matrix = grid.indices_in(self.grid, world)
+        if self.data.dtype == bool:
+            return pull_mask(self.data, matrix, grid.shape)
+        return ndimage.affine_transform(
+            self.data, matrix, output_shape=grid.shape, order=0, mode="grid-constant"
+        )
+
+    def coarsened(self, millimetres: float) -> "Volume":
+        """Average blocks of voxels that are about this wide."""
+        steps = self.grid.steps_for(millimetres).astype(int)
+        data = self.data
+        for axis, step in enumerate(steps):
+            end, lead = data.shape[axis] // step * step, (slice(None),) * axis
+            if step > 1:
+                total = data[*lead, 0:end:step].astype(np.float32)
+                for k in range(1, step):
+                    total += data[*lead, k:end:step]
+                data = np.divide(total, np.float32(step), out=total)
+        return Volume(
+            data.astype(np.float32, copy=False),
+            self.grid.regridded(data.shape, (steps - 1) / 2, steps),
+        )
+
+    def thinned(self, millimetres: float) -> "Volume":
+        """Keep voxels about this far apart, so that their distribution stays as it is."""
+        steps = self.grid.steps_for(millimetres).astype(int)
+        data = np.ascontiguousarray(self.data[:: steps[0], :: steps[1], :: steps[2]])
+        return Volume(data, self.grid.regridded(data.shape, np.zeros(3), steps))
+
+    def smoothed(self, fwhm: float, where: np.ndarray | None = None) -> "Volume":
+        """Smooth with a Gaussian of ``fwhm`` mm, using only the voxels in ``where`` if given."""
+        sigma = fwhm / _FWHM / self.grid.spacing
+        if where is None:
+            return self.with_data(ndimage.gaussian_filter(self.data, sigma, output=np.float32))
+        total, weight = (
+            ndimage.gaussian_filter(part, sigma, output=np.float32, mode="constant")
+            for part in (np.where(where, self.data, 0), where.astype(np.float32))
+        )
+        return self.with_data(np.divide(total, weight, np.zeros_like(total), where=weight > 0))
+
+    def filled(self, valid: np.ndarray) -> "Volume":
+        """Replace the voxels outside ``valid`` by a smooth continuation, and keep the others."""
+        if valid.all():
+            return self
+        nearest = ndimage.distance_transform_edt(
+            ~valid, self.grid.spacing, return_distances=False, return_indices=True
+        )
+        continued = ndimage.uniform_filter(self.data[tuple(nearest)], 3, mode="nearest")
+        return self.with_data(np.where(valid, self.data, continued))
+
+    def points(self, limit: int = 50_000) -> np.ndarray:
+        """Return (N, 3) positions in mm of up to ``limit`` of the non-zero voxels."""
+        flat = np.flatnonzero(self.data)
+        indices = np.unravel_index(flat[:: len(flat) // limit + 1], self.grid.shape)
+        return transform_points(self.grid.affine, np.stack(indices, 1))
+
+
+def _stretched(values: np.ndarray, axis: int, step: int, size: int) -> np.ndarray:
+    cell, offset = np.divmod(np.arange(size), step)
+    weight, lower = (offset / step).astype(np.float32), values.take(cell, axis)
+    return lower + (weight if axis else weight[:, None]) * (values.take(cell + 1, axis) - lower)
+
+
+def _enlarged(sparse: np.ndarray, steps: np.ndarray, out: np.ndarray, threads: int) -> np.ndarray:
+    """Fill ``out`` by linear interpolation between values that lie whole ``steps`` apart."""
+
+    def plane(k: int) -> np.ndarray:
+        return _stretched(
+            _stretched(sparse[k], 1, steps[2], out.shape[2]), 0, steps[1], out.shape[1]
+        )
+
+    def blend(start: int, stop: int) -> None:
+        upper = plane(start)
+        for cell in range(start, stop):
+            lower, upper = upper, plane(cell + 1)
+            change = (upper - lower) / np.float32(steps[0])
+            for target in out[cell * steps[0] : (cell + 1) * steps[0]]:
+                target[:] = lower
+                lower += change
+
+    spread(blend, len(sparse) - 1, threads)
+    return out
+
+
+def foreground(image: np.ndarray, fraction: float = 0.3) -> np.ndarray:
+    """Return where a magnitude image exceeds a fraction of its typical tissue level."""
+    values = image[image > 0]
+    values = values[:: values.size // 200_000 + 1]
+    if not values.size:
+        return np.zeros(image.shape, bool)
+    # Weighting by intensity finds the typical tissue level however much air there is.
+    values = np.sort(np.minimum(values, np.percentile(values, 99.5)))
+    weights = np.cumsum(values, dtype=float)
+    return image > fraction * values[np.searchsorted(weights, weights[-1] / 2)]

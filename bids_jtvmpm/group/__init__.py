@@ -1,0 +1,1 @@
+"""The group level: records in, and tables, mean maps and a page out."""

@@ -1,0 +1,268 @@
+"""Read NIfTI headers and voxels, checking both."""
+
+import dataclasses
+import itertools
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+
+from ..bids.json_files import check_present
+from ..errors import InputError
+from ..geometry.grid import Grid
+from ..geometry.volume import Volume
+
+MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million
+_SLAB_BYTES = 2**21
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_DAMAGED: tuple[Any, ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    KeyError,
+    zlib.error,
+    isal_zlib.error,
+    nib.spatialimages.HeaderDataError,
+    nib.wrapstruct.WrapStructError,
+)
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How a magnitude is taken from a file that is not simply that.
+
+    It is one ``volume`` of a 4D file, or the real part beside an ``imaginary`` one. Multiplied
+    by ``scale``, it is in the units of the images that it is compared with.
+    """
+
+    volume: int | None = None
+    imaginary: Path | None = None
+    scale: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """A checked header. ``orientation`` turns the stored array towards RAS, as nibabel does."""
+
+    path: Path
+    nifti: Any
+    orientation: np.ndarray
+    grid: Grid
+    storage: Storage = dataclasses.field(default_factory=Storage)
+
+    @property
+    def oriented(self) -> bool:
+        """Whether the file says where left, front and top are."""
+        return bool(self.nifti["qform_code"] or self.nifti["sform_code"])
+
+    @property
+    def has_two_geometries(self) -> bool:
+        """Whether the sform, which we follow, places the image elsewhere than the qform."""
+        if not (self.nifti["qform_code"] and self.nifti["sform_code"]):
+            return False
+        try:
+            qform = self.nifti.get_qform()
+        except _DAMAGED:
+            return True
+        corners = np.array(list(itertools.product(*((0, n) for n in self.stored_shape), [1])))
+        apart = np.abs(corners @ (qform - self.nifti.get_sform()).T).max()
+        return not apart < 0.1 * self.nifti["pixdim"][1:4].max()
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        """The three spatial lengths, in the order of the file."""
+        return (*self.nifti.get_data_shape(), 1)[:3]
+
+    @property
+    def stored_affine(self) -> np.ndarray:
+        """The (4, 4) matrix from the file's indices to RAS millimetres."""
+        back = nib.orientations.inv_ornt_aff(self.orientation, self.stored_shape)
+        return self.grid.affine[:, [2, 1, 0, 3]] @ np.linalg.inv(back)
+
+    @property
+    def volumes(self) -> int:
+        """The number of 3D images in the file."""
+        return math.prod(self.nifti.get_data_shape()[3:])
+
+    def as_stored(self, data: np.ndarray) -> np.ndarray:
+        """Return a view of (Z, Y, X) data with the axes of the file."""
+        back = nib.orientations.ornt_transform(
+            nib.orientations.axcodes2ornt("RAS"), self.orientation
+        )
+        return nib.orientations.apply_orientation(data.T, back)
+
+    def array_axis(self, direction: str) -> tuple[int, int]:
+        """Return our array axis and the sign for a BIDS direction such as ``j-``."""
+        axis, sign = self.orientation["ijk".index(direction[0])]
+        return 2 - int(axis), int(sign) * (-1 if direction.endswith("-") else 1)
+
+
+def _open(path: Path) -> Any:
+    return igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb")
+
+
+def _damaged(path: Path, cause: object) -> InputError:
+    return InputError(
+        f"{path}: truncated, damaged or unreadable ({cause}). Copy or convert it again."
+    )
+
+
+def check_available(path: Path) -> None:
+    """Refuse an image whose content has not been fetched."""
+    check_present(path)
+    if path.stat().st_size == 0:
+        raise InputError(f"{path}: the file is empty. Fetch or convert the image again.")
+
+
+def read_header(path: Path, volume: int | None = None) -> Header:
+    """Return the header of a 3D image or of one ``volume``, or refuse, without reading a voxel."""
+    check_available(path)
+    try:
+        with path.open("rb") as stream:
+            if stream.read(7) in (b"/annex/", b"version"):
+                raise InputError(f"{path}: only a pointer. Run `datalad get` or `git lfs pull`.")
+        with _open(path) as stream:
+            start = stream.read(nib.Nifti2Header.sizeof_hdr)
+        kind: Any = (
+            nib.Nifti2Header if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Header
+        )
+        with nib.imageglobals.LoggingOutputSuppressor():
+            nifti = kind(start[: kind.sizeof_hdr])
+        shape, affine, dtype = (
+            nifti.get_data_shape(),
+            nifti.get_best_affine(),
+            nifti.get_data_dtype(),
+        )
+    except _DAMAGED as error:
+        raise _damaged(path, error) from None
+    if len(shape) < 2 or min(shape) < 1 or dtype.kind not in "iufc":
+        raise InputError(
+            f"{path}: has shape {shape} and type {dtype}. Give one real 3D magnitude image per "
+            "file."
+        )
+    if volume is None and math.prod(shape[3:]) != 1:
+        raise InputError(
+            f"{path}: has shape {shape}, so {math.prod(shape[3:])} volumes. Split the 4D file into "
+            "one 3D magnitude image per file. A series may stay whole if its name has no echo and "
+            "EchoTime, in the sidecar or with --metadata, lists one time per volume."
+        )
+    if math.prod(shape[:3]) > MAX_VOXELS:
+        raise InputError(
+            f"{path}: claims {shape} voxels, above the limit of {MAX_VOXELS:,}. Crop it."
+        )
+    affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & 7, 1.0)
+    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    if not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 0.1 * sizes.prod() > 0):
+        raise InputError(f"{path}: its sform or qform is no valid geometry. Convert it again.")
+    shape, orientation = (*shape, 1)[:3], nib.io_orientation(affine)
+    affine = affine @ nib.orientations.inv_ornt_aff(orientation, shape)
+    turned = tuple(int(shape[axis]) for axis in np.argsort(orientation[:, 0]))
+    grid = Grid(turned[::-1], affine[:, [2, 1, 0, 3]])
+    return Header(path, nifti, orientation, grid, Storage(volume))
+
+
+def read_headers(paths: Sequence[Path], storage: Sequence[Storage] = ()) -> list[Header]:
+    """Return the headers of images that must share one grid."""
+    headers = [
+        dataclasses.replace(read_header(path, one.volume), storage=one)
+        for path, one in zip(paths, storage or [Storage()] * len(paths), strict=True)
+    ]
+    parts = [read_header(one.imaginary, one.volume) for one in storage if one.imaginary]
+    for header in headers[1:] + parts:
+        if not header.grid.matches(headers[0].grid):
+            shapes = [one.nifti.get_data_shape() for one in (header, headers[0])]
+            cause = (
+                "shape {} against {}".format(*shapes) if len(set(shapes)) > 1 else "another affine"
+            )
+            raise InputError(
+                f"{header.path}: not on the grid of {paths[0].name} ({cause}). Convert it again, "
+                "or leave it out with --bids-filter-file."
+            )
+    return headers
+
+
+def _scaling(header: Header) -> tuple[float, float]:
+    try:
+        slope, offset = header.nifti.get_slope_inter()
+    except _DAMAGED as error:
+        raise _damaged(header.path, error) from None
+    return slope or 1, offset or 0
+
+
+def _stored_slabs(header: Header) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield runs of slices along the file's last axis, so that no second copy is in memory."""
+    nifti, (*plane, count) = header.nifti, header.stored_shape
+    dtype, start = nifti.get_data_dtype(), max(nifti.get_data_offset(), nifti.single_vox_offset)
+    size = math.prod(plane) * dtype.itemsize
+    step = max(_SLAB_BYTES // size, 1)
+    try:
+        with _open(header.path) as stream:
+            stream.seek(start + size * count * (header.storage.volume or 0))
+            for first in range(0, count, step):
+                taken = min(step, count - first)
+                values = np.frombuffer(stream.read(size * taken), dtype, math.prod(plane) * taken)
+                yield slice(first, first + taken), values.reshape((*plane, taken), order="F")
+            stream.read(1)  # reaches the end of the stream, where gzip verifies its checksum
+    except _DAMAGED as error:
+        raise _damaged(header.path, error) from None
+
+
+def _read_part(header: Header, out: np.ndarray) -> None:
+    (slope, offset), target = _scaling(header), header.as_stored(out)
+    for where, stored in _stored_slabs(header):
+        part, scaled = target[..., where], (slope, offset) != (1, 0)
+        with np.errstate(all="ignore"):
+            if stored.dtype.kind == "c":
+                stored, scaled = np.abs(stored * slope + offset), False
+            np.copyto(part, stored, casting="unsafe")
+            if scaled:
+                part *= slope
+                part += offset
+        if stored.dtype.kind == "f" or scaled:
+            part[~np.isfinite(part)] = 0
+
+
+def narrowest_type(headers: Sequence[Header]) -> np.dtype:
+    """Return the 16-bit integer type that holds all these images as they are, or else float32."""
+    types = {header.nifti.get_data_dtype().newbyteorder("=") for header in headers}
+    plain = all(
+        _scaling(header) == (1, 0) and header.storage.scale == 1 and not header.storage.imaginary
+        for header in headers
+    )
+    short = len(types) == 1 and types < {np.dtype(np.int16), np.dtype(np.uint16)}
+    return types.pop() if plain and short else np.dtype(np.float32)
+
+
+def _read_into(header: Header, out: np.ndarray) -> None:
+    storage = header.storage
+    _read_part(header, out)
+    if storage.imaginary:
+        imaginary = np.empty_like(out)
+        _read_part(read_header(storage.imaginary, storage.volume), imaginary)
+        np.hypot(out, imaginary, out=out)
+    if storage.scale != 1:
+        out *= storage.scale
+    if not any(plane.any() for plane in out):
+        raise InputError(f"{header.path}: holds nothing but zeros or NaN. Convert it again.")
+
+
+def read_stack(headers: Sequence[Header], threads: int = 1, dtype: Any = np.float32) -> np.ndarray:
+    """Return (N, Z, Y, X) voxels of images on one grid, with 0 for NaN and infinity."""
+    stack = np.empty((len(headers), *headers[0].grid.shape), dtype)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(_read_into, headers, stack))
+    return stack
+
+
+def read_volume(path: Path, storage: Storage | None = None) -> Volume:
+    """Return one image."""
+    (header,) = read_headers([path], [storage or Storage()])
+    return Volume(read_stack([header])[0], header.grid)

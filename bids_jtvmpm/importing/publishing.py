@@ -1,0 +1,154 @@
+"""Add a session to a BIDS dataset, whole or not at all, and overwrite nothing."""
+
+import contextlib
+import fcntl
+import filecmp
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from ..bids.json_files import decode, read_object
+from ..errors import Exit, InputError
+from ..version import __version__
+from .rules import IN_DATASET
+from .writing import session_folder
+
+_DESCRIPTION = "dataset_description.json"
+_README = """\
+Quantitative MRI scans, converted to BIDS by bids-jtvmpm-import.
+
+Names, IDs, dates and the free text of the scanner's headers were left out. The images are not
+defaced: they may show faces.
+"""
+
+
+def check_destination(source: Path, root: Path, labels: Mapping[str, str]) -> None:
+    """Refuse a folder that is no place for this session."""
+    if root.resolve().is_relative_to(source.resolve()):
+        raise InputError(
+            f"{root}: lies in the source, which is only read. Choose a folder outside it.",
+            code=Exit.USAGE,
+        )
+    if (root / _DESCRIPTION).exists():
+        if read_object(root / _DESCRIPTION).get("DatasetType") == "derivative":
+            raise InputError(f"{root}: holds derivatives. Give the folder of the raw dataset.")
+    elif root.exists():
+        allowed = ("code", "sourcedata", "derivatives", "README", "LICENSE", "CHANGES", ".")
+        if not root.is_dir() or any(not name.startswith(allowed) for name in os.listdir(root)):
+            raise InputError(
+                f"{root}: is not empty, and has no {_DESCRIPTION}. Give a BIDS dataset or a new "
+                "folder.",
+                code=Exit.CANNOT_WRITE,
+            )
+    participant = root / f"sub-{labels.get('sub')}"
+    if "ses" in labels and any((participant / name).exists() for name in ("anat", "fmap")):
+        raise InputError(
+            f"{participant}: has images outside any session, which BIDS cannot mix with sessions. "
+            "Import both visits with --session-label."
+        )
+    if "ses" not in labels and any(participant.glob("ses-*")):
+        raise InputError(f"{participant}: has sessions. Name this one with --session-label.")
+
+
+def next_label(root: Path) -> str:
+    """Return the number after the highest that labels a participant."""
+    labels = (path.name.removeprefix("sub-") for path in root.glob("sub-*"))
+    return f"{max((int(label) for label in labels if label.isdecimal()), default=0) + 1:02}"
+
+
+@contextlib.contextmanager
+def staging(root: Path) -> Iterator[Path]:
+    """Yield a hidden folder in the dataset, from which a rename can publish."""
+    new, folder = not root.exists(), root / f".import-{uuid.uuid4().hex}"
+    try:
+        folder.mkdir(parents=True)
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        if new:
+            with contextlib.suppress(OSError):  # it stays unless it is empty
+                root.rmdir()
+
+
+def _checksum(path: Path) -> bytes:
+    """Return the end of a gzip file: the checksum and the length of its content."""
+    with path.open("rb") as stream:
+        stream.seek(-8, os.SEEK_END)
+        return stream.read()
+
+
+def earlier_import(staged: Path, root: Path) -> Path | None:
+    """Return the folder of a session that already holds the first staged image."""
+    first = min(staged.glob("*/*.nii.gz"))
+    pattern = f"{first.parent.name}/*_{first.name.rpartition('_')[2]}"
+    for path in sorted([*root.glob(f"sub-*/{pattern}"), *root.glob(f"sub-*/ses-*/{pattern}")]):
+        with contextlib.suppress(OSError):  # such as a link whose content is elsewhere
+            if _checksum(path) == _checksum(first):
+                return path.parents[1]
+    return None
+
+
+def _create(path: Path, content: bytes, staged: Path) -> None:
+    if not os.path.lexists(path):
+        path.parent.mkdir(exist_ok=True)
+        (staged / "partial").write_bytes(content)
+        (staged / "partial").rename(path)
+
+
+def _list_participant(table: Path, participant: str) -> None:
+    raw = table.read_bytes()
+    text = decode(raw).lstrip("\ufeff")
+    columns, *rows = (line.split("\t") for line in text.splitlines() or [""])
+    if not any(participant in row for row in rows):
+        row = "\t".join(participant if name == "participant_id" else "n/a" for name in columns)
+        end = "\r\n" if "\r\n" in text else "\n"
+        encoding = json.detect_encoding(raw).removesuffix("-sig")
+        with table.open("a", encoding=encoding, newline="") as stream:
+            stream.write(end * (not text.endswith("\n")) + row + end)
+
+
+@contextlib.contextmanager
+def _alone_in(root: Path) -> Iterator[None]:
+    handle = os.open(root, os.O_RDONLY)
+    try:
+        with contextlib.suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(handle)
+
+
+def publish(staged: Path, root: Path, labels: Mapping[str, str], rules: Path | None) -> bool:
+    """Move a session from the staging folder into the dataset; False if it is already there."""
+    session = session_folder(labels)
+    with _alone_in(root):
+        if (root / session).exists() and any((root / session).iterdir()):
+            files = [path.relative_to(staged) for path in (staged / session).glob("*/*")]
+            if len(filecmp.cmpfiles(staged, root, files, shallow=False)[0]) == len(files):
+                return False
+            raise InputError(
+                f"{root / session}: exists with other content, and nothing is overwritten. Give "
+                "another --participant-label or --session-label, or remove that folder.",
+                code=Exit.CANNOT_WRITE,
+            )
+        if not (root / _DESCRIPTION).exists():
+            description = {
+                "Name": "Quantitative MRI",
+                "BIDSVersion": "1.10.0",
+                "DatasetType": "raw",
+                "GeneratedBy": [{"Name": "bids-jtvmpm-import", "Version": __version__}],
+            }
+            _create(root / _DESCRIPTION, f"{json.dumps(description, indent=2)}\n".encode(), staged)
+            _create(root / "participants.tsv", b"participant_id\n", staged)
+            if not any(root.glob("README*")):
+                _create(root / "README", _README.encode(), staged)
+        if rules:
+            _create(root / IN_DATASET, rules.read_bytes(), staged)
+        moved = session if (root / session.parts[0]).exists() else session.parts[0]
+        if (root / "participants.tsv").exists():
+            _list_participant(root / "participants.tsv", session.parts[0])
+        (staged / moved).rename(root / moved)
+    return True

@@ -1,0 +1,173 @@
+"""What every kind of source is read into, and what the sorting makes of it."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .headers import Header
+from .siemens import Protocol
+
+_PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imag": {"I", "IMAGINARY"}}
+_FILTERS = ("ND", "DIS2D", "DIS3D", "NORM")
+
+
+@dataclass(frozen=True, eq=False)
+class ScannedImage:
+    """One 3D volume of a NIfTI file. ``affine`` maps its voxels to RAS millimetres."""
+
+    path: Path
+    volume: int
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    header: Header
+
+    def words(self, *keys: str) -> set[str]:
+        """Return the values of fields that hold several, in capitals."""
+        values = (self.header.get(key, "") for key in keys)
+        lists = (value if isinstance(value, list) else value.split("\\") for value in values)
+        return {word.strip().upper() for words in lists for word in words}
+
+    @property
+    def types(self) -> set[str]:
+        """The values of ImageType."""
+        return self.words("ImageType", "ImageTypeText")
+
+    @property
+    def part(self) -> str:
+        """``mag``, ``phase``, ``real`` or ``imag``."""
+        return next((part for part, words in _PARTS.items() if words & self.types), "mag")
+
+    @property
+    def filters(self) -> tuple[str, ...]:
+        """What tells Siemens' reconstructions of one scan apart."""
+        return tuple(word for word in _FILTERS if word in self.types)
+
+    @property
+    def voxel(self) -> tuple[float, ...]:
+        """The sizes of a voxel in mm, sorted, since converters turn some images and not others."""
+        return tuple(sorted(np.linalg.norm(self.affine[:3, :3], axis=0).round(2).tolist()))
+
+    @property
+    def sequence(self) -> str:
+        """The names of the pulse sequence and of its file, in small letters."""
+        keys = "SequenceName", "PulseSequenceName", "PulseSequenceDetails"
+        return " ".join(self.header.get(key, "").rpartition("\\")[2] for key in keys).lower()
+
+
+@dataclass(eq=False)
+class ScannedSeries:
+    """The images that share a series number, with all that we have to say about them.
+
+    ``faults`` make a series unusable. ``kind`` is empty for one that is left.
+    """
+
+    number: int
+    name: str
+    images: list[ScannedImage] = field(default_factory=list)
+    protocol: Protocol | None = None
+    faults: list[str] = field(default_factory=list)
+    rule: dict[str, Any] = field(default_factory=dict)
+    kind: str = ""
+    position: int = 0  # in the order of acquisition
+    why: list[str] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f"ScannedSeries {self.number} ({self.name})"
+
+    @property
+    def magnitudes(self) -> list[ScannedImage]:
+        """The magnitude images, in order."""
+        return [image for image in self.images if image.part == "mag"]
+
+    @property
+    def protocol_name(self) -> str:
+        """The name that the reconstructions of one scan share."""
+        return str(self.images[0].header.get("ProtocolName", self.name))
+
+    @property
+    def time(self) -> float | None:
+        """The start of the scan, in seconds since midnight."""
+        times = (image.header.get("AcquisitionTime") for image in self.images)
+        return min((time for time in times if time is not None), default=None)
+
+    def named(self, pattern: str) -> bool:
+        """Tell whether the name holds this regular expression between non-letters."""
+        return bool(re.search(rf"(?<![a-z])(?:{pattern})(?![a-z])", self.name, re.IGNORECASE))
+
+    def leave(self, reason: str) -> None:
+        """Keep the series out of the dataset."""
+        self.kind, self.why, self.unchecked = "", [reason], []
+
+    def refusal(self, cause: str, remedy: str = "Export it again") -> InputError:
+        """Return the refusal of a series that we want but cannot use."""
+        return InputError(f"{self}: {cause}. {remedy}, or leave it with --skip {self.number}.")
+
+    def question(self, cause: str, **example: Any) -> InputError:
+        """Return a refusal that names the entry of the rules file which settles it."""
+        entry = ", ".join(f'"{key}": {value}' for key, value in example.items())
+        name = json.dumps(self.name, ensure_ascii=False)
+        return self.refusal(cause, f"Add {{{name}: {{{entry}}}}} to the rules")
+
+    def require(self, images: Sequence[ScannedImage], **units: str) -> None:
+        """Ask for each of these fields that an image lacks."""
+        absent = {
+            key: f"<{unit}>"
+            for key, unit in units.items()
+            if any(key not in image.header for image in images)
+        }
+        if absent:
+            raise self.question(f"the headers do not give {' or '.join(absent)}", **absent)
+
+
+def nearest(candidates: Iterable[ScannedSeries], to: ScannedSeries) -> ScannedSeries | None:
+    """Return the series acquired closest to another; of two, the earlier."""
+    return min(
+        candidates, key=lambda one: (abs(one.position - to.position), one.position), default=None
+    )
+
+
+@dataclass(eq=False)
+class BidsFile:
+    """One image of the dataset. ``sidecar`` goes over its header, and None removes a field."""
+
+    series: ScannedSeries
+    image: ScannedImage
+    suffix: str
+    entities: dict[str, str] = field(default_factory=dict)
+    sidecar: Header = field(default_factory=dict)
+    scale: float = 1.0
+    serves: list["BidsFile"] = field(default_factory=list)
+
+    @property
+    def folder(self) -> str:
+        """The BIDS data type."""
+        return "anat" if self.suffix in ("MPM", "MTS", "VFA", "MEGRE") else "fmap"
+
+
+Measurement = list[BidsFile]  # the images that are used together
+
+
+def _stack_name(target: BidsFile) -> tuple[str, ...]:
+    """Return a name without ``echo`` and ``part``, which a repeat may have or lack."""
+    return target.suffix, *(target.entities.get(key, "") for key in ("acq", "rec", "flip", "mt"))
+
+
+def number_runs(measurements: Sequence[Measurement]) -> None:
+    """Give ``run`` to measurements whose files would otherwise share a name."""
+    names = [set(map(_stack_name, each)) for each in measurements]
+    families: list[list[int]] = []
+    for k, own in enumerate(names):
+        related = [family for family in families if any(own & names[j] for j in family)]
+        families = [family for family in families if family not in related]
+        families.append([*sorted(j for family in related for j in family), k])
+    for family in (family for family in families if len(family) > 1):
+        for run, k in enumerate(family, 1):
+            for target in measurements[k]:
+                target.entities["run"] = str(run)

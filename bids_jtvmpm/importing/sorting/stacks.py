@@ -1,0 +1,161 @@
+"""Split gradient-echo series into stacks of echoes, and choose among their repeats."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ...grouping import grouped
+from ..scanned_series import ScannedImage, ScannedSeries, nearest
+from .mt_state import mt_state
+
+
+@dataclass(eq=False)
+class Stack:
+    """The magnitude echoes of one contrast in one series, and the other parts of each."""
+
+    series: ScannedSeries
+    images: list[ScannedImage]
+    mt: bool | None
+    parts: list[tuple[ScannedSeries, list[ScannedImage]]] = field(default_factory=list)
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The echo times in seconds."""
+        return _times(self.images)
+
+    @property
+    def contrast(self) -> tuple[float, float, bool | None]:
+        """The flip angle in degrees and the repetition time in seconds, 0 if unknown, and MT."""
+        return *_excitation(self.images[0]), self.mt
+
+    @property
+    def size(self) -> int:
+        """The voxels of all echoes."""
+        return sum(math.prod(image.shape) for image in self.images)
+
+    def leave(self, reason: str) -> None:
+        """Keep the stack and its other parts out of the dataset."""
+        for series in (self.series, *(series for series, _ in self.parts)):
+            series.leave(reason)
+
+
+def _times(images: Sequence[ScannedImage]) -> tuple[float, ...]:
+    return tuple(round(image.header.get("EchoTime", 0), 7) for image in images)
+
+
+def _excitation(image: ScannedImage) -> tuple[float, float]:
+    angle, time = (image.header.get(key, 0) for key in ("FlipAngle", "RepetitionTimeExcitation"))
+    return round(angle, 3), round(time, 6)
+
+
+def _by_contrast(images: Sequence[ScannedImage]) -> list[list[ScannedImage]]:
+    groups = grouped(
+        images, lambda x: (x.part, x.filters, _excitation(x), x.header.get("MTState", False))
+    )
+    return [sorted(group, key=lambda image: _times([image])) for group in groups]
+
+
+def _note_shortfall(series: ScannedSeries, images: Sequence[ScannedImage]) -> None:
+    """Say where a stack is smaller than was planned. What is there is still good."""
+    last = max(image.header.get("EchoNumber", 1) for image in images)
+    planned = series.protocol.echoes if series.protocol else 0
+    if len(series.magnitudes) < (echoes := max(planned, last)):
+        series.why.append(f"warning: only {len(series.magnitudes)} of {echoes} echoes are here")
+
+
+def split(series: ScannedSeries, session: Sequence[ScannedSeries]) -> list[Stack]:
+    """Return the stacks of a series: one, as a rule, and none if it holds only phase."""
+    groups = _by_contrast(series.magnitudes)
+    for images in groups:
+        if len(images) > 1:
+            series.require(images, EchoTime="seconds, one for each image")
+        if len(set(_times(images))) < len(images):
+            series.leave(
+                "several images share an echo time, as in a time series or in uncombined coils; "
+                "if they differ in contrast, list their FlipAngle or MTState in the rules"
+            )
+            return []
+        if len({image.shape for image in images}) > 1:
+            raise series.refusal("its echoes differ in size, so a slice is missing")
+        _note_shortfall(series, images)
+    return [Stack(series, images, mt_state(series, images[0], session)) for images in groups]
+
+
+def attach_parts(series: ScannedSeries, stacks: Sequence[Stack]) -> None:
+    """Give the phase, real and imaginary images of a series to the stack of their magnitudes."""
+    for images in _by_contrast([image for image in series.images if image.part != "mag"]):
+        first = images[0]
+        fitting = [
+            stack
+            for stack in stacks
+            if stack.series.protocol_name == series.protocol_name
+            and (_excitation(first), first.shape) == (stack.contrast[:2], stack.images[0].shape)
+            and len(set(_times(images)) & set(stack.times)) == len(images)
+            and bool(first.header.get("MTState")) <= bool(stack.mt)
+            and all(other[0].part != first.part for _, other in stack.parts)
+        ]
+        # Scanners send the phase after the magnitude, and never with a normalised intensity.
+        before = [stack for stack in fitting if stack.series.position <= series.position] or fitting
+        if closest := nearest((stack.series for stack in before), series):
+            twins = [s for s in fitting if s.series is closest or s.series.time == closest.time]
+            stack = max(
+                twins, key=lambda s: (s.images[0].filters == first.filters, s.series is closest)
+            )
+            stack.parts.append((series, images))
+        elif not series.magnitudes:
+            series.leave(f"{first.part} images without their magnitudes")
+
+
+def _base_name(series: ScannedSeries) -> str:
+    return re.sub(r"[\W_]|repeat|rpt|redo|run.?\d+|\d+$", "", series.protocol_name.lower())
+
+
+def without_aborted(repeats: Sequence[Stack]) -> list[Stack]:
+    """Leave the stacks that are only the start of another."""
+    kept = []
+    for stack in repeats:
+        larger = [
+            other.series
+            for other in repeats
+            if other.size > stack.size
+            and set(stack.times) <= set(other.times)
+            and _base_name(other.series) == _base_name(stack.series)
+        ]
+        if whole := nearest(larger, stack.series):
+            stack.leave(f"aborted: series {whole.number} is the same scan, and has more of it")
+        else:
+            kept.append(stack)
+    return kept
+
+
+def check_repeats(repeats: Sequence[Stack]) -> None:
+    """Refuse stacks of one contrast that may be different scans: an MT pulse can go unmarked."""
+    first = repeats[0]
+    for other in repeats[1:]:
+        stated = all("MTState" in stack.series.rule for stack in (first, other))
+        if other.times != first.times:
+            raise other.series.question(
+                f"it has the contrast of series {first.series.number}, but other echo times",
+                Set="<a label for the scans that are fitted together>",
+            )
+        if _base_name(other.series) != _base_name(first.series) and not stated:
+            unsure = other if "MTState" not in other.series.rule else first
+            raise unsure.series.question(
+                f"series {first.series.number} and {other.series.number} differ in name but not in "
+                "their headers, so one may be a repeat or have an unmarked MT pulse",
+                MTState="<true or false>",
+            )
+
+
+def keep_repeats(repeats: Sequence[Stack], runs: int) -> list[Stack]:
+    """Leave all but ``runs`` stacks. A scan that is done again at once was the bad one."""
+    kept = list(repeats)
+    while len(kept) > runs:
+        k = min(
+            range(len(kept) - 1),
+            key=lambda k: kept[k + 1].series.position - kept[k].series.position,
+        )
+        number = kept[k + 1].series.number
+        kept.pop(k).leave(f"repeated as series {number}; --skip {number} would take this one")
+    return kept

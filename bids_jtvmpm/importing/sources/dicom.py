@@ -1,0 +1,192 @@
+"""Index DICOM files: whose they are, which series they form, and whether one is whole."""
+
+import collections
+import contextlib
+import io
+import logging
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pydicom
+from pydicom import uid
+from pydicom.datadict import tag_for_keyword
+from pydicom.filereader import data_element_generator
+
+from ...bids.json_files import as_number
+from ...grouping import grouped
+from ..headers import PERSON, VISIT
+
+log = logging.getLogger(__name__)
+
+_PLACE = ("InstanceNumber", "AcquisitionNumber", "EchoNumbers", "ImagePositionPatient", "ImageType")
+_SIZES = ("Rows", "Columns", "BitsAllocated")
+_FIELDS = (
+    *PERSON, *VISIT, *_PLACE, *_SIZES, "SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID",
+    "SeriesNumber", "SeriesDescription", "ProtocolName", "ImageOrientationPatient",
+    "NumberOfFrames",
+)  # fmt: skip
+_KEYWORDS = {tag_for_keyword(keyword): keyword for keyword in _FIELDS}
+_MR_IMAGES = (
+    uid.MRImageStorage,
+    uid.EnhancedMRImageStorage,
+    uid.LegacyConvertedEnhancedMRImageStorage,
+)
+_TRANSFER_SYNTAX, _LAST_META, _LAST_FIELD = 0x00020010, 0x0002FFFF, 0x00280100
+_START = 16384  # bytes; in classic files our fields end sooner
+_PIXEL_DATA = b"\xe0\x7f\x10\x00"
+
+
+class DamagedError(Exception):
+    """A file that starts as DICOM, but cannot be read as far as its series."""
+
+
+@dataclass(frozen=True, eq=False)
+class File:
+    """A DICOM file, with the text of the few fields by which we sort.
+
+    ``plainly_whole`` says that it ends in uncompressed pixels of the right size.
+    """
+
+    path: Path
+    fields: dict[str, str]
+    plainly_whole: bool
+
+    def __getitem__(self, keyword: str) -> str:
+        return self.fields.get(keyword, "")
+
+    @property
+    def is_mr_image(self) -> bool:
+        """False for the reports, raw data and screen shots that scanners send along."""
+        return self["SOPClassUID"] in _MR_IMAGES
+
+    @property
+    def frames(self) -> int:
+        """The number of slices that the file should hold."""
+        return int(as_number(self["NumberOfFrames"]) or 1)
+
+
+def _transfer_syntax(stream: BinaryIO) -> str:
+    meta: Any = data_element_generator(stream, False, True, lambda tag, *_: int(tag) > _LAST_META)
+    value = {int(element.tag): element.value for element in meta}.get(_TRANSFER_SYNTAX)
+    return (value or b"").decode("latin-1").strip("\0 ")
+
+
+def _read_fields(stream: BinaryIO, start: bytes, fields: dict[str, str]) -> None:
+    """Take pydicom's elements raw, which is twice as fast as building its dataset."""
+    syntax = _transfer_syntax(stream)
+    implicit = syntax == uid.ImplicitVRLittleEndian if syntax else not start[4:6].isalpha()
+    little = syntax != uid.ExplicitVRBigEndian
+    element: Any
+    for element in data_element_generator(stream, implicit, little):
+        keyword = _KEYWORDS.get(tag := int(element.tag))
+        if keyword and element.value and len(element.value) == element.length:
+            if keyword in _SIZES:
+                fields[keyword] = str(int.from_bytes(element.value, "little" if little else "big"))
+            else:
+                fields[keyword] = element.value.decode("latin-1").strip("\0 ")
+        if tag >= _LAST_FIELD:
+            break
+
+
+def _ends_in_pixels(stream: BinaryIO, fields: dict[str, str]) -> bool:
+    try:
+        size = math.prod(int(fields[key]) for key in _SIZES) // 8
+        size *= int(fields.get("NumberOfFrames", 1))
+        stream.seek(-size - 12, os.SEEK_END)
+    except (KeyError, ValueError, OSError):
+        return False
+    return _PIXEL_DATA in stream.read(8) and int.from_bytes(stream.read(4), "little") == size
+
+
+def index_file(path: Path) -> File | None:
+    """Read the start of a file; return None if it is not DICOM."""
+    fields: dict[str, str] = {}
+    with path.open("rb") as stream:
+        start = stream.read(_START)
+        marked = start[128:132] == b"DICM"
+        if not marked and start[:2] not in (b"\2\0", b"\x08\0"):  # old files have no preamble
+            return None
+        # pydicom asks for the position at each element, which in a real file is a system call.
+        for source in (io.BytesIO(start), stream):
+            source.seek(132 if marked else 0)
+            with contextlib.suppress(Exception):  # what was read so far may still tell the series
+                _read_fields(source, start, fields)
+            if "BitsAllocated" in fields:
+                break
+        whole = _ends_in_pixels(stream, fields)
+    if "SeriesInstanceUID" in fields and ("SeriesNumber" in fields or "InstanceNumber" in fields):
+        return File(path, fields, whole)
+    if marked and path.name.upper() != "DICOMDIR":
+        raise DamagedError
+    return None
+
+
+def _pixels(path: Path) -> bytes | None:
+    """Return the stored pixels of a file, or None if they are cut short."""
+    try:
+        dataset = pydicom.dcmread(path, force=True)
+        element: Any = dataset.get_item("PixelData")
+        whole = element.length in (len(element.value), 0xFFFFFFFF)  # the latter if compressed
+    except Exception:  # a damaged file can make pydicom raise anything
+        return None
+    return bytes(element.value) if whole else None
+
+
+def truncated(files: Sequence[File]) -> list[File]:
+    """Return the files that end early. dcm2niix would take some of their header for pixels."""
+    return [file for file in files if not file.plainly_whole and _pixels(file.path) is None]
+
+
+def without_duplicates(files: Sequence[File]) -> tuple[list[File], list[str]]:
+    """Return one file for each image of a series, and the faults of copies that differ."""
+    kept, copies, faults = [], [], []
+    files = sorted(files, key=lambda file: file["SeriesInstanceUID"])
+    for twins in grouped(files, lambda file: tuple(file[keyword] for keyword in _PLACE)):
+        if len(twins) == 1:
+            kept += twins
+            continue
+        versions = grouped(twins, lambda file: _pixels(file.path))
+        versions = [same for same in versions if not truncated(same[:1])] or [twins]
+        own = [same[0] for same in versions]
+        if len({file["SOPInstanceUID"] for file in own}) < len(own):
+            faults.append(f"{own[0].path} and {own[1].path} are one image with different pixels")
+        kept += own
+        copies += [(file.path, own[0].path) for file in twins if file not in own]
+    if copies:
+        more = f", and so are {len(copies) - 1} more of this series" if copies[1:] else ""
+        log.warning("%s is a duplicate of %s. It is left%s.", *copies[0], more)
+    return kept, faults
+
+
+def _vector(text: str, size: int) -> np.ndarray | None:
+    values = [as_number(word) for word in text.split("\\")]
+    return np.array(values) if len(values) == size and None not in values else None
+
+
+def missing_slices(files: Sequence[File]) -> list[str]:
+    """Return a fault if classic files do not fill one evenly spaced stack equally often."""
+    cosines = _vector(files[0]["ImageOrientationPatient"], 6)
+    counts = collections.Counter(file["ImagePositionPatient"] for file in files)
+    points = {text: _vector(text, 3) for text in counts}
+    if cosines is None or any(point is None for point in points.values()):
+        return []
+    normal, stack = np.cross(cosines[:3], cosines[3:]), collections.Counter[float]()
+    for depth, count in sorted((float(normal @ points[text]), counts[text]) for text in counts):
+        last = next(reversed(stack), -np.inf)
+        stack[last if depth - last < 0.01 else depth] += count
+    depths, most = list(stack), max(stack.values())
+    if short := [depth for depth in depths if stack[depth] < most]:
+        return [
+            f"a slice is missing: {stack[short[0]]} files lie at {short[0]:.1f} mm, and {most} "
+            "at other positions"
+        ]
+    steps = np.diff(depths)
+    if steps.size and steps.max() > 1.2 * steps.min():
+        k = int(steps.argmax())
+        return [f"a slice is missing between {depths[k]:.1f} and {depths[k + 1]:.1f} mm"]
+    return []

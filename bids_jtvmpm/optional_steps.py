@@ -1,0 +1,41 @@
+"""Steps whose failure costs only their own outputs, and the reasons for leaving one out."""
+
+import contextlib
+from collections.abc import Iterator
+
+from .errors import is_disk_error
+
+
+class NotApplicable(Exception):
+    """A step does not apply to these data. The message completes "because ..."."""
+
+
+class Mismatch(NotApplicable):
+    """The object has the size of a human head but does not look like one, which may be a fault."""
+
+
+class ImplausibleMask(Mismatch):
+    """Our own brain mask cannot be right, so nothing may rest on it."""
+
+
+class Failure(NotApplicable):
+    """A step that should have applied ended in an error."""
+
+
+Skipped = dict[str, NotApplicable]  # the reason, by the name of each step that gave no result
+
+
+@contextlib.contextmanager
+def optional_step(skipped: Skipped, *names: str) -> Iterator[None]:
+    """Let whatever goes wrong in the block cost the named steps alone, and keep the reason.
+
+    A full or unwritable disk still stops everything, since no output could be saved.
+    """
+    try:
+        yield
+    except NotApplicable as reason:
+        skipped |= dict.fromkeys(names, reason.with_traceback(None))
+    except Exception as error:
+        if is_disk_error(error):
+            raise
+        skipped |= dict.fromkeys(names, Failure(f"{type(error).__name__}: {error}".strip(": ")))

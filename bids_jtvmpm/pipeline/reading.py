@@ -1,0 +1,65 @@
+"""Read every image of a planned acquisition, once."""
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..fields.transmit_images import TransmitImages, read_transmit_images
+from ..geometry.grid import Grid
+from ..geometry.volume import Volume
+from ..images.reading import Header, narrowest_type, read_headers, read_stack, read_volume
+from ..planning.plan import Acquisition
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """Per series a header and (E, Z, Y, X) echoes; the calibration scans; the user's mask.
+
+    Echoes that were stored as 16-bit integers stay so. The mask lies on the grid of the first
+    series, which is that of the maps.
+    """
+
+    headers: list[Header]
+    echoes: list[np.ndarray]
+    transmit: TransmitImages | None
+    receive: dict[Path, Volume]
+    mask: np.ndarray | None
+    mt_transmit: TransmitImages | None = None
+
+
+def _read_echoes(headers: list[Header], threads: int) -> np.ndarray:
+    stack = read_stack(headers, threads, narrowest_type(headers))
+    for header, echo in zip(headers, stack, strict=True):
+        if not any(plane.max() > 0 for plane in echo):
+            raise InputError(f"{header.path}: has no positive voxel. Give magnitude images.")
+    return stack
+
+
+def _read_mask(path: Path, grid: Grid) -> np.ndarray:
+    image = read_volume(path)
+    mask = image.with_data(image.data >= min(image.data.max(), 1) / 2).labels_on(grid)
+    if not mask.any():
+        raise InputError(
+            f"{path}: does not overlap the reference series. Give a mask in its space."
+        )
+    return mask
+
+
+def read_acquisition(plan: Acquisition, threads: int) -> Images:
+    """Return all the images that a plan names."""
+    headers = [read_headers(series.images, series.storage) for series in plan.series]
+    return Images(
+        [own[0] for own in headers],
+        [_read_echoes(own, threads) for own in headers],
+        read_transmit_images(plan.transmit) if plan.transmit else None,
+        {
+            path: read_volume(path, storage)
+            for scan in plan.receive
+            for path, storage in itertools.zip_longest(scan.files(), scan.storage)
+        },
+        _read_mask(plan.mask, headers[0][0].grid) if plan.mask else None,
+        read_transmit_images(plan.mt_transmit) if plan.mt_transmit else None,
+    )

@@ -1,0 +1,1 @@
+"""Which B1, B0 and receive scans serve an acquisition."""

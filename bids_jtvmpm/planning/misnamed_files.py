@@ -1,0 +1,85 @@
+"""Find the files of a session that are almost ours, so that none is lost in silence."""
+
+import contextlib
+import difflib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..bids.filters import RECEIVE_SUFFIXES, SERIES_SUFFIXES, TRANSMIT_SUFFIXES, Filters
+from ..bids.listing import listing, sidecars_in
+from ..bids.names import Name, listed, suffix_of
+from ..bids.sidecars import Scan
+from ..errors import InputError
+from ..findings import Finding
+from ..grouping import grouped
+
+_CALIBRATION = TRANSMIT_SUFFIXES + RECEIVE_SUFFIXES
+_HOMES = {suffix.lower(): f"anat/*_{suffix}" for suffix in SERIES_SUFFIXES}
+_HOMES |= {suffix.lower(): f"fmap/*_{suffix}" for suffix in _CALIBRATION}
+_HOMES |= {"b1map": "fmap/*_TB1map"}
+# Converters add endings such as _e1, or one letter. Two more letters make another word: MTsat.
+_SUFFIX = re.compile(
+    rf"(?:(?<![a-z0-9-])|(?<=\d-)|(?<=on-)|(?<=off-))({'|'.join(_HOMES)})(?![a-z]{{2}})"
+)
+_IMAGE = re.compile(r"[._](nii|img|mg[hz]|nrrd|mnc|gz)(?![a-z0-9])")
+_PHASE = re.compile(r"_(part-phase|ph)(?![a-z0-9])")
+_OTHER_METHODS = ("MTR", "MP2RAGE", "IRT1", "MESE", "UNIT1")
+
+
+def _meant(path: Path) -> str | None:
+    """Return the pattern that an image was probably meant to match."""
+    name = path.name.lower()
+    if not _IMAGE.search(name) or name.endswith(".json") or _PHASE.search(name):
+        return None
+    if match := _SUFFIX.search(name):
+        return _HOMES[match[1]]
+    weighted = path.parent.name == "anat" and re.search(r"_(flip-\d|mt-o)", name)
+    if suffix_of(path) in _OTHER_METHODS:
+        return None
+    # A misspelt suffix counts only where the rest fits: anat/*_T1map is no TB1map.
+    known = {"anat": SERIES_SUFFIXES, "fmap": _CALIBRATION}.get(path.parent.name, ())
+    close = difflib.get_close_matches(suffix_of(path).lower(), [*map(str.lower, known)], 1, 0.8)
+    return _HOMES[close[0]] if close else "anat/*_MPM" if weighted else None
+
+
+def _files(session: Path) -> Iterator[Path]:
+    for path in (session / name for name in listing(session) if not name.startswith("ses-")):
+        yield path
+        with contextlib.suppress(InputError):  # other datatypes need not be readable
+            yield from (path / name for name in listing(path))
+
+
+def _lone_sidecars(session: Path, present: list[Scan], filters: Filters) -> list[Path]:
+    def lacks_image(name: Name) -> bool:
+        wanted = filters.accept(name) and name.get("part") != "phase"
+        return wanted and not any(name.covers(scan.name) for scan in present)
+
+    sidecars = sidecars_in(session / "anat") + sidecars_in(session / "fmap")
+    return [path for path, name in sidecars if name.suffix.lower() in _HOMES and lacks_image(name)]
+
+
+def find_misnamed(session: Path, present: list[Scan], filters: Filters) -> Iterator[Finding]:
+    """Yield warnings of misnamed images, and of sidecars whose image is not among ``present``."""
+    known = {scan.path for scan in present}
+    misnamed = [path for path in _files(session) if path not in known and _meant(path)]
+    for group in grouped(misnamed, _meant):
+        yield Finding(
+            "warn",
+            "misnamed_file",
+            f"{listed(group)} {'is' if len(group) == 1 else 'are'} ignored. Did you mean "
+            f"{_meant(group[0])}?",
+            "The suffix, the extension or the folder is not as BIDS has it.",
+            "Rename or move each, with its sidecar, so that it ends in the suffix and .nii or "
+            ".nii.gz. If it is not wanted, move it out of the dataset.",
+        )
+    stems = {path.name.split(".")[0] for path in misnamed}
+    lone = [path for path in _lone_sidecars(session, present, filters) if path.stem not in stems]
+    if lone:
+        yield Finding(
+            "warn",
+            "missing_image",
+            f"No image belongs to {listed(lone)}.",
+            "The image was not converted or copied, or one of the two names is misspelt.",
+            "Restore the image or correct the name. If it is not wanted, remove the sidecar.",
+        )

@@ -1,0 +1,1 @@
+"""Which images form a series, and which series may be fitted together."""

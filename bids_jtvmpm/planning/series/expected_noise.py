@@ -1,0 +1,52 @@
+"""What the sidecars say of a series' noise, alone and against another's."""
+
+import re
+import statistics
+from collections.abc import Sequence
+
+from ...bids.sidecars import Scan
+
+# The power of each key to which the noise SD is proportional, at a given signal.
+_NOISE_POWERS = {
+    "PixelBandwidth": 0.5,
+    "NumberOfAverages": -0.5,
+    "ParallelReductionFactorInPlane": 0.5,
+    "ParallelReductionFactorOutOfPlane": 0.5,
+    "ParallelReductionOutOfPlane": 0.5,  # dcm2niix's older spelling
+}
+# These change the noise too, by an amount that depends on the reconstruction.
+_NOISE_KEYS = (
+    "PartialFourier",
+    "PartialFourierDirection",
+    "PhaseResolution",
+    "SliceResolution",
+    "PercentSampling",
+    "PhaseOversampling",
+    "SliceOversampling",
+    "ParallelAcquisitionTechnique",
+    "CompressedSensingFactor",
+    "MultibandAccelerationFactor",
+    "MRAcquisitionType",
+)
+# BIDS suggests "rSOS", and dcm2niix writes "Sum of Squares".
+_SUM_OF_SQUARES = re.compile(r"sum[\W_]*of[\W_]*squares?|\b(r?sos|rss|rssq|ssq)\b", re.IGNORECASE)
+
+
+def is_sum_of_squares(scan: Scan) -> bool:
+    """Tell whether the sidecars say that the coils' images were combined by a sum of squares."""
+    return bool(_SUM_OF_SQUARES.search(scan.text("CoilCombinationMethod")))
+
+
+def noise_factor(own: Sequence[Scan], reference: Sequence[Scan]) -> float | None:
+    """Return the ratio of the noise SDs at equal voxel size, or None if it has no formula."""
+    factor = 1.0
+    for key in (*_NOISE_POWERS, *_NOISE_KEYS):
+        ours, theirs = ([scan.comparable(key) for scan in scans] for scans in (own, reference))
+        if set(ours) == set(theirs):
+            continue
+        numbers = [value for value in ours + theirs if isinstance(value, float) and value > 0]
+        if key not in _NOISE_POWERS or len(numbers) < len(ours + theirs):
+            return None
+        ratio = statistics.fmean(numbers[: len(ours)]) / statistics.fmean(numbers[len(ours) :])
+        factor *= ratio ** _NOISE_POWERS[key]
+    return factor

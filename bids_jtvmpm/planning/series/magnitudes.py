@@ -1,0 +1,49 @@
+"""Find the magnitude images in the files: plain ones, volumes of 4D files, and complex pairs."""
+
+import contextlib
+import dataclasses
+from collections.abc import Hashable
+
+from ...bids.filters import SERIES_SUFFIXES
+from ...bids.sidecars import PER_VOLUME, Scan
+from ...errors import InputError
+from .echoes import MAX_ECHOES
+
+
+def without_part(scan: Scan) -> Hashable:
+    """Return what the parts of one complex image share."""
+    name = scan.name
+    return name.suffix, name.stray, *((k, name.get(k)) for k in name.entities if k != "part")
+
+
+def _volumes(scan: Scan) -> list[Scan]:
+    """Return one scan per volume if the metadata list several values, else the scan itself."""
+    with contextlib.suppress(InputError):  # reported later, with all the other problems
+        values = [
+            scan.lookup(k)[0] for k, entity in PER_VOLUME.items() if not scan.name.get(entity)
+        ]
+        counts = {len(value) for value in values if isinstance(value, list) and len(value) > 1}
+        if len(counts) == 1:
+            count = min(counts.pop(), MAX_ECHOES + 1)  # enough to be refused
+            return [dataclasses.replace(scan, volume=volume) for volume in range(count)]
+    return [scan]
+
+
+def magnitudes(scans: list[Scan]) -> list[Scan]:
+    """Return the magnitudes. Real and imaginary parts of a series stand in where there is none."""
+    found = [scan for scan in scans if scan.name.get("part") in (None, "mag")]
+    covered = set(map(without_part, found))
+    imaginary = {without_part(s): s.path for s in scans if s.name.get("part") == "imag"}
+    found += [
+        dataclasses.replace(scan, imaginary=imaginary[without_part(scan)])
+        for scan in scans
+        if scan.name.get("part") == "real"
+        and scan.name.suffix in SERIES_SUFFIXES
+        and without_part(scan) in imaginary
+        and without_part(scan) not in covered
+    ]
+    return [
+        one
+        for scan in found
+        for one in (_volumes(scan) if scan.name.suffix in SERIES_SUFFIXES else [scan])
+    ]

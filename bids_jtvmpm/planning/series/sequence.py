@@ -1,0 +1,59 @@
+"""Refuse sequences that are no spoiled gradient echo, since the signal equation fails for them."""
+
+import re
+from collections.abc import Sequence
+
+from ...bids.filters import leaving_out
+from ...bids.json_files import as_flag
+from ...bids.sidecars import Scan, overriding
+from ...errors import InputError
+from ...findings import Finding
+
+# The vendors' names, in lower case and without separators. Echoes of a balanced or reversed
+# sequence do not decay with T2*; those of an unspoiled one do, so they still give R2*.
+_NO_DECAY = re.compile(
+    r"ssfp|truefisp|trufi|fiesta|b[ft]fe|balanced|ciss|psif|dess|t2ffe|basg|^tfi|^(ci|de|ps)[23]d"
+)
+_UNSPOILED = re.compile(r"fisp|(un|non|not)spoiled|(?<!spoiled)grass|^fi[23]d")
+_NAMES = ("PulseSequenceType", "SequenceName", "PulseSequenceName")
+
+
+def _objections(scan: Scan) -> dict[str, object]:
+    """Return the keys that speak against the image, with the values of a spoiled sequence."""
+    weighted, found = scan.name.suffix != "MEGRE", dict[str, object]()
+    for key in _NAMES:
+        name = re.sub(r"[^a-z0-9]", "", scan.text(key).lower())
+        if _NO_DECAY.search(name) or (weighted and _UNSPOILED.search(name)):
+            found[key] = "SPGR"
+    if weighted and as_flag(scan.lookup("SpoilingState")[0]) is False:
+        found["SpoilingState"] = True
+    return found
+
+
+def check_spoiled(scans: Sequence[Scan], notes: list[Finding]) -> None:
+    """Refuse what the sidecars call unspoiled, and warn if they speak of gradients alone."""
+    if wrong := [scan for scan in scans if _objections(scan)]:
+        stated = " and ".join(f"{k} is {wrong[0].text(k):.60}" for k in _objections(wrong[0]))
+        spoiled = {key: value for scan in wrong for key, value in _objections(scan).items()}
+        others = [scan.name for scan in scans if scan not in wrong]
+        without = leaving_out([scan.name for scan in wrong], others)
+        raise InputError(
+            f"{wrong[0].path}: {stated}, and we model spoiled gradient echoes only. Leave such "
+            f"images out with this --bids-filter-file: {without}. "
+            "Only if the sidecars are wrong, overrule them with this --metadata: "
+            f"{overriding(wrong, spoiled)}."
+        )
+    for scan in (scan for scan in scans if scan.name.suffix != "MEGRE"):
+        by_gradient = scan.text("SpoilingType").upper() == "GRADIENT"
+        if by_gradient or scan.value("SpoilingRFPhaseIncrement") == 0:
+            notes.append(
+                Finding(
+                    "warn",
+                    "no_rf_spoiling",
+                    f"By SpoilingType or SpoilingRFPhaseIncrement, {scan.path.name} has no RF "
+                    "spoiling.",
+                    "Gradients alone leave a signal that depends on T2, unless TR is much longer.",
+                    "Check the protocol. R1 and MTsat may be far off.",
+                )
+            )
+            return

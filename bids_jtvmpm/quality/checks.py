@@ -1,0 +1,104 @@
+"""Turn figures into findings, each with its likely cause and what to do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..bids.json_files import JsonObject
+from ..findings import Finding
+from ..images.reading import Header
+from ..pipeline.results import Results
+from ..pipeline.slab_profile import SlabEdges
+from .inputs import input_findings
+from .noise_checks import noise_findings
+from .plausibility import implausible_values
+from .prior_shift import prior_findings
+from .series_checks import series_findings
+from .skipped_steps import skipped_findings
+
+
+def _motion(results: Results) -> Iterator[Finding]:
+    calibration, plan = results.calibration, results.acquisition
+    for one, motion in list(zip(plan.series, calibration.motion, strict=True))[1:]:
+        if motion.status == "failed":
+            yield Finding(
+                "fail",
+                "registration_failed",
+                f"Registration of {one.label} to {plan.series[0].label} failed, so only their "
+                "headers align them.",
+                "The series has a wrong header or gross artefacts, or shows another head.",
+                "Do not use these maps. Compare the two series in a viewer.",
+            )
+        elif motion.status == "skipped" and results.settings.register:
+            yield Finding(
+                "note", "not_registered", f"{one.label} is too thin or featureless to register."
+            )
+        elif not calibration.receive and max(motion.shift_mm, motion.rotation_degrees) > 3:
+            yield Finding(
+                "warn",
+                "motion",
+                f"{one.label} moved by {motion.shift_mm:.1f} mm and "
+                f"{motion.rotation_degrees:.1f}°.",
+                "The head moved within the coil, which changes the receive field and biases R1.",
+                "The position is corrected, but the field needs an RB1COR scan for each series.",
+            )
+    scans = {"the B1 scan": calibration.transmit.alignment} if calibration.transmit else {}
+    for one, field in zip(plan.series, calibration.receive, strict=False):
+        scans |= {f"the {coil}-coil scan of {one.label}": a for coil, a in field.alignments.items()}
+    for name in (name for name, alignment in scans.items() if alignment.status == "failed"):
+        yield Finding(
+            "warn",
+            "calibration_unregistered",
+            f"Registration of {name} failed; its header places it.",
+            "The scan is too coarse or distorted to register, or its header is wrong.",
+            "Check that the field lies on the head in the figure.",
+        )
+
+
+def _slab(edges: SlabEdges, header: Header) -> Finding:
+    """Name the slices as a viewer counts them in the file."""
+    axis, sign = next(
+        (k, way)
+        for k, name in enumerate("ijk")
+        for own, way in [header.array_axis(name)]
+        if own == edges.axis
+    )
+    indices = np.array(edges.slices)
+    indices = indices if sign > 0 else np.sort(header.grid.shape[edges.axis] - 1 - indices)
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
+    names = " and ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return Finding(
+        "warn",
+        "slab_profile",
+        f"R1 rises by up to {edges.factor:.1f} times in slices {names} along axis "
+        f"{'ijk'[axis]}, counted from 0.",
+        "The excitation fades towards the edge of the slab, which no B1 map sees.",
+        "Do not use R1, M0, PD or MTsat in these slices. The tables leave them out.",
+    )
+
+
+def _steps(results: Results) -> Iterator[Finding]:
+    if not results.estimates.converged:
+        yield Finding(
+            "warn",
+            "not_converged",
+            "The solver stopped before it met its tolerance.",
+            "An extreme --lambda or --sigma, or data that do not follow the model.",
+            "Run with the defaults, and compare.",
+        )
+
+
+def judge(results: Results, measured: JsonObject) -> list[Finding]:
+    """Return all findings about an acquisition."""
+    metrics = measured["Metrics"]
+    return [
+        *_motion(results),
+        *series_findings(results, measured),
+        *implausible_values(results, metrics),
+        *noise_findings(results, metrics),
+        *prior_findings(results, metrics),
+        *(_slab(edges, results.header) for edges in results.slab_edges),
+        *_steps(results),
+        *skipped_findings(results.brain.skipped),
+        *input_findings(results.acquisition),
+    ]

@@ -1,0 +1,1 @@
+"""The data term: how well the parameters explain the echoes."""

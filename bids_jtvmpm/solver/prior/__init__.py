@@ -1,0 +1,1 @@
+"""The spatial prior, and how the parameters are improved under it."""

@@ -1,1 +1,0 @@
-"""Grids, volumes, resampling and registration."""
