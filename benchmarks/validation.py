@@ -17,14 +17,17 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bids_jtvmpm import fit_estatics
+from bids_jtvmpm.geometry.box import Box
+from bids_jtvmpm.geometry.outline import bright
 from bids_jtvmpm.geometry.registration import FixedImage, register
-from bids_jtvmpm.geometry.volume import Volume, foreground
+from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.kernels.trilinear import pull
+from bids_jtvmpm.noise.floor import without_floor
 from bids_jtvmpm.pipeline.fitting import Fitted
-from bids_jtvmpm.pipeline.mapping import convert_fit
+from bids_jtvmpm.pipeline.mapping import make_estimates
 from bids_jtvmpm.pipeline.process import process
-from bids_jtvmpm.solver.data.cropping import crop, slices
-from bids_jtvmpm.solver.data.preparing import reslice
+from bids_jtvmpm.solver.data.cropping import crop
+from bids_jtvmpm.solver.data.preparing import prepare_arrays
 
 TISSUES, MAPS = ("GM", "WM", "CSF"), ("R1", "R2star", "MTsat")
 METHODS = {
@@ -54,7 +57,7 @@ def adaptive_means(series):
 
 def principal_components(series):
     """Denoise all echoes together, which needs them on one grid."""
-    series = [reslice(one, series[0].shape) for one in series]
+    series = [prepare_arrays(one, series[0].shape, "trilinear") for one in series]
     stack = np.moveaxis(
         mppca(np.stack([e for one in series for e in one.echoes], -1), patch_radius=2), -1, 0
     )
@@ -62,9 +65,10 @@ def principal_components(series):
     return [dataclasses.replace(one, echoes=part) for one, part in zip(series, parts, strict=True)]
 
 
-def without_floor(series):
-    power = series.echoes**2 - (2 * (series.channels or 0.5) - 1) * series.sigma**2
-    return dataclasses.replace(series, echoes=np.sqrt(power.clip(0.01 * series.sigma**2)))
+def signals_alone(series):
+    """Take the floor out of denoised echoes. A tenth of σ stays, since 0 would mean missing."""
+    signals = without_floor(series.echoes, series.sigma, series.channels).clip(0.1)
+    return dataclasses.replace(series, echoes=signals * series.sigma)
 
 
 class Repeat:
@@ -77,14 +81,10 @@ class Repeat:
         size = np.minimum(size, grid.shape)
         centre = np.argwhere(data.calibration.core.labels_on(grid)).mean(0)
         start = np.clip(centre - size / 2, 0, grid.shape - size).astype(int)
-        self.box, self.grid = (
-            np.array([start, start + size]),
-            grid.regridded(tuple(size), start, np.ones(3)),
-        )
+        self.box = Box.between(start, start + size, grid)
+        self.grid = self.box.grid
         self.series = [crop(one, self.box) for one in data.series]
-        self.b1 = data.calibration.transmit and data.calibration.transmit.factor.extended_to(
-            self.grid
-        )
+        self.calibration = data.calibration
 
     @functools.cached_property
     def denoised(self):
@@ -99,13 +99,15 @@ class Repeat:
             )
         series = principal_components(series) if method == "MP-PCA" else series
         if method in ("ANLM", "MP-PCA"):  # a denoised echo keeps its floor, which is known
-            series = [without_floor(one) for one in series]
+            series = [signals_alone(one) for one in series]
         return fit_estatics(series, self.grid.spacing, threads=self.job.threads, **METHODS[method])
 
     def maps(self, method):
         fit = self.fit(method)
         plan, settings = self.job.acquisition, self.job.settings
-        return convert_fit(Fitted(fit, "auto", fit), self.b1, None, plan, settings, 1).maps
+        return make_estimates(
+            Fitted(fit, "auto", fit), self.grid, self.calibration, plan, settings, 1
+        ).maps
 
     def score(self, method, c, echo, masks):
         """Return the mean log-likelihood of a left-out echo in each mask."""
@@ -126,13 +128,13 @@ def tissue_masks(args, repeat):
     """Return the true masks of a simulation, else the app's, else all that is bright."""
     if (truth_folder(args) / "mask-WM.nii.gz").exists():
         masks = {name: truth(args, f"mask-{name}") > 0 for name in TISSUES}
-    elif anatomy := process(repeat.job, lambda stage: None).regions.anatomy:
+    elif anatomy := process(repeat.job, lambda stage: None).brain.anatomy:
         masks = {name: anatomy.tissues.pure(name, 0.9) for name in TISSUES}
     else:
-        masks = {"tissue": foreground(repeat.first.data)}
+        masks = {"tissue": bright(repeat.first.data)}
     # The filters treat the border in different ways.
     interior = np.pad(np.ones(np.maximum(np.subtract(repeat.grid.shape, 4), 0), bool), 2)
-    masks = {name: mask[slices(repeat.box)] & interior for name, mask in masks.items()}
+    masks = {name: mask[repeat.box.slices] & interior for name, mask in masks.items()}
     return {name: mask for name, mask in masks.items() if mask.any()}
 
 
@@ -202,7 +204,7 @@ def main():
         if spread:
             columns[f"SD {name}"] = [spread[method][name][parenchyma].mean() for method in METHODS]
         if (truth_folder(args) / f"{name}.nii.gz").exists():
-            true = truth(args, name)[slices(first.box)]
+            true = truth(args, name)[first.box.slices]
             columns[f"RMSE {name}"] = [
                 rms((maps[0][method][name] - true)[parenchyma]) for method in METHODS
             ]

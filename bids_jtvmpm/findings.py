@@ -13,8 +13,3 @@ class Finding(NamedTuple):
     finding: str
     cause: str = ""
     action: str = ""
-
-
-def grade(value: float, warn: float, fail: float) -> str | None:
-    """Return the level of the higher limit that a value exceeds, if any."""
-    return "fail" if value > fail else "warn" if value > warn else None

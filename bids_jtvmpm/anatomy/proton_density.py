@@ -2,31 +2,34 @@
 
 import numpy as np
 
+from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 from ..optional_steps import NotApplicable
+from .regions import MapValues
 from .segmentation.tissues import Tissues
 from .smooth_field import log_field
 
 WHITE_MATTER_PERCENT = 69.0  # Tofts 2003
-_MIN_WHITE_ML = 30.0
-_MAX_PERCENT = 200.0
+_MIN_WHITE_ML = 30.0  # of pure WM, to take its level from
+_MAX_PERCENT = 200.0  # a higher PD is a failed fit, and gets no value
 
 
-def calibrate(m0: Volume, unbiased: np.ndarray, tissues: Tissues) -> tuple[np.ndarray, np.ndarray]:
-    """Return PD in percent from M0, and from the ``unbiased`` M0, each with its own WM level.
+def calibrate_pd(m0: MapValues, grid: Grid, tissues: Tissues) -> MapValues:
+    """Return PD in percent. The map and its unbiased values each get their own WM level.
 
-    Outside the brain, the field is only extrapolated.
+    Outside the brain, the receive field is only extrapolated.
     """
     white = np.flatnonzero(tissues.pure("WM"))
-    white = white[m0.data.ravel()[white] > 0]
-    if len(white) * m0.grid.spacing.prod() / 1000 < _MIN_WHITE_ML:
+    white = white[m0.values.take(white) > 0]
+    if len(white) * grid.voxel_ml < _MIN_WHITE_ML:
         raise NotApplicable(f"less than {_MIN_WHITE_ML:g} ml of pure white matter was found")
-    field = log_field(m0, tissues)
+    field = log_field(Volume(m0.values, grid), tissues)
     np.exp(field, out=field)
-    density, free = m0.data / field, np.divide(unbiased, field, out=field)
-    for one in (density, free):
-        one *= np.float32(WHITE_MATTER_PERCENT / one.ravel()[white].mean(dtype=float))
-    possible = density <= _MAX_PERCENT
-    density *= possible
-    free *= possible
-    return density, free
+    pd = m0.values / field
+    unbiased = np.divide(m0.unbiased, field, out=field)
+    for values in (pd, unbiased):
+        values *= np.float32(WHITE_MATTER_PERCENT / values.take(white).mean(dtype=float))
+    possible = pd <= _MAX_PERCENT
+    pd *= possible
+    unbiased *= possible
+    return MapValues(pd, unbiased, None, m0.regularised)

@@ -104,18 +104,18 @@ def summarise(
     names: Mapping[int, str],
     maps: Mapping[str, MapValues],
     pool: Executor,
-    steady: np.ndarray | None = None,
+    unbiased_labels: np.ndarray | None = None,
 ) -> list[RegionRow]:
     """Return a row per label but 0, and map. Zero marks an invalid voxel, and is left out.
 
-    ``steady`` are other labels for the same regions, over which the unbiased means are taken.
+    The unbiased means are taken over ``unbiased_labels``, another outline of the same regions.
     """
     plain = _voxels_by_label(labels)
-    free = plain if steady is None else _voxels_by_label(steady)
+    unbiased_voxels = plain if unbiased_labels is None else _voxels_by_label(unbiased_labels)
 
     def row(label: int, name: str) -> RegionRow:
         figures = _plain(maps[name], plain[label])
-        figures += _unbiased(maps[name], free.get(label, np.empty(0, int)))
+        figures += _unbiased(maps[name], unbiased_voxels.get(label, np.empty(0, int)))
         return RegionRow(kind, names.get(label, str(label)), label, name, *figures)
 
     pending = [pool.submit(row, label, name) for label in plain for name in maps]

@@ -1,8 +1,8 @@
-"""A T1-weighted image from R1 and PD, with the contrast of FreeSurfer's ``mri_synthesize -w``."""
+"""A T1-intercept image from R1 and PD, with the contrast of FreeSurfer's ``mri_synthesize -w``."""
 
 import numpy as np
 
-from ..geometry.volume import foreground
+from ..geometry.outline import bright
 from ..physics.signal import Contrast, steady_state
 
 REPETITION_TIME = 0.02
@@ -11,10 +11,10 @@ _CEILING = 1100  # twice WM; fat and vessels would stretch the range that others
 _TYPICAL_PERCENT = 75.0
 
 
-def synthetic_t1w(r1: np.ndarray, density: np.ndarray) -> np.ndarray:
+def synthetic_t1w(r1: np.ndarray, pd: np.ndarray) -> np.ndarray:
     """Return whole numbers, about 550 in WM, from (Z, Y, X) R1 in 1/s and PD in percent."""
     image = np.empty(r1.shape, np.float32)
-    for plane, rate, amount in zip(image, r1, density, strict=True):
+    for plane, rate, amount in zip(image, r1, pd, strict=True):
         plane[:] = sum(
             weight * steady_state(Contrast(angle, REPETITION_TIME), 100 * amount, rate, 1.0)
             for angle, weight in WEIGHTS.items()
@@ -22,6 +22,6 @@ def synthetic_t1w(r1: np.ndarray, density: np.ndarray) -> np.ndarray:
     return np.rint(image.clip(0, _CEILING, out=image), out=image)
 
 
-def rough_pd(m0: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+def rough_pd(m0: np.ndarray, intercept: np.ndarray) -> np.ndarray:
     """Return M0 at about the level of PD in percent; the PDw intercept tells tissue from air."""
-    return m0 * np.float32(_TYPICAL_PERCENT / np.median(m0[foreground(weighted) & (m0 > 0)]))
+    return m0 * np.float32(_TYPICAL_PERCENT / np.median(m0[bright(intercept) & (m0 > 0)]))

@@ -22,6 +22,8 @@ from .names import MAPS, Names
 from .output_images import OutputImage, ready
 from .provenance import basic_sidecar, parameter_sidecar
 
+_SMOOTHED_BITS = 12  # of mantissa; the rest is far below the noise, and would not compress
+
 
 def _uri(path: Path) -> str:
     return f"bids::{path.as_posix()}"
@@ -82,7 +84,7 @@ def _smoothed(results: Results, job: Job, names: Names, space: Space) -> Iterato
             functools.partial(smoothed.box.pasted, data),
             parameter_sidecar(results, job.bids_dir, name) | fields | own,
             like,
-            bits=12,
+            bits=_SMOOTHED_BITS,
         )
 
 
@@ -100,11 +102,8 @@ def _synthetic(results: Results, names: Names) -> Iterator[OutputImage]:
 
 
 def _segmentation(results: Results, names: Names) -> Iterator[OutputImage]:
-    brain, anatomy, given = (
-        results.brain.mask,
-        results.brain.anatomy,
-        results.acquisition.mask,
-    )
+    brain, anatomy = results.brain.mask, results.brain.anatomy
+    given = results.acquisition.mask
     if brain is not None:
         text = (
             f"The mask {given.name}, on this grid."

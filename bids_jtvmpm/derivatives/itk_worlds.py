@@ -23,9 +23,12 @@ def _to_itk_world(path: Path) -> np.ndarray:
         reader.ReadImageInformation()
     except RuntimeError:  # then no ITK tool can apply a transform to this file
         return np.eye(4)
-    rank, theirs = reader.GetDimension(), np.eye(4)
-    axes, n = np.reshape(reader.GetDirection(), (rank, rank)) * reader.GetSpacing(), min(rank, 3)
-    theirs[:n, :n], theirs[:n, 3] = axes[:n, :n], reader.GetOrigin()[:n]
+    rank = reader.GetDimension()
+    axes = np.reshape(reader.GetDirection(), (rank, rank)) * reader.GetSpacing()
+    spatial = min(rank, 3)
+    theirs = np.eye(4)
+    theirs[:spatial, :spatial] = axes[:spatial, :spatial]
+    theirs[:spatial, 3] = reader.GetOrigin()[:spatial]
     return np.diag([-1, -1, 1, 1]) @ theirs @ np.linalg.inv(header.stored_affine)
 
 

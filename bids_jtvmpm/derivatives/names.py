@@ -81,4 +81,5 @@ class Names:
 
     def bookkeeping(self, ending: str, hidden: bool = False) -> Path:
         """Return the path of a log, record or lock."""
-        return self.participant / "log" / f"{'.' * hidden}{stem(self.entities)}_{ending}"
+        dot = "." if hidden else ""
+        return self.participant / "log" / f"{dot}{stem(self.entities)}_{ending}"

@@ -26,7 +26,7 @@ from .provenance import basic_sidecar, corrections, map_sidecar, parameter_sidec
 
 # Bits of mantissa: the rest is far below the noise, and would not compress. An unregularised fit
 # keeps all, so that it can be compared with other tools digit by digit.
-_MAP_BITS, _BITS, _COARSE_BITS = 14, 12, 8
+_MAP_BITS, _TRANSMIT_BITS, _COARSE_BITS = 14, 12, 8
 _ERROR = (
     "Standard error that thermal noise gives an unregularised fit of this voxel. It is larger than "
     "the noise of a regularised map, and leaves out the prior's bias and errors of B1 and motion."
@@ -34,9 +34,11 @@ _ERROR = (
 
 
 def _maps(results: Results, root: Path, names: Names) -> Iterator[OutputImage]:
-    plan, bits = results.acquisition, _MAP_BITS if results.estimates.lambdas else None
+    plan = results.acquisition
+    bits = _MAP_BITS if results.settings.regularised else None
     for name, data in results.maps.items():
-        suffix, sidecar = MAPS[name][0], parameter_sidecar(results, root, name)
+        suffix = MAPS[name][0]
+        sidecar = parameter_sidecar(results, root, name)
         yield OutputImage(names.data(f"{suffix}.nii.gz"), ready(data), sidecar, bits=bits)
         if name in results.estimates.errors:
             path = names.data(f"desc-stderr_{suffix}.nii.gz")
@@ -63,9 +65,11 @@ def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]
     plan, transmit = results.acquisition, results.calibration.transmit
     common = {"Units": "percent", "SkullStripped": False}
     if transmit:
+        description = "Actual over nominal flip angle."
+        if plan.unicort:
+            description += " It is inferred from R1, and its overall level is assumed."
         sidecar = basic_sidecar(
-            "Actual over nominal flip angle."
-            + " It is inferred from R1, and its overall level is assumed." * plan.unicort,
+            description,
             **common,
             Sources=source_uris(
                 root, results.settings.derivatives, plan.transmit.files() if plan.transmit else ()
@@ -76,7 +80,7 @@ def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]
             names.data("TB1map.nii.gz", "fmap"),
             _in_percent(transmit.factor, results),
             sidecar,
-            bits=_BITS,
+            bits=_TRANSMIT_BITS,
         )
     if plan.mt_transmit and (pulse := results.calibration.mt_transmit):
         used = source_uris(root, results.settings.derivatives, plan.mt_transmit.files())
@@ -85,7 +89,7 @@ def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]
             names.data("TB1map.nii.gz", "fmap", "MTw"),
             _in_percent(pulse.factor, results),
             sidecar,
-            bits=_BITS,
+            bits=_TRANSMIT_BITS,
         )
     for series, scan, field in zip(
         plan.series, plan.receive, results.calibration.receive, strict=False
@@ -103,7 +107,8 @@ def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]
 
 def _header_on(grid: Grid, like: Header) -> Header:
     """Return a header for another grid in the same world, stored towards RAS."""
-    nifti, affine = nib.Nifti1Header(), grid.affine[:, [2, 1, 0, 3]]
+    nifti = nib.Nifti1Header()
+    affine = grid.affine[:, [2, 1, 0, 3]]  # files count their axes as X, Y, Z
     nifti.set_data_shape(grid.shape[::-1])
     nifti.set_xyzt_units("mm")
     nifti.set_qform(affine, int(like.nifti["qform_code"]))

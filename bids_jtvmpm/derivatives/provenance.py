@@ -27,10 +27,9 @@ _MAP_TITLES = {
     "MTR": "Magnetisation transfer ratio.",
     "M0": "Signal amplitude, not calibrated.",
 }
-_REFERENCES = {
-    True: "Balbastre et al. 2020, Joint total variation ESTATICS, MICCAI",
-    False: "Weiskopf et al. 2014, Front. Neurosci. 8:278",
-}
+_JTV_PAPER = "Balbastre et al. 2020, Joint total variation ESTATICS, MICCAI"
+_ESTATICS_PAPER = "Weiskopf et al. 2014, Front. Neurosci. 8:278"
+_MOVED = {"model": "inside the model", "sinc": "by sinc reslicing", "trilinear": "by reslicing"}
 
 
 def _step(applied: object, detail: str, **values: object) -> JsonObject:
@@ -48,11 +47,8 @@ def _motion(alignment: Alignment) -> JsonObject:
 def _registration(results: Results) -> JsonObject:
     labels = [series.label for series in results.acquisition.series]
     motion = dict(zip(labels[1:], results.calibration.motion[1:], strict=True))
-    moved = {"model": "inside the model", "sinc": "by sinc reslicing", "trilinear": "by reslicing"}[
-        results.preparation.resampling
-    ]
     words = {
-        "moved": f"motion corrected {moved}",
+        "moved": f"motion corrected {_MOVED[results.preparation.resampling]}",
         "still": "too little motion to correct",
         "failed": "FAILED, aligned by headers",
         "skipped": "aligned by headers",
@@ -66,11 +62,8 @@ def _registration(results: Results) -> JsonObject:
 
 def corrections(results: Results) -> JsonObject:
     """Return each correction, whether it was applied, and how or why not."""
-    plan, settings, transmit = (
-        results.acquisition,
-        results.settings,
-        results.calibration.transmit,
-    )
+    plan, settings = results.acquisition, results.settings
+    transmit = results.calibration.transmit
     no_b1 = {"none": "--b1 none", "unicort": "UNICORT was skipped"}.get(
         settings.b1, "no B1 scan used"
     )
@@ -84,8 +77,11 @@ def corrections(results: Results) -> JsonObject:
         return steps
     steps["TransmitField"] = _step(False, f"{no_b1}, so the maps are uncorrected")
     if transmit:
-        detail = transmit.details["Method"] + ", unwarped" * transmit.details.get("Unwarped", False)
-        detail += ", its overall level assumed" * plan.unicort
+        detail = transmit.details["Method"]
+        if transmit.details.get("Unwarped"):
+            detail += ", unwarped"
+        if plan.unicort:
+            detail += ", its overall level assumed"
         steps["TransmitField"] = _step(
             True, detail, **transmit.details, Registration=_motion(transmit.alignment)
         )
@@ -95,14 +91,13 @@ def corrections(results: Results) -> JsonObject:
             True, settings.shaping()["spoiling"], **dataclasses.asdict(plan.spoiling)
         )
     if "MTsat" in results.maps:
-        model, constant = (
-            settings.mt_b1_model,
-            settings.mt_b1_constant or MT_CONSTANTS[settings.mt_b1_model],
-        )
+        model = settings.mt_b1_model
+        constant = settings.mt_b1_constant or MT_CONSTANTS[model]
         steps["MTsatTransmitField"] = _step(False, "--mt-b1-model none" if transmit else no_b1)
         if transmit and model != "none":
             detail = f"{model.title()} model, C = {constant:g}"
-            detail += ", with the MT pulse's own B1 map" * bool(plan.mt_transmit)
+            if plan.mt_transmit:
+                detail += ", with the MT pulse's own B1 map"
             steps["MTsatTransmitField"] = _step(True, detail, Model=model, Constant=constant)
     calibrated = f"smooth field removed, WM set to {WHITE_MATTER_PERCENT:g} %"
     reason = results.brain.skipped.get("PD", calibrated if transmit else no_b1)
@@ -139,23 +134,17 @@ def fit(results: Results) -> JsonObject:
         "Refit": settings.refit,
     }
     if estimates.lambdas:
-        source = (
-            "cross-validation"
-            if settings.lambdas == "auto"
-            else "--lambda"
-            if settings.lambdas
-            else "default"
-        )
+        source = "--lambda" if settings.lambdas else "default"
+        if settings.lambdas == "auto":
+            source = "cross-validation"
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
         record["DataWeight"] = dict(zip(labels, preparation.weights, strict=True))
     for key in ("Sigma", "Channels"):
         record[key] = {row["Series"]: row[key] for row in protocol(results)}
-    record["Downweighted"] = {
-        label: round(found.share, 3)
-        if found and found.notable and settings.method != "loglin"
-        else 0
-        for label, found in zip(labels, preparation.disagreements, strict=True)
-    }
+    record["Downweighted"] = dict.fromkeys(labels, 0)
+    for label, disagreement in zip(labels, preparation.disagreements, strict=True):
+        if disagreement and disagreement.notable and settings.method != "loglin":
+            record["Downweighted"][label] = round(disagreement.share, 3)
     return record | {
         "DecayFitted": "R2star" in estimates.maps,
         "Converged": estimates.converged,
@@ -189,12 +178,16 @@ def map_sidecar(
     used_b1 = any(
         steps.get(key, {}).get("Applied") for key in ("TransmitField", "MTsatTransmitField")
     )
-    unused = [*(plan.transmit.files() if plan.transmit and not used_b1 else []), plan.mask]
-    unused += (
-        plan.mt_transmit.files() if plan.mt_transmit and not (used_b1 and name == "MTsat") else []
-    )
+    unused = [plan.mask]
+    if plan.transmit and not used_b1:
+        unused += plan.transmit.files()
+    if plan.mt_transmit and not (used_b1 and name == "MTsat"):
+        unused += plan.mt_transmit.files()
     if name in ("M0", "S0") and not plan.decays:
         description += " With one echo per series it keeps its T2* weighting."
+    algorithm = ALGORITHMS[settings.method]
+    if settings.refit:
+        algorithm += ", then a guided refit"
     optional = {
         "MagneticFieldStrength": plan.field_strength,
         "SmallAngleApproximation": settings.small_angle if len(bearing) > 2 else None,
@@ -206,8 +199,8 @@ def map_sidecar(
         Sources=source_uris(
             root, settings.derivatives, (path for path in plan.files() if path not in unused)
         ),
-        EstimationAlgorithm=ALGORITHMS[settings.method] + ", then a guided refit" * settings.refit,
-        EstimationReference=_REFERENCES[bool(results.estimates.lambdas)],
+        EstimationAlgorithm=algorithm,
+        EstimationReference=_JTV_PAPER if settings.regularised else _ESTATICS_PAPER,
         **{key: value for key, value in optional.items() if value is not None},
         **fit(results),
         Protocol=protocol(results),

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.volume import DIM, Volume, foreground
+from ..geometry.outline import DIM_TISSUE, bright
+from ..geometry.volume import Volume
 from ..physics import b1_methods
 from ..planning.plan import TransmitScan
 from .transmit_images import TransmitImages
@@ -29,16 +30,16 @@ class RawField:
 def _spin_and_stimulated(scan: TransmitScan, read: TransmitImages) -> RawField:
     spin, stimulated = np.split(read.stack.astype(float), 2)
     anatomy = Volume(np.linalg.norm(spin, axis=0).astype(np.float32), read.header.grid)
-    bright = foreground(anatomy.data, DIM)
+    tissue = bright(anatomy.data, DIM_TISSUE)
     values, spread = b1_methods.spin_and_stimulated_echo(
-        spin[:, bright],
-        stimulated[:, bright],
+        spin[:, tissue],
+        stimulated[:, tissue],
         np.array(scan.flip_angles),
         scan.mixing_time,
         scan.assumed_t1,
     )
-    factor = np.zeros(bright.shape)
-    factor[bright] = np.where(spread <= _MAX_SPREAD, values, 0)
+    factor = np.zeros(tissue.shape)
+    factor[tissue] = np.where(spread <= _MAX_SPREAD, values, 0)
     details: dict[str, Any] = {"AssumedT1": scan.assumed_t1, "Unwarped": bool(scan.field_map)}
     if scan.field_map:
         unwarping = find_unwarping(scan.field_map, read, anatomy)
@@ -55,7 +56,8 @@ def raw_field(scan: TransmitScan, read: TransmitImages) -> RawField:
     with np.errstate(all="ignore"):
         if scan.kind == "TB1EPI":
             return _spin_and_stimulated(scan, read)
-        images, grid = read.stack, read.header.grid
+        images = read.stack
+        grid = read.header.grid
         measured = (images > 0).all(0)
         match scan.kind:
             case "TB1AFI":
@@ -74,5 +76,5 @@ def raw_field(scan: TransmitScan, read: TransmitImages) -> RawField:
                 factor = images[0]
     anatomy = read.companion
     if anatomy and scan.kind != "TB1map":
-        measured &= foreground(anatomy.resampled(grid), DIM)
+        measured &= bright(anatomy.resampled(grid), DIM_TISSUE)
     return RawField(Volume(np.where(measured & (factor > 0), factor, np.nan), grid), anatomy)

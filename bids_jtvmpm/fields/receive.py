@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..geometry.outline import DIM_TISSUE, bright
 from ..geometry.registration import SKIPPED, Alignment, FixedImage, register
-from ..geometry.volume import DIM, Volume, foreground
+from ..geometry.volume import Volume
 from ..planning.plan import ReceiveScan
 
-_SMOOTHING_MM = 12.0
+_SMOOTHING_MM = 12.0  # FWHM, for a human head
 _MAX_MISMATCH = 1.5  # between the overall levels of two series' fields
 
 
@@ -30,10 +31,11 @@ class ReceiveField:
 def _ratio(head: Volume, base: Volume, scale: float, source: Path) -> Volume:
     """Divide after smoothing, leaving out air, whose noise floor would pull the ratio to one."""
     base = head.with_data(base.resampled(head.grid))
-    tissue = foreground(base.data, DIM) & (head.data > 0)
+    tissue = bright(base.data, DIM_TISSUE) & (head.data > 0)
     if not tissue.any():
         raise InputError(f"{source}: does not overlap the scan it is divided by. Check its header.")
-    above, below = (image.smoothed(_SMOOTHING_MM * scale, tissue).data for image in (head, base))
+    above = head.smoothed(_SMOOTHING_MM * scale, tissue).data
+    below = base.smoothed(_SMOOTHING_MM * scale, tissue).data
     return head.with_data(above / np.where(tissue, below, 1)).filled(tissue)
 
 
@@ -41,11 +43,13 @@ def estimate_receive(
     scans: Sequence[ReceiveScan],
     images: Mapping[Path, Volume],
     motion: Sequence[Alignment],
-    target: FixedImage,
+    reference: FixedImage,
     align: bool,
     pool: Executor,
 ) -> list[ReceiveField]:
     """Return one field per series, given each series' scan and its motion from the reference."""
+    if not scans:
+        return []
     # Unless registration knows better, a calibration scan is where its first series was.
     pairs = list(zip(scans, motion, strict=True))
     assumed = {path: moved.matrix for scan, moved in reversed(pairs) for path in scan.files()}
@@ -56,10 +60,11 @@ def estimate_receive(
         if align and not scan.ready_made
     ]
     found = dict(
-        zip(wanted, pool.map(lambda path: register(target, images[path]), wanted), strict=True)
+        zip(wanted, pool.map(lambda path: register(reference, images[path]), wanted), strict=True)
     )
 
     def in_head(path: Path) -> Volume:
+        """Return a calibration image in the world of the reference series."""
         known = path in found and found[path].status in ("moved", "still")
         return images[path].placed(found[path].matrix if known else assumed[path])
 
@@ -70,24 +75,32 @@ def estimate_receive(
             if not (gain.data > 0).any():
                 raise InputError(f"{scan.image}: has no positive sensitivity. Compute it again.")
             gain = gain.filled(gain.data > 0)
-            gain = gain.with_data(gain.data / _level(in_head(scans[0].image), target))
+            gain = gain.with_data(gain.data / _level(in_head(scans[0].image), reference))
         else:
-            gain = _ratio(gain, in_head(scan.body or scans[0].image), target.scale, scan.image)
+            gain = _ratio(gain, in_head(scan.body or scans[0].image), reference.scale, scan.image)
         # The coil stays put, so a scan that serves several series meets each head elsewhere.
         gain = gain.placed(np.linalg.inv(assumed[scan.image]) @ moved.matrix)
         coils = zip(("head", "body"), scan.files(), strict=False)
         fields.append(ReceiveField(gain, {coil: found.get(path, SKIPPED) for coil, path in coils}))
+    _check_levels(scans, fields, reference)
+    return fields
+
+
+def _check_levels(
+    scans: Sequence[ReceiveScan], fields: Sequence[ReceiveField], reference: FixedImage
+) -> None:
+    """Refuse fields whose overall levels differ by more than a move of the head explains."""
     for scan, field in zip(scans, fields, strict=True):
-        ratio = _level(field.gain, target) / _level(fields[0].gain, target)
+        ratio = _level(field.gain, reference) / _level(fields[0].gain, reference)
         if not 1 / _MAX_MISMATCH < ratio < _MAX_MISMATCH:
             raise InputError(
                 f"{scan.image}: gives {ratio:.2g} times the sensitivity of {scans[0].image.name}, "
                 "which no head motion explains. Check their scaling and that head and body are not "
                 "swapped, or leave all out with --bids-filter-file."
             )
-    return fields
 
 
-def _level(gain: Volume, target: FixedImage) -> float:
-    values = gain.extended_to(target.core.grid)[target.core.data]
+def _level(gain: Volume, reference: FixedImage) -> float:
+    """Return the median of a field within the head."""
+    values = gain.extended_to(reference.core.grid)[reference.core.data]
     return float(np.median(values[values > 0])) if (values > 0).any() else 1.0

@@ -4,23 +4,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from ..errors import InputError
+from ..geometry.outline import depth_below
 from ..geometry.registration import SKIPPED, Alignment, FixedImage, register
 from ..geometry.volume import Volume
 from ..planning.plan import TransmitScan
 from .raw_transmit import raw_field
 from .transmit_images import TransmitImages
 
-_SMOOTHING_MM = 8.0
+_SMOOTHING_MM = 8.0  # FWHM, for a human head
 _POSSIBLE = (0.15, 3.0)  # in a voxel; anything else is a hole
 # Of the median over the head. The lowest falls with the field strength in tesla, since the
 # transmitter is adjusted to the centre, and the periphery gets ever less.
 _LOWEST, _HIGHEST = ((3.0, 7.0), (0.65, 0.45)), 1.4
 _VOUCHED_FOR = (0.2, 2.5)  # the median, once the user has stated the unit or trusts the scan
-_MIN_COVERAGE = 0.3
-_MAX_JUMP = 0.3
+_MIN_COVERAGE = 0.3  # of the head; with less, most of the field would be a guess
+_MAX_JUMP = 0.3  # from the field's trend, in units of the nominal angle
+_TREND_MM = 24.0  # FWHM of that trend
+_PERCENT_ABOVE = 10  # a median above this is no ratio
+_CENTRE_PERCENTILE = 85  # of the depth in the head
+_WEAKER = 0.95  # the centre over the periphery
 _CAUSES = {
     "TB1map": "It was read as percent or as a ratio, not degrees or scanner units, unless Units, "
     "--b1-units or --b1-scale says otherwise. Give the stored value that means the nominal angle "
@@ -52,10 +56,10 @@ class TransmitField:
 
 
 def _refusal(scan: TransmitScan, finding: str, may_be_right: bool = False) -> InputError:
-    trust = " If the field is really like this, vouch for it with --trust-b1." * may_be_right
-    return InputError(
-        f"{scan.images[0]}: {finding}. {_CAUSES[scan.kind]}, or use --b1 none.{trust}"
-    )
+    text = f"{scan.images[0]}: {finding}. {_CAUSES[scan.kind]}, or use --b1 none."
+    if may_be_right:
+        text += " If the field is really like this, vouch for it with --trust-b1."
+    return InputError(text)
 
 
 def _plausible(scan: TransmitScan, ratio: float) -> bool:
@@ -73,7 +77,7 @@ def _nominal_value(scan: TransmitScan, units: str, median: float) -> float:
     # A map that another tool made may carry a copy of the scanner's sidecar.
     if scan.display_scale and _plausible(scan, median / scan.display_scale):
         return scan.display_scale
-    return 100.0 if median > 10 else 1.0
+    return 100.0 if median > _PERCENT_ABOVE else 1.0
 
 
 def _check_median(scan: TransmitScan, ratio: float, units: str) -> None:
@@ -86,25 +90,25 @@ def _check_median(scan: TransmitScan, ratio: float, units: str) -> None:
 
 def _falls_towards_centre(field: Volume, head: np.ndarray, valid: np.ndarray) -> bool:
     """Angles mirrored about 90° give about 2 − f: a plausible range, but inside out."""
-    depth = ndimage.distance_transform_edt(head, field.grid.spacing)[head & valid]
+    depth = depth_below(field.with_data(head)).data[head & valid]
     values = field.data[head & valid]
-    inner, outer = values[depth >= np.percentile(depth, 85)], values[depth <= np.median(depth)]
-    return not head.all() and bool(np.median(inner) < 0.95 * np.median(outer))
+    inner = values[depth >= np.percentile(depth, _CENTRE_PERCENTILE)]
+    outer = values[depth <= np.median(depth)]
+    return not head.all() and bool(np.median(inner) < _WEAKER * np.median(outer))
 
 
 def estimate_transmit(
-    scan: TransmitScan, images: TransmitImages, target: FixedImage, units: str, align: bool
+    scan: TransmitScan, images: TransmitImages, reference: FixedImage, units: str, align: bool
 ) -> TransmitField:
     """Return the field, or refuse an implausible one with its likely cause."""
     raw = raw_field(scan, images)
-    alignment = register(target, raw.anatomy) if align and raw.anatomy else SKIPPED
+    alignment = register(reference, raw.anatomy) if align and raw.anatomy else SKIPPED
     field = raw.factor.placed(alignment.matrix)
-    head = target.core.labels_on(field.grid)
+    head = reference.core.labels_on(field.grid)
     if not head.any():
-        head = target.core.resampled(field.grid) > 0
-    if (
-        in_view := _share(field.with_data(np.ones_like(head)), target)
-    ) < _MIN_COVERAGE or not head.any():
+        head = reference.core.resampled(field.grid) > 0
+    in_view = _share(field.with_data(np.ones_like(head)), reference)
+    if in_view < _MIN_COVERAGE or not head.any():
         raise InputError(
             f"{scan.images[0]}: covers only {in_view:.0%} of the imaged tissue. Check that it "
             "belongs to this session and that its header is right, or use --b1 none."
@@ -116,7 +120,7 @@ def estimate_transmit(
     field = field.with_data(field.data / nominal)
     _check_median(scan, median / nominal, units)
     valid = (field.data > _POSSIBLE[0]) & (field.data < _POSSIBLE[1])
-    if (coverage := _share(field.with_data(valid), target)) < _MIN_COVERAGE:
+    if (coverage := _share(field.with_data(valid), reference)) < _MIN_COVERAGE:
         raise _refusal(scan, f"gives a consistent flip angle in only {coverage:.0%} of the tissue")
     may_be_mirrored = scan.kind in ("TB1DAM", "TB1EPI") and not scan.trusted
     if may_be_mirrored and _falls_towards_centre(field, head, valid):
@@ -129,12 +133,13 @@ def estimate_transmit(
             nominal, f"{nominal:g} is nominal"
         )
     else:
-        details["SmoothingFWHM"] = _SMOOTHING_MM * target.scale
-        trend = field.smoothed(3 * details["SmoothingFWHM"], valid).data
+        details["SmoothingFWHM"] = _SMOOTHING_MM * reference.scale
+        trend = field.smoothed(_TREND_MM * reference.scale, valid).data
         valid &= np.abs(field.data - trend) < _MAX_JUMP  # fat and flow give stray values
         field = field.smoothed(details["SmoothingFWHM"], valid)
     return TransmitField(field.filled(valid), alignment, coverage, details)
 
 
-def _share(mask: Volume, target: FixedImage) -> float:
-    return float(mask.labels_on(target.core.grid)[target.core.data].mean())
+def _share(mask: Volume, reference: FixedImage) -> float:
+    """Return the share of the head that a mask covers."""
+    return float(mask.labels_on(reference.core.grid)[reference.core.data].mean())

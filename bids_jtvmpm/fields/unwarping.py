@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.outline import DIM_TISSUE, bright
 from ..geometry.registration import FixedImage, register
-from ..geometry.volume import DIM, Volume, foreground
+from ..geometry.volume import Volume
 from ..planning.plan import FieldMap
 from .transmit_images import TransmitImages
 
 _MAX_OFFSET_HZ = 110.0  # further off resonance, the pulses' angles are not what the model says
-_SMOOTHING_MM = 10.0
+_SMOOTHING_MM = 10.0  # FWHM of the B0 map
+_DETAIL_VOXELS = 2  # the SD of the blur that is taken away, since only edges show a shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ def _offset_in_hz(
 ) -> Volume:
     from skimage.restoration import unwrap_phase
 
-    inside = foreground(magnitude.resampled(offset.grid), DIM)
+    inside = bright(magnitude.resampled(offset.grid), DIM_TISSUE)
     if field_map.delta_te is None:
         offset = offset.with_data(offset.data * field_map.to_hertz)
     else:
@@ -73,17 +75,15 @@ def find_unwarping(field_map: FieldMap, read: TransmitImages, epi: Volume) -> Un
     axis, sign = read.header.array_axis(field_map.direction)
     shift = sign * offset * field_map.readout_time
     usable = ndimage.binary_erosion(np.abs(offset) < _MAX_OFFSET_HZ, border_value=1)
-    near_head = ndimage.binary_dilation(foreground(undistorted), iterations=2)
+    near_head = ndimage.binary_dilation(bright(undistorted), iterations=2)
 
     def detail(image: np.ndarray) -> np.ndarray:
-        return (image - ndimage.gaussian_filter(image, 2))[near_head]
+        return (image - ndimage.gaussian_filter(image, _DETAIL_VOXELS))[near_head]
 
-    matches = tuple(
-        float(
-            np.corrcoef(
-                detail(Unwarping(axis, k * shift, usable).apply(epi.data)), detail(undistorted)
-            )[0, 1]
-        )
-        for k in (0, 1, -1)
-    )
-    return Unwarping(axis, -shift if matches[2] > matches[1] else shift, usable, matches)
+    def match(own_shift: np.ndarray) -> float:
+        unwarped = Unwarping(axis, own_shift, usable).apply(epi.data)
+        return float(np.corrcoef(detail(unwarped), detail(undistorted))[0, 1])
+
+    not_unwarped, as_stated, sign_reversed = match(0 * shift), match(shift), match(-shift)
+    best_shift = -shift if sign_reversed > as_stated else shift
+    return Unwarping(axis, best_shift, usable, (not_unwarped, as_stated, sign_reversed))

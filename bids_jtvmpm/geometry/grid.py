@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 IDENTITY = np.eye(4)
+_LEAST_VOXELS = 4  # that thinning or coarsening leaves along an axis
 _SAME_GRID = 0.01  # voxels; headers round their geometry by less than this
 
 
@@ -36,6 +37,22 @@ class Grid:
         """The number of voxels."""
         return math.prod(self.shape)
 
+    @property
+    def extent(self) -> float:
+        """The length of its longest side, in mm."""
+        return float((self.spacing * self.shape).max())
+
+    @property
+    def voxel_ml(self) -> float:
+        """The volume of a voxel, in millilitres."""
+        return float(self.spacing.prod() / 1000)
+
+    def contains(self, points: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        """Tell which of (N, 3) positions in mm lie at least ``margin`` voxels within the grid."""
+        indices = transform_points(np.linalg.inv(self.affine), points)
+        inside = (indices > margin - 0.5) & (indices < np.array(self.shape) - 0.5 - margin)
+        return np.asarray(inside.all(1))
+
     def corners(self) -> np.ndarray:
         """Return the (8, 3) indices of the corner voxels."""
         return np.array(list(itertools.product(*((0, size - 1) for size in self.shape))))
@@ -49,6 +66,10 @@ class Grid:
         shift = transform_points(self.indices_in(other), self.corners()) - self.corners()
         return self.shape == other.shape and bool(np.abs(shift).max() < _SAME_GRID)
 
+    def placed(self, world: np.ndarray) -> "Grid":
+        """Return the grid as seen from another world; ``world`` maps that one's mm to ours."""
+        return Grid(self.shape, np.linalg.inv(world) @ self.affine)
+
     def regridded(self, shape: tuple[int, ...], first: np.ndarray, step: np.ndarray) -> "Grid":
         """Return the grid whose voxel k lies at our index ``first + k·step``."""
         to_own = np.diag([*step, 1.0])
@@ -57,7 +78,8 @@ class Grid:
 
     def steps_for(self, millimetres: float) -> np.ndarray:
         """Return per axis the whole number of voxels nearest to a length, keeping four voxels."""
-        return np.rint(millimetres / self.spacing).clip(1, np.maximum(np.array(self.shape) // 4, 1))
+        longest = np.maximum(np.array(self.shape) // _LEAST_VOXELS, 1)
+        return np.rint(millimetres / self.spacing).clip(1, longest).astype(int)
 
     def cube_sides(self, voxels: int) -> np.ndarray:
         """Return the sides of a block of at least so many voxels, as near to a cube as fits."""

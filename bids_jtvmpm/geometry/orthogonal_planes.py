@@ -1,26 +1,29 @@
-"""Choose the planes that show an object."""
+"""Choose the three planes that show an object."""
 
 import numpy as np
 
+from .box import Box
 from .grid import Grid, transform_points
 from .volume import Volume
 
-_MARGIN = 0.16  # of the core's extent, which takes in the scalp
-_OFF_CENTRE = np.array([0.05, 0, 0.06])  # beside the midline, which shows little
+_MARGIN = 0.16  # of the mask's extent, which takes in the scalp
+_OFF_CENTRE = np.array([0.05, 0, 0.06])  # of that extent; the midline itself shows little
 
 
-def frame_planes(core: Volume, grid: Grid) -> dict[int, np.ndarray]:
-    """Return three planes of ``grid`` near the centre of a mask, which they frame with a margin.
+def orthogonal_planes(mask: Volume, grid: Grid) -> dict[int, Box]:
+    """Return planes of ``grid`` that frame a mask near its centre, by the axis that they cut.
 
-    Each is (2, 3) first and past-the-last indices, by the axis that is cut.
+    Planes that would be a mere line, as across a single slice, are left out.
     """
-    indices = transform_points(np.linalg.inv(grid.affine), core.points())
+    indices = transform_points(np.linalg.inv(grid.affine), mask.points())
     low, high = indices.min(0), indices.max(0)
-    margin = _MARGIN * (high - low) + core.grid.spacing / grid.spacing
-    frame = np.rint([low - margin, high + 1 + margin]).clip(0, grid.shape).astype(int)
+    margin = _MARGIN * (high - low) + mask.grid.spacing / grid.spacing
+    first, end = np.rint([low - margin, high + 1 + margin]).clip(0, grid.shape)
     centre = np.rint(indices.mean(0) + _OFF_CENTRE * (high - low)).clip(0, np.array(grid.shape) - 1)
-    boxes = {axis: frame.copy() for axis in range(3)}
-    for axis, box in boxes.items():
-        box[:, axis] = centre[axis] + np.arange(2)
-    flat = {axis: box for axis, box in boxes.items() if np.delete(box[1] - box[0], axis).min() > 1}
-    return flat or {0: boxes[0]}
+    planes = {}
+    for axis, is_cut in enumerate(np.eye(3, dtype=bool)):
+        planes[axis] = Box.between(
+            np.where(is_cut, centre, first), np.where(is_cut, centre + 1, end), grid
+        )
+    flat = {axis: box for axis, box in planes.items() if np.delete(box.shape, axis).min() > 1}
+    return flat or {0: planes[0]}

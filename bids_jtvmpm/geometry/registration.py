@@ -8,16 +8,21 @@ from scipy.spatial.transform import Rotation
 
 from .grid import IDENTITY, transform_points
 from .itk import maximise_information
-from .volume import Volume, foreground
+from .outline import bright, depth_below, head_outline
+from .volume import Volume
 
 # Lengths are for a human head, and shrink with smaller objects.
 _HEAD_MM = 200.0
-_ABOVE_NECK_MM = 140.0
+_ABOVE_NECK_MM = 140.0  # from the top of the head; the neck below does not move with it
 _SCALP_MM = 14.0
-_BIAS_FWHM_MM = 20.0
+_RECEIVE_FWHM_MM = 20.0  # of the brightness that is divided out
+_MAX_BRIGHTNESS = 2.5  # times the local level, so that fat leaves the histogram's bins to the rest
 _LEVELS = ((6.0, 6_000), (3.0, 15_000), (1.5, 60_000))  # voxel size in mm, samples
+_PRECISION = 1 / 200  # of a level's voxel size
+_TOP_PERCENTILE = 99.8  # of the head's height, which passes over stray voxels
 _MIN_SLICES = 8
 _NEGLIGIBLE = 0.1  # voxels
+_ALL_TISSUE = 0.95  # of an image that is a crop from inside the tissue
 # Noise and contrast set how well the brain's edges can agree, so a right answer is told by its
 # peak: 1.46 to 5 times the agreement 6 mm beside it, against at most 1.15 for a wrong one.
 _BESIDE_MM, _MIN_PEAK, _CHANCE = 6.0, 1.33, 0.01
@@ -67,38 +72,32 @@ class FixedImage:
     @classmethod
     def prepare(cls, image: Volume, mask: Volume | None = None) -> "FixedImage":
         """Flatten the receive field and find the head; a brain ``mask`` replaces the core."""
-        head = head_mask(image)
+        head = head_outline(image)
         extent = np.ptp(head.points(), axis=0).max() + head.grid.spacing.max()
         scale = min(float(extent) / _HEAD_MM, 1.0)
-        # Anatomy that the field of view cuts off goes on beyond it, so the border is no surface.
-        depth = ndimage.distance_transform_edt(head.data, head.grid.spacing)
-        core = head.data if head.data.all() else depth > min(_SCALP_MM * scale, depth.max() / 2)
-        height = np.tensordot(head.grid.affine[2, :3], np.indices(head.grid.shape), 1)
-        upper = height > np.percentile(height[head.data], 99.8) - _ABOVE_NECK_MM
+        depth = depth_below(head).data
+        core = depth > min(_SCALP_MM * scale, depth.max() / 2)
+        upper = above_neck(head)
         outline = head.with_data(ndimage.binary_dilation(head.data & upper))
         given = mask.resampled(head.grid) > 0 if mask else core & upper
         inner = head.with_data(given if given.any() else core)
         return cls(_flattened(image, scale), outline, inner, scale, float(image.grid.spacing.min()))
 
 
-def head_mask(image: Volume) -> Volume:
-    """Return the solid outline of the object, on a grid of about 64 voxels across."""
-    coarse = image.coarsened(float((image.grid.spacing * image.grid.shape).max()) / 64)
-    padded = np.pad(foreground(coarse.data), 2, mode="edge")
-    solid = ndimage.binary_closing(padded, iterations=2)[2:-2, 2:-2, 2:-2]
-    # Slice by slice, since cavities that a slab or the neck leaves open are inside too.
-    solid = np.stack([ndimage.binary_fill_holes(plane) for plane in solid])
-    return coarse.with_data(solid if solid.any() else ~solid)
+def above_neck(head: Volume) -> np.ndarray:
+    """Return the flags of the voxels of an outline's grid that lie as high as the brain does."""
+    height = np.tensordot(head.grid.affine[2, :3], np.indices(head.grid.shape), 1)
+    return height > np.percentile(height[head.data], _TOP_PERCENTILE) - _ABOVE_NECK_MM
 
 
 def _flattened(image: Volume, scale: float) -> Volume:
     """Return the image at the finest working resolution, divided by its local tissue level."""
     image = image.coarsened(_LEVELS[-1][0] * scale)
     image = image.with_data(np.maximum(image.data, 0))
-    coarse = image.coarsened(_BIAS_FWHM_MM * scale / 6)
-    level = coarse.smoothed(_BIAS_FWHM_MM * scale, foreground(coarse.data))
+    coarse = image.coarsened(_RECEIVE_FWHM_MM * scale / 6)
+    level = coarse.smoothed(_RECEIVE_FWHM_MM * scale, bright(coarse.data))
     level = level.filled(level.data > 0) if level.data.any() else level.with_data(level.data + 1)
-    return image.with_data(np.minimum(image.data / level.extended_to(image.grid), 2.5))
+    return image.with_data(np.minimum(image.data / level.extended_to(image.grid), _MAX_BRIGHTNESS))
 
 
 def _parallelism(first: np.ndarray, second: np.ndarray, percentile: float) -> float:
@@ -124,7 +123,8 @@ def _agreement(
     first = np.stack(np.gradient(fixed.data))[:, inside]
     second = np.stack(np.gradient(moving.resampled(fixed.grid, matrix)))
     steps = np.maximum(np.rint(mm / fixed.grid.spacing), 2).astype(int)
-    where, flat = np.flatnonzero(inside), second.reshape(3, -1)
+    where = np.flatnonzero(inside)
+    flat = second.reshape(3, -1)
     indices = np.arange(inside.size).reshape(inside.shape)
     beside = [
         _parallelism(
@@ -137,53 +137,58 @@ def _agreement(
 
 
 def _refine(
-    target: FixedImage, mask: Volume, flat: Volume, matrix: np.ndarray, size: float, samples: int
+    reference: FixedImage, mask: Volume, flat: Volume, matrix: np.ndarray, size: float, samples: int
 ) -> np.ndarray:
     """Improve ``matrix`` at one resolution."""
-    fixed, moving = target.at(size), flat.coarsened(size)
+    fixed = reference.at(size)
+    moving = flat.coarsened(size)
     fwhm = max(fixed.grid.spacing.min(), moving.grid.spacing.min())
     inside = mask.labels_on(fixed.grid)
     # Outer slices see no neighbours on one side, which pulls a slab's tilt.
     interior = np.pad(inside[1:-1, 1:-1, 1:-1], 1)
     region = fixed.with_data(interior if interior.any() else inside)
-    fixed, moving = target.at(size, fwhm), moving.smoothed(fwhm)
-    return maximise_information(fixed, region, moving, matrix, "rigid", samples, size / 200)
+    fixed, moving = reference.at(size, fwhm), moving.smoothed(fwhm)
+    return maximise_information(fixed, region, moving, matrix, "rigid", samples, size * _PRECISION)
 
 
-def _search(target: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray | None:
+def _search(reference: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray | None:
     """Return the matrix, or None if the images cannot be made to agree."""
-    levels = [(size * target.scale, samples) for size, samples in _LEVELS]
+    levels = [(size * reference.scale, samples) for size, samples in _LEVELS]
     finer = [level for level in levels[1:] if level[0] > voxel_mm / 2] or levels[:1]
     judged_at = max(voxel_mm, levels[1][0])
-    fixed, moving = target.at(judged_at), flat.coarsened(judged_at)
-    start = _refine(target, target.head, flat, IDENTITY, *levels[0])
+    fixed, moving = reference.at(judged_at), flat.coarsened(judged_at)
+    start = _refine(reference, reference.head, flat, IDENTITY, *levels[0])
 
     def attempt(mask: Volume, percentile: float) -> tuple[np.ndarray, float, float]:
-        matrix, beside_mm = start, _BESIDE_MM * target.scale
+        matrix = start
         for level in finer:
-            matrix = _refine(target, mask, flat, matrix, *level)
-        return matrix, *_agreement(fixed, mask, moving, matrix, percentile, beside_mm)
+            matrix = _refine(reference, mask, flat, matrix, *level)
+        return matrix, *_agreement(
+            fixed, mask, moving, matrix, percentile, _BESIDE_MM * reference.scale
+        )
 
-    matrix, agreement, beside = attempt(target.core, 50)
+    matrix, agreement, beside = attempt(reference.core, percentile=50)
     if agreement >= _MIN_PEAK * (beside + _CHANCE):
         return matrix
-    matrix, agreement, _ = attempt(target.head, 100)
+    matrix, agreement, _ = attempt(reference.head, percentile=100)
     return matrix if agreement >= _MIN_OUTLINE_AGREEMENT else None
 
 
-def register(target: FixedImage, image: Volume) -> Alignment:
-    """Find the rigid motion between the target and another image of the same head."""
-    if min(*target.image.grid.shape, *image.grid.shape) < _MIN_SLICES:
+def register(reference: FixedImage, image: Volume) -> Alignment:
+    """Find the rigid motion between the reference and another image of the same head."""
+    if min(*reference.image.grid.shape, *image.grid.shape) < _MIN_SLICES:
         return SKIPPED
-    voxel_mm = max(float(image.grid.spacing.min()), target.voxel_mm)
+    voxel_mm = max(float(image.grid.spacing.min()), reference.voxel_mm)
     try:
-        matrix = _search(target, _flattened(image, target.scale), voxel_mm)
+        matrix = _search(reference, _flattened(image, reference.scale), voxel_mm)
     except RuntimeError:
         return Alignment(IDENTITY, "failed")
     if matrix is None:
         # A crop from inside the tissue may simply hold nothing to register by.
-        return SKIPPED if target.head.data.mean() > 0.95 else Alignment(IDENTITY, "failed")
-    points = target.core.points()
+        return (
+            SKIPPED if reference.head.data.mean() > _ALL_TISSUE else Alignment(IDENTITY, "failed")
+        )
+    points = reference.core.points()
     moves = transform_points(matrix, points) - points
     shift = float(np.linalg.norm(moves.mean(0)))
     angle = float(np.rad2deg(Rotation.from_matrix(matrix[:3, :3]).magnitude()))

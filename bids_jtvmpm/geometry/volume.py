@@ -9,9 +9,11 @@ from ..kernels.threads import spread
 from ..kernels.trilinear import pull, pull_mask
 from .grid import IDENTITY, Grid, transform_points
 
-DIM = 0.15  # a foreground fraction that keeps the centre of the head in a receive array
-_FWHM = np.sqrt(8 * np.log(2))
-_MAX_STRIDE = 4
+FWHM_PER_SD = np.sqrt(8 * np.log(2))
+# A smooth field is interpolated at every few voxels only, and linearly between these.
+_MAX_STEP = 4  # voxels
+_SAMPLES_PER_VOXEL = 1.2  # of the field, at least
+_WORTHWHILE = 4  # times fewer voxels, beyond which that is quicker
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class Volume:
 
     def placed(self, world: np.ndarray) -> "Volume":
         """Return the volume as seen from another world; ``world`` maps that one's mm to ours."""
-        return Volume(self.data, Grid(self.grid.shape, np.linalg.inv(world) @ self.grid.affine))
+        return Volume(self.data, self.grid.placed(world))
 
     def resampled(self, grid: Grid, world: np.ndarray = IDENTITY, threads: int = 1) -> np.ndarray:
         """Interpolate onto ``grid``, with 0 outside; ``world`` maps its mm to our mm."""
@@ -44,15 +46,13 @@ class Volume:
 
         The result may take the memory of ``out``, a float32 volume that is no longer needed.
         """
-        steps = (self.grid.spacing.min() / grid.spacing / 1.2).clip(1, _MAX_STRIDE).astype(int)
-        if steps.prod() > 4 and min(grid.shape) > 2 * _MAX_STRIDE:  # quicker, and as smooth
+        finer_by = self.grid.spacing.min() / grid.spacing
+        steps = (finer_by / _SAMPLES_PER_VOXEL).clip(1, _MAX_STEP).astype(int)
+        if steps.prod() > _WORTHWHILE and min(grid.shape) > 2 * _MAX_STEP:
             shape = tuple(((np.array(grid.shape) - 1) // steps + 2).tolist())
             sparse = self.extended_to(grid.regridded(shape, np.zeros(3), steps), world, threads)
-            out = (
-                out
-                if out is not None and out.shape == grid.shape
-                else np.empty(grid.shape, np.float32)
-            )
+            if out is None or out.shape != grid.shape:
+                out = np.empty(grid.shape, np.float32)
             return _enlarged(sparse, steps, out, threads)
         reach = transform_points(grid.indices_in(self.grid, world), grid.corners())
         before = np.ceil(-reach.min(0)).clip(0).astype(int)
@@ -74,10 +74,11 @@ class Volume:
 
     def coarsened(self, millimetres: float) -> "Volume":
         """Average blocks of voxels that are about this wide."""
-        steps = self.grid.steps_for(millimetres).astype(int)
+        steps = self.grid.steps_for(millimetres)
         data = self.data
         for axis, step in enumerate(steps):
-            end, lead = data.shape[axis] // step * step, (slice(None),) * axis
+            end = data.shape[axis] // step * step
+            lead = (slice(None),) * axis
             if step > 1:
                 total = data[*lead, 0:end:step].astype(np.float32)
                 for k in range(1, step):
@@ -90,13 +91,13 @@ class Volume:
 
     def thinned(self, millimetres: float) -> "Volume":
         """Keep voxels about this far apart, so that their distribution stays as it is."""
-        steps = self.grid.steps_for(millimetres).astype(int)
+        steps = self.grid.steps_for(millimetres)
         data = np.ascontiguousarray(self.data[:: steps[0], :: steps[1], :: steps[2]])
         return Volume(data, self.grid.regridded(data.shape, np.zeros(3), steps))
 
     def smoothed(self, fwhm: float, where: np.ndarray | None = None) -> "Volume":
         """Smooth with a Gaussian of ``fwhm`` mm, using only the voxels in ``where`` if given."""
-        sigma = fwhm / _FWHM / self.grid.spacing
+        sigma = fwhm / FWHM_PER_SD / self.grid.spacing
         if where is None:
             return self.with_data(ndimage.gaussian_filter(self.data, sigma, output=np.float32))
         total, weight = (
@@ -123,8 +124,10 @@ class Volume:
 
 
 def _stretched(values: np.ndarray, axis: int, step: int, size: int) -> np.ndarray:
+    """Interpolate a plane linearly along one axis, to ``size`` values, ``step`` for each of its."""
     cell, offset = np.divmod(np.arange(size), step)
-    weight, lower = (offset / step).astype(np.float32), values.take(cell, axis)
+    weight = (offset / step).astype(np.float32)
+    lower = values.take(cell, axis)
     return lower + (weight if axis else weight[:, None]) * (values.take(cell + 1, axis) - lower)
 
 
@@ -132,9 +135,8 @@ def _enlarged(sparse: np.ndarray, steps: np.ndarray, out: np.ndarray, threads: i
     """Fill ``out`` by linear interpolation between values that lie whole ``steps`` apart."""
 
     def plane(k: int) -> np.ndarray:
-        return _stretched(
-            _stretched(sparse[k], 1, steps[2], out.shape[2]), 0, steps[1], out.shape[1]
-        )
+        rows = _stretched(sparse[k], 1, steps[2], out.shape[2])
+        return _stretched(rows, 0, steps[1], out.shape[1])
 
     def blend(start: int, stop: int) -> None:
         upper = plane(start)
@@ -147,15 +149,3 @@ def _enlarged(sparse: np.ndarray, steps: np.ndarray, out: np.ndarray, threads: i
 
     spread(blend, len(sparse) - 1, threads)
     return out
-
-
-def foreground(image: np.ndarray, fraction: float = 0.3) -> np.ndarray:
-    """Return where a magnitude image exceeds a fraction of its typical tissue level."""
-    values = image[image > 0]
-    values = values[:: values.size // 200_000 + 1]
-    if not values.size:
-        return np.zeros(image.shape, bool)
-    # Weighting by intensity finds the typical tissue level however much air there is.
-    values = np.sort(np.minimum(values, np.percentile(values, 99.5)))
-    weights = np.cumsum(values, dtype=float)
-    return image > fraction * values[np.searchsorted(weights, weights[-1] / 2)]

@@ -16,7 +16,8 @@ from ..quality.descriptions import Metric, about
 from ..report.pages import AcquisitionEntry
 
 OUTLIER_Z = 3.5  # Iglewicz and Hoaglin's limit for the modified z-score
-MIN_GROUP = 5
+MIN_GROUP = 5  # acquisitions; among fewer, the spread is too uncertain to find outliers
+_MAD_TO_SD = 1.4826
 _MAP_FILE = re.compile(
     r"(?:space-([^_]+)_(?:res-[^_]+_)?(label-GM_desc-smoothed_)?)?([A-Za-z0-9]+)\.nii\.gz"
 )
@@ -25,7 +26,7 @@ _BY_SUFFIX = {suffix: name.replace("star", "*") for name, (suffix, _) in MAPS.it
 
 @dataclass(frozen=True)
 class Distribution:
-    """One figure's values and outliers, by the index of the acquisition."""
+    """One metric's values and outliers, by the index of the acquisition."""
 
     name: str
     metric: Metric
@@ -51,7 +52,7 @@ def distribution(name: str, entries: Sequence[AcquisitionEntry]) -> Distribution
     }
     data, metric = np.array(list(values.values())), about(name)
     median = float(np.median(data))
-    limit = OUTLIER_Z * 1.4826 * np.median(np.abs(data - median))
+    limit = OUTLIER_Z * _MAD_TO_SD * np.median(np.abs(data - median))
     outliers = {
         k
         for k, value in values.items()

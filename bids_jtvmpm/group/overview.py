@@ -56,7 +56,9 @@ _DECIMALS = ("median", "mean", "sd", "unbiased_mean", "unbiased_stderr")
 
 
 @dataclass(frozen=True)
-class _Row:
+class _Member:
+    """An acquisition, and how it departs from the rest of the group."""
+
     index: int
     entry: AcquisitionEntry
     outliers: list[Distribution]
@@ -104,7 +106,7 @@ def _statistics(output_dir: Path, entries: Sequence[AcquisitionEntry]) -> Iterat
                     yield [*_identity(entry), *(numbers.get(key, row[key]) for key in COLUMNS)]
 
 
-def _write_tables(output_dir: Path, rows: Sequence[_Row], metrics: Sequence[str]) -> None:
+def _write_tables(output_dir: Path, rows: Sequence[_Member], metrics: Sequence[str]) -> None:
     table = (
         [*_identity(row.entry), *row.summary(), *map(row.entry.qc.get("Metrics", {}).get, metrics)]
         for row in rows
@@ -122,7 +124,7 @@ def write_group(output_dir: Path, entries: Sequence[AcquisitionEntry]) -> None:
     departures = zip(entries, differences(entries), absences(output_dir, entries), strict=True)
     shared = shared_warnings(entries)
     rows = [
-        _Row(k, entry, [one for one in figures if k in one.outliers], differs, lacks, shared)
+        _Member(k, entry, [one for one in figures if k in one.outliers], differs, lacks, shared)
         for k, (entry, differs, lacks) in enumerate(departures)
     ]
     _write_tables(output_dir, rows, metrics)
@@ -140,7 +142,7 @@ def write_group(output_dir: Path, entries: Sequence[AcquisitionEntry]) -> None:
         shared=shared,
         flagged=sorted((row for row in rows if row.needs_look), key=lambda row: row.rank),
         counts={status: counts[status] for status in _GRAVEST_FIRST[::-1] if counts[status]},
-        too_few=sum(bool(entry.qc) for entry in entries) < MIN_GROUP and MIN_GROUP,
+        too_few=MIN_GROUP if sum(bool(entry.qc) for entry in entries) < MIN_GROUP else None,
         means=[(group, list(draw_means(output_dir, group))) for group in groups],
         topics={name: [one for one in by_title if one.metric.topic == name] for name in TOPICS},
         columns=[one for one in figures if one.name.startswith(_ON_SHOW)],

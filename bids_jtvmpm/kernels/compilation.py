@@ -25,7 +25,7 @@ from llvmlite import binding
 
 # Fused multiply-add only: the other fast-math flags assume away NaN, which marks missing data.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
-_COMPILED = ("kernels", "solver")  # the folders that hold kernels
+_COMPILED = ("kernels", "noise", "solver")  # the folders that hold kernels
 _PREFIX = "jtvmpm-kernels-"
 _UNCLAIMED_SECONDS = 7 * 86400  # after which a folder with no lock is taken for abandoned
 

@@ -22,7 +22,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..kernels.bessel import MAX_CHANNELS
-from .signal_free import Air, air_by_echoes
+from .signal_free import SignalFree, signal_free_voxels
 from .survey import Survey
 
 # Depths below the skin, as shares of the greatest one, which is about 85 mm in a head.
@@ -100,7 +100,7 @@ class _Head:
         if depths[1] < 0:
             radius = max(radius, _LEAST_RADIUS * float(self._powers.grid.spacing.min()))
         where = (self._depth > depths[0] * radius) & (self._depth <= depths[1] * radius)
-        if not (air := air_by_echoes(self._powers, where, self._pattern)):
+        if not (air := signal_free_voxels(self._powers, where, self._pattern)):
             return None
         nearest = np.mean(self.variance.take(air.indices) / self._pattern.take(air.indices))
         if air.power > _HOLDS_SIGNAL * 2 * nearest * air.moment_channels:
@@ -140,7 +140,7 @@ def _count(head: _Head, bands: _Bands, moments: float, evenly_bright: bool) -> f
     return min(near.by_nearest, max(in_brain, near.by_interior))
 
 
-def _of_one_channel(head: _Head, darkest: Air) -> Channels:
+def _of_one_channel(head: _Head, darkest: SignalFree) -> Channels:
     least_floor = 2 * np.median(head.variance.take(darkest.indices))
     if darkest.power < _SUPPRESSED_SINGLE * least_floor:
         return Channels(None, SUPPRESSED)

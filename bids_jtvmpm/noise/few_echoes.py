@@ -8,7 +8,6 @@ import numpy as np
 
 from ..kernels.bessel import MAX_CHANNELS
 from .channels import NO_AIR, ONLY_TISSUE, Channels
-from .outline import air_in_view
 from .sigma import LEAST_SIGMA, Estimate, patch_sigmas
 from .survey import Survey
 
@@ -52,7 +51,7 @@ def _without_air(survey: Survey, reference_sigma: float | None) -> tuple[float, 
     leaves some noise in the maps.
     """
     sigma, assumed = _flattest_sigma(survey), _HIDDEN_NOISE * survey.signal
-    if not air_in_view(survey.powers, survey.depth, floor_known=False):
+    if not survey.air_in_view(floor_known=False):
         if reference_sigma is not None and reference_sigma < sigma:
             return reference_sigma, "the reference series"
         if reference_sigma is None and assumed < sigma < _TEXTURE * survey.signal:

@@ -10,9 +10,8 @@ from ..geometry.volume import Volume
 from ..kernels.bessel import MAX_CHANNELS
 from .channels import Channels, channels_by_echoes, floor_bound
 from .few_echoes import estimate_from_few_echoes
-from .outline import air_in_view
 from .sigma import Estimate, sigma_maps
-from .signal_free import Air
+from .signal_free import SignalFree
 from .survey import Survey
 
 _ROUNDS = 2  # σ depends a little on L, and L on σ
@@ -47,7 +46,7 @@ class Noise:
     channels: Channels
     measured_channels: float | None
     most_channels: float
-    air: Air | None
+    air: SignalFree | None
     air_is_even: bool
     air_in_view: bool
 
@@ -119,7 +118,7 @@ def _measured_noise(survey: Survey, own: Estimate, channels: Channels, sigmas: n
         most_channels=most,
         air=air and air.scaled(survey.level),
         air_is_even=survey.air_is_even(),
-        air_in_view=air_in_view(survey.powers, survey.depth, channels.count is not None),
+        air_in_view=survey.air_in_view(floor_known=channels.count is not None),
     )
 
 

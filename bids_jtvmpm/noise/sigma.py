@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.volume import FWHM_PER_SD
 from .channels import Channels
 from .patches import Patches
 from .survey import Survey
 
 LEAST_SIGMA = 1e-4  # of the tissue level, so that noise-free data still give a finite fit
 _LEAST_WEIGHT = 0.15  # of a patch that is far enough above the floor to show its σ
-_AIR_WEIGHT = 0.05
+_AIR_WEIGHT = 0.05  # so that air sets the map only where there is no tissue
+_KNOWN = 0.02  # of the highest smoothed weight; with less, the map is continued from nearby
 # FWHM in patches: of the shape that the series share, from echoes and from spatial differences,
 # and of each series' own departure from it.
 _SHARED_FWHM, _SPATIAL_FWHM, _OWN_FWHM = 1.3, 4.0, 9.0
@@ -58,10 +60,10 @@ def _with_air(survey: Survey, channels: float | None) -> tuple[np.ndarray, np.nd
 def _smooth(patches: Patches, values: np.ndarray, weights: np.ndarray, fwhm: float) -> np.ndarray:
     """Return a weighted local mean of one value per patch, continued to where there is none."""
     total, share = (
-        ndimage.gaussian_filter(patches.volume(part).data, fwhm / 2.355, mode="nearest")
+        ndimage.gaussian_filter(patches.volume(part).data, fwhm / FWHM_PER_SD, mode="nearest")
         for part in (values * weights, weights)
     )
-    known = share > 0.02 * share.max()
+    known = share > _KNOWN * share.max()
     mean = patches.volume(np.divide(total, share, np.zeros_like(total), where=known))
     return mean.filled(known).data.ravel()
 

@@ -32,7 +32,7 @@ class Powers:
 
 
 @dataclass(frozen=True, eq=False)
-class Air:
+class SignalFree:
     """Voxels that seem to hold noise alone, be they in air or in bone.
 
     Attributes
@@ -49,7 +49,7 @@ class Air:
     power: float
     moment_channels: float
 
-    def scaled(self, factor: float) -> "Air":
+    def scaled(self, factor: float) -> "SignalFree":
         """Return the same voxels with their magnitudes multiplied by a factor."""
         return replace(self, magnitudes=self.magnitudes * factor, power=self.power * factor**2)
 
@@ -72,9 +72,9 @@ def _outlier_limit(powers: np.ndarray) -> float:
     return float(upper + _OUTLYING * (upper - middle))
 
 
-def air_by_echoes(
+def signal_free_voxels(
     powers: Powers, where: np.ndarray | bool = True, pattern: np.ndarray | None = None
-) -> Air | None:
+) -> SignalFree | None:
     """Return the most voxels whose early power does not exceed the late power of them all.
 
     Tissue and ghosts decay, and so are left out. Early and late echoes have independent noise, so
@@ -102,10 +102,12 @@ def air_by_echoes(
     # Both moments come from pairs of echoes, so that an uneven floor distorts neither.
     squared_mean = np.mean(late[1:] * late[:-1])
     variance = np.mean(np.square(late[1:] - late[:-1])) / 2
-    return Air(indices, np.sqrt(late[-1]), float(late.mean()), float(squared_mean / variance))
+    return SignalFree(
+        indices, np.sqrt(late[-1]), float(late.mean()), float(squared_mean / variance)
+    )
 
 
-def air_by_patches(magnitudes: np.ndarray) -> Air | None:
+def darkest_patches(magnitudes: np.ndarray) -> SignalFree | None:
     """Return the darkest patches of (E, patches, voxels), for too few echoes to show a decay.
 
     Choosing a patch by its mean does not bias the moments, which are taken within it.
@@ -127,6 +129,6 @@ def air_by_patches(magnitudes: np.ndarray) -> Air | None:
         variances = quiet[0].var(1, ddof=1)
     means = quiet.mean((0, 2))
     moment_channels = float(np.ma.median(means**2 / np.maximum(variances, 1e-30)))
-    return Air(
+    return SignalFree(
         indices, np.sqrt(quiet[-1].compressed()), float(np.ma.median(means)), moment_channels
     )

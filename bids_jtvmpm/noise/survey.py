@@ -3,24 +3,29 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..geometry.grid import Grid
+from ..geometry.outline import depth_below, solid, tissue_level
 from ..geometry.volume import Volume
 from .components import MIN_ECHOES, variance_across_echoes
 from .differences import variance_across_voxels
-from .outline import depth_below_skin, skin_power
 from .patches import Patches
 from .signal_free import (
     MAX_ECHOES,
     UNMASKED,
-    Air,
     Powers,
-    air_by_echoes,
-    air_by_patches,
+    SignalFree,
+    darkest_patches,
     sample_powers,
+    signal_free_voxels,
 )
 
 _MIN_VOXELS, _VOXELS_PER_ECHO = 30, 4  # that a patch needs for its variance
+_SKIN_OVER_AIR = 2.5  # in power; beside the head, the floor is up to twice that of the darkest air
+_SKIN_OVER_TISSUE = 0.03  # in power; ringing and ghosts stay below this
+_PLAINLY_DARK = 0.01  # in power; what is darker and outside the head is no tissue
+_MIN_AIR = 0.02  # of the image
 _BRIGHT = 0.5  # of the tissue level
 _SOLID = 0.9  # the share of a patch's voxels that makes it all tissue
 _EVEN_AIR = 1.5  # typical over least power; with more, the air holds ghosts
@@ -60,7 +65,7 @@ class Survey:
     air_power: np.ndarray
     powers: Powers
     depth: Volume
-    darkest: Air | None
+    darkest: SignalFree | None
     multi_echo: bool
 
     @property
@@ -72,30 +77,46 @@ class Survey:
         """Return the median over the bright tissue of one value per patch."""
         return float(np.median(values[self.bright] if self.bright.any() else values))
 
+    def air_in_view(self, floor_known: bool) -> bool:
+        """Tell whether the image reaches beyond the head, to a known floor or to plain darkness."""
+        outside = self.depth.data < 0
+        if not floor_known:
+            outside &= self.powers.early < _PLAINLY_DARK
+        return bool(outside.mean() > _MIN_AIR)
+
     def air_is_even(self) -> bool:
         """Tell whether most of the air is about as dark as its darkest part."""
         air = self.air_power[self.air_power > 0]
         return bool(self.darkest and air.size and np.median(air) < _EVEN_AIR * self.darkest.power)
 
 
-def _tissue_level(first_echo: np.ndarray) -> float:
-    """Return about the median, weighted by power so that a high floor counts for little."""
-    values = np.sort(first_echo.ravel()[:: first_echo.size // 100_000 + 1].astype(float))
-    weights = np.cumsum(np.minimum(values, np.percentile(values, 99)) ** 2)
-    return float(values[np.searchsorted(weights, 0.4 * weights[-1])] or first_echo.max())
+def _skin_power(darkest: SignalFree | None) -> float:
+    """Return the power that parts tissue from air, where that of the tissue is about 1.
+
+    It lies well above the floor, but no higher than halfway to the tissue on a log scale.
+    """
+    floor = darkest.power if darkest else 0.0
+    return max(min(_SKIN_OVER_AIR * floor, floor**0.5), _SKIN_OVER_TISSUE)
+
+
+def _depth(powers: Powers, skin: float) -> Volume:
+    """Return each voxel's distance below the skin, in mm. Its neighbours outvote its noise."""
+    is_tissue = ndimage.uniform_filter((powers.early > skin).astype(np.float32), 3) > 0.5
+    return depth_below(Volume(solid(is_tissue), powers.grid))
 
 
 def _steady_power(patches: Patches, magnitudes: np.ndarray) -> np.ndarray:
     """Return the mean square of (E, patches, voxels) where the echoes do not decay, and else 0."""
     powers = np.einsum("epv,epv->ep", magnitudes, magnitudes).astype(float) / patches.voxels
-    half, tiny = len(powers) // 2, 1e-30
+    half = len(powers) // 2
+    tiny = 1e-30  # for masked patches
     decay = np.log((powers[:half].sum(0) + tiny) / (powers[-half:].sum(0) + tiny))
     steady = (np.abs(patches.median(decay)) < _STEADY_AROUND) & (np.abs(decay) < _STEADY_PATCH)
     unmasked = (magnitudes[0] > 0).mean(1) > UNMASKED
     return np.where(steady & unmasked, powers.mean(0), 0)
 
 
-def _dark_power(magnitudes: np.ndarray, darkest: Air | None) -> np.ndarray:
+def _dark_power(magnitudes: np.ndarray, darkest: SignalFree | None) -> np.ndarray:
     """Return the mean square of (E, patches, voxels) near the darkest voxels' level, and else 0."""
     powers = np.square(magnitudes[-1]).mean(1, dtype=float)
     unmasked = (magnitudes[0] > 0).mean(1) > UNMASKED
@@ -124,15 +145,15 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
     magnitudes = np.empty((len(echoes), patches.grid.size, patches.voxels), np.float32)
     for own, echo in zip(magnitudes, echoes, strict=True):
         np.fmax(patches.cut(echo), 0, out=own)
-    level = _tissue_level(magnitudes[0]) or float(np.nanmax(echoes[0]))
+    level = tissue_level(magnitudes[0]) or tissue_level(echoes[0])
     magnitudes /= np.float32(level)
 
     powers = sample_powers(echoes, grid, level)
     # The principal components need far more voxels than echoes.
     multi_echo = len(echoes) >= MIN_ECHOES and patches.voxels > 2 * len(echoes)
-    darkest = air_by_echoes(powers) if multi_echo else air_by_patches(magnitudes)
-    skin = skin_power(darkest)
-    depth = depth_below_skin(powers, skin)
+    darkest = signal_free_voxels(powers) if multi_echo else darkest_patches(magnitudes)
+    skin = _skin_power(darkest)
+    depth = _depth(powers, skin)
     tissue_voxels = _tissue_voxels(magnitudes, skin)
     if multi_echo:
         variance = variance_across_echoes(magnitudes, tissue_voxels)
@@ -146,7 +167,8 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
 
     power = np.einsum("epv,epv->pv", magnitudes, magnitudes) / len(echoes)
     inverse = np.divide(1, power, np.zeros_like(power), where=tissue_voxels)
-    tissue, brightness = tissue_voxels.any(1) & (variance > 0), magnitudes[0].mean(1)
+    tissue = tissue_voxels.any(1) & (variance > 0)
+    brightness = magnitudes[0].mean(1)
     return Survey(
         level=level,
         signal=float(np.median(brightness)) * level,

@@ -1,4 +1,4 @@
-"""The steps for human heads: tissues, proton density, template space and regional figures."""
+"""The steps for human heads: tissues, proton pd, template space and regional figures."""
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..anatomy import regions
-from ..anatomy.proton_density import calibrate as calibrate_density
+from ..anatomy.proton_density import calibrate_pd
 from ..anatomy.regions import MapValues
-from ..anatomy.segmentation.head import Anatomy, analyse
+from ..anatomy.segmentation.head import Anatomy, segment_head
 from ..anatomy.segmentation.pure_tissue import pure_tissue, unbiased_pure_tissue
 from ..anatomy.segmentation.tissues import TISSUES, Tissues
 from ..anatomy.smoothing import Smoothed, smooth
@@ -53,42 +53,53 @@ def analyse_brain(
 
     ``mask`` is a given brain mask. The voxels in ``left_out`` count in no level, table or mean.
     """
-    grid, regularised = header.grid, estimates.lambdas is not None
+    grid = header.grid
     maps = {
-        name: MapValues(data, estimates.unbiased[name], estimates.errors.get(name), regularised)
+        name: MapValues(
+            data, estimates.unbiased[name], estimates.errors.get(name), settings.regularised
+        )
         for name, data in estimates.maps.items()
     }
     corrected = estimates.b1 is not None
-    wants_density = "M0" in maps and corrected
-    dependants = [*["PD"] * wants_density, *references.templates]
+    wants_pd = "M0" in maps and corrected
+    need_tissues = ["PD", *references.templates] if wants_pd else [*references.templates]
+    if settings.smooth:
+        need_tissues.append("Smoothing")
     skipped: Skipped = {}
-    anatomy = density = synthetic = None
-    normalisations, smoothed = {}, {}
+    anatomy = pd = synthetic = None
+    normalisations: dict[str, Normalisation] = {}
+    smoothed: dict[Space, Smoothed] = {}
     rows: list[regions.RegionRow] = []
     with ThreadPoolExecutor(threads) as pool:
-        with optional_step(
-            skipped, "Segmentation", *dependants, *["Smoothing"] * bool(settings.smooth)
-        ):
-            weighted = Volume(estimates.intercepts[0], grid)
-            anatomy = analyse(estimates.maps, weighted, mask, pool, threads, corrected)
+        with optional_step(skipped, "Segmentation", *need_tissues):
+            intercept = Volume(estimates.intercepts[0], grid)
+            anatomy = segment_head(estimates.maps, intercept, mask, pool, threads, corrected)
             mask = anatomy.tissues.brain
-        if anatomy and wants_density:
+        if anatomy and wants_pd:
             with optional_step(skipped, "PD"):
-                m0, tissues = maps["M0"], _without(anatomy.tissues, left_out)
-                density, free = calibrate_density(Volume(m0.values, grid), m0.unbiased, tissues)
-                maps["PD"] = MapValues(density, free, None, regularised)
+                maps["PD"] = calibrate_pd(maps["M0"], grid, _without(anatomy.tissues, left_out))
+                pd = maps["PD"].values
         if anatomy:
             for label, template in references.templates.items():
                 with optional_step(skipped, label):
                     _require_sides(header.oriented, header.path.name)
                     kind = settings.normalisation
                     normalisations[label] = normalise(anatomy, grid, template, kind, threads)
-        for space, target in references.grids.items():
-            if anatomy and settings.smooth and (warp := normalisations.get(space.label)):
+        for space, space_grid in references.grids.items():
+            if anatomy and settings.smooth and space.label in normalisations:
                 with optional_step(skipped, f"Smoothing in {space.label}"):
-                    brain = Volume(references.templates[space.label].mask.labels_on(target), target)
-                    head = *_to_smooth(maps, left_out), anatomy.tissues, grid
-                    smoothed[space] = smooth(*head, brain, warp.to_head, settings.smooth, pool)
+                    unbiased, valid = _to_smooth(maps, left_out)
+                    template_mask = references.templates[space.label].mask.labels_on(space_grid)
+                    smoothed[space] = smooth(
+                        unbiased,
+                        valid,
+                        anatomy.tissues,
+                        grid,
+                        Volume(template_mask, space_grid),
+                        normalisations[space.label].to_head,
+                        settings.smooth,
+                        pool,
+                    )
         with optional_step(skipped, "Tissue table"):
             rows += _brain_rows(maps, grid, mask, anatomy, left_out, pool)
         if atlas := references.atlas:
@@ -100,8 +111,8 @@ def analyse_brain(
                 rows += regions.summarise("atlas", labels, atlas.names, maps, pool)
     if settings.synthetic_t1w:
         with optional_step(skipped, "Synthetic T1w"):
-            synthetic = _synthesise(estimates, density)
-    return BrainResults(mask, anatomy, density, normalisations, rows, skipped, smoothed, synthetic)
+            synthetic = _synthesise(estimates, pd)
+    return BrainResults(mask, anatomy, pd, normalisations, rows, skipped, smoothed, synthetic)
 
 
 def _require_sides(oriented: bool, name: str) -> None:
@@ -141,9 +152,9 @@ def _brain_rows(
     if anatomy:
         labels = _kept(pure_tissue(anatomy.tissues, grid.spacing), left_out)
         unbiased = {name: one.unbiased for name, one in maps.items()}
-        steady = _kept(unbiased_pure_tissue(anatomy, unbiased, grid, pool), left_out)
+        unbiased_labels = _kept(unbiased_pure_tissue(anatomy, unbiased, grid, pool), left_out)
         names = dict(enumerate(TISSUES, 1))
-        yield from regions.summarise("tissue", labels, names, maps, pool, steady)
+        yield from regions.summarise("tissue", labels, names, maps, pool, unbiased_labels)
 
 
 def _native_labels(
@@ -158,9 +169,9 @@ def _native_labels(
     return resample(atlas.image, grid, normalisations[atlas.space].to_template, threads, True)
 
 
-def _synthesise(estimates: Estimates, density: np.ndarray | None) -> np.ndarray:
+def _synthesise(estimates: Estimates, pd: np.ndarray | None) -> np.ndarray:
     if "R1" not in estimates.maps:
         raise NotApplicable("there is no R1 map")
-    if density is None:
-        density = rough_pd(estimates.maps["M0"], estimates.intercepts[0])
-    return synthetic_t1w(estimates.maps["R1"], density)
+    if pd is None:
+        pd = rough_pd(estimates.maps["M0"], estimates.intercepts[0])
+    return synthetic_t1w(estimates.maps["R1"], pd)

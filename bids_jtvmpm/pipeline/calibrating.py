@@ -8,24 +8,33 @@ import numpy as np
 from ..errors import InputError
 from ..fields.receive import ReceiveField, estimate_receive
 from ..fields.transmit import TransmitField, estimate_transmit
+from ..fields.transmit_images import TransmitImages
 from ..geometry.grid import Grid
 from ..geometry.registration import SKIPPED, Alignment, FixedImage, register
 from ..geometry.volume import Volume
+from ..noise.floor import without_floor
 from ..noise.model import Noise, estimate_noise
 from ..noise.survey import survey
-from ..planning.plan import Acquisition
+from ..planning.plan import Acquisition, TransmitScan
 from ..settings import Settings
 from .reading import Images
 
-_GLANCE = 128  # voxels across
+_THINNED_VOXELS = 128  # across a first echo that is kept for quality control
+_DARK_AIR_CHANNELS = 2  # with fewer, the air is dark enough as it is
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Per series its grid, noise, motion and receive field (or none at all); the transmit fields.
+    """All that is known of an acquisition before the fit.
 
-    ``head`` and ``core`` are coarse masks of the object, with and without its rim. ``first_echoes``
-    are the first echoes as they were read, thinned out, for checks that resampling would spoil.
+    Attributes
+    ----------
+    grids, noise, motion : one for each series. The first series is the reference.
+    receive : one field for each series, or none at all.
+    transmit, mt_transmit : the fields of the excitation, and of the MT pulse if it has its own.
+    core : a coarse mask of the object without its scalp.
+    first_echoes : each series' first echo as it was read, thinned, for the checks that
+        resampling would spoil.
     """
 
     grids: list[Grid]
@@ -34,19 +43,18 @@ class Calibration:
     receive: list[ReceiveField]
     transmit: TransmitField | None
     mt_transmit: TransmitField | None
-    head: Volume
     core: Volume
     first_echoes: list[Volume]
 
 
-def _without_floor(image: Volume, noise: Noise) -> Volume:
-    """Return an image whose air is dark, which the search for the head relies on."""
-    if (noise.channels.count or 1) < 2:
+def _with_dark_air(image: Volume, noise: Noise) -> Volume:
+    """Return an image without its noise floor, since registration finds the head by brightness."""
+    if (noise.channels.count or 1) < _DARK_AIR_CHANNELS:
         return image
-    relative = noise.field.with_data(noise.field.data / noise.sigma).extended_to(image.grid)
-    power = np.square(image.data / np.float32(noise.sigma))
-    power -= np.float32(2 * (noise.channels.count or 1) - 1) * np.square(relative, out=relative)
-    return image.with_data(np.sqrt(np.maximum(power, 0, out=power), out=power))
+    sigmas = noise.field.extended_to(image.grid)
+    signal = without_floor(image.data, sigmas, noise.channels.count)
+    signal *= sigmas
+    return image.with_data(signal)
 
 
 def _check_channels(plan: Acquisition, noises: list[Noise], given: float | None) -> None:
@@ -63,36 +71,41 @@ def _check_channels(plan: Acquisition, noises: list[Noise], given: float | None)
             )
 
 
+def _thinned_copy(image: Volume) -> Volume:
+    thinned = image.thinned(image.grid.extent / _THINNED_VOXELS)
+    return thinned.with_data(thinned.data.astype(np.float32))
+
+
 def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: int) -> Calibration:
     """Estimate the noise from all echoes, and the rest from the first and the calibration scans."""
-    grids, align = [header.grid for header in images.headers], settings.register
-    firsts = [Volume(stack[0], grid) for stack, grid in zip(images.echoes, grids, strict=True)]
+    grids = [header.grid for header in images.headers]
+    firsts = [Volume(echoes[0], grid) for echoes, grid in zip(images.echoes, grids, strict=True)]
     mask = None if images.mask is None else firsts[0].with_data(images.mask)
     with ThreadPoolExecutor(threads) as pool:
-        noise = estimate_noise(
-            list(pool.map(survey, images.echoes, grids)), settings.sigma, settings.channels
-        )
+        surveys = list(pool.map(survey, images.echoes, grids))
+        noise = estimate_noise(surveys, settings.sigma, settings.channels)
+        del surveys
         _check_channels(plan, noise, settings.channels)
-        target = FixedImage.prepare(_without_floor(firsts[0], noise[0]), mask)
+        reference = FixedImage.prepare(_with_dark_air(firsts[0], noise[0]), mask)
 
-        def move(first: Volume, own: Noise) -> Alignment:
-            return register(target, _without_floor(first, own)) if align else SKIPPED
+        def find_motion(first: Volume, own: Noise) -> Alignment:
+            return register(reference, _with_dark_air(first, own)) if settings.register else SKIPPED
 
-        moving = pool.map(move, firsts[1:], noise[1:])
-        transmit, mt_transmit = (
-            estimate_transmit(scan, read, target, settings.b1_units, align)
-            if scan and read
-            else None
-            for scan, read in (
-                (plan.transmit, images.transmit),
-                (plan.mt_transmit, images.mt_transmit),
-            )
+        def find_field(
+            scan: TransmitScan | None, read: TransmitImages | None
+        ) -> TransmitField | None:
+            if not (scan and read):
+                return None
+            return estimate_transmit(scan, read, reference, settings.b1_units, settings.register)
+
+        registering = pool.map(find_motion, firsts[1:], noise[1:])  # goes on beside the next lines
+        transmit = find_field(plan.transmit, images.transmit)
+        mt_transmit = find_field(plan.mt_transmit, images.mt_transmit)
+        motion = [SKIPPED, *registering]
+        receive = estimate_receive(
+            plan.receive, images.receive, motion, reference, settings.register, pool
         )
-        motion, receive = [SKIPPED, *moving], []
-        if plan.receive:
-            receive = estimate_receive(plan.receive, images.receive, motion, target, align, pool)
-    thinned = (one.thinned(max(one.grid.spacing * one.grid.shape) / _GLANCE) for one in firsts)
-    first_echoes = [one.with_data(one.data.astype(np.float32)) for one in thinned]
+    first_echoes = [_thinned_copy(first) for first in firsts]
     return Calibration(
-        grids, noise, motion, receive, transmit, mt_transmit, target.head, target.core, first_echoes
+        grids, noise, motion, receive, transmit, mt_transmit, reference.core, first_echoes
     )

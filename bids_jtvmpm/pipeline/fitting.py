@@ -15,7 +15,8 @@ from ..solver.tuning import choose_lambdas
 class Fitted:
     """The fit, its likelihood, and the regularised ``pilot`` from which unbiased values start.
 
-    An unregularised fit is no such start: maps are nonlinear in its noise.
+    The unbiased values are a linear step from their start, which must therefore have little noise.
+    So a voxel-wise method gets a JTV fit as its pilot, and a regularised fit is its own.
     """
 
     fit: Fit
@@ -24,6 +25,7 @@ class Fitted:
 
 
 def _likelihood(plan: Acquisition, series: list[Series], settings: Settings) -> str:
+    """Return the likelihood that was asked for, or the one that the known channels allow."""
     counts = {one.channels for one in series}
     if settings.likelihood == "chi" and None in counts:
         raise InputError(
@@ -33,7 +35,9 @@ def _likelihood(plan: Acquisition, series: list[Series], settings: Settings) -> 
         )
     if settings.likelihood != "auto":
         return settings.likelihood
-    return "gauss" if None in counts else "rice" if counts == {1} else "chi"
+    if None in counts:
+        return "gauss"
+    return "rice" if counts == {1} else "chi"
 
 
 def fit_series(
@@ -45,8 +49,9 @@ def fit_series(
     threads: int,
 ) -> Fitted:
     """Return the fit on ``grid``. Any air counts as not observed, unless by plain least squares."""
-    spacing, lambdas, method = grid.spacing.tolist(), settings.lambdas, settings.method
-    likelihood, regularised = _likelihood(plan, series, settings), settings.regularised
+    spacing = grid.spacing.tolist()
+    lambdas, method, regularised = settings.lambdas, settings.method, settings.regularised
+    likelihood = _likelihood(plan, series, settings)
     if isinstance(lambdas, str):
         lambdas = choose_lambdas(series, spacing, method, likelihood, threads)
     pilot = None

@@ -1,4 +1,4 @@
-"""Turn a fit into finite maps and their standard errors, a plane at a time."""
+"""Turn a fit into finite maps, their standard errors and their unbiased values."""
 
 import functools
 from collections.abc import Callable
@@ -6,15 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fields.transmit import TransmitField
+from ..geometry.grid import Grid
 from ..kernels.threads import spread
 from ..physics.maps import make_maps
 from ..physics.uncertainty import Maps, standard_errors, with_slopes
 from ..planning.plan import Acquisition
 from ..settings import Settings
 from ..solver.problem import Fit
+from .calibrating import Calibration
 from .fitting import Fitted
 
-WITH_ERRORS = ("R1", "R2star", "MTsat")
+_WITH_ERRORS = ("R1", "R2star", "MTsat")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,106 +39,120 @@ class Estimates:
     converged: bool
 
 
-def converter(
-    acquisition: Acquisition,
+def maps_of_intercepts(
+    plan: Acquisition,
     settings: Settings,
-    b1: np.ndarray | None,
+    b1: np.ndarray | None = None,
     mt_b1: np.ndarray | None = None,
 ) -> Callable[[np.ndarray], Maps]:
     """Return the function from (C, ...) intercepts to maps, with this run's options."""
-    if not acquisition.contrasts:
+    if not plan.contrasts:
         return lambda intercepts: {}
     return functools.partial(
         make_maps,
-        contrasts=acquisition.contrasts,
+        contrasts=plan.contrasts,
         b1=b1,
         small_angle=settings.small_angle,
         mt_b1_model=settings.mt_b1_model,
         mt_b1_constant=settings.mt_b1_constant,
-        spoiling=acquisition.spoiling,
+        spoiling=plan.spoiling,
         mt_b1=mt_b1,
     )
 
 
-def _at(volumes: np.ndarray, z: int, where: np.ndarray) -> np.ndarray:
-    """Return the (K, N) values of (K, Z, Y, X) volumes at flat positions in plane ``z``."""
-    return np.stack([volume[z].ravel().take(where) for volume in volumes])
-
-
 class _Plane:
-    """The observed voxels of one plane of a fit, and the maps and their slopes there."""
+    """The maps at some voxels of one plane of a fit. They are NaN where there is no value."""
 
     def __init__(
-        self, fit: Fit, z: int, where: np.ndarray, to_maps: Callable[[np.ndarray], Maps]
+        self, fit: Fit, z: int, voxels: np.ndarray, to_maps: Callable[[np.ndarray], Maps]
     ) -> None:
-        self._fit, self._index = fit, (z, where)
-        observed = _at(fit.observed, z, where)
-        intercepts = np.where(observed, _at(fit.intercepts, z, where), np.float32(np.nan))
+        self._fit, self._z, self._voxels = fit, z, voxels
+        observed = self._take(fit.observed)
+        intercepts = np.where(observed, self._take(fit.intercepts), np.float32(np.nan))
         self.values, self._slopes = with_slopes(to_maps, intercepts)
         if fit.r2star is not None:
-            rates = fit.r2star[z].ravel().take(where)
+            rates = fit.r2star[z].take(voxels)
             self.values["R2star"] = np.where(observed.any(0), rates, np.float32(np.nan))
+
+    def _take(self, volumes: np.ndarray) -> np.ndarray:
+        """Return the (K, N) values of (K, Z, Y, X) volumes at our N voxels."""
+        return np.stack([volume[self._z].ravel().take(self._voxels) for volume in volumes])
 
     def errors(self) -> Maps:
         """Return the standard errors."""
-        slopes = {name: one for name, one in self._slopes.items() if name in WITH_ERRORS}
-        hessian = (_at(part, *self._index) for part in (self._fit.precision, self._fit.coupling))
-        return standard_errors(slopes, next(hessian), next(hessian), self._fit.r2star is not None)
+        fit = self._fit
+        slopes = {name: slope for name, slope in self._slopes.items() if name in _WITH_ERRORS}
+        precision, coupling = self._take(fit.precision), self._take(fit.coupling)
+        return standard_errors(slopes, precision, coupling, fit.r2star is not None)
 
     def unbiased(self) -> Maps:
         """Return the maps after the step that undoes the prior, carried to them linearly."""
-        step = _at(self._fit.step, *self._index)
-        changes = {
-            name: np.einsum("cn,cn->n", one, step[:-1]) for name, one in self._slopes.items()
-        }
-        return {name: value + changes.get(name, step[-1]) for name, value in self.values.items()}
+        step = self._take(self._fit.step)
+        changes = {"R2star": step[-1]}
+        for name, slopes in self._slopes.items():
+            changes[name] = np.einsum("cn,cn->n", slopes, step[:-1])
+        return {name: value + changes[name] for name, value in self.values.items()}
 
 
-def convert_fit(
+def _on_grid(field: TransmitField | None, grid: Grid, threads: int) -> np.ndarray | None:
+    return field.factor.extended_to(grid, threads=threads) if field else None
+
+
+def _finite(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
+    return np.where(np.isfinite(values), values, fallback)
+
+
+def make_estimates(
     fitted: Fitted,
-    b1: np.ndarray | None,
-    mt_b1: np.ndarray | None,
-    acquisition: Acquisition,
+    grid: Grid,
+    calibration: Calibration,
+    plan: Acquisition,
     settings: Settings,
     threads: int,
 ) -> Estimates:
-    """Return all that is kept of a fit. Zero marks voxels with no data or no solution."""
-    fit, shape = fitted.fit, fitted.fit.intercepts.shape[1:]
-    names = [name for name in acquisition.maps() if name != "PD"]
-    maps, errors, unbiased = (
-        {name: np.zeros(shape, np.float32) for name in some}
-        for some in (names, [name for name in names if name in WITH_ERRORS], names)
-    )
+    """Return all that is kept of a fit on ``grid``. Zero marks voxels with no data or no solution.
 
-    def convert(start: int, stop: int) -> None:
+    The work goes plane by plane, so that its many intermediate arrays stay small.
+    """
+    fit = fitted.fit
+    b1 = _on_grid(calibration.transmit, grid, threads)
+    mt_b1 = _on_grid(calibration.mt_transmit, grid, threads)
+    names = [name for name in plan.maps() if name != "PD"]  # which needs the tissues
+    maps = {name: np.zeros(grid.shape, np.float32) for name in names}
+    unbiased = {name: np.zeros(grid.shape, np.float32) for name in names}
+    errors = {name: np.zeros(grid.shape, np.float32) for name in names if name in _WITH_ERRORS}
+
+    def convert_plane(z: int, voxels: np.ndarray) -> None:
+        fields = [None if field is None else field[z].take(voxels) for field in (b1, mt_b1)]
+        to_maps = maps_of_intercepts(plan, settings, *fields)
+        plane = _Plane(fit, z, voxels, to_maps)
+        pilot = plane if fitted.pilot is fit else _Plane(fitted.pilot, z, voxels, to_maps)
+        plane_errors, plane_unbiased = plane.errors(), pilot.unbiased()
+        for name in names:
+            values = plane.values[name]
+            valid = np.isfinite(values)
+            where = voxels[valid]
+            maps[name][z].put(where, values[valid])
+            unbiased[name][z].put(where, _finite(plane_unbiased[name], values)[valid])
+            if name in errors:
+                errors[name][z].put(where, _finite(plane_errors[name], 0)[valid])
+        fit.intercepts[:, z] *= fit.observed[:, z]
+
+    def convert_planes(start: int, stop: int) -> None:
         for z in range(start, stop):
-            if not (where := np.flatnonzero(fit.observed[:, z].any(0))).size:
-                continue
-            fields = (None if f is None else f[z].ravel().take(where) for f in (b1, mt_b1))
-            to_maps = converter(acquisition, settings, *fields)
-            own = _Plane(fit, z, where, to_maps)
-            pilot = own if fitted.pilot is fit else _Plane(fitted.pilot, z, where, to_maps)
-            valid = {name: np.isfinite(own.values[name]) for name in names}
-            for volumes, values in (
-                (maps, own.values),
-                (errors, own.errors()),
-                (unbiased, pilot.unbiased()),
-            ):
-                for name, volume in volumes.items():
-                    fallback = own.values[name] if volumes is unbiased else 0
-                    finite = np.where(np.isfinite(values[name]), values[name], fallback)
-                    volume[z].ravel()[where] = np.where(valid[name], finite, 0)
-            fit.intercepts[:, z] *= fit.observed[:, z]
+            voxels = np.flatnonzero(fit.observed[:, z].any(0))
+            if voxels.size:
+                convert_plane(z, voxels)
 
-    spread(convert, shape[0], threads)
+    spread(convert_planes, grid.shape[0], threads)
     return Estimates(
-        maps,
-        errors,
-        unbiased,
-        fit.intercepts,
-        b1,
-        fitted.likelihood,
-        fit.lambdas,
-        fit.objective,
-        fit.converged,
+        maps=maps,
+        errors=errors,
+        unbiased=unbiased,
+        intercepts=fit.intercepts,
+        b1=b1,
+        likelihood=fitted.likelihood,
+        lambdas=fit.lambdas,
+        objective=fit.objective,
+        converged=fit.converged,
     )

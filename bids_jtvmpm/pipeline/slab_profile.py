@@ -1,25 +1,26 @@
 """Find the outer slices of a slab, where the excitation fades and R1 comes out too high.
 
 No B1 scan sees the slab's own profile. It shows as a steep rise of R1 from slice to slice, in
-all tissues alike, while the amplitude falls by half as much. Neither anatomy nor the
-transmit field does that.
+all tissues alike, while M0 falls by half as much. Neither anatomy nor the transmit field does that.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.volume import Volume, foreground
+from ..geometry.grid import Grid
+from ..geometry.outline import bright
 
-_MIN_SLICES = 6
+_MIN_SLICES = 6  # fewer are taken to be excited one by one
 _STEEP, _RISING = 0.015, 0.005  # in log R1 per mm; a transmit field at 7 T gives up to 0.01
 _TOO_HIGH = 1.25  # the factor by which R1 must rise
 _FILLED = 0.25  # of the fullest slice; with less tissue at the end, the object ends there
 _PERSISTS, _PLAIN = 0.7, 1.6  # the tissue keeps this much of its area while R1 rises by this much
-_FALL = (0.3, 1.0)  # in log M0 over the rise in log R1
-_PIXELS = 20_000
+_FALL = (0.3, 1.0)  # the range of the fall in log M0 over the rise in log R1
+_FADED_TISSUE = 0.2  # of the tissue level of M0
+_MAX_PIXELS, _MIN_PIXELS = 20_000, 30  # of a slice, from which its median change is taken
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,6 @@ class SlabEdges:
     factor: float
 
 
-def spoilt_voxels(edges: Sequence[SlabEdges], shape: tuple[int, ...]) -> np.ndarray:
-    """Return the (Z, Y, X) flags of all those slices."""
-    flags = np.zeros(shape, bool)
-    for one in edges:
-        flags.swapaxes(0, one.axis)[list(one.slices)] = True
-    return flags
-
-
 class _End(NamedTuple):
     """How many slices are spoilt and by what factor, and whether the tissue plainly goes on."""
 
@@ -47,15 +40,24 @@ class _End(NamedTuple):
     certain: bool = False
 
 
+def spoilt_voxels(edges: Sequence[SlabEdges], shape: tuple[int, ...]) -> np.ndarray:
+    """Return the (Z, Y, X) flags of all those slices."""
+    flags = np.zeros(shape, bool)
+    for edge in edges:
+        flags.swapaxes(0, edge.axis)[list(edge.slices)] = True
+    return flags
+
+
+def _log_ratios(values: np.ndarray, tissue: np.ndarray, inner: int, outer: int) -> np.ndarray:
+    """Return log(outer / inner) of (slices, pixels) values, where both slices hold tissue."""
+    both = tissue[inner] & tissue[outer]
+    return np.log(values[outer, both] / values[inner, both])
+
+
 def _steps(values: np.ndarray, tissue: np.ndarray, slices: range) -> np.ndarray:
-    """Return the median change in the log of (slices, pixels) from each slice to the next."""
-    pairs = ((k, tissue[k] & tissue[k + 1]) for k in slices)
-    return np.array(
-        [
-            np.median(np.log(values[k + 1, at] / values[k, at])) if at.sum() > 30 else 0
-            for k, at in pairs
-        ]
-    )
+    """Return the median change in the logarithm from each of these slices to the next."""
+    ratios = [_log_ratios(values, tissue, k, k + 1) for k in slices]
+    return np.array([np.median(one) if len(one) > _MIN_PIXELS else 0 for one in ratios])
 
 
 def _rises_everywhere(r1: np.ndarray, tissue: np.ndarray, inner: int, outer: int) -> bool:
@@ -63,52 +65,61 @@ def _rises_everywhere(r1: np.ndarray, tissue: np.ndarray, inner: int, outer: int
 
     Steps from slice to slice also add up where a head ends, as ever new pixels enter its fat.
     """
-    both = tissue[inner] & tissue[outer]
-    if not both.any():
+    ratios = _log_ratios(r1, tissue, inner, outer)
+    if not ratios.size:
         return False
-    least, typical = np.percentile(np.log(r1[outer, both] / r1[inner, both]), [33, 50])
+    least, typical = np.percentile(ratios, [33, 50])
     return bool(least > 0 and typical > np.log(_TOO_HIGH))
 
 
 def _last_end(r1: np.ndarray, m0: np.ndarray, tissue: np.ndarray, spacing: float) -> _End:
-    areas = tissue.sum(1)
-    end = int(np.flatnonzero(areas >= _FILLED * areas.max())[-1])
-    outer = range(max(end - len(r1) // 3, 0), end)
-    if len(r1) - 1 - end > max(len(r1) // 8, 1) or not outer:
+    """Judge the last slices of (slices, pixels) maps, which are ``spacing`` mm apart."""
+    areas, count = tissue.sum(1), len(r1)
+    last = int(np.flatnonzero(areas >= _FILLED * areas.max())[-1])
+    outer_third = range(max(last - count // 3, 0), last)
+    object_ends_early = count - 1 - last > max(count // 8, 1)
+    if object_ends_early or not outer_third:
         return _End()
-    steps = _steps(r1, tissue, outer)
-    # Signal from beyond the slab may wrap into its last slices, and lower R1 again.
+    # Signal from beyond the slab may wrap into its last slices and lower R1 again. So the rise is
+    # followed inwards from its peak.
+    steps = _steps(r1, tissue, outer_third)
     start = peak = int(np.argmax(np.cumsum(steps))) + 1
     while start and steps[start - 1] > _RISING * spacing:
         start -= 1
     rise = np.cumsum(steps[start:peak])
     if not rise.size or rise[-1] < np.log(_TOO_HIGH) or steps[start:peak].max() < _STEEP * spacing:
         return _End()
-    if not _FALL[0] < -_steps(m0, tissue, outer[start:peak]).sum() / rise[-1] < _FALL[1]:
+    fall = -_steps(m0, tissue, outer_third[start:peak]).sum()
+    if not _FALL[0] < fall / rise[-1] < _FALL[1]:
         return _End()
-    inner, risen = outer[start], outer[start] + 1 + np.argmax(rise >= min(rise[-1], np.log(_PLAIN)))
+    inner = outer_third[start]
+    risen = inner + 1 + int(np.argmax(rise >= min(rise[-1], np.log(_PLAIN))))
     persists = areas[risen] >= _PERSISTS * areas[inner]
-    certain = persists and _rises_everywhere(r1, tissue, inner, int(risen))
-    return _End(len(r1) - 1 - inner, float(np.exp(rise[-1])), certain)
+    certain = persists and _rises_everywhere(r1, tissue, inner, risen)
+    return _End(count - 1 - inner, float(np.exp(rise[-1])), certain)
 
 
-def find_slab_edges(r1: Volume, m0: np.ndarray) -> list[SlabEdges]:
-    """Return the slices that a slab's profile spoils, by axis; ``m0`` is the amplitude."""
-    if min(r1.grid.shape) < _MIN_SLICES:  # a few slices, each excited on its own
+def _as_slices(volume: np.ndarray, axis: int) -> np.ndarray:
+    """Return a volume as (slices, pixels) along an axis, with large slices thinned."""
+    slices = volume.swapaxes(0, axis)
+    step = int(np.sqrt(slices[0].size / _MAX_PIXELS)) + 1
+    return slices[:, ::step, ::step].reshape(len(slices), -1)
+
+
+def find_slab_edges(maps: Mapping[str, np.ndarray], grid: Grid) -> list[SlabEdges]:
+    """Return the slices that a slab's profile spoils, by axis. That takes maps of R1 and M0."""
+    if "R1" not in maps or min(grid.shape) < _MIN_SLICES:
         return []
-    found = []
-    for axis, (count, spacing) in enumerate(zip(r1.grid.shape, r1.grid.spacing, strict=True)):
-        step = int(np.sqrt(r1.grid.size / count / _PIXELS)) + 1
-        rates, levels = (
-            v.swapaxes(0, axis)[:, ::step, ::step].reshape(count, -1) for v in (r1.data, m0)
-        )
-        if not (tissue := foreground(levels, 0.2) & (rates > 0)).any():
+    edges = []
+    for axis, (count, spacing) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
+        r1, m0 = _as_slices(maps["R1"], axis), _as_slices(maps["M0"], axis)
+        tissue = bright(m0, _FADED_TISSUE) & (r1 > 0)
+        if not tissue.any():
             return []
-        first, last = (
-            _last_end(rates[::way], levels[::way], tissue[::way], spacing) for way in (-1, 1)
-        )
+        first = _last_end(r1[::-1], m0[::-1], tissue[::-1], spacing)
+        last = _last_end(r1, m0, tissue, spacing)
         # Where a head ends, the fat of its scalp raises R1 too. So one end must be beyond doubt.
         if first.certain or last.certain:
             slices = (*range(first.slices), *range(count - last.slices, count))
-            found.append(SlabEdges(axis, slices, max(first.factor, last.factor)))
-    return found
+            edges.append(SlabEdges(axis, slices, max(first.factor, last.factor)))
+    return edges

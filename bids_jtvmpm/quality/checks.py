@@ -1,4 +1,4 @@
-"""Turn figures into findings, each with its likely cause and what to do."""
+"""Turn metrics into findings, each with its likely cause and what to do."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,8 @@ from ..findings import Finding
 from ..images.reading import Header
 from ..pipeline.results import Results
 from ..pipeline.slab_profile import SlabEdges
-from .inputs import input_findings
+from ..planning.plan import Acquisition
+from . import limits
 from .noise_checks import noise_findings
 from .plausibility import implausible_values
 from .prior_shift import prior_findings
@@ -33,7 +34,9 @@ def _motion(results: Results) -> Iterator[Finding]:
             yield Finding(
                 "note", "not_registered", f"{one.label} is too thin or featureless to register."
             )
-        elif not calibration.receive and max(motion.shift_mm, motion.rotation_degrees) > 3:
+        elif not calibration.receive and limits.MOTION.level(
+            max(motion.shift_mm, motion.rotation_degrees)
+        ):
             yield Finding(
                 "warn",
                 "motion",
@@ -42,6 +45,10 @@ def _motion(results: Results) -> Iterator[Finding]:
                 "The head moved within the coil, which changes the receive field and biases R1.",
                 "The position is corrected, but the field needs an RB1COR scan for each series.",
             )
+
+
+def _calibration_motion(results: Results) -> Iterator[Finding]:
+    calibration, plan = results.calibration, results.acquisition
     scans = {"the B1 scan": calibration.transmit.alignment} if calibration.transmit else {}
     for one, field in zip(plan.series, calibration.receive, strict=False):
         scans |= {f"the {coil}-coil scan of {one.label}": a for coil, a in field.alignments.items()}
@@ -57,12 +64,8 @@ def _motion(results: Results) -> Iterator[Finding]:
 
 def _slab(edges: SlabEdges, header: Header) -> Finding:
     """Name the slices as a viewer counts them in the file."""
-    axis, sign = next(
-        (k, way)
-        for k, name in enumerate("ijk")
-        for own, way in [header.array_axis(name)]
-        if own == edges.axis
-    )
+    letter = next(letter for letter in "ijk" if header.array_axis(letter)[0] == edges.axis)
+    sign = header.array_axis(letter)[1]
     indices = np.array(edges.slices)
     indices = indices if sign > 0 else np.sort(header.grid.shape[edges.axis] - 1 - indices)
     runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
@@ -71,13 +74,13 @@ def _slab(edges: SlabEdges, header: Header) -> Finding:
         "warn",
         "slab_profile",
         f"R1 rises by up to {edges.factor:.1f} times in slices {names} along axis "
-        f"{'ijk'[axis]}, counted from 0.",
+        f"{letter}, counted from 0.",
         "The excitation fades towards the edge of the slab, which no B1 map sees.",
         "Do not use R1, M0, PD or MTsat in these slices. The tables leave them out.",
     )
 
 
-def _steps(results: Results) -> Iterator[Finding]:
+def _convergence(results: Results) -> Iterator[Finding]:
     if not results.estimates.converged:
         yield Finding(
             "warn",
@@ -88,17 +91,25 @@ def _steps(results: Results) -> Iterator[Finding]:
         )
 
 
+def _inputs(plan: Acquisition) -> Iterator[Finding]:
+    """Yield what planning found in the files and their metadata, and the maps they cannot give."""
+    yield from plan.notes
+    for name, reason in plan.missing_maps().items():
+        yield Finding("note", "map_missing", f"No {name} map: it {reason}.")
+
+
 def judge(results: Results, measured: JsonObject) -> list[Finding]:
     """Return all findings about an acquisition."""
     metrics = measured["Metrics"]
     return [
         *_motion(results),
+        *_calibration_motion(results),
         *series_findings(results, measured),
         *implausible_values(results, metrics),
         *noise_findings(results, metrics),
         *prior_findings(results, metrics),
         *(_slab(edges, results.header) for edges in results.slab_edges),
-        *_steps(results),
+        *_convergence(results),
         *skipped_findings(results.brain.skipped),
-        *input_findings(results.acquisition),
+        *_inputs(results.acquisition),
     ]

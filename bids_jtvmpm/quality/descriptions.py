@@ -1,4 +1,4 @@
-"""What each quality figure means, and how large a difference in it matters."""
+"""What each metric of quality means, and how large a difference in it matters."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ TOPICS = TISSUE, IMAGE, MOTION, TRANSMIT, ANATOMY, OTHER = (
 
 
 class Metric(NamedTuple):
-    """A figure in words. ``{}`` in its title stands for the series, tissue or map in its name.
+    """A metric in words. ``{}`` in its title stands for the series, tissue or map in its name.
 
     A departure from a group's median matters beyond both the ``relative`` and the ``absolute``
     limit, and only if it has the ``sign`` that is bad; 0 means either.

@@ -3,80 +3,83 @@
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.volume import Volume, foreground
+from ..geometry.outline import TISSUE, bright, solid
+from ..geometry.volume import Volume
+from ..noise.air import tissue_threshold
+from ..noise.floor import floor_power
 from ..noise.model import Noise
 
 _BLOCKS = 64  # across the image
-_OBJECT = 0.3  # of the local level of the tissue
-_ROUNDS = 8
-_MIN_AIR = 100  # blocks
+_MIN_BLOCKS = 100  # of tissue, and of air, to judge by
+_GROWTH_BLOCKS, _ROUNDS = 3, 8  # by which the tissue may grow in a round, and how often
+_SETTLED = 1.002  # times as much tissue as in the round before
+_FITTED_BLOCKS = 5000  # that suffice to fit the brightness
+_MARGIN_BLOCKS = 3  # beside the head, where the air holds its ringing
+_DARK_PERCENTILE = 30  # of the air, which shows the floor where L or the air's σ is not known
+_FLOOR_MARGIN = 1.5  # times the floor, which is uneven in air
 
 
 def _quadratic_terms(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the (Z, Y, X, 10) terms of a polynomial of second degree in the position."""
     axes = [np.ones(shape), *(i / n - 0.5 for i, n in zip(np.indices(shape), shape, strict=True))]
     pairs = [a * b for k, a in enumerate(axes) for b in axes[k:]]
     return np.stack(pairs, -1).astype(np.float32)
 
 
-def _outline(signal: np.ndarray, audible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the object and its smooth level, by following the coil's fall into the dim parts."""
-    terms, inside = _quadratic_terms(signal.shape), foreground(signal)
+def _local_level(signal: np.ndarray, tissue: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return a smooth fit to the tissue's brightness, which nowhere exceeds its median."""
+    blocks = np.flatnonzero(tissue)[:: np.count_nonzero(tissue) // _FITTED_BLOCKS + 1]
+    design = terms.reshape(signal.size, -1)[blocks].astype(float)
+    logs = np.log(signal.take(blocks))
+    solution = np.linalg.lstsq(design.T @ design, design.T @ logs, rcond=1e-9)[0]
+    return np.exp(np.minimum(terms @ solution.astype(np.float32), np.median(logs)))
+
+
+def _tissue_and_level(signal: np.ndarray, above_floor: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the tissue and its typical signal.
+
+    Far from a surface coil, tissue is as dim as a ghost. So the tissue grows outwards from its
+    bright part, wherever a block is bright against the fading level of its surroundings.
+    """
+    terms, tissue = _quadratic_terms(signal.shape), bright(signal)
     for _ in range(_ROUNDS):
-        some = np.flatnonzero(inside)[:: np.count_nonzero(inside) // 5000 + 1]
-        design, logs = (
-            terms.reshape(signal.size, -1)[some].astype(float),
-            np.log(signal.ravel()[some]),
-        )
-        solution = np.linalg.lstsq(design.T @ design, design.T @ logs, rcond=1e-9)[0]
-        level = np.exp(np.minimum(terms @ solution.astype(np.float32), np.median(logs)))
-        count, inside = (
-            np.count_nonzero(inside),
-            inside
-            | (
-                audible & (signal > _OBJECT * level) & ndimage.binary_dilation(inside, iterations=3)
-            ),
-        )
-        if np.count_nonzero(inside) < 1.002 * count:
+        level = _local_level(signal, tissue, terms)
+        count = np.count_nonzero(tissue)
+        near = ndimage.binary_dilation(tissue, iterations=_GROWTH_BLOCKS)
+        tissue |= near & above_floor & (signal > TISSUE * level)
+        if np.count_nonzero(tissue) < _SETTLED * count:
             break
-    return inside, level
-
-
-def _solid(inside: np.ndarray) -> np.ndarray:
-    """Close the object along its lines, since bone, lungs and sinuses are no air to judge by."""
-    between = [
-        np.logical_or.accumulate(inside, axis)
-        & np.flip(np.logical_or.accumulate(np.flip(inside, axis), axis), axis)
-        for axis in range(3)
-    ]
-    return np.asarray(np.any(between, 0))
+    return tissue, float(np.median(level[tissue]))
 
 
 def ghost_level(image: Volume, noise: Noise) -> float | None:
-    """Return the signal in the air that lies in line with the object, in percent of its own.
+    """Return the signal in the air that lies in line with the tissue, in percent of the tissue's.
 
     What the noise explains is left out. None means that too little air is in view.
     """
-    size = float((image.grid.spacing * image.grid.shape).max()) / _BLOCKS
-    relative = image.with_data(np.square(image.data.clip(0) / np.float32(noise.sigma))).coarsened(
+    size, channels = image.grid.extent / _BLOCKS, noise.channels.count or 1
+    blocks = image.with_data(np.square(image.data.clip(0) / np.float32(noise.sigma))).coarsened(
         size
     )
-    power, whole = relative.data, image.with_data(image.data > 0).coarsened(size).data > 0.5
-    floor = (
-        2
-        * (noise.channels.count or 1)
-        * (noise.field.extended_to(relative.grid) / noise.sigma) ** 2
-    )
+    power = blocks.data
+    variance = (noise.field.extended_to(blocks.grid) / noise.sigma) ** 2
+    floor = floor_power(channels) * variance
     signal = np.sqrt((power - floor).clip(1e-6))
-    if foreground(signal).sum() < _MIN_AIR:
+    if bright(signal).sum() < _MIN_BLOCKS:
         return None
-    inside, level = _outline(signal, power > 2 * floor + 4)
-    air = whole & ~ndimage.binary_dilation(_solid(inside), iterations=3)
-    if air.sum() < _MIN_AIR:
+    samples = image.grid.size // blocks.grid.size
+    tissue, level = _tissue_and_level(
+        signal, power > tissue_threshold(channels, samples) * variance
+    )
+    unmasked = image.with_data(image.data > 0).coarsened(size).data > 0.5
+    air = unmasked & ~ndimage.binary_dilation(solid(tissue), iterations=_MARGIN_BLOCKS)
+    if air.sum() < _MIN_BLOCKS:
         return None
-    # Where L or the air's σ is not known, its darker part shows the floor.
-    floor = np.maximum(floor, np.percentile(power[air], 30))
-    typical, found = np.median(level[inside]), [0.0]
-    for axis in range(3):
-        if (shadow := air & inside.any(axis, keepdims=True)).sum() >= _MIN_AIR:
-            found.append(np.mean(power[shadow]) - 1.5 * np.mean(floor[shadow]))
-    return float(100 * np.sqrt(max(found)) / typical)
+    floor = np.maximum(floor, np.percentile(power[air], _DARK_PERCENTILE))
+    ghost_power = 0.0
+    for axis in range(3):  # ghosts lie along an axis of phase encoding, which may be any
+        in_line = air & tissue.any(axis, keepdims=True)
+        if in_line.sum() >= _MIN_BLOCKS:
+            excess = np.mean(power[in_line]) - _FLOOR_MARGIN * np.mean(floor[in_line])
+            ghost_power = max(ghost_power, float(excess))
+    return 100 * ghost_power**0.5 / level

@@ -1,176 +1,183 @@
-"""The figures that quality control rests on."""
+"""The metrics that quality control rests on."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.segmentation.tissues import TISSUES
+from ..anatomy.segmentation.tissues import TISSUES, WHITE
 from ..bids.json_files import JsonObject
-from ..geometry.grid import Grid, transform_points
-from ..geometry.volume import Volume, foreground
+from ..geometry.box import Box
+from ..geometry.grid import transform_points
+from ..geometry.outline import bright
+from ..geometry.volume import Volume
+from ..noise.floor import without_floor
 from ..pipeline.results import Results
 from ..solver.problem import Series
+from .floor_bias import floor_biases
 from .ghosts import ghost_level
 from .misfit import measure_misfit
-from .noise_checks import floor_biases
 from .prior_shift import prior_shifts
-from .samples import freedom, sample, true_signals, with_floor
+from .samples import Sample
 
-_MAPS = ("R1", "R2star", "MTsat", "PD")
+_TISSUE_MAPS = ("R1", "R2star", "MTsat", "PD")
+_SURE = 0.95  # the probability of the voxels that stand for a tissue
+_DEEP_VOXELS = 2  # from the border of WM
+_MIN_VOXELS = 100  # among which a share of clipped ones means anything
 
 
-def region_of_interest(results: Results, index: tuple[slice, ...]) -> Volume:
-    """Return the brain, or without one the bright inside of the object, at part of the grid."""
-    grid = results.header.grid
-    first, _, steps = np.array([s.indices(n) for s, n in zip(index, grid.shape, strict=True)]).T
-    signal = results.estimates.intercepts[0][index]
-    part = grid.regridded(signal.shape, first, steps)
+def region_of_interest(results: Results, box: Box) -> Volume:
+    """Return, within a box, the brain, or without one the bright inside of the object."""
     if results.brain.mask is not None:
-        return Volume(results.brain.mask[index], part)
-    bright = foreground(signal)
-    inside = bright & (results.calibration.core.resampled(part) > 0.5)
-    return Volume(inside if inside.any() else bright, part)
+        return box.cut(results.brain.mask)
+    tissue = bright(box.cut(results.estimates.intercepts[0]).data)
+    inside = tissue & (results.calibration.core.resampled(box.grid) > 0.5)
+    return Volume(inside if inside.any() else tissue, box.grid)
 
 
-def _degradation_index(white: Series) -> float | None:
+def _deep(mask: np.ndarray, box: Box) -> np.ndarray:
+    """Return which voxels of a thinned box survive the erosion of a mask on the whole grid."""
+    deep = box.cut(mask).data.copy()
+    indices = np.argwhere(deep) * box.steps + box.first
+    reach = ndimage.iterate_structure(ndimage.generate_binary_structure(3, 1), _DEEP_VOXELS)
+    last = np.array(mask.shape) - 1
+    offsets = np.argwhere(reach) - _DEEP_VOXELS
+    deep[deep] = np.all([mask[*(indices + offset).clip(0, last).T] for offset in offsets], 0)
+    return deep
+
+
+def _motion_index(white: Series) -> float | None:
+    """Return hMRI's motion degradation index: the SD in WM of the series' own R2*, in 1/s."""
     if len(white.echoes) < 2:
         return None
     logs = np.log(white.echoes[:, 0, 0], dtype=float)
     return float(np.polyfit(white.echo_times, logs, 1)[0].std(ddof=1))
 
 
-def _decay_curves(sampled: Sequence[Series], labels: Sequence[str]) -> JsonObject:
-    fitted = [one.echoes for one in sampled]
-    if freedom(sampled) > 0:
-        fitted = list(map(with_floor, true_signals(sampled), sampled))
+def _decay_curves(sample: Sample, labels: Sequence[str]) -> JsonObject:
+    """Return the mean measured and fitted magnitude of each echo."""
+    measured = [series.echoes for series in sample.series]
+    fitted = sample.expected if sample.degrees_of_freedom > 0 else measured
     return {
-        label: {
-            "Measured": one.echoes.mean((1, 2, 3)).tolist(),
-            "Fitted": model.mean((1, 2, 3)).tolist(),
-        }
-        for label, one, model in zip(labels, sampled, fitted, strict=True)
+        label: {"Measured": own.mean((1, 2, 3)).tolist(), "Fitted": model.mean((1, 2, 3)).tolist()}
+        for label, own, model in zip(labels, measured, fitted, strict=True)
     }
-
-
-def _in_view(points: np.ndarray, grid: Grid, margin: float) -> np.ndarray:
-    indices = transform_points(np.linalg.inv(grid.affine), points)
-    return np.asarray(
-        ((indices > margin - 0.5) & (indices < np.array(grid.shape) - 0.5 - margin)).all(1)
-    )
 
 
 def _coverage(results: Results, region: Volume) -> JsonObject:
     """Return the share of the region with no value, and apart from it what moved out of view."""
-    calibration, maps = results.calibration, results.estimates.maps
+    maps, box = results.estimates.maps, results.excerpts.thinned
     names = [name for name in maps if name != "MTR" or len(maps) == 1]
-    missing = np.any([maps[name][results.excerpts.kept][region.data] == 0 for name in names], 0)
+    missing = np.any([box.cut(maps[name]).data[region.data] == 0 for name in names], 0)
     points = transform_points(region.grid.affine, np.argwhere(region.data))
-    gone = np.zeros_like(missing)
-    for grid, motion in zip(calibration.grids, calibration.motion, strict=True):
+    moved_out = np.zeros_like(missing)
+    for grid, motion in zip(results.calibration.grids, results.calibration.motion, strict=True):
         if motion.status == "moved":
-            gone |= _in_view(points, grid, 0) & ~_in_view(
-                transform_points(motion.matrix, points), grid, 1
-            )
-    return {"invalid_share": np.mean(missing & ~gone), "unseen_share": np.mean(missing & gone)}
+            moved = transform_points(motion.matrix, points)
+            moved_out |= grid.contains(points) & ~grid.contains(moved, margin=1)
+    return {
+        "invalid_share": np.mean(missing & ~moved_out),
+        "unseen_share": np.mean(missing & moved_out),
+    }
 
 
-def _overall(results: Results, region: Volume) -> JsonObject:
-    kept, metrics = results.excerpts.kept, _coverage(results, region)
+def _of_maps(results: Results, region: Volume) -> JsonObject:
+    """Return the metrics of the maps and the fields as a whole."""
+    box, estimates, metrics = results.excerpts.thinned, results.estimates, {}
     for name in ("R2star", "MTsat", "MTR"):
-        if name in results.maps and (values := results.maps[name][kept][region.data]).any():
+        if name in results.maps and (values := box.cut(results.maps[name]).data[region.data]).any():
             metrics[f"overall_{name}"] = np.median(values[values != 0])
-    if results.calibration.transmit and results.estimates.b1 is not None:
-        b1 = 100 * np.percentile(results.estimates.b1[kept][region.data], [50, 2, 98])
+    if results.calibration.transmit and estimates.b1 is not None:
+        b1 = 100 * np.percentile(box.cut(estimates.b1).data[region.data], [50, 2, 98])
         metrics |= dict(zip(("b1_median", "b1_low", "b1_high"), b1, strict=True))
         metrics["b1_coverage"] = results.calibration.transmit.coverage
     if anatomy := results.brain.anatomy:
         metrics["template_match"] = anatomy.placement.match
-        voxels = np.count_nonzero(anatomy.tissues.brain)
-        metrics["brain_ml"] = voxels * results.header.grid.spacing.prod() / 1000
-    if results.estimates.objective:
-        metrics["iterations"] = len(results.estimates.objective) - 1
-    rows = [row for row in results.brain.statistics if row.kind == "tissue" and row.map in _MAPS]
-    return metrics | {f"{row.map}_{row.region}": row.median for row in rows}
+        metrics["brain_ml"] = np.count_nonzero(anatomy.tissues.brain) * box.whole.voxel_ml
+    if estimates.objective:
+        metrics["iterations"] = len(estimates.objective) - 1
+    for row in results.brain.statistics:
+        if row.kind == "tissue" and row.map in _TISSUE_MAPS:
+            metrics[f"{row.map}_{row.region}"] = row.median
+    return metrics
 
 
 def _within_slab(first_echo: Volume, results: Results) -> Volume:
     """Blank the slices at a slab's edge, whose fading tissue would pass for air."""
-    data, grid = first_echo.data.copy(), results.header.grid
+    data = first_echo.data.copy()
+    to_maps = first_echo.grid.indices_in(results.header.grid)
     for edges in results.slab_edges:
-        matrix = first_echo.grid.indices_in(grid)[edges.axis]
-        positions = np.rint(
-            np.tensordot(matrix[:3], np.indices(data.shape, np.float32), 1) + matrix[3]
-        )
-        data[np.isin(positions, edges.slices)] = 0
+        row = to_maps[edges.axis]
+        slices = np.rint(np.tensordot(row[:3], np.indices(data.shape, np.float32), 1) + row[3])
+        data[np.isin(slices, edges.slices)] = 0
     return first_echo.with_data(data)
 
 
-def _of_series(results: Results, k: int, region: Volume, white: Series | None) -> JsonObject:
-    """Return the figures of one series, by the first part of their names."""
-    calibration, disagreement = results.calibration, results.preparation.disagreements[k]
+def _clipped_share(values: np.ndarray) -> float | None:
+    """Return the share of the values that equal the highest, apart from that one itself."""
+    if values.size <= _MIN_VOXELS:
+        return None
+    return float((values == values.max()).sum() - 1) / values.size
+
+
+def _of_series(results: Results, k: int, region: Volume, deep_white: Sample | None) -> JsonObject:
+    """Return the metrics of series ``k``, by the first part of their names."""
+    calibration = results.calibration
     noise, first_echo, motion = (
         calibration.noise[k],
         calibration.first_echoes[k],
         calibration.motion[k],
     )
-    values = first_echo.data[region.labels_on(first_echo.placed(motion.matrix).grid)]
-    figures = {
+    disagreement = results.preparation.disagreements[k]
+    in_region = region.labels_on(first_echo.grid.placed(motion.matrix))
+    metrics = {
         "sigma": noise.sigma,
         "channels": noise.channels.count,
-        "clipped": ((values == values.max()).sum() - 1) / values.size
-        if values.size > 100
-        else None,
+        "clipped": _clipped_share(first_echo.data[in_region]),
         "ghost": ghost_level(_within_slab(first_echo, results), noise),
-        "mdi": white and _degradation_index(white),
-        "shake": disagreement and disagreement.share,
+        "mdi": _motion_index(deep_white.series[k]) if deep_white else None,
+        "shake": disagreement.share if disagreement else None,
     }
     if motion.status in ("moved", "still"):
-        figures |= {"motion_mm": motion.shift_mm, "motion_deg": motion.rotation_degrees}
-    return figures
+        metrics |= {"motion_mm": motion.shift_mm, "motion_deg": motion.rotation_degrees}
+    return metrics
+
+
+def _snr(reference: Series) -> float:
+    first_echo = np.median(reference.echoes[0])
+    return float(without_floor(first_echo, reference.sigma, reference.channels))
 
 
 def measure(results: Results) -> JsonObject:
     """Return flat ``Metrics``, and the ``EchoResiduals`` and ``DecayCurves`` behind the plots."""
-    labels, excerpts = [one.label for one in results.acquisition.series], results.excerpts
-    region, anatomy = region_of_interest(results, excerpts.kept), results.brain.anatomy
-    everywhere = sample(excerpts, region.data)
-    tissues = anatomy.tissues.labels(0.95) if anatomy else None
+    labels = [series.label for series in results.acquisition.series]
+    excerpts, box = results.excerpts, results.excerpts.thinned
+    region = region_of_interest(results, box)
+    everywhere = Sample.of(excerpts, region.data)
     samples, deep_white = {"tissue": everywhere}, None
-    if tissues is not None:
-        samples = {
-            name: sample(excerpts, tissues[excerpts.kept] == k) for k, name in enumerate(TISSUES, 1)
-        }
-        deep_white = sample(excerpts, _deep(tissues == 2, excerpts.kept))
+    if results.brain.anatomy:
+        tissues = results.brain.anatomy.tissues.labels(_SURE)
+        thinned = box.cut(tissues).data
+        samples = {name: Sample.of(excerpts, thinned == k) for k, name in enumerate(TISSUES, 1)}
+        deep_white = Sample.of(excerpts, _deep(tissues == WHITE, box))
+
     metrics: JsonObject = {}
-    by_echo: JsonObject = {}
-    if brightest := samples.get("WM") or everywhere:
-        first, floor = brightest[0], 2 * (brightest[0].channels or 0.5) - 1
-        metrics["snr"] = np.sqrt(max((np.median(first.echoes[0]) / first.sigma) ** 2 - floor, 0))
-        metrics |= floor_biases(results, brightest)
+    residuals: JsonObject = {}
+    if typical := samples.get("WM") or everywhere:
+        metrics["snr"] = _snr(typical.series[0])
+        metrics |= floor_biases(results, typical)
     if everywhere:
-        misfit, by_echo = measure_misfit(everywhere, labels, results.brain.mask is not None)
+        misfit, residuals = measure_misfit(everywhere, labels, results.brain.mask is not None)
         metrics |= misfit
-    metrics |= _overall(results, region) | prior_shifts(results, region)
+    metrics |= (
+        _coverage(results, region) | _of_maps(results, region) | prior_shifts(results, region)
+    )
     for k, label in enumerate(labels):
-        figures = _of_series(results, k, region, deep_white[k] if deep_white else None)
-        metrics |= {f"{name}_{label}": value for name, value in figures.items()}
+        own = _of_series(results, k, region, deep_white)
+        metrics |= {f"{name}_{label}": value for name, value in own.items()}
+    known = {name: value for name, value in metrics.items() if value is not None}
     return {
-        "Metrics": {
-            k: float(f"{v:.5g}") for k, v in metrics.items() if v is not None and np.isfinite(v)
-        },
-        "EchoResiduals": by_echo,
+        "Metrics": {name: float(f"{v:.5g}") for name, v in known.items() if np.isfinite(v)},
+        "EchoResiduals": residuals,
         "DecayCurves": {name: _decay_curves(own, labels) for name, own in samples.items() if own},
     }
-
-
-def _deep(white: np.ndarray, kept: tuple[slice, ...]) -> np.ndarray:
-    """Return which of the ``kept`` voxels survive two erosions of a mask."""
-    deep = white[kept].copy()
-    indices = np.argwhere(deep) * [s.step for s in kept] + [s.start for s in kept]
-    cross = ndimage.iterate_structure(ndimage.generate_binary_structure(3, 1), 2)
-    last = np.array(white.shape) - 1
-    deep[deep] = np.all(
-        [white[*(indices + step).clip(0, last).T] for step in np.argwhere(cross) - 2], 0
-    )
-    return deep

@@ -1,6 +1,6 @@
 """How far the echoes are from one exponential decay, where that model should hold.
 
-At high SNR any real scan misfits by many σ, so each figure is also taken against the signal.
+At high SNR any real scan misfits by many σ, so each metric is also taken against the signal.
 """
 
 from collections.abc import Sequence
@@ -9,72 +9,93 @@ import numpy as np
 from scipy import special
 
 from ..bids.json_files import JsonObject
-from ..solver.problem import Series
-from .samples import freedom, true_signals, with_floor
+from ..solver.problem import Series, has_decay
+from .samples import Sample
 
 # The quantile of the voxels that is judged. Outside a brain, most of them may hold fat.
 _IN_BRAIN, _ELSEWHERE = 0.5, 0.1
-_UNFIT = 0.05  # of the signal
-_CLOSE = 0.015  # of the signal
+_UNFIT = 0.05  # of the signal; a voxel that misses the decay by more is not exponential
+_BY_CHANCE = 0.001  # the share of voxels that noise alone may make seem so
+_CLOSE = 0.015  # of the signal; a voxel that misses the decay by less fits well
+_LEAST_RMS = 0.5  # in σ, so that noise-free echoes have no worst one
+_RISE = 0.01  # in log signal, from one echo to the next, below which they are in order
+_EVEN_STEPS = 0.04  # the scatter of sorted echoes about a line, over their whole decay
+_LEAST_SCATTER = 0.002  # in log signal
 
 
-def _water(residuals: np.ndarray, signals: np.ndarray) -> np.ndarray:
-    """Return which voxels of (E, N) residuals fit well but for one echo, as fat and flow do not."""
+def _fitting_voxels(residuals: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    """Return which voxels of (E, N) residuals fit well but for one echo, as fat and flow do not.
+
+    Both arrays are in units of σ. The best tenth of the voxels is returned in any case.
+    """
     squares = np.square(residuals)
-    rest = (squares.sum(0) - squares.max(0)) / (len(squares) - 1)
-    # A bad echo drags the fit, and so leaves about a quarter of its square in the others.
-    badness = rest / (
-        2 + _CLOSE**2 * np.square(signals).mean(0) + squares.max(0) / 4 / len(squares)
-    )
-    return badness <= max(1, np.quantile(badness, _ELSEWHERE))
+    worst = squares.max(0)
+    others = (squares.sum(0) - worst) / (len(squares) - 1)
+    # The others may hold twice their noise, a little misfit, and about a quarter of the worst
+    # echo's square, since that echo drags the fit.
+    allowed = 2 + _CLOSE**2 * np.square(signals).mean(0) + worst / 4 / len(squares)
+    excess = others / allowed
+    return excess <= max(1, np.quantile(excess, _ELSEWHERE))
 
 
 def _disorder(series: Series) -> float:
     """Return how many times better the median echoes decay if they are sorted by brightness."""
     curve = np.median(np.log(series.echoes / series.echoes[0]), (1, 2, 3))
-    if np.diff(curve).max() < 0.01:
+    if np.diff(curve).max() < _RISE:
         return 1.0
-    given, ordered = (
-        np.std(one - np.polyval(np.polyfit(series.echo_times, one, 1), series.echo_times))
-        for one in (curve, np.sort(curve)[::-1])
-    )
+
+    def scatter(logs: np.ndarray) -> float:
+        line = np.polyval(np.polyfit(series.echo_times, logs, 1), series.echo_times)
+        return float(np.std(logs - line))
+
+    if_sorted = scatter(np.sort(curve)[::-1])
     # One echo of another scale can be sorted into place too, but leaves the steps uneven.
-    even = ordered < 0.04 * np.ptp(curve)
-    return float(given / max(ordered, 0.002)) if even else 1.0
+    if if_sorted >= _EVEN_STEPS * np.ptp(curve):
+        return 1.0
+    return scatter(curve) / max(if_sorted, _LEAST_SCATTER)
+
+
+def _overall(residuals: np.ndarray, signals: np.ndarray, freedom: int, share: float) -> JsonObject:
+    """Return the metrics of all (E, N) echoes together, at the voxel of this quantile."""
+    squares = np.square(residuals, dtype=float).sum(0)
+    power = np.square(signals, dtype=float).sum(0)
+    of_noise = special.chdtri(freedom, 1 - share)  # that quantile of the squares, for pure noise
+    return {
+        "chi2": np.quantile(squares, share) / of_noise,
+        "misfit": 100 * np.sqrt(max(np.quantile((squares - of_noise) / power, share), 0)),
+        "unfit_share": np.mean(squares > special.chdtri(freedom, _BY_CHANCE) + _UNFIT**2 * power),
+    }
 
 
 def measure_misfit(
-    sampled: Sequence[Series], labels: Sequence[str], in_brain: bool
+    sample: Sample, labels: Sequence[str], in_brain: bool
 ) -> tuple[JsonObject, JsonObject]:
     """Return metrics, and each echo's residuals in units of σ, and in percent of its signal."""
-    if (spare := freedom(sampled)) < 1 or all(len(one.echoes) < 2 for one in sampled):
+    if sample.degrees_of_freedom < 1 or not has_decay(sample.series):
         return {}, {}
-    expected = [with_floor(s, one) for s, one in zip(true_signals(sampled), sampled, strict=True)]
-    signals = [model[:, 0, 0] / one.sigma for one, model in zip(sampled, expected, strict=True)]
-    residuals = [
-        one.echoes[:, 0, 0] / one.sigma - s for one, s in zip(sampled, signals, strict=True)
-    ]
-    squares, power = (
-        np.square(np.concatenate(part), dtype=float).sum(0) for part in (residuals, signals)
-    )
+    signals, residuals = [], []
+    for series, expected in zip(sample.series, sample.expected, strict=True):
+        signals.append(expected[:, 0, 0] / series.sigma)
+        residuals.append(series.echoes[:, 0, 0] / series.sigma - signals[-1])
+    all_residuals, all_signals = np.concatenate(residuals), np.concatenate(signals)
     share = _IN_BRAIN if in_brain else _ELSEWHERE
-    chance = special.chdtri(spare, 1 - share)
-    metrics = {
-        "chi2": np.quantile(squares, share) / chance,
-        "misfit": 100 * np.sqrt(max(np.quantile((squares - chance) / power, share), 0)),
-        "unfit_share": np.mean(squares > special.chdtri(spare, 0.001) + _UNFIT**2 * power),
-    }
-    water, by_echo = _water(np.concatenate(residuals), np.concatenate(signals)), {}
-    for label, one, own, signal in zip(labels, sampled, residuals, signals, strict=True):
-        rms = np.sqrt(np.square(own[:, water]).mean(1))
-        percent = 100 * np.sqrt((rms**2 - 1).clip(0) / np.square(signal[:, water]).mean(1))
+    metrics = _overall(all_residuals, all_signals, sample.degrees_of_freedom, share)
+    fitting = _fitting_voxels(all_residuals, all_signals)
+    by_echo = {}
+    for label, series, residual, signal in zip(
+        labels, sample.series, residuals, signals, strict=True
+    ):
+        rms = np.sqrt(np.square(residual[:, fitting]).mean(1))
+        beyond_noise = (rms**2 - 1).clip(0)
         by_echo[label] = {
-            "Mean": own[:, water].mean(1).tolist(),
+            "Mean": residual[:, fitting].mean(1).tolist(),
             "RMS": rms.tolist(),
-            "Percent": percent.tolist(),
+            "Percent": (
+                100 * np.sqrt(beyond_noise / np.square(signal[:, fitting]).mean(1))
+            ).tolist(),
         }
-        if len(own) > 3:  # with fewer, the fit spreads one echo's fault over all
-            metrics[f"misfit_{label}"] = rms.max() / max(np.median(rms), 0.5)
-        if len(own) > 2:
-            metrics[f"disorder_{label}"] = _disorder(one)
+        if len(rms) > 3:  # with fewer, the fit spreads one echo's fault over all
+            metrics[f"misfit_{label}"] = rms.max() / max(np.median(rms), _LEAST_RMS)
+        if len(rms) > 2:
+            metrics[f"disorder_{label}"] = _disorder(series)
     return metrics, by_echo

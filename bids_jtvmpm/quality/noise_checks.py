@@ -1,51 +1,20 @@
-"""Figures and findings about the noise: its floor, and whether the series share a gain."""
+"""Findings about the noise: its floor, and whether the series share a gain."""
 
-import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..bids.json_files import JsonObject
 from ..findings import Finding
+from ..geometry.grid import Grid
 from ..noise.components import MIN_ECHOES
 from ..noise.few_echoes import ASSUMED
 from ..noise.model import Noise
-from ..pipeline.mapping import converter
 from ..pipeline.results import Results
-from ..solver.estatics import fit_estatics
-from ..solver.problem import Series
-from .samples import true_signals, with_floor
+from . import limits
+from .floor_bias import BIASED_MAPS
 
-_GAIN = 1.06  # estimates of one σ differ by up to 3 %
-_CHANNELS = 1.4  # between the L of two series
-_SHAPE = 1.35  # between the highest and lowest ratio of two σ maps
-_FLOOR_NOTE, _FLOOR_WARNING = 1.0, 3.0  # percent
-_TITLES = {"R1": "R1", "R2star": "R2*", "MTsat": "MTsat"}
-
-
-def floor_biases(results: Results, sampled: Sequence[Series]) -> JsonObject:
-    """Return the percent by which a floor that the fit ignored shifts each map's median."""
-    likelihood, loglin = results.estimates.likelihood, results.settings.method == "loglin"
-    if likelihood == "chi" or not all(one.channels for one in sampled):
-        return {}
-    # A mean logarithm, and the Rice likelihood, already allow for one channel.
-    less, signals = 2 if loglin or likelihood == "rice" else 1, true_signals(sampled)
-    raised = [with_floor(signal, one, less) for signal, one in zip(signals, sampled, strict=True)]
-
-    def maps(echoes: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        series = [
-            dataclasses.replace(one, echoes=e) for one, e in zip(sampled, echoes, strict=True)
-        ]
-        fit = fit_estatics(series, (1, 1, 1), method="loglin")
-        decay = {} if fit.r2star is None else {"R2star": fit.r2star}
-        return converter(results.acquisition, results.settings, None)(fit.intercepts) | decay
-
-    true, seen = maps(signals), maps(raised)
-    return {
-        f"floorbias_{name}": 100 * (np.nanmedian(seen[name]) / np.nanmedian(true[name]) - 1)
-        for name in _TITLES
-        if name in true and np.isfinite(true[name] + seen[name]).any()
-    }
+_FLOOR_NOTE = 1.0  # percent; a shift by the floor that is worth a note
 
 
 def _unknown_floor(results: Results) -> Iterator[Finding]:
@@ -72,13 +41,13 @@ def _floor(results: Results, metrics: JsonObject) -> Iterator[Finding]:
         yield from _unknown_floor(results)
     biases = {
         title: metrics[key]
-        for name, title in _TITLES.items()
+        for name, title in BIASED_MAPS.items()
         if (key := f"floorbias_{name}") in metrics
     }
     if (worst := max(map(abs, biases.values()), default=0)) > _FLOOR_NOTE:
         shifts = ", ".join(f"{title} by {value:+.1f} %" for title, value in biases.items())
         yield Finding(
-            "warn" if worst > _FLOOR_WARNING else "note",
+            limits.FLOOR_BIAS.level(worst) or "note",
             "noise_floor",
             f"The noise floor of {channels.count:g} channel(s) is not "
             f"corrected, and shifts {shifts}.",
@@ -87,48 +56,66 @@ def _floor(results: Results, metrics: JsonObject) -> Iterator[Finding]:
         )
 
 
-def _gain(own: Noise, reference: Noise, ratios: np.ndarray, exact: bool) -> float:
-    """Return the factor between two series' noise that both air and tissue bear out."""
-    airs = [one.air for one in (own, reference) if one.air]
-    by_air = len(airs) == 2 and (exact or (own.air_is_even and reference.air_is_even))
-    witnesses = [float(np.median(ratios))] if exact or by_air else []
-    if by_air:
-        witnesses.append(float(np.sqrt(airs[0].power / airs[1].power)))
-    if not witnesses or min(witnesses) < 1 < max(witnesses):
+def _noise_factor(own: Noise, reference: Noise, ratios: np.ndarray, multi_echo: bool) -> float:
+    """Return the factor between two series' noise that both tissue and air bear out, or else 1.
+
+    ``ratios`` are those of their maps of σ. With few echoes, only air without ghosts can tell.
+    """
+    factors = []
+    if own.air and reference.air and (multi_echo or (own.air_is_even and reference.air_is_even)):
+        factors.append(float(np.sqrt(own.air.power / reference.air.power)))
+    if factors or multi_echo:
+        factors.append(float(np.median(ratios)))
+    if not factors or min(factors) < 1 < max(factors):
         return 1.0
-    return min(witnesses, key=lambda factor: abs(np.log(factor)))
+    return min(factors, key=lambda factor: abs(np.log(factor)))
+
+
+def _expected_factors(stated: float, grid: Grid, reference: Grid) -> list[float]:
+    """Return the factors between two series' noise that the protocol may explain.
+
+    The sidecars give ``stated`` for equal voxels. Noise may also grow as a voxel shrinks: by that
+    factor, or by less if there are more voxels and the scan takes longer.
+    """
+    smaller_by = reference.spacing.prod() / grid.spacing.prod()
+    return [stated, stated * smaller_by, stated * smaller_by * np.sqrt(reference.size / grid.size)]
+
+
+def _difference(results: Results, k: int) -> str | None:
+    """Say how the noise of series ``k`` differs from the reference's, if it does."""
+    calibration, plan = results.calibration, results.acquisition
+    series, first = plan.series[k], plan.series[0]
+    noise, reference = calibration.noise[k], calibration.noise[0]
+    if series.noise_factor is None or noise.source == "--sigma":
+        return None
+    counts = noise.channels.count or 1, reference.channels.count or 1
+    if noise.source == reference.source and limits.NOISE_CHANNELS.level(max(counts) / min(counts)):
+        return f"has {counts[0]:g} channel(s) and {first.label} {counts[1]:g}"
+
+    core = calibration.core
+    ratios = (noise.field.extended_to(core.grid) / reference.field.extended_to(core.grid))[
+        core.data
+    ]
+    multi_echo = min(len(series.images), len(first.images)) >= MIN_ECHOES
+    factor = _noise_factor(noise, reference, ratios, multi_echo)
+    expected = _expected_factors(series.noise_factor, calibration.grids[k], calibration.grids[0])
+    unexplained = max(factor / max(expected), min(expected) / factor)
+    if factor != 1 and limits.NOISE_GAIN.level(unexplained):
+        return f"has {factor:.2f} times the noise of {first.label}, and the sidecars give no reason"
+    low, high = np.percentile(ratios, [5, 95])
+    if multi_echo and series.noise_factor == 1 and limits.NOISE_SHAPE.level(high / low):
+        return f"has from {low:.2f} to {high:.2f} times the noise of {first.label}, by place"
+    return None
 
 
 def _unlike_series(results: Results) -> Iterator[Finding]:
-    calibration, (first, *others) = results.calibration, results.acquisition.series
-    core, reference = calibration.core, calibration.noise[0]
-    for one, noise, grid in zip(others, calibration.noise[1:], calibration.grids[1:], strict=True):
-        if one.noise_factor is None or noise.source == "--sigma":
-            continue
-        exact = min(len(one.images), len(first.images)) >= MIN_ECHOES
-        ratios = np.divide(*(n.field.extended_to(core.grid)[core.data] for n in (noise, reference)))
-        # Noise grows as a voxel shrinks, and less if the field of view stays, as it then takes
-        # longer.
-        shrink = calibration.grids[0].spacing.prod() / grid.spacing.prod()
-        expected = one.noise_factor * np.array(
-            [1, shrink, calibration.grids[0].size / grid.size * shrink**2]
-        ) ** [1, 1, 0.5]
-        gain, (low, high) = _gain(noise, reference, ratios, exact), np.percentile(ratios, [5, 95])
-        counts = noise.channels.count or 1, reference.channels.count or 1
-        if noise.source == reference.source and max(counts) > _CHANNELS * min(counts):
-            text = f"has {counts[0]:g} channel(s) and {first.label} {counts[1]:g}"
-        elif not expected.min() / _GAIN < gain < expected.max() * _GAIN and gain != 1:
-            text = (
-                f"has {gain:.2f} times the noise of {first.label}, and the sidecars give no reason"
-            )
-        elif exact and one.noise_factor == 1 and high > _SHAPE * low:
-            text = f"has from {low:.2f} to {high:.2f} times the noise of {first.label}, by place"
-        else:
+    for k, series in enumerate(results.acquisition.series[1:], 1):
+        if not (text := _difference(results, k)):
             continue
         yield Finding(
             "warn",
             "noise_differs",
-            f"{one.label} {text}.",
+            f"{series.label} {text}.",
             "It has another receiver gain, scale or reconstruction, which biases R1 and MTsat by "
             "twice as much or more. Another bandwidth, acceleration or number "
             "of averages is harmless.",
@@ -149,12 +136,12 @@ def noise_findings(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "may keep some noise, and their standard errors be too small. Give --sigma if you can."
         )
         yield Finding("note", "sigma_assumed", text)
-    if metrics.get("snr", np.inf) < 6:
+    if level := limits.LOW_SNR.level(metrics.get("snr", np.inf)):
+        remedy = "Expect the prior to shrink contrast. Compare the unbiased_mean of regions."
         yield Finding(
-            "warn",
+            level,
             "low_snr",
             f"The SNR is {metrics['snr']:.1f}.",
             "The voxels are small for this coil, or the coil was faulty.",
-            "Expect the prior to shrink contrast. Compare the unbiased_mean of regions."
-            + " Try --refit." * (not results.settings.refit),
+            remedy if results.settings.refit else f"{remedy} Try --refit.",
         )

@@ -5,9 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..bids.json_files import JsonObject
-from ..findings import Finding, grade
+from ..findings import Finding
 from ..pipeline.results import Results
+from . import limits
 from .typical import typical_values
+
+_HIGH_FIELD_TESLA = 5
+_OUT_OF_VIEW = 0.01  # the share of the tissue that is worth a note
 
 
 def _factor_beyond(value: float, typical: tuple[float, float]) -> float:
@@ -15,21 +19,9 @@ def _factor_beyond(value: float, typical: tuple[float, float]) -> float:
     return max(value / typical[1], typical[0] / max(value, 1e-3))
 
 
-def _longitudinal(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    plan = results.acquisition
-    typical = typical_values(plan.field_strength).get("R1_WM")
-    r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
-    measured = b1 and not plan.unicort
-    off = _factor_beyond(r1, typical) if r1 and typical else 1.0
-    r1_level = grade(
-        off, *((1.02, 1.3) if (plan.field_strength or 3) < 5 and measured else (1.35, 1.8))
-    )
-    r1_text = (
-        f"WM R1 is {r1:.2f} 1/s, against a typical {typical[0]} to {typical[1]}."
-        if r1 and typical
-        else ""
-    )
-    if b1 is None and "R1" in results.maps:
+def _uncorrected(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+    """Say so if the transmit field was not measured."""
+    if "b1_median" not in metrics and "R1" in results.maps:
         yield Finding(
             "warn",
             "no_b1",
@@ -37,18 +29,32 @@ def _longitudinal(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "No B1 scan was used for this acquisition.",
             "Expect R1 to be off by 20 % or more in places. Do not pool with corrected maps.",
         )
-    if b1 is not None and plan.unicort:
+    if "b1_median" in metrics and results.acquisition.unicort:
         yield Finding(
             "note",
             "b1_assumed",
             "The transmit field is inferred by UNICORT, and its overall level is assumed: an error "
             "of 5 % in the transmitter's adjustment stays in R1 as 10 %.",
         )
-    if b1 is not None and not (55 if (plan.field_strength or 3) > 5 else 83) <= b1 <= 117:
+
+
+def _r1_and_b1(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+    """Judge both together, since a wrong B1 explains a wrong R1."""
+    plan = results.acquisition
+    high_field = (plan.field_strength or 0) > _HIGH_FIELD_TESLA
+    r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
+    r1_level, r1_text = None, ""
+    if r1 and (typical := typical_values(plan.field_strength).get("R1_WM")):
+        certain = b1 and not plan.unicort and not high_field
+        limit = limits.WM_R1 if certain else limits.UNCERTAIN_WM_R1
+        if r1_level := limit.level(_factor_beyond(r1, typical)):
+            r1_text = f"WM R1 is {r1:.2f} 1/s, against a typical {typical[0]} to {typical[1]}."
+    low_b1 = limits.LOW_B1_HIGH_FIELD if high_field else limits.LOW_B1
+    if b1 is not None and (low_b1.level(b1) or limits.HIGH_B1.level(b1)):
         yield Finding(
             "fail" if r1_level else "warn",
             "b1_off",
-            f"Median B1 is {b1:.0f} % of nominal. {r1_text * bool(r1_level)}".strip(),
+            f"Median B1 is {b1:.0f} % of nominal. {r1_text}".strip(),
             "The B1 map is scaled wrongly, or the transmitter was badly adjusted.",
             "Check the B1 scan's FlipAngle and units. An error of 10 % there is 20 % in R1.",
         )
@@ -64,7 +70,7 @@ def _longitudinal(results: Results, metrics: JsonObject) -> Iterator[Finding]:
 
 
 def _coverage(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    if level := grade(1 - metrics.get("b1_coverage", 1), 0.2, 0.5):
+    if level := limits.B1_FILLED.level(100 * (1 - metrics.get("b1_coverage", 1))):
         yield Finding(
             level,
             "b1_coverage",
@@ -72,10 +78,10 @@ def _coverage(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "The B1 scan has holes, or a smaller field of view.",
             "Distrust R1 and MTsat where the field was filled in.",
         )
-    if (unseen := metrics["unseen_share"]) > 0.01:
+    if (unseen := metrics["unseen_share"]) > _OUT_OF_VIEW:
         text = f"{unseen:.0%} of the tissue moved out of view between the series, and has no value."
         yield Finding("note", "moved_out_of_view", text)
-    if level := grade(metrics["invalid_share"], 0.05, 0.3):
+    if level := limits.INVALID.level(100 * metrics["invalid_share"]):
         yield Finding(
             level,
             "invalid_voxels",
@@ -91,7 +97,7 @@ def _decay(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     if (overall := metrics.get("overall_R2star", 1)) <= 0:
         level, text = "fail", f"The signal does not decay: the median R2* is {overall:.1f} 1/s."
     elif typical and (white := metrics.get("R2star_WM")):
-        level = grade(_factor_beyond(white, typical), 1.6, 3)
+        level = limits.WM_R2STAR.level(_factor_beyond(white, typical))
         text = f"WM R2* is {white:.1f} 1/s, where about {typical[1]} is typical."
     if level:
         yield Finding(
@@ -104,10 +110,12 @@ def _decay(results: Results, metrics: JsonObject) -> Iterator[Finding]:
 
 
 def _saturation(metrics: JsonObject) -> Iterator[Finding]:
-    name, least = ("MTsat", 0.1) if "overall_MTsat" in metrics else ("MTR", 2.0)
-    if (value := metrics.get(f"overall_{name}", np.inf)) < least:
+    name, limit = (
+        ("MTsat", limits.LOW_MTSAT) if "overall_MTsat" in metrics else ("MTR", limits.LOW_MTR)
+    )
+    if level := limit.level(value := metrics.get(f"overall_{name}", np.inf)):
         yield Finding(
-            "fail" if value < -least else "warn",
+            level,
             "mt_implausible",
             f"The median {name} is {value:.2f} %, so the MT pulse seems to take no signal.",
             "MTw is swapped with PDw, a copy of it or scaled differently, or this is only water.",
@@ -117,7 +125,8 @@ def _saturation(metrics: JsonObject) -> Iterator[Finding]:
 
 def implausible_values(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     """Yield what is wrong with R1 and B1, R2*, the MT effect, and the voxels that have values."""
-    yield from _longitudinal(results, metrics)
+    yield from _uncorrected(results, metrics)
+    yield from _r1_and_b1(results, metrics)
     yield from _decay(results, metrics)
     yield from _saturation(metrics)
     yield from _coverage(results, metrics)

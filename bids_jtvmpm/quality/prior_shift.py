@@ -13,13 +13,13 @@ from ..findings import Finding
 from ..geometry.grid import transform_points
 from ..geometry.volume import Volume
 from ..pipeline.results import Results
+from . import limits
 
 _REGION_VOXELS = 48
 _MAX_REGIONS, _MIN_REGIONS = 10_000, 20
 _PERCENTILE = 99  # of the regions
 _CHANCE = 4.0  # standard errors of a region's mean; in noisy scans a right prior moves maps too
-# Title, and the limit in percent. R2* has veins and iron, which any useful prior smooths.
-_LIMITS = {"R1": ("R1", 15), "R2star": ("R2*", 35), "MTsat": ("MTsat", 15), "MTR": ("MTR", 15)}
+_TITLES = {"R1": "R1", "R2star": "R2*", "MTsat": "MTsat", "MTR": "MTR"}
 
 
 def _regions(results: Results, tissue: Volume) -> np.ndarray:
@@ -42,8 +42,9 @@ def prior_shifts(results: Results, tissue: Volume) -> JsonObject:
     """
     if not results.settings.regularised:
         return {}
-    regions, estimates, shifts = _regions(results, tissue), results.estimates, {}
-    for name in (name for name in _LIMITS if name in estimates.maps):
+    regions = _regions(results, tissue)
+    estimates, shifts = results.estimates, {}
+    for name in (name for name in _TITLES if name in estimates.maps):
         values = estimates.maps[name].take(regions)
         whole = (values != 0).all(1)
         if whole.sum() < _MIN_REGIONS:
@@ -58,11 +59,11 @@ def prior_shifts(results: Results, tissue: Volume) -> JsonObject:
 
 def prior_findings(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     """Yield a warning if the prior has moved any map too far."""
-    moved = [
-        f"{title} by {shift:.0f} %"
-        for name, (title, limit) in _LIMITS.items()
-        if (shift := metrics.get(f"priorshift_{name}", 0)) > limit
-    ]
+    moved = []
+    for name, title in _TITLES.items():
+        limit = limits.DECAY_PRIOR_SHIFT if name == "R2star" else limits.PRIOR_SHIFT
+        if limit.level(shift := metrics.get(f"priorshift_{name}", 0)):
+            moved.append(f"{title} by {shift:.0f} %")
     if moved:
         yield Finding(
             "warn",

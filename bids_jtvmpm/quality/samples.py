@@ -1,49 +1,63 @@
-"""The measured echoes at a sample of voxels, and what an unregularised fit predicts for them."""
+"""The measured echoes at a sample of voxels, and what a voxel-wise fit predicts for them."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..pipeline.excerpts import Excerpts
-from ..solver.estatics import fit_estatics
-from ..solver.problem import Series, intercept_indices
+from ..noise.floor import with_floor
+from ..pipeline.excerpts import Excerpts, fit_excerpt
+from ..solver.problem import Series, has_decay, intercept_indices
 
-_VOXELS = 20_000
-
-
-def sample(excerpts: Excerpts, where: np.ndarray) -> list[Series] | None:
-    """Return (E, 1, 1, N) series at those voxels of a thinned mask that every echo has measured."""
-    for one in excerpts.thinned:
-        where = where & (one.echoes > 0).all(0)
-    flat = np.flatnonzero(where)
-    if len(flat) < 10:
-        return None
-    index = np.unravel_index(flat[None, None, :: len(flat) // _VOXELS + 1], where.shape)
-    return [
-        dataclasses.replace(one.part(index), weight=1.0, decay_weight=None)
-        for one in excerpts.thinned
-    ]
+_MAX_VOXELS, _MIN_VOXELS = 20_000, 10
+_MAX_EXPONENT = 30  # keeps the prediction finite where a fit has failed
 
 
-def true_signals(sampled: Sequence[Series]) -> list[np.ndarray]:
-    """Return the (E, 1, 1, N) noise-free echoes of each series, by an unregularised fit."""
-    fit, signals = fit_estatics(sampled, (1, 1, 1), method="nlls"), []
-    for channel, one in zip(intercept_indices(sampled), sampled, strict=True):
-        exponent = 0 if fit.r2star is None else -np.multiply.outer(one.echo_times, fit.r2star)
-        exponent = np.clip(exponent + (0 if one.log_gain is None else one.log_gain), -30, 30)
-        signals.append(
-            np.broadcast_to(fit.intercepts[channel] * np.exp(exponent), one.echoes.shape)
-        )
-    return signals
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Each series at the same N voxels. All arrays of echoes have the shape (E, 1, 1, N)."""
 
+    series: list[Series]
 
-def with_floor(signal: np.ndarray, series: Series, less: float = 1) -> np.ndarray:
-    """Return √(signal² + (2L − less)·σ²), which by default is about the mean magnitude."""
-    return np.hypot(signal, np.sqrt(max(2 * (series.channels or 0) - less, 0)) * series.sigma)
+    @classmethod
+    def of(cls, excerpts: Excerpts, where: np.ndarray) -> "Sample | None":
+        """Return those voxels of a thinned mask that have every echo, or None if too few do."""
+        for one in excerpts.thinned_series:
+            where = where & (one.echoes > 0).all(0)
+        voxels = np.flatnonzero(where)
+        if len(voxels) < _MIN_VOXELS:
+            return None
+        voxels = voxels[:: len(voxels) // _MAX_VOXELS + 1]
+        index = np.unravel_index(voxels[None, None], where.shape)
+        parts = [one.part(index) for one in excerpts.thinned_series]
+        return cls([dataclasses.replace(part, weight=1.0, decay_weight=None) for part in parts])
 
+    @property
+    def degrees_of_freedom(self) -> int:
+        """How many more echoes a voxel has than parameters."""
+        parameters = len(set(intercept_indices(self.series))) + int(has_decay(self.series))
+        return sum(len(one.echoes) for one in self.series) - parameters
 
-def freedom(sampled: Sequence[Series]) -> int:
-    """Return how many more echoes a voxel has than parameters."""
-    parameters = len(set(intercept_indices(sampled))) + any(len(one.echoes) > 1 for one in sampled)
-    return sum(len(one.echoes) for one in sampled) - parameters
+    @functools.cached_property
+    def signals(self) -> list[np.ndarray]:
+        """The echoes of each series as a voxel-wise fit predicts them without noise."""
+        fit, signals = fit_excerpt(self.series), []
+        for contrast, one in zip(intercept_indices(self.series), self.series, strict=True):
+            exponent = np.zeros(one.echoes.shape, np.float32)
+            if fit.r2star is not None:
+                exponent -= np.multiply.outer(one.echo_times, fit.r2star)
+            if one.log_gain is not None:
+                exponent += one.log_gain
+            signals.append(
+                fit.intercepts[contrast] * np.exp(exponent.clip(-_MAX_EXPONENT, _MAX_EXPONENT))
+            )
+        return signals
+
+    @property
+    def expected(self) -> list[np.ndarray]:
+        """The mean magnitudes that these signals have with their noise floor."""
+        return [
+            with_floor(signal, one.sigma, one.channels)
+            for signal, one in zip(self.signals, self.series, strict=True)
+        ]

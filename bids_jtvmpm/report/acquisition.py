@@ -48,7 +48,8 @@ def write_quality(results: Results, folder: Path) -> None:
     for section in PICTURES:
         with optional_step(skipped, f"The {section.lower()} section of the report"):
             figures[section] = draw_pictures(results, section, save)
-            figures[section] += draw_charts(results, measured, save) if section == "Fit" else ()
+            if section == "Fit":
+                figures[section] += draw_charts(results, measured, save)
     findings += skipped_findings(skipped)
     findings.sort(key=lambda finding: LEVELS.index(finding.level))
     verdict = findings[0].level if findings and findings[0].level != "note" else "pass"

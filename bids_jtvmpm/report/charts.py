@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ..bids.json_files import JsonObject
 from ..pipeline.results import Results
 
+_BINS = 45
 _STYLE: Any = {
     "font.size": 10,
     "axes.spines.top": False,
@@ -29,37 +30,38 @@ _STYLE: Any = {
 }
 
 
+def _histogram(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the density between edges, with no comb from whole-number intensities."""
+    levels, counts = np.unique(values, return_counts=True)
+    cumulative = np.interp(edges, levels, (np.cumsum(counts) - counts / 2) / len(values), left=0)
+    return np.diff(cumulative) / np.diff(edges)
+
+
+def _chi_density(x: np.ndarray, channels: float) -> np.ndarray:
+    """Return the density of the magnitude of pure noise, in units of σ."""
+    constant = (channels - 1) * np.log(2) + math.lgamma(channels)
+    return np.exp((2 * channels - 1) * np.log(x) - x**2 / 2 - constant)
+
+
 def _noise(axes: Axes, results: Results, measured: JsonObject) -> None:
-    """Plot each series' air against the chi law of its moments, or else its darkest voxels."""
+    """Plot each series' air against the chi law of its moments, or else its darker voxels."""
     calibration = results.calibration
-    for k, (series, noise) in enumerate(
-        zip(results.acquisition.series, calibration.noise, strict=True)
-    ):
-        first_echo, air = calibration.first_echoes[k].data, noise.air
-        values = np.sort(
-            air.magnitudes if air else first_echo[first_echo > 0][:: first_echo.size // 100_000 + 1]
-        )
-        order = max(air.moment_channels, 1) if air else 1
-        sigma = np.sqrt(air.power / (2 * order)) if air else noise.sigma
-        end = np.percentile(values, 99.9 if air else 90) * 1.2
-        # Interpolating the cumulative counts keeps whole-number intensities from forming a comb.
-        levels, counts = np.unique(values, return_counts=True)
-        edges = np.linspace(0, end, 45)
-        mass = np.interp(edges, levels, (np.cumsum(counts) - counts / 2) / len(values), left=0)
-        density = np.diff(mass) / np.diff(edges) * sigma
-        axes.stairs(density, edges / sigma, fill=True, alpha=0.3, color=f"C{k}", label=series.label)
+    for k, series in enumerate(results.acquisition.series):
+        air, colour = calibration.noise[k].air, f"C{k % 10}"
         if air:
-            x = np.linspace(1e-3, end / sigma, 200)
-            law = (
-                (2 * order - 1) * np.log(x)
-                - x**2 / 2
-                - (order - 1) * np.log(2)
-                - math.lgamma(order)
-            )
-            axes.plot(x, np.exp(law), f"C{k % 10}")
-    axes.set(
-        xlabel="Air / its σ" if calibration.noise[0].air else "First echo / σ", ylabel="Density"
-    )
+            channels = max(air.moment_channels, 1)
+            values, sigma = air.magnitudes, np.sqrt(air.power / (2 * channels))
+        else:
+            first_echo = calibration.first_echoes[k].data
+            values, sigma = first_echo[first_echo > 0], calibration.noise[k].sigma
+        edges = np.linspace(0, 1.2 * np.percentile(values, 99.9 if air else 90), _BINS)
+        density = _histogram(values, edges) * sigma
+        axes.stairs(density, edges / sigma, fill=True, alpha=0.3, color=colour, label=series.label)
+        if air:
+            x = np.linspace(1e-3, edges[-1] / sigma, 200)
+            axes.plot(x, _chi_density(x, channels), colour)
+    label = "Air / its σ" if calibration.noise[0].air else "First echo / σ"
+    axes.set(xlabel=label, ylabel="Density")
     axes.margins(y=0.25)
 
 
@@ -75,7 +77,8 @@ def _residuals(axes: Axes, results: Results, measured: JsonObject) -> None:
 def _decay(axes: Axes, results: Results, measured: JsonObject) -> None:
     for k, (tissue, curves) in enumerate(measured["DecayCurves"].items()):
         for c, series in enumerate(results.acquisition.series):
-            own, first = curves[series.label], curves[series.label]["Fitted"][0]
+            own = curves[series.label]
+            first = own["Fitted"][0]
             axes.plot(
                 1000 * series.times,
                 np.divide(own["Measured"], first),
@@ -107,8 +110,9 @@ def _about_noise(results: Results) -> str:
             "The darkest air or bone, and the chi law with the same moments, which should fit it. "
             f"Against the noise in the tissue, its floor is that of {channels.count:g} channel(s)."
         )
-    unknown = f" The number of channels is not known, because {channels.source}."
-    return "The darker voxels." + unknown * (channels.count is None)
+    if channels.count is None:
+        return f"The darker voxels. The number of channels is not known, because {channels.source}."
+    return "The darker voxels."
 
 
 def draw_charts(

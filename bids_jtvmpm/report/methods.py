@@ -42,8 +42,7 @@ _RECEIVE = {
     "head-only ratio": "ratios of head-coil images (Balbastre et al., 2022)",
     "RB1map": "precomputed maps",
 }
-
-
+_WARPS = {"SyN": " and by SyN (Avants et al., 2008)", "demons": " and by diffeomorphic demons"}
 _RESAMPLING = {
     "sinc": "Echoes were resliced by windowed-sinc shears.",
     "model": "Misalignment was modelled in the fit.",
@@ -84,10 +83,10 @@ def _fit(qc: JsonObject) -> Iterator[str]:
     text = f"{fitted} were estimated by {ALGORITHMS[fit['Method']]} (Weiskopf et al., 2014"
     if "Lambda" in fit:
         text += f"; Balbastre et al., 2020), with λ = {fit['Lambda'][0]:g} for the log-intercepts"
-        text += f" and {fit['Lambda'][1]:g} for R2*" * fit["DecayFitted"]
-        text += ", chosen by predicting held-out echoes" * (
-            fit["LambdaSource"] == "cross-validation"
-        )
+        if fit["DecayFitted"]:
+            text += f" and {fit['Lambda'][1]:g} for R2*"
+        if fit["LambdaSource"] == "cross-validation":
+            text += ", chosen by predicting held-out echoes"
     else:
         text += ")"
     yield text + "."
@@ -97,8 +96,9 @@ def _fit(qc: JsonObject) -> Iterator[str]:
             f"{len(repeats)} repeated series entered the same fit, each with "
             f"its own noise and motion."
         )
-    if shaken := [label for label, share in fit["Downweighted"].items() if share]:
-        yield f"{' and '.join(shaken)} had less weight where the decay disagreed with other series."
+    if disagreeing := [label for label, share in fit["Downweighted"].items() if share]:
+        names = " and ".join(disagreeing)
+        yield f"{names} had less weight where the decay disagreed with other series."
     if fit["Refit"]:
         yield (
             "Voxels were then refitted, without the prior, to the data of similar neighbours, and "
@@ -136,8 +136,7 @@ def _maps(qc: JsonObject) -> Iterator[str]:
     if "PDCalibration" in applied:
         yield "PD was obtained by removing a smooth field and setting white matter to 69 %."
     for space, method in qc["Spaces"].items():
-        how = " and by SyN (Avants et al., 2008)" * ("SyN" in method)
-        how += " and by diffeomorphic demons" * ("demons" in method)
+        how = next((words for name, words in _WARPS.items() if name in method), "")
         yield f"The brain was registered to {space} affinely{how}."
     if qc["Tabled"]:
         yield "Unbiased regional means were taken after one Newton step without the prior."

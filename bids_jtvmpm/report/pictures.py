@@ -9,12 +9,12 @@ from scipy import ndimage
 from ..anatomy.templates.built_in import priors
 from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS
+from ..geometry.outline import DIM_TISSUE, bright
+from ..pipeline.excerpts import fit_excerpt
 from ..pipeline.fitting import Fitted
-from ..pipeline.mapping import convert_fit
+from ..pipeline.mapping import make_estimates
 from ..pipeline.results import Results
 from ..quality.measures import region_of_interest
-from ..solver.data.cropping import slices
-from ..solver.estatics import fit_estatics
 from ..solver.problem import Series
 from .planes import Planes, View, colour_stops
 
@@ -29,6 +29,14 @@ _STYLES = {
     "M0": ("M0", None, "gray"),
 }
 _RED, _BLUE, _YELLOW = (255, 90, 70), (80, 190, 255), (255, 214, 60)
+_WHITE = (255, 255, 255)
+_B1_WINDOW, _RECEIVE_WINDOW = (60, 140), (20, 180)  # in percent
+_HEADROOM = 1.2  # times the brightest tissue
+_DIFFERENCE_RANGE = 0.15  # of a map's window, on each side of 0
+_EDGE_PIXELS, _STEEP_PERCENTILE = (
+    3,
+    72,
+)  # the SD of the blur, and the slope, of edges that are drawn
 
 
 def _scale(window: tuple[float, float], colours: str, units: str) -> JsonObject:
@@ -46,38 +54,33 @@ def _percentile(planes: Planes, where: Planes, q: float) -> float:
     return float(np.percentile(values, q)) if values.any() else 1.0
 
 
-def _unregularised(results: Results, view: View) -> list[dict[str, np.ndarray]]:
-    """Fit the planes on show again, voxel by voxel, with the same resampling and likelihood."""
-    calibration, estimates, maps = results.calibration, results.estimates, []
-    for planes, grid in zip(results.excerpts.planes, view.grids(), strict=True):
-        along = (
-            np.s_[:, :, :] if grid.shape[2] > 1 else tuple(np.indices(grid.shape).swapaxes(1, 3))
-        )
-        series = [one.part(along) for one in planes]  # long rows, which vectorise
-        fit = fit_estatics(
-            series,
-            (1, 1, 1),
-            method="nlls",
-            likelihood=estimates.likelihood,
-            skip_air=results.calibration.noise[0].air_in_view,
-            max_iterations=4,
-        )
-        b1, mt_b1 = (
-            field.factor.extended_to(grid)[along] if field else None
-            for field in (calibration.transmit, calibration.mt_transmit)
-        )
-        fitted = Fitted(fit, estimates.likelihood, fit)
-        found = convert_fit(fitted, b1, mt_b1, results.acquisition, results.settings, 1).maps
-        maps.append(
-            {name: v if grid.shape[2] > 1 else v.swapaxes(0, 2) for name, v in found.items()}
-        )
+def _grey_window(planes: Planes, inside: Planes) -> tuple[float, float]:
+    """Return a range from 0 in which the brightest tissue is nearly white."""
+    return 0, _HEADROOM * abs(_percentile(planes, inside, 98))
+
+
+def _unregularised(results: Results) -> list[dict[str, np.ndarray]]:
+    """Return each plane's maps by a voxel-wise fit, with the same resampling and likelihood."""
+    calibration, likelihood = results.calibration, results.estimates.likelihood
+    maps = []
+    for series, box in zip(
+        results.excerpts.plane_series, results.excerpts.planes.values(), strict=True
+    ):
+        fit = fit_excerpt(series, likelihood=likelihood, skip_air=calibration.noise[0].air_in_view)
+        fitted = Fitted(fit, likelihood, pilot=fit)
+        plan, settings = results.acquisition, results.settings
+        maps.append(make_estimates(fitted, box.grid, calibration, plan, settings, threads=1).maps)
     return maps
 
 
+def _tissue(results: Results, view: View) -> Planes:
+    """Return where the planes hold tissue, since the maps of bone and air would distract."""
+    return [bright(plane, DIM_TISSUE) for plane in view.cut(results.estimates.intercepts[0])]
+
+
 def _maps(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
-    plain = _unregularised(results, view) if results.estimates.lambdas else None
-    signal = view.cut(results.estimates.intercepts[0])
-    tissue = [plane > 0.15 * _percentile(signal, inside, 50) for plane in signal]
+    plain = _unregularised(results) if results.estimates.lambdas else None
+    tissue = _tissue(results, view)
 
     def shown(planes: Planes) -> Planes:
         return [
@@ -89,7 +92,7 @@ def _maps(results: Results, view: View, inside: Planes, save: Save) -> Iterator[
         if name not in results.maps:
             continue
         planes = view.cut(results.maps[name])
-        window = fixed or (0, 1.2 * abs(_percentile(planes, inside, 98)))
+        window = fixed or _grey_window(planes, inside)
         while _percentile(planes, inside, 75) > window[1]:  # other fields and MT pulses
             window = (window[0], 2 * window[1])
         figure: JsonObject = {
@@ -99,7 +102,7 @@ def _maps(results: Results, view: View, inside: Planes, save: Save) -> Iterator[
         }
         if plain and name in ("R1", "R2star", "MTsat"):
             before = shown([one[name] for one in plain])
-            span = (window[1] - window[0]) * np.array([-0.15, 0.15])
+            span = (window[1] - window[0]) * _DIFFERENCE_RANGE * np.array([-1, 1])
             change = [new - old for new, old in zip(shown(planes), before, strict=True)]
             figure["Before"] = save(view.picture(before, window, colours), f"{name}Plain")
             figure["Difference"] = save(
@@ -114,15 +117,10 @@ def _edges(view: View, planes: Planes) -> Planes:
     found = []
     for pixels in view.enlarged(planes, smooth=True):
         pixels = pixels / (pixels.max() or 1)
-        bright, slope = (
-            ndimage.gaussian_laplace(pixels, 3) < 0,
-            ndimage.gaussian_gradient_magnitude(pixels, 3),
-        )
-        found.append(
-            bright
-            & ~ndimage.binary_erosion(bright, np.ones((3, 3)), border_value=1)
-            & (slope > np.percentile(slope, 72))
-        )
+        ridges = ndimage.gaussian_laplace(pixels, _EDGE_PIXELS) < 0
+        slope = ndimage.gaussian_gradient_magnitude(pixels, _EDGE_PIXELS)
+        crossings = ridges & ~ndimage.binary_erosion(ridges, np.ones((3, 3)), border_value=1)
+        found.append(crossings & (slope > np.percentile(slope, _STEEP_PERCENTILE)))
     return found
 
 
@@ -133,15 +131,14 @@ def _first_echo(series: Series) -> np.ndarray:
 def _alignment(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     plan = results.acquisition
     firsts = [
-        [_first_echo(one) for one in own] for own in zip(*results.excerpts.planes, strict=True)
+        [_first_echo(one) for one in own]
+        for own in zip(*results.excerpts.plane_series, strict=True)
     ]
     edges = _edges(view, firsts[0]) if len(firsts) > 1 else []
     for planned, planes, motion in list(
         zip(plan.series, firsts, results.calibration.motion, strict=True)
     )[1:]:
-        picture = view.picture(
-            planes, (0, 1.2 * _percentile(planes, inside, 98)), "gray", [(edges, _RED)]
-        )
+        picture = view.picture(planes, _grey_window(planes, inside), "gray", [(edges, _RED)])
         measured = f"{motion.shift_mm:.2f} mm, {motion.rotation_degrees:.2f}°"
         state = {"skipped": "not registered", "failed": "registration failed"}.get(
             motion.status, measured
@@ -155,18 +152,18 @@ def _alignment(results: Results, view: View, inside: Planes, save: Save) -> Iter
 
 def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     calibration = results.calibration
-    fields = (
-        [("Transmit field", "B1", calibration.transmit.factor, (60, 140))]
-        if calibration.transmit
-        else []
-    )
+    fields = []
+    if calibration.transmit:
+        fields.append(("Transmit field", "B1", calibration.transmit.factor, _B1_WINDOW))
     if calibration.mt_transmit:
         fields.append(
-            ("Transmit field of the MT pulse", "B1MT", calibration.mt_transmit.factor, (60, 140))
+            ("Transmit field of the MT pulse", "B1MT", calibration.mt_transmit.factor, _B1_WINDOW)
         )
     for one, field in zip(results.acquisition.series, calibration.receive, strict=False):
-        fields.append((f"Receive field, {one.label}", f"receive{one.label}", field.gain, (20, 180)))
-    lines = [(view.outline(inside), (255, 255, 255))]
+        fields.append(
+            (f"Receive field, {one.label}", f"receive{one.label}", field.gain, _RECEIVE_WINDOW)
+        )
+    lines = [(view.outline(inside), _WHITE)]
     for title, key, volume, window in fields:
         picture = view.picture(
             [100 * volume.extended_to(own) for own in view.grids()], window, "viridis", lines
@@ -179,18 +176,15 @@ def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterat
     if results.brain.mask is None:
         return
     planes = view.cut(results.maps[anatomy.source] if anatomy else results.estimates.intercepts[0])
-    window, lines = (0, 1.15 * _percentile(planes, inside, 98)), [(view.outline(inside), _RED)]
+    window = _grey_window(planes, inside)
+    lines = [(view.outline(inside), _RED)]
+    caption = "Red: brain mask."
     if anatomy:
-        signal = view.cut(results.estimates.intercepts[0])
-        planes = [
-            plane * (own > 0.15 * _percentile(signal, inside, 50))
-            for plane, own in zip(planes, signal, strict=True)
-        ]
-        white, fluid = (
-            view.outline(view.cut(anatomy.tissues.pure(name, 0.5))) for name in ("WM", "CSF")
-        )
+        planes = [plane * own for plane, own in zip(planes, _tissue(results, view), strict=True)]
+        white = view.outline(view.cut(anatomy.tissues.pure("WM", 0.5)))
+        fluid = view.outline(view.cut(anatomy.tissues.pure("CSF", 0.5)))
+        caption += " Blue: white matter. Yellow: CSF."
         lines = [(fluid, _YELLOW), (white, _BLUE), *lines]
-    caption = "Red: brain mask." + " Blue: white matter. Yellow: CSF." * bool(anatomy)
     yield {
         "Title": "Mask and tissues",
         "File": save(view.picture(planes, window, "gray", lines), "tissues"),
@@ -211,14 +205,14 @@ def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterat
 
 def _noise(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     noise, label = results.calibration.noise[0], results.acquisition.series[0].label
-    window, lines = (0, 2 * noise.sigma), [(view.outline(inside), (255, 255, 255))]
+    window = (0, 2 * noise.sigma)
+    lines = [(view.outline(inside), _WHITE)]
     planes = [noise.field.extended_to(own) for own in view.grids()]
     yield {
         "Title": f"Thermal noise of {label}",
         "File": save(view.picture(planes, window, "viridis", lines), "sigma"),
         "Scale": _scale(window, "viridis", ""),
-        "Caption": f"σ, from {noise.source}. Acceleration and normalisation "
-        f"raise it in the centre.",
+        "Caption": f"σ ({noise.source}). Acceleration and normalisation raise it in the centre.",
     }
 
 
@@ -233,6 +227,6 @@ PICTURES = {
 
 def draw_pictures(results: Results, section: str, save: Save) -> list[JsonObject]:
     """Return the figures of one of the sections in PICTURES."""
-    view = View(results.header.grid, results.excerpts.boxes)
-    inside = [region_of_interest(results, slices(box)).data for box in view.boxes.values()]
+    view = View(results.excerpts.planes)
+    inside = [region_of_interest(results, box).data for box in view.boxes.values()]
     return list(PICTURES[section](results, view, inside, save))

@@ -8,57 +8,51 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
+from ..geometry.box import Box
 from ..geometry.grid import Grid
-from ..geometry.orthogonal_planes import frame_planes
+from ..geometry.orthogonal_planes import orthogonal_planes
 from ..geometry.volume import Volume
 
 Planes = list[np.ndarray]
 Colour = tuple[int, int, int]
 
 _HEIGHT, _MAX_WIDTH, _GAP = 340, 1080, 6  # pixels
+_LETTER_SIZE, _LETTER_INSET = 20, 11  # pixels
 _SIDES = ("LR", "LR", "PA")  # of the axial, coronal and sagittal plane
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Boxes of one voxel's thickness in a grid, each (2, 3): first indices, and past the last."""
+    """The planes on show: boxes of one voxel's thickness, by the axis that they cut."""
 
-    grid: Grid
-    boxes: dict[int, np.ndarray]  # by the axis that is cut
+    boxes: dict[int, Box]
 
     @classmethod
     def around(cls, region: np.ndarray, grid: Grid) -> "View":
         """Frame a region of the grid."""
-        return cls(grid, frame_planes(Volume(region, grid), grid))
+        return cls(orthogonal_planes(Volume(region, grid), grid))
 
     def grids(self) -> list[Grid]:
         """Return the grid of each plane."""
-        return [
-            self.grid.regridded(tuple(b[1] - b[0]), b[0], np.ones(3)) for b in self.boxes.values()
-        ]
+        return [box.grid for box in self.boxes.values()]
 
     def cut(self, volume: np.ndarray) -> Planes:
         """Return the planes of a volume on the whole grid."""
-        return [volume[tuple(map(slice, *box))] for box in self.boxes.values()]
+        return [volume[box.slices] for box in self.boxes.values()]
 
     def enlarged(self, planes: Planes, smooth: bool = False) -> Planes:
         """Return 2D arrays of screen pixels, anterior or superior at the top."""
-        sizes = [
-            np.delete((box[1] - box[0]) * self.grid.spacing, axis)
-            for axis, box in self.boxes.items()
-        ]
+        sizes = [np.delete(box.shape * box.grid.spacing, axis) for axis, box in self.boxes.items()]
         zoom = min(
             _HEIGHT / max(size[0] for size in sizes), _MAX_WIDTH / sum(size[1] for size in sizes)
         )
         how = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST
-        return [
-            np.asarray(
-                Image.fromarray(np.ascontiguousarray(plane.squeeze(axis)[::-1], np.float32)).resize(
-                    tuple(np.maximum(zoom * size[::-1], 1).astype(int)), how
-                )
-            )
-            for plane, axis, size in zip(planes, self.boxes, sizes, strict=True)
-        ]
+        enlarged = []
+        for plane, axis, size in zip(planes, self.boxes, sizes, strict=True):
+            upright = np.ascontiguousarray(plane.squeeze(axis)[::-1], np.float32)
+            pixels = tuple(np.maximum(zoom * size[::-1], 1).astype(int))
+            enlarged.append(np.asarray(Image.fromarray(upright).resize(pixels, how)))
+        return enlarged
 
     def outline(self, planes: Planes) -> Planes:
         """Return the border pixels of where planes exceed one half."""
@@ -80,19 +74,19 @@ class View:
         canvas = Image.new("RGB", (sum(panel.shape[1] + _GAP for panel in panels) - _GAP, height))
         draw, left = ImageDraw.Draw(canvas), 0
         for k, (axis, panel) in enumerate(zip(self.boxes, panels, strict=True)):
-            rgb = colormaps[colours]((panel - window[0]) / (window[1] - window[0]), bytes=True)[
-                ..., :3
-            ]
+            scaled = (panel - window[0]) / (window[1] - window[0])
+            rgb = colormaps[colours](scaled, bytes=True)[..., :3]
             for pixels, colour in lines:
                 rgb[pixels[k]] = colour
             canvas.paste(Image.fromarray(rgb), (left, (height - len(panel)) // 2))
-            for x, side in zip((left + 11, left + panel.shape[1] - 11), _SIDES[axis], strict=True):
+            ends = left + _LETTER_INSET, left + panel.shape[1] - _LETTER_INSET
+            for x, side in zip(ends, _SIDES[axis], strict=True):
                 draw.text(
                     (x, height // 2),
                     side,
                     "white",
                     anchor="mm",
-                    font_size=20,
+                    font_size=_LETTER_SIZE,
                     stroke_width=1,
                     stroke_fill="black",
                 )

@@ -135,7 +135,7 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
             if job.threads == 1:
                 writing[-1].result()
 
-        results = process(job, stage, functools.partial(write, write_maps))
+        results = process(job, stage, on_maps=functools.partial(write, write_maps))
         stage("reporting")
         write(write_outputs, results)
         reporter.result().write_quality(results, folder)

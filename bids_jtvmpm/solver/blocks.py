@@ -1,4 +1,8 @@
-"""Solve each voxel's arrowhead system in closed form, by the Schur complement of R2*."""
+"""Solve the small system Hθ = b of each voxel in closed form.
+
+Intercepts meet only through R2*. So they are eliminated first, which leaves one equation for R2*
+(its Schur complement), and each intercept then follows from R2*.
+"""
 
 import numpy as np
 from numpy import float32 as f32
@@ -56,20 +60,26 @@ def _blend_planes(
     stop: int,
     target: np.ndarray,
     source: np.ndarray,
-    own: f32,
-    other: f32,
+    target_factor: f32,
+    source_factor: f32,
     spans: np.ndarray,
 ) -> None:
     for z in range(start, stop):
         for y in range(target.shape[1]):
             for p in range(target.shape[2]):
                 for x in columns(spans, z, y):
-                    kept = own * target[z, y, p, x] if own else f32(0)
-                    target[z, y, p, x] = kept + other * source[z, y, p, x]
+                    kept = target_factor * target[z, y, p, x] if target_factor else f32(0)
+                    target[z, y, p, x] = kept + source_factor * source[z, y, p, x]
 
 
 def blend(
-    target: np.ndarray, source: np.ndarray, own: float, other: float, domain: Domain, threads: int
+    target: np.ndarray,
+    source: np.ndarray,
+    target_factor: float,
+    source_factor: float,
+    domain: Domain,
+    threads: int,
 ) -> None:
-    """Set (Z, Y, P, X) ``target`` to own·target + other·source, touching no memory in air."""
-    spread(_blend_planes, len(target), threads, target, source, f32(own), f32(other), domain.spans)
+    """Set (Z, Y, P, X) ``target`` to a weighted sum of itself and ``source``, within the domain."""
+    factors = f32(target_factor), f32(source_factor)
+    spread(_blend_planes, len(target), threads, target, source, *factors, domain.spans)

@@ -1,4 +1,4 @@
-"""The schedule: linearise, relax, check that the objective fell, and repeat."""
+"""The schedule: approximate the data term, improve the parameters, check the objective, repeat."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,11 +12,12 @@ from .domain import Domain
 from .prior.multigrid import correct
 from .prior.penalty import Prior, reweigh
 from .prior.sweeps import sweep
-from .problem import Quadratic, Series
+from .problem import Quadratic, Series, all_aligned
 
-_SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # the coarse-grid correction
-_MAX_HALVINGS = 6
-_MANY, _SAMPLED_ROWS = 200_000, 11
+_SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # before and after an iteration's multigrid correction
+_MAX_HALVINGS = 6  # of a step that raised the objective
+# In a domain of more voxels, the least cost is estimated from one in so many rows.
+_MANY_VOXELS, _ONE_ROW_IN = 200_000, 11
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,13 @@ class Stopping:
     max_iterations: int
 
 
-def _relax(
+def _improve(
     theta: np.ndarray,
     model: Quadratic,
     prior: Prior | None,
     weights: np.ndarray,
     domain: Domain,
-    coarse: bool,
+    multigrid: bool,
     threads: int,
 ) -> None:
     """Lower the data quadratic plus the prior. ``weights`` must be those of ``theta``."""
@@ -41,7 +42,7 @@ def _relax(
         solve_blocks(theta, model, domain, threads)
         return
     for index in range(_SWEEPS_BEFORE + _SWEEPS_AFTER):
-        if coarse and index == _SWEEPS_BEFORE:
+        if multigrid and index == _SWEEPS_BEFORE:
             correct(theta, model, prior, weights, domain.spans, threads)
         renew = index > 0 and prior.total_variation
         sweep(theta, model, prior, weights, domain.spans, threads, renew)
@@ -50,21 +51,26 @@ def _relax(
 def _least_cost(
     series: Sequence[Series], theta: np.ndarray, model: Quadratic, domain: Domain, threads: int
 ) -> float:
-    """Return about the least chi cost. Counted from there, it takes the Gaussian's tolerance."""
+    """Return about the least value that the chi data term can have.
+
+    The solver stops by the relative change of the objective. Counted from this value, the chi
+    objective has the size of the Gaussian one, and so the same tolerance serves both.
+    """
     spans = domain.spans.copy()
-    if np.count_nonzero(domain.inside) > _MANY and all(one.to_grid is None for one in series):
-        depth, height = np.indices(spans.shape[:2])
-        spans[(3 * depth + height) % _SAMPLED_ROWS > 0] = 0
-    share = np.count_nonzero(domain.inside[spans[..., 1] > 0]) / (domain.inside.sum() or 1)
-    sample = Domain(domain.inside, spans)
-    return linearise(series, theta, model, CHI_LEAST, sample, threads) / float(share or 1)
+    if np.count_nonzero(domain.inside) > _MANY_VOXELS and all_aligned(series):
+        z, y = np.indices(spans.shape[:2])
+        spans[(3 * z + y) % _ONE_ROW_IN > 0] = 0  # staggered, so that no plane is favoured
+    sampled_voxels = np.count_nonzero(domain.inside[spans[..., 1] > 0])
+    share = sampled_voxels / domain.inside.sum() if sampled_voxels else 1.0
+    cost = linearise(series, theta, model, CHI_LEAST, Domain(domain.inside, spans), threads)
+    return cost / float(share)
 
 
 def descend(
     series: Sequence[Series],
     theta: np.ndarray,
     model: Quadratic,
-    kind: int,
+    cost_kind: int,
     prior: Prior | None,
     domain: Domain,
     stopping: Stopping,
@@ -74,33 +80,43 @@ def descend(
 
     Returns the objective at the start and after each iteration, and whether it converged.
     """
-    weights, previous = np.zeros(domain.inside.shape, np.float32), np.zeros(theta.shape, np.float32)
+    weights = np.zeros(domain.inside.shape, np.float32)  # of the prior; 0 outside the domain
     weights[domain.inside] = 1
-    least = _least_cost(series, theta, model, domain, threads) if kind == CHI else 0
+    previous = np.zeros(theta.shape, np.float32)
+    least = _least_cost(series, theta, model, domain, threads) if cost_kind == CHI else 0
 
     def evaluate() -> float:
-        data = linearise(series, theta, model, kind, domain, threads) - least
+        """Return the objective at ``theta``, and renew the quadratic and the weights there."""
+        data = linearise(series, theta, model, cost_kind, domain, threads) - least
         return data + (0 if prior is None else reweigh(theta, prior, weights, domain, threads))
 
-    history, coarse = [evaluate()], prior is not None
-    for _ in range(stopping.max_iterations):
-        blend(previous, theta, 0, 1, domain, threads)
-        _relax(theta, model, prior, weights, domain, coarse, threads)
-        value, slack = evaluate(), stopping.tolerance * max(abs(history[-1]), 1)
-        full_step_rose_by = value - history[-1]
+    def shorten_step(value: float, target: float) -> float:
+        """Halve the step until the objective is at most ``target``, and return the objective."""
         for _ in range(_MAX_HALVINGS):
-            if value <= history[-1] or full_step_rose_by <= slack:
+            if value <= target:
                 break
             blend(theta, previous, 0.5, 0.5, domain, threads)
             value = evaluate()
-        if not value <= history[-1]:
+        return value
+
+    history = [evaluate()]
+    multigrid = prior is not None
+    for _ in range(stopping.max_iterations):
+        before = history[-1]
+        blend(previous, theta, 0, 1, domain, threads)
+        _improve(theta, model, prior, weights, domain, multigrid, threads)
+        value = evaluate()
+        converged = abs(value - before) <= stopping.tolerance * max(abs(before), 1)
+        if not converged:
+            value = shorten_step(value, before)
+        if value <= before:
+            history.append(value)
+        else:  # take the step back
             blend(theta, previous, 0, 1, domain, threads)
             evaluate()
-            if coarse and not full_step_rose_by <= slack:  # only the sweeps are sure to descend
-                coarse = False
-                continue
-            return tuple(history), full_step_rose_by <= slack
-        history.append(value)
-        if abs(full_step_rose_by) <= slack:
+            if not (converged or multigrid):
+                break
+            multigrid = False  # only the sweeps are sure to descend
+        if converged:
             return tuple(history), True
     return tuple(history), False

@@ -7,7 +7,7 @@ from numpy import uint64 as u64
 
 from ..kernels.compilation import device
 
-_LANES = 16  # a span of whole vectors leaves no scalar tail
+_LANES = 16  # voxels that the processor handles at once; spans are whole multiples of it
 
 ONE, TWO = u64(1), u64(2)  # columns are unsigned, so that Numba tests none for being negative
 
@@ -22,8 +22,10 @@ class Domain(NamedTuple):
     def of(cls, inside: np.ndarray) -> "Domain":
         """Return the domain of a Boolean volume."""
         width = inside.shape[2]
-        first, end = inside.argmax(2), width - inside[:, :, ::-1].argmax(2)
-        length = np.minimum(-((first - end) // _LANES) * _LANES, width) * inside.any(2)
+        first = inside.argmax(2)
+        end = width - inside[:, :, ::-1].argmax(2)
+        rounded_up = (end - first + _LANES - 1) // _LANES * _LANES
+        length = np.where(inside.any(2), np.minimum(rounded_up, width), 0)
         first = np.minimum(first, width - length)
         return cls(np.ascontiguousarray(inside), np.stack([first, first + length], 2).astype(u64))
 

@@ -7,31 +7,32 @@ import numpy as np
 
 from ..kernels.threads import spread
 from .blocks import blend, solve_blocks
-from .data.coverage import above_floor, observed
+from .data.coverage import observed, tissue_voxels
 from .data.data_term import linearise
 from .data.likelihoods import CHI, GAUSS, LOG_ORDINARY, LOG_WEIGHTED
-from .data.preparing import reslice
-from .data.whitening import whiten
+from .data.preparing import prepare_arrays
 from .descent import Stopping, descend
 from .domain import Domain
 from .prior.penalty import Prior
-from .problem import Fit, Quadratic, Series, Shape, has_decay
+from .problem import Fit, Quadratic, Series, Shape, all_aligned, has_decay
 from .refit.guided import guided_refit
 from .refit.wiener import wiener_filter
 
 _LIKELIHOODS = ("auto", "gauss", "rice", "chi")
-# (intercept, decay) for 1 mm voxels. Methods not listed have no prior.
+# (intercept, decay) for 1 mm voxels, chosen on simulated heads between the lowest error and the
+# lowest bias. Methods not listed have no prior.
 _LAMBDAS_AT_1MM = {"jtv": (275.0, 0.077), "tikhonov": (270.0, 0.054)}
 _METHODS = (*_LAMBDAS_AT_1MM, "nlls", "loglin")
+_MAX_LOG = 30  # of an intercept in units of σ, which keeps it finite in single precision
 
 
 def default_lambdas(method: str, spacing: Sequence[float], shape: Shape) -> tuple[float, float]:
     """Return weights that keep the prior's strength per voxel the same at any voxel size."""
     used = [h for h, size in zip(spacing, shape, strict=True) if size > 1] or list(spacing)
-    squared = len(used) / sum(1 / h**2 for h in used)
+    mean_squared_size = len(used) / sum(1 / h**2 for h in used)  # harmonic, in mm²
     intercept, decay = _LAMBDAS_AT_1MM[method]
     # Three digits, so that rounding in a header does not give participants different weights.
-    return float(f"{intercept * squared:.3g}"), float(f"{decay * squared:.3g}")
+    return float(f"{intercept * mean_squared_size:.3g}"), float(f"{decay * mean_squared_size:.3g}")
 
 
 def fit_estatics(
@@ -68,67 +69,66 @@ def fit_estatics(
     max_iterations : stop there in any case, with ``converged`` false.
     threads : the result does not depend on their number.
     """
-    _check(series, spacing, method, lambdas, likelihood, refit, threads)
+    _check_options(series, spacing, method, lambdas, likelihood, refit, threads)
     shape = tuple(shape or series[0].shape)
-    if any(one.to_grid is None and one.shape != shape for one in series) or min(shape) < 1:
-        raise ValueError(f"a series without to_grid must have the shape of the maps, {shape}")
-    if resampling not in ("model", "sinc"):
-        raise ValueError("resampling is model or sinc")
-    decays, series = has_decay(series), [whiten(one) for one in series]
-    if not decays:
-        series = [dataclasses.replace(one, echo_times=0 * one.echo_times) for one in series]
-    # With no prior, a fit through Ψ would deconvolve the interpolation and amplify noise.
-    if resampling == "sinc" or method not in _LAMBDAS_AT_1MM:
-        series = [reslice(one, shape, resampling == "sinc", threads) for one in series]
+    series = _prepared(series, shape, method, resampling, threads)
+    tissue = tissue_voxels(series, shape, threads) if skip_air else np.ones(shape, bool)
+    cost_kind, series = with_likelihood(series, "gauss" if method == "loglin" else likelihood)
     distinct = [one for one in series if one.repeats is None]
     prior = None
     if method in _LAMBDAS_AT_1MM:
         lambdas = lambdas or default_lambdas(method, spacing, shape)
-        weights = np.array([lambdas[0]] * len(distinct) + [lambdas[1] * decays], np.float32)
-        prior = Prior(weights, (0.5 / np.square(spacing)).astype(np.float32), method == "jtv")
+        prior = Prior.of(method, lambdas, spacing, len(distinct), has_decay(series))
+    # Interpolation inside the model reaches into the air, which must then have parameters too.
+    domain = Domain.of(tissue if all_aligned(series) else np.ones(shape, bool))
 
-    tissue = above_floor(series, shape, threads) if skip_air else np.ones(shape, bool)
-    aligned = all(one.to_grid is None for one in series)  # else Ψ would reach into the air
-    domain = Domain.of(tissue if aligned else np.ones(shape, bool))
-    kind, series = with_likelihood(series, "gauss" if method == "loglin" else likelihood)
     theta = np.zeros((*shape[:2], len(distinct) + 1, shape[2]), np.float32)
     model = Quadratic.zeros(theta.shape)
-    # The log-linear costs are quadratic, so one Newton step solves each.
-    for start in (LOG_ORDINARY, LOG_WEIGHTED) if method == "loglin" else (LOG_ORDINARY,):
-        linearise(series, theta, model, start, domain, threads)
-        solve_blocks(theta, model, domain, threads)
-    history: tuple[float, ...] = ()
+    _fit_logarithms(series, theta, model, domain, method == "loglin", threads)
+    objective: tuple[float, ...] = ()
     converged = True
     if method != "loglin":
         stopping = Stopping(tolerance, max_iterations)
-        history, converged = descend(series, theta, model, kind, prior, domain, stopping, threads)
+        objective, converged = descend(
+            series, theta, model, cost_kind, prior, domain, stopping, threads
+        )
     if refit:
-        if kind == GAUSS:  # the mean log-magnitude has almost no noise-floor bias
-            kind = LOG_WEIGHTED
-            linearise(series, theta, model, kind, domain, threads)
-        theta = guided_refit(theta, model, spacing, domain, threads)
-        if aligned:  # else the Hessian is only a bound, and the images have no white noise
-            linearise(series, theta, model, kind, domain, threads)
-            wiener_filter(theta, model, domain, threads)
-        linearise(series, theta, model, kind, domain, threads)
+        _refit(series, theta, model, cost_kind, spacing, domain, threads)
 
+    # The minimum of the data term's quadratic, less the result, is the step that undoes the prior.
     solve_blocks(model.rhs, model, domain, threads)
     blend(model.rhs, theta, 1, -1, domain, threads)
-    step, precision, coupling = (np.moveaxis(part, 2, 0) for part in model)
-    flags = observed(series, shape, threads)
-    flags &= tissue
-    intercepts, r2star = _unpack(theta, distinct, tissue, threads)
+    is_observed = observed(series, shape, threads)
+    is_observed &= tissue
+    intercepts, r2star = _intercepts_and_decay(theta, distinct, tissue, threads)
     return Fit(
-        intercepts,
-        r2star if decays else None,
-        flags,
-        history,
-        converged,
-        lambdas,
-        precision,
-        coupling,
-        step,
+        intercepts=intercepts,
+        r2star=r2star if has_decay(series) else None,
+        observed=is_observed,
+        objective=objective,
+        converged=converged,
+        lambdas=lambdas,
+        precision=np.moveaxis(model.diagonal, 2, 0),
+        coupling=np.moveaxis(model.coupling, 2, 0),
+        step=np.moveaxis(model.rhs, 2, 0),
     )
+
+
+def _prepared(
+    series: Sequence[Series], shape: Shape, method: str, resampling: str, threads: int
+) -> list[Series]:
+    """Return the series whitened and, unless the model holds their motion, resliced."""
+    if any(one.to_grid is None and one.shape != shape for one in series) or min(shape) < 1:
+        raise ValueError(f"a series without to_grid must have the shape of the maps, {shape}")
+    if resampling not in ("model", "sinc"):
+        raise ValueError("resampling is model or sinc")
+    # With no prior, a fit through the interpolation would deconvolve it, and amplify the noise.
+    if resampling == "model" and method not in _LAMBDAS_AT_1MM:
+        resampling = "trilinear"
+    if not has_decay(series):  # the intercepts then keep their T2* weighting
+        series = [dataclasses.replace(one, echo_times=0 * one.echo_times) for one in series]
+    pack = method != "loglin"  # which is compared with other tools digit by digit
+    return [prepare_arrays(one, shape, resampling, pack=pack, threads=threads) for one in series]
 
 
 def with_likelihood(series: Sequence[Series], likelihood: str) -> tuple[int, list[Series]]:
@@ -140,25 +140,68 @@ def with_likelihood(series: Sequence[Series], likelihood: str) -> tuple[int, lis
     return GAUSS, [dataclasses.replace(one, channels=None) for one in series]
 
 
-def _unpack(
+def _fit_logarithms(
+    series: Sequence[Series],
+    theta: np.ndarray,
+    model: Quadratic,
+    domain: Domain,
+    weighted: bool,
+    threads: int,
+) -> None:
+    """Set ``theta`` to a straight line through the logarithms of each voxel's echoes.
+
+    That is the start of all other methods. If ``weighted``, a second line weighs the echoes by the
+    signal of the first. Both costs are quadratic, so one Newton step solves each.
+    """
+    for cost_kind in (LOG_ORDINARY, LOG_WEIGHTED) if weighted else (LOG_ORDINARY,):
+        linearise(series, theta, model, cost_kind, domain, threads)
+        solve_blocks(theta, model, domain, threads)
+
+
+def _refit(
+    series: Sequence[Series],
+    theta: np.ndarray,
+    model: Quadratic,
+    cost_kind: int,
+    spacing: Sequence[float],
+    domain: Domain,
+    threads: int,
+) -> None:
+    """Replace the regularised ``theta`` by its refit. ``model`` is linearised there, as before."""
+    if (
+        cost_kind == GAUSS
+    ):  # the mean of a logarithm has almost no bias from the floor of one channel
+        cost_kind = LOG_WEIGHTED
+        linearise(series, theta, model, cost_kind, domain, threads)
+    blend(theta, guided_refit(theta, model, spacing, domain, threads), 0, 1, domain, threads)
+    if all_aligned(series):  # else the Hessian is only a bound, and the noise is not white
+        linearise(series, theta, model, cost_kind, domain, threads)
+        wiener_filter(theta, model, domain, threads)
+    linearise(series, theta, model, cost_kind, domain, threads)
+
+
+def _intercepts_and_decay(
     theta: np.ndarray, series: Sequence[Series], tissue: np.ndarray, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (C, Z, Y, X) signals at TE = 0 in the unit of the echoes, and R2*; 0 in air."""
+    """Return (C, Z, Y, X) intercepts in the unit of the echoes, and R2*. Both are 0 in air."""
     intercepts = np.zeros((len(series), *tissue.shape), np.float32)
     r2star = np.zeros(tissue.shape, np.float32)
 
-    def unpack(start: int, stop: int) -> None:
-        for z in (z for z in range(start, stop) if tissue[z].any()):
-            for channel, one in enumerate(series):
-                level = np.exp(np.clip(theta[z, :, channel], -30, 30)) * np.float32(one.sigma)
-                np.multiply(level, tissue[z], out=intercepts[channel, z])
+    def convert(start: int, stop: int) -> None:
+        for z in range(start, stop):
+            if not tissue[z].any():  # memory that is never touched costs nothing
+                continue
+            for contrast, one in enumerate(series):
+                log_intercept = np.clip(theta[z, :, contrast], -_MAX_LOG, _MAX_LOG)
+                intercept = np.exp(log_intercept) * np.float32(one.sigma)
+                np.multiply(intercept, tissue[z], out=intercepts[contrast, z])
             np.multiply(theta[z, :, -1], tissue[z], out=r2star[z])
 
-    spread(unpack, len(theta), threads)
+    spread(convert, len(theta), threads)
     return intercepts, r2star
 
 
-def _check(
+def _check_options(
     series: Sequence[Series],
     spacing: Sequence[float],
     method: str,

@@ -37,7 +37,7 @@ class Series:
         errs by more than σ.
     channels : the effective number L of channels in the sum of squares, or None if unknown.
     repeats : index of an earlier series whose intercept this one measures again, or None.
-    decay_weight : (Z, Y, X) share, from 0 to 1, of this series' say in R2*, or None for all.
+    decay_weight : (Z, Y, X) share, from 0 to 1, of its influence on R2* that it keeps, or None.
     quantum : if given, ``echoes`` are uint16 multiples of it, which halves their memory.
     """
 
@@ -54,23 +54,15 @@ class Series:
 
     def __post_init__(self) -> None:
         """Check all that the kernels rely on: they do no bounds checks."""
-        types = {"to_grid": np.float64, "echoes": np.uint16 if self.quantum else np.float32}
-        for name in ("echoes", "echo_times", "to_grid", *_MAPS):
-            if np.ndim(value := getattr(self, name)) or name.startswith("echo"):
-                array = np.require(value, types.get(name, np.float32), ["C", "W", "E"])
-                object.__setattr__(self, name, array)
+        self._make_contiguous()
         if self.echoes.ndim != 4 or self.echoes.size == 0:
             raise ValueError(f"echoes must have shape (E, Z, Y, X), not {self.echoes.shape}")
         if self.echo_times.shape != self.echoes.shape[:1]:
             raise ValueError(f"{len(self.echoes)} echoes but {self.echo_times.size} echo times")
         if not np.all((self.echo_times >= 0) & (self.echo_times < 1)):
             raise ValueError(f"echo times must be in seconds, not {self.echo_times}")
-        for name, (low, high, words) in _MAPS.items():
-            if (value := getattr(self, name)) is None:
-                continue
-            shapes = [self.shape, *[()] * (name in ("sigma", "weight"))]
-            if np.shape(value) not in shapes or not low < np.min(value) <= np.max(value) < high:
-                raise ValueError(f"{name} must be {words}, and a map of shape {self.shape}")
+        for name in _MAPS:
+            self._check_map(name)
         if self.channels is not None and not 1 <= self.channels <= MAX_CHANNELS:
             raise ValueError(f"channels must be from 1 to {MAX_CHANNELS}")
         if self.to_grid is not None and not (
@@ -79,6 +71,25 @@ class Series:
             and abs(np.linalg.det(self.to_grid)) > 1e-9
         ):
             raise ValueError("to_grid must be an invertible (4, 4) matrix")
+
+    def _make_contiguous(self) -> None:
+        """Give each array the type and the layout that the kernels take. Numbers stay numbers."""
+        types = {"to_grid": np.float64, "echoes": np.uint16 if self.quantum else np.float32}
+        for name in ("echoes", "echo_times", "to_grid", *_MAPS):
+            value = getattr(self, name)
+            if name in ("echoes", "echo_times") or np.ndim(value):
+                array = np.require(value, types.get(name, np.float32), ["C", "W", "E"])
+                object.__setattr__(self, name, array)
+
+    def _check_map(self, name: str) -> None:
+        value = getattr(self, name)
+        if value is None:
+            return
+        low, high, words = _MAPS[name]
+        is_allowed_number = name in ("sigma", "weight") and not np.ndim(value)
+        has_shape = is_allowed_number or np.shape(value) == self.shape
+        if not has_shape or not low < np.min(value) <= np.max(value) < high:
+            raise ValueError(f"{name} must be {words}, and a map of shape {self.shape}")
 
     def part(self, index: tuple[Any, ...], to_grid: np.ndarray | None = None) -> "Series":
         """Return the voxels at a three-axis NumPy ``index``, as floats, with a new ``to_grid``."""
@@ -91,11 +102,18 @@ class Series:
         """The (Z, Y, X) shape of this series' own grid."""
         return self.echoes.shape[1:]
 
+    @property
+    def stored_sigma(self) -> float:
+        """The one σ of a whitened series, in the numbers that ``echoes`` holds."""
+        return float(self.sigma / (self.quantum or 1))
+
 
 class Quadratic(NamedTuple):
     """The data term near a point, ½ θᵀHθ − bᵀθ in each voxel.
 
-    H is an arrowhead, because intercepts meet only through R2*. ``rhs`` (b) and ``diagonal``
+    Off its diagonal, H has entries only in the row and column of R2*, because intercepts meet
+    only through it.
+    ``rhs`` (b) and ``diagonal``
     have shape (Z, Y, P, X). ``coupling``, (Z, Y, C, X), links each intercept to R2*.
     """
 
@@ -107,8 +125,8 @@ class Quadratic(NamedTuple):
     def zeros(cls, shape: Shape) -> "Quadratic":
         """Allocate for parameters of shape (Z, Y, P, X)."""
         depth, height, count, width = shape
-        shapes = shape, shape, (depth, height, count - 1, width)
-        return cls(*(np.zeros(one, np.float32) for one in shapes))
+        coupling = np.zeros((depth, height, count - 1, width), np.float32)
+        return cls(np.zeros(shape, np.float32), np.zeros(shape, np.float32), coupling)
 
 
 @dataclass(frozen=True)
@@ -143,6 +161,11 @@ class Fit:
 def has_decay(series: Sequence[Series]) -> bool:
     """Tell whether any series has two echo times, which R2* needs."""
     return any(np.ptp(one.echo_times) > 0 for one in series)
+
+
+def all_aligned(series: Sequence[Series]) -> bool:
+    """Tell whether every series lies on the grid of the maps."""
+    return all(one.to_grid is None for one in series)
 
 
 def intercept_indices(series: Sequence[Series]) -> list[int]:

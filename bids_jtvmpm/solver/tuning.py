@@ -1,58 +1,88 @@
-"""Choose λ by how well a fit predicts echoes that it has not seen, on a few blocks."""
+"""Choose λ by how well a fit predicts echoes that it has not seen, on a few boxes of tissue."""
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import numpy as np
 
-from .data.cropping import crop, slices
+from ..geometry.box import Box
+from ..geometry.grid import IDENTITY, Grid
+from ..geometry.outline import bright
+from .data.cropping import crop
 from .data.data_term import linearise
-from .data.whitening import whiten
+from .data.preparing import prepare_arrays
 from .domain import Domain
 from .estatics import default_lambdas, fit_estatics, with_likelihood
-from .problem import Quadratic, Series
+from .problem import Fit, Quadratic, Series
 
-_BLOCK = (12, 32, 64)  # long rows, which vectorise
-_MAX_BLOCKS = 6
+_BOX_SHAPE = (12, 32, 64)  # in voxels, with long rows, which vectorise
+_MAX_BOXES = 6
 _MAX_SHARE = 1 / 14  # of all voxels; the search takes about a dozen fits
-_STEP = 2.5
-_MAX_STEPS = 4
+_FILLED = 0.9  # of the tissue in the fullest box, which a box must hold too
+_STEP = 2.5  # the factor between two λ that are tried
+_MAX_STEPS = 4  # away from the default, in each direction
 
 
-def _blocks(reference: Series) -> list[np.ndarray]:
-    """Return (2, 3) first and end indices of blocks spread over the tissue."""
-    size = np.minimum(_BLOCK, reference.shape)
-    spare = np.array(reference.shape) - size
-    starts = [range(gap % side // 2, gap + 1, side) for gap, side in zip(spare, size, strict=True)]
-    boxes = [np.array([first, first + size]) for first in itertools.product(*starts)]
-    first_echo = reference.echoes[0]
-    floors = [
-        np.percentile(np.nan_to_num(first_echo[slices(box)][::2, ::2, ::2]), 10) for box in boxes
-    ]
-    inside = [box for box, low in zip(boxes, floors, strict=True) if low >= max(floors) / 2]
-    wanted = int(np.clip(_MAX_SHARE * first_echo.size // size.prod(), 1, _MAX_BLOCKS))
-    inside = inside or boxes
-    return [
-        inside[k] for k in sorted({int((k + 0.5) * len(inside) / wanted) for k in range(wanted)})
-    ]
+def _boxes(reference: Series) -> list[Box]:
+    """Return a few boxes that are spread over the tissue, and hold little air."""
+    grid = Grid(reference.shape, IDENTITY)
+    sides = np.minimum(_BOX_SHAPE, grid.shape)
+    spare = grid.shape - sides
+    starts = [range(gap % side // 2, gap + 1, side) for gap, side in zip(spare, sides, strict=True)]
+    tiling = [Box.between(first, first + sides, grid) for first in np.array([*product(*starts)])]
+    tissue = bright(reference.echoes[0])
+    shares = np.array([tissue[box.slices].mean() for box in tiling])
+    filled = np.flatnonzero(shares >= _FILLED * shares.max())
+    wanted = int(np.clip(_MAX_SHARE * grid.size // sides.prod(), 1, _MAX_BOXES))
+    evenly_spread = np.unique(((np.arange(wanted) + 0.5) * len(filled) / wanted).astype(int))
+    return [tiling[k] for k in filled[evenly_spread]]
 
 
 def _split(series: Series) -> tuple[Series, Series]:
-    """Hold out the last echo, whose prediction depends most on R2*, if two others remain."""
-    count = len(series.echoes)
-    if count < 3:
+    """Return the echoes that are fitted, and the one that is held out.
+
+    That is the last, whose prediction depends most on R2*. If two others would not remain, all
+    are fitted, and the held-out echoes are missing.
+    """
+    if len(series.echoes) < 3:
         return series, dataclasses.replace(series, echoes=np.zeros_like(series.echoes))
-    held = np.arange(count) == np.argmax(series.echo_times)
-    train, test = (
-        dataclasses.replace(
-            series, echoes=series.echoes[which], echo_times=series.echo_times[which]
-        )
-        for which in (~held, held)
-    )
-    return train, test
+
+    def only(which: np.ndarray) -> Series:
+        times = series.echo_times[which]
+        return dataclasses.replace(series, echoes=series.echoes[which], echo_times=times)
+
+    is_last = np.arange(len(series.echoes)) == np.argmax(series.echo_times)
+    return only(~is_last), only(is_last)
+
+
+def _held_out_cost(fit: Fit, held_out: Sequence[Series], likelihood: str) -> float:
+    """Return the data term of held-out echoes, at the parameters of a fit to the others."""
+    distinct = [one for one in held_out if one.repeats is None]
+    log_intercepts = [
+        np.log(intercept / one.sigma)
+        for intercept, one in zip(fit.intercepts, distinct, strict=True)
+    ]
+    theta = np.ascontiguousarray(np.stack([*log_intercepts, np.asarray(fit.r2star)], 2), np.float32)
+    cost_kind, series = with_likelihood(held_out, likelihood)
+    everywhere = Domain.of(np.ones(fit.intercepts.shape[1:], bool))
+    return linearise(series, theta, Quadratic.zeros(theta.shape), cost_kind, everywhere, 1)
+
+
+def _lowest_point(cost: Callable[..., float]) -> np.ndarray:
+    """Return where a function of two numbers is lowest, near (0, 0).
+
+    Along each axis in turn, whole steps go downhill, and a parabola then finds the fraction.
+    """
+    point, fraction = np.zeros(2), np.zeros(2)
+    for axis, unit in enumerate(np.eye(2)):
+        for direction in (unit, -unit):
+            while abs(point[axis]) < _MAX_STEPS and cost(*(point + direction)) < cost(*point):
+                point = point + direction
+        fraction[axis] = _vertex(cost(*(point - unit)), cost(*point), cost(*(point + unit)))
+    return point + fraction
 
 
 def choose_lambdas(
@@ -64,32 +94,27 @@ def choose_lambdas(
     """
     if series[0].to_grid is not None or all(len(one.echoes) < 3 for one in series):
         raise ValueError("choosing lambdas needs an aligned first series, and three echoes")
-    folds = [[_split(whiten(crop(one, box))) for one in series] for box in _blocks(series[0])]
-    start = np.array(default_lambdas(method, spacing, series[0].shape))
-
-    def held_out_cost(fold: list[tuple[Series, Series]], lambdas: tuple[float, float]) -> float:
-        train, test = zip(*fold, strict=True)
-        fit = fit_estatics(train, spacing, method=method, lambdas=lambdas, likelihood=likelihood)
-        distinct = (one for one in train if one.repeats is None)
-        levels = [np.log(s0 / one.sigma) for s0, one in zip(fit.intercepts, distinct, strict=True)]
-        theta = np.ascontiguousarray(np.stack([*levels, np.asarray(fit.r2star)], 2), np.float32)
-        kind, held = with_likelihood(test, likelihood)
-        everywhere = Domain.of(np.ones(train[0].shape, bool))
-        return linearise(held, theta, Quadratic.zeros(theta.shape), kind, everywhere, 1)
+    default = np.array(default_lambdas(method, spacing, series[0].shape))
+    splits_by_box = [
+        [_split(prepare_arrays(crop(one, box), box.shape, "model")) for one in series]
+        for box in _boxes(series[0])
+    ]
 
     @functools.cache
-    def cost(*steps: float) -> float:
-        lambdas = tuple(start * _STEP ** np.array(steps))
-        with ThreadPoolExecutor(threads) as pool:
-            return sum(pool.map(held_out_cost, folds, itertools.repeat(lambdas)))
+    def total_cost(*steps: float) -> float:
+        lambdas = tuple(default * _STEP ** np.array(steps))
 
-    point, refinement = np.zeros(2), np.zeros(2)
-    for axis, unit in enumerate(np.eye(2)):
-        for direction in (unit, -unit):
-            while abs(point[axis]) < _MAX_STEPS and cost(*point + direction) < cost(*point):
-                point = point + direction
-        refinement[axis] = _vertex(*(cost(*point + k * unit) for k in (-1, 0, 1)))
-    intercept, decay = start * _STEP ** (point + refinement)
+        def cost_in_box(splits: list[tuple[Series, Series]]) -> float:
+            fitted, held_out = zip(*splits, strict=True)
+            fit = fit_estatics(
+                fitted, spacing, method=method, lambdas=lambdas, likelihood=likelihood
+            )
+            return _held_out_cost(fit, held_out, likelihood)
+
+        with ThreadPoolExecutor(threads) as pool:
+            return sum(pool.map(cost_in_box, splits_by_box))
+
+    intercept, decay = default * _STEP ** _lowest_point(total_cost)
     return float(f"{intercept:.3g}"), float(f"{decay:.3g}")
 
 

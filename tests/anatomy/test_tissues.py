@@ -12,7 +12,7 @@ from bids_jtvmpm.anatomy.templates.references import References
 from bids_jtvmpm.images.reading import read_header, read_volume
 from bids_jtvmpm.pipeline import brain_analysis
 from bids_jtvmpm.pipeline.brain_analysis import analyse_brain
-from bids_jtvmpm.pipeline.unicort import estimate_transmit
+from bids_jtvmpm.pipeline.unicort import infer_transmit
 from bids_jtvmpm.quality.skipped_steps import anatomy_findings
 from bids_jtvmpm.settings import Settings
 from tests import toy
@@ -141,7 +141,7 @@ def test_an_implausible_mask_gives_no_density_and_no_table(known, monkeypatch):
 
 
 def test_a_failure_costs_its_step_alone_and_spoiled_slices_count_nowhere(known, monkeypatch):
-    monkeypatch.setattr(brain_analysis, "calibrate_density", lambda *_: 1 / 0)
+    monkeypatch.setattr(brain_analysis, "calibrate_pd", lambda *_: 1 / 0)
     left_out = np.zeros(known.b1.shape, bool)
     left_out[48:] = True
     regions = analysed(known, {"R2star": np.where(left_out, 60, 20)}, left_out, synthetic_t1w=True)
@@ -158,7 +158,8 @@ def test_a_failure_costs_its_step_alone_and_spoiled_slices_count_nowhere(known, 
 
 def test_unicort_finds_the_shape_of_the_transmit_field(known):
     estimates = SimpleNamespace(maps={"R1": known.maps["R1"] / known.b1**2}, **known.fit)
-    factor = estimate_transmit(estimates, known.header, None, 1).extended_to(known.header.grid)
+    grid = known.header.grid
+    factor = infer_transmit(estimates, grid, None, 1).factor.extended_to(grid)
     brain = read_volume(known.folder / "mask-brain.nii.gz").data > 0
     assert np.log(factor / known.b1)[brain].std() < 0.025 < np.log(known.b1)[brain].std() / 2
     assert np.log(factor[brain]).mean() == pytest.approx(0, abs=0.005)

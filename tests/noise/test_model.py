@@ -7,7 +7,7 @@ import pytest
 from scipy import fft, ndimage
 
 from bids_jtvmpm.geometry.grid import Grid
-from bids_jtvmpm.geometry.volume import foreground
+from bids_jtvmpm.geometry.outline import bright
 from bids_jtvmpm.images.reading import read_headers, read_stack
 from bids_jtvmpm.noise.model import estimate_noise
 from bids_jtvmpm.noise.survey import survey
@@ -162,7 +162,7 @@ def test_real_scans(data):
 def box_of_tissue(image, spacing):
     """Return the slices of a box that is a sixth of the image across, and holds only tissue."""
     sides = np.rint((spacing * image.shape).max() / 6 / spacing).astype(int).clip(4, image.shape)
-    tissue = foreground(ndimage.uniform_filter(np.float32(image), 3), 0.25)
+    tissue = bright(ndimage.uniform_filter(np.float32(image), 3), 0.25)
     share = ndimage.uniform_filter(np.float32(tissue), sides, mode="constant")
     centres = np.argwhere(share > 0.98 * share.max())
     first = (centres[len(centres) // 2] - sides // 2).clip(0)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from bids_jtvmpm import Series, fit_estatics
-from bids_jtvmpm.geometry.volume import foreground
+from bids_jtvmpm.geometry.outline import bright
 from bids_jtvmpm.noise.model import estimate_noise
 from bids_jtvmpm.noise.survey import survey
 from bids_jtvmpm.pipeline.reading import read_acquisition
@@ -152,7 +152,7 @@ def test_jtv_predicts_held_out_echoes_of_real_scans_as_well_as_loglin(data, name
         images = read_acquisition(plan, 1)
         echoes, grid, times = images.echoes[0], images.headers[0].grid, plan.series[0].times
         (noise,) = estimate_noise([survey(echoes, grid)])
-        sigma, tissue = noise.field.extended_to(grid), foreground(echoes[0]) & (echoes > 0).all(0)
+        sigma, tissue = noise.field.extended_to(grid), bright(echoes[0]) & (echoes > 0).all(0)
         errors = {"jtv": 0.0, "loglin": 0.0}
         for method, k in itertools.product(errors, range(len(times))):
             kept = np.arange(len(times)) != k
@@ -180,7 +180,7 @@ def test_a_tenth_of_a_millimetre_leaves_no_rim_on_a_real_phantom(data, tmp_path)
     )
     moved, m0 = run(raw.root), still.map("M0map")
     slope = np.linalg.norm(np.gradient(m0), axis=0)
-    edges = foreground(m0, 0.5) & (slope > np.percentile(slope[m0 > 0], 90))
+    edges = bright(m0, 0.5) & (slope > np.percentile(slope[m0 > 0], 90))
     assert np.median(moved.map("R1map")[edges] / still.map("R1map")[edges]) == pytest.approx(
         1, abs=0.02
     )

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from bids_jtvmpm.geometry.grid import Grid
-from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.pipeline.slab_profile import find_slab_edges
 from bids_jtvmpm.report import pictures
 from tests import toy
@@ -117,9 +116,9 @@ def test_the_fat_at_the_end_of_a_head_is_no_slab_profile():
     for z in range(24, 30):
         r1[z] = r1[z - 1] * np.where(rng.random((20, 20)) < 0.6, 1.12, 0.85)
     grid = Grid(r1.shape, np.eye(4))
-    assert find_slab_edges(Volume(r1, grid), r1**-0.6) == []
+    assert find_slab_edges({"R1": r1, "M0": r1**-0.6}, grid) == []
     r1[24:] = 1.12 ** np.arange(1, 7).reshape(-1, 1, 1)
-    assert find_slab_edges(Volume(r1, grid), r1**-0.6)[0].slices == tuple(range(24, 30))
+    assert find_slab_edges({"R1": r1, "M0": r1**-0.6}, grid)[0].slices == tuple(range(24, 30))
 
 
 def test_a_failing_figure_costs_that_figure_alone(dataset, monkeypatch):

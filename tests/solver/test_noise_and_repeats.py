@@ -7,8 +7,8 @@ import pytest
 from scipy import ndimage
 
 from bids_jtvmpm import Series, fit_estatics
-from bids_jtvmpm.solver.data.agreement import weigh_by_agreement
-from bids_jtvmpm.solver.data.whitening import scale_echoes
+from bids_jtvmpm.solver.data.disagreement import weigh_by_agreement
+from bids_jtvmpm.solver.data.packing import scale_echoes
 
 SHAPE, TIMES, SPACING = (16, 40, 48), 0.0025 * np.arange(1, 9), (1, 1, 1)
 Z, Y, X = np.indices(SHAPE)
@@ -49,13 +49,16 @@ def test_chi_needs_the_channels():
 def test_sixteen_bits_change_nothing_unless_they_would_add_noise():
     series, ones = scan(), np.ones(SHAPE, np.float32)
     series.echoes[2, 3, 4, 5] = np.nan
-    echoes, quantum = scale_echoes(series.echoes, ones, 25, True, 2)
+    echoes, quantum = scale_echoes(series.echoes, ones, 25, pack=True, overwrite=False, threads=2)
     packed = dataclasses.replace(series, echoes=echoes, quantum=quantum)
     assert (packed.echoes.dtype, packed.echoes[2, 3, 4, 5]) == (np.uint16, 0)
     np.testing.assert_allclose(
         *(fit_estatics([one], SPACING).r2star for one in (series, packed)), atol=2e-3
     )
-    assert scale_echoes(series.echoes, ones, 0.01, True, 2)[0].dtype == np.float32
+    assert (
+        scale_echoes(series.echoes, ones, 0.01, pack=True, overwrite=False, threads=2)[0].dtype
+        == np.float32
+    )
 
 
 @pytest.mark.parametrize("channels", [1, 32])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...geometry.box import Box
 from ...geometry.grid import Grid
-from ...geometry.registration import head_mask
+from ...geometry.outline import head_outline
 from ...geometry.volume import Volume
 from ...optional_steps import ImplausibleMask, Mismatch, NotApplicable
 from ..templates.built_in import WORKING_MM, priors
@@ -39,13 +39,13 @@ class Anatomy:
     levels: dict[str, Volume]
 
 
-def _relative_brightness(weighted: Volume, head: Volume) -> Volume:
+def _relative_brightness(intercept: Volume, head: Volume) -> Volume:
     """Divide by the local level, as a receive array is several times weaker in the centre."""
-    coarse = weighted.coarsened(_LEVEL_FWHM_MM / 7)
+    coarse = intercept.coarsened(_LEVEL_FWHM_MM / 7)
     inside = head.labels_on(coarse.grid)
-    level = coarse.smoothed(_LEVEL_FWHM_MM, inside).extended_to(weighted.grid)
-    near = (head.extended_to(weighted.grid) > 0.1) & (level > 0)
-    return weighted.with_data(np.divide(weighted.data, level, np.zeros_like(level), where=near))
+    level = coarse.smoothed(_LEVEL_FWHM_MM, inside).extended_to(intercept.grid)
+    near = (head.extended_to(intercept.grid) > 0.1) & (level > 0)
+    return intercept.with_data(np.divide(intercept.data, level, np.zeros_like(level), where=near))
 
 
 def _feature(
@@ -90,25 +90,25 @@ def _check_tissues(tissues: Tissues, r1: Volume, to_template: np.ndarray) -> Non
         )
 
 
-def analyse(
+def segment_head(
     maps: Mapping[str, np.ndarray],
-    weighted: Volume,
+    intercept: Volume,
     mask: np.ndarray | None,
     pool: Executor,
     threads: int,
     corrected: bool = False,
 ) -> Anatomy:
-    """Segment the brain, or raise NotApplicable. ``weighted`` is the PDw intercept.
+    """Segment the brain, or raise NotApplicable. ``intercept`` is the PDw intercept.
 
     A given ``mask`` replaces ours. ``corrected`` tells that a B1 map went into the maps.
     """
     if "R1" not in maps:
         raise NotApplicable("there is neither an MTsat nor an R1 map")
-    grid, names = weighted.grid, [name for name in ("MTsat", "R1") if name in maps]
+    grid, names = intercept.grid, [name for name in ("MTsat", "R1") if name in maps]
     contrasts = [Volume(maps[name], grid) for name in names]
-    head = head_mask(weighted)
+    head = head_outline(intercept)
     check_size(head, grid)
-    brightness = _relative_brightness(weighted.thinned(WORKING_MM), head)
+    brightness = _relative_brightness(intercept.thinned(WORKING_MM), head)
     signal = brightness.data > 0.4
     if not signal.any():
         raise NotApplicable("the scan shows no tissue")

@@ -12,6 +12,7 @@ from ..templates.built_in import WORKING_MM, lower_brainstem, tissue_shares
 from .mixtures import Classes, by_rank, fit_classes
 
 TISSUES = ("GM", "WM", "CSF")  # labels 1, 2 and 3, as BIDS has them
+GREY, WHITE = 1, 2
 STEPS = 256  # of a probability; finer ones would only keep its image from compressing
 _CEILING = 1.25  # times the WM level; above lie only vessels and fat
 _LEVELS = 1024  # at which the classes' densities are tabulated

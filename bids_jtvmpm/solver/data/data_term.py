@@ -1,6 +1,8 @@
 """The data term Σ cost(s_ct, g_c·exp(Ψ_c θ_c − t Ψ_c r)) and its quadratic model.
 
-Here θ_c is the logarithm of the intercept in units of σ_c. For a series on another grid the
+Here s_ct is the echo of contrast c at time t, g_c its gain, r is R2*, and θ_c the logarithm of the
+intercept in units of σ_c. Ψ_c interpolates the maps to that series' grid.
+For a series on another grid the
 gradient is pushed back by Ψᵀ, and ΨᵀHΨ is replaced by diag(ΨᵀH), which bounds it from above.
 """
 
@@ -15,19 +17,24 @@ from ...kernels.bessel import Bessel, bessel_for
 from ...kernels.compilation import device, kernel
 from ...kernels.threads import spread
 from ...kernels.trilinear import grid_shape, locate, new_stencil, pull_row, push_row, spread_pushes
+from ...noise.floor import Mean, floor_power
 from ..domain import Domain, clear_rows, columns, is_empty
-from ..problem import Quadratic, Series, intercept_indices
+from ..problem import Quadratic, Series, all_aligned, intercept_indices
 from .likelihoods import COST, G_I, G_R, H_II, H_IR, H_RR, add_echo, discount_decay
 
 # Keeps blocks invertible where data are missing. It slows a step and moves no minimum.
 _RELATIVE_DAMPING = f32(1e-5)
 _INTERCEPT_DAMPING, _DECAY_DAMPING = f32(1e-7), f32(1e-11)
 _ABSENT = np.empty((0, 0, 0), f32)
-_LEVEL, _DECAY, _WEIGHT, _SIGNAL, _MODEL = range(5)  # rows of the work space
+_INTERCEPT, _DECAY, _WEIGHT, _SIGNAL, _MODEL = range(5)  # rows of the work space
 
 
 class _Data(NamedTuple):
-    """A series as kernels take it. An absent map has no planes."""
+    """A series as the kernels take it. A map that it lacks has no planes.
+
+    ``scale`` turns ``echoes`` into units of σ. ``offset`` turns the log-intercept, which is in
+    the σ of the contrast's first series, into this one's. ``weight`` multiplies ``weights``.
+    """
 
     echoes: np.ndarray
     times: np.ndarray
@@ -37,9 +44,10 @@ class _Data(NamedTuple):
     weight: f32
     weights: np.ndarray
     decay_weights: np.ndarray
-    channel: int
-    kind: int
+    contrast: int
+    cost_kind: int
     bessel: Bessel
+    floor: f32
 
 
 @device
@@ -56,17 +64,17 @@ def _sum_echoes(
 
     ``work`` brings the row's log-intercept, R2* and weight.
     """
-    level, decay, weight = work[_LEVEL], work[_DECAY], work[_WEIGHT]
+    log_intercept, decay, weight = work[_INTERCEPT], work[_DECAY], work[_WEIGHT]
     signal, log_model = work[_SIGNAL], work[_MODEL]
     if len(data.log_gain):
-        _add(level, data.log_gain[z, y], span)
+        _add(log_intercept, data.log_gain[z, y], span)
     clear_rows(sums, span)
     for echo, t in enumerate(data.times):
         for x in span:
             signal[x] = f32(data.echoes[echo, z, y, x]) * data.scale
         for x in span:
-            log_model[x] = level[x] + (data.offset - t * decay[x])
-        add_echo(sums, span, data.kind, data.bessel, t, signal, log_model)
+            log_model[x] = log_intercept[x] + (data.offset - t * decay[x])
+        add_echo(sums, span, data.cost_kind, data.bessel, data.floor, t, signal, log_model)
     if len(data.decay_weights):
         discount_decay(sums, span, data.decay_weights[z, y])
     if len(data.weights):
@@ -81,14 +89,15 @@ def _sum_echoes(
 def _add_aligned(
     z: int, data: _Data, theta: np.ndarray, model: Quadratic, costs: np.ndarray, domain: Domain
 ) -> None:
+    """Add plane ``z`` of a series that lies on the grid of the maps to the cost and quadratic."""
     _, height, count, width = theta.shape
     sums, work = np.empty((6, width), f32), np.empty((5, width), f32)
-    c, r = data.channel, count - 1
+    c, r = data.contrast, count - 1  # the rows of its intercept and of R2*
     for y in range(height):
         if is_empty(domain.spans, z, y):
             continue
         span = columns(domain.spans, z, y)
-        for row, p in ((_LEVEL, c), (_DECAY, r)):
+        for row, p in ((_INTERCEPT, c), (_DECAY, r)):
             for x in span:
                 work[row, x] = theta[z, y, p, x]
         for x in span:
@@ -112,13 +121,16 @@ def _add_moved(
     costs: np.ndarray,
     to_grid: np.ndarray,
 ) -> None:
+    """Add planes of a moved series: pull the parameters to it, and push its derivatives back."""
     height, width = data.echoes.shape[2:]
-    sums, work, stencil = np.empty((6, width), f32), np.empty((5, width), f32), new_stencil(width)
-    c, r, span = data.channel, theta.shape[2] - 1, range(u64(0), u64(width))
+    sums, work = np.empty((6, width), f32), np.empty((5, width), f32)
+    stencil = new_stencil(width)
+    span = range(u64(0), u64(width))
+    c, r = data.contrast, theta.shape[2] - 1  # the rows of its intercept and of R2*
     for z in range(start, stop):
         for y in range(height):
             locate(stencil, to_grid, z, y, grid_shape(theta))
-            pull_row(work[_LEVEL], theta, c, stencil)
+            pull_row(work[_INTERCEPT], theta, c, stencil)
             pull_row(work[_DECAY], theta, r, stencil)
             for x in span:
                 work[_WEIGHT, x] = stencil.inside[x]
@@ -132,17 +144,18 @@ def _add_moved(
 
 
 @kernel
-def _centre(z: int, theta: np.ndarray, model: Quadratic, spans: np.ndarray) -> None:
+def _finish_plane(z: int, theta: np.ndarray, model: Quadratic, spans: np.ndarray) -> None:
     """Damp H, and turn the gradient g that ``rhs`` holds into b = Hθ − g."""
     r = theta.shape[2] - 1
     for y in range(theta.shape[1]):
-        point, rhs, span = theta[z, y], model.rhs[z, y], columns(spans, z, y)
+        span = columns(spans, z, y)
+        point, rhs = theta[z, y], model.rhs[z, y]
         diagonal, coupling = model.diagonal[z, y], model.coupling[z, y]
         for p in range(r + 1):
-            floor = _DECAY_DAMPING if p == r else _INTERCEPT_DAMPING
+            damping = _DECAY_DAMPING if p == r else _INTERCEPT_DAMPING
             factor = f32(1) + _RELATIVE_DAMPING if p == r else f32(1)
             for x in span:
-                diagonal[p, x] = diagonal[p, x] * factor + floor
+                diagonal[p, x] = diagonal[p, x] * factor + damping
                 rhs[p, x] = diagonal[p, x] * point[p, x] - rhs[p, x]
         for c in range(r):
             for x in span:
@@ -159,30 +172,25 @@ def _clear(start: int, stop: int, model: Quadratic, spans: np.ndarray) -> None:
                 clear_rows(array[z, y], columns(spans, z, y))
 
 
-def _for_kernels(series: Sequence[Series], kind: int) -> list[_Data]:
+def _for_kernels(series: Sequence[Series], cost_kind: int) -> list[_Data]:
     data = []
-    for one, channel in zip(series, intercept_indices(series), strict=True):
+    for one, contrast in zip(series, intercept_indices(series), strict=True):
         first = one if one.repeats is None else series[one.repeats]
-        weight, weights = (1, one.weight) if np.ndim(one.weight) else (one.weight, None)
-        gain, weights, say = (
-            _ABSENT if volume is None else volume
-            for volume in (one.log_gain, weights, one.decay_weight)
-        )
-        scale, offset = f32((one.quantum or 1) / one.sigma), f32(np.log(first.sigma / one.sigma))
-        bessel = bessel_for(one.channels) if one.channels else bessel_for(1)._replace(order=f32(0))
+        has_weight_map = np.ndim(one.weight) > 0
         data.append(
             _Data(
-                one.echoes,
-                one.echo_times,
-                scale,
-                offset,
-                gain,
-                f32(weight),
-                weights,
-                say,
-                channel,
-                kind,
-                bessel,
+                echoes=one.echoes,
+                times=one.echo_times,
+                scale=f32(1 / one.stored_sigma),
+                offset=f32(np.log(first.sigma / one.sigma)),
+                log_gain=_ABSENT if one.log_gain is None else one.log_gain,
+                weight=f32(1 if has_weight_map else one.weight),
+                weights=one.weight if has_weight_map else _ABSENT,
+                decay_weights=_ABSENT if one.decay_weight is None else one.decay_weight,
+                contrast=contrast,
+                cost_kind=cost_kind,
+                bessel=bessel_for(one.channels or 1),
+                floor=f32(floor_power(one.channels, Mean.MAGNITUDE)),
             )
         )
     return data
@@ -192,18 +200,19 @@ def linearise(
     series: Sequence[Series],
     theta: np.ndarray,
     model: Quadratic,
-    kind: int,
+    cost_kind: int,
     domain: Domain,
     threads: int,
 ) -> float:
     """Fill ``model`` around ``theta``, (Z, Y, P, X), and return the data term there.
 
-    Each series must have one σ. With series on other grids, the domain must be the whole grid.
+    Each series must be whitened. With series on other grids, the domain must be the whole grid.
     """
     # Costs are kept per plane, so that their sum does not depend on the number of threads.
     costs = [np.zeros((one.shape[0], one.shape[2])) for one in series]
-    terms = list(zip(series, _for_kernels(series, kind), costs, strict=True))
-    if any_moved := any(one.to_grid is not None for one in series):
+    terms = list(zip(series, _for_kernels(series, cost_kind), costs, strict=True))
+    any_moved = not all_aligned(series)
+    if any_moved:
         spread(_clear, len(theta), threads, model, domain.spans)
     for one, data, cost in terms:
         if one.to_grid is not None:
@@ -217,7 +226,7 @@ def linearise(
             for one, data, cost in terms:
                 if one.to_grid is None:
                     _add_aligned(z, data, theta, model, cost, domain)
-            _centre(z, theta, model, domain.spans)
+            _finish_plane(z, theta, model, domain.spans)
 
     spread(finish, len(theta), threads)
     return float(sum(cost.sum() for cost in costs))

@@ -1,53 +1,144 @@
-"""Bring a series to the grid of the maps, with all that belongs to its voxels."""
+"""Prepare a series for the fit: whiten it, and reslice it to the grid of the maps.
+
+Dividing the echoes and the receive gain by the same field changes no likelihood. So a map of σ
+becomes part of the gain, and the kernels see one σ everywhere.
+"""
 
 import dataclasses
+from dataclasses import dataclass
 
 import numpy as np
 
+from ...geometry.grid import IDENTITY, Grid
+from ...geometry.volume import Volume
 from ...kernels.shears import move_rigidly
 from ...kernels.trilinear import pull
 from ..problem import Series, Shape
+from .packing import scale_echoes
+
+_SAMPLES = 9973  # voxels for the median of a map of σ; a prime, so that no row is favoured
+_ROUNDING = 0.01  # of a voxel's volume, by which headers may differ for one size of voxel
 
 
-def _trilinear(volume: np.ndarray, matrix: np.ndarray, out: np.ndarray, threads: int) -> None:
-    """Interpolate between the voxels that are present."""
-    present = (volume > 0) & np.isfinite(volume)
-    share = pull(present, matrix, out.shape, threads)
-    total = pull(np.where(present, volume, 0), matrix, out.shape, threads)
+@dataclass(frozen=True, eq=False)
+class MeasuredSeries:
+    """A series as it was measured. Its grid and its fields lie in the world of the maps.
+
+    Attributes
+    ----------
+    echoes : (E, Z, Y, X) magnitudes of any type.
+    echo_times : (E,) in seconds.
+    grid : that of the echoes.
+    sigma : the typical σ, which holds everywhere after whitening.
+    sigma_map : σ on any grid, however coarse.
+    log_gain : the logarithm of the receive field on any grid, or None.
+    channels : L, or None if it is not known.
+    """
+
+    echoes: np.ndarray
+    echo_times: np.ndarray
+    grid: Grid
+    sigma: float
+    sigma_map: Volume
+    log_gain: Volume | None
+    channels: float | None
+
+
+def _trilinear(echo: np.ndarray, from_grid: np.ndarray, out: np.ndarray, threads: int) -> None:
+    """Interpolate one echo into ``out``, between the voxels that are not missing."""
+    present = (echo > 0) & np.isfinite(echo)
+    share = pull(present, from_grid, out.shape, threads)
+    total = pull(np.where(present, echo, 0), from_grid, out.shape, threads)
     mean = np.divide(total, share, np.zeros_like(total), where=share > 0.5)
     out[:] = mean if out.dtype.kind == "f" else np.rint(mean)
 
 
-def reslice_echoes(
-    echoes: np.ndarray, to_grid: np.ndarray, out: np.ndarray, sinc: bool, threads: int
-) -> None:
-    """Fill (E, Z, Y, X) ``out``, which may be ``echoes``; ``to_grid`` maps their indices to its."""
-    from_grid = np.linalg.inv(to_grid)
+def _resliced(echoes: np.ndarray, own: Grid, grid: Grid, sinc: bool, threads: int) -> np.ndarray:
+    """Return echoes on ``grid``, in their own memory if it has that shape."""
+    out = echoes if own.shape == grid.shape else np.empty((len(echoes), *grid.shape), echoes.dtype)
+    to_grid = own.indices_in(grid)
     if sinc:
-        move_rigidly(echoes, from_grid, out, threads)
-        return
-    for resliced, echo in zip(out, echoes, strict=True):
-        _trilinear(echo, from_grid, resliced, threads)
+        volume_ratio = np.linalg.det(to_grid)
+        if abs(volume_ratio - 1) < _ROUNDING:  # shears can only keep the volume exactly
+            to_grid[:3, :3] /= np.cbrt(volume_ratio)
+        move_rigidly(echoes, np.linalg.inv(to_grid), out, threads)
+    else:
+        for resliced, echo in zip(out, echoes, strict=True):
+            _trilinear(echo, np.linalg.inv(to_grid), resliced, threads)
+    return out
 
 
-def reslice(series: Series, shape: Shape, sinc: bool = False, threads: int = 1) -> Series:
-    """Return a series of one σ on the grid of the maps, by windowed sinc or else trilinearly."""
-    if series.to_grid is None:
-        return series
-    echoes = np.empty((len(series.echoes), *shape), np.float32)
-    values = series.echoes * np.float32(series.quantum) if series.quantum else series.echoes
-    reslice_echoes(values, series.to_grid, echoes, sinc, threads)
-    from_grid = np.linalg.inv(series.to_grid)
+def prepare(
+    measured: MeasuredSeries,
+    grid: Grid,
+    resampling: str,
+    *,
+    pack: bool,
+    overwrite: bool,
+    threads: int,
+) -> Series:
+    """Return the series with one σ, for a fit on ``grid``.
 
-    def smooth(field: np.ndarray | None, beyond: float) -> np.ndarray | None:
-        return None if field is None else pull(field - beyond, from_grid, shape, threads) + beyond
-
-    return dataclasses.replace(
-        series,
-        echoes=echoes,
-        quantum=None,
-        to_grid=None,
-        log_gain=smooth(series.log_gain, 0),
-        weight=smooth(series.weight, 1) if np.ndim(series.weight) else 1.0,
-        decay_weight=smooth(series.decay_weight, 1),
+    A moved series is resliced if ``resampling`` is ``sinc`` or ``trilinear``. With ``model`` it
+    stays on its own grid. ``pack`` allows 16-bit echoes, and ``overwrite`` the reuse of the
+    measured echoes' memory.
+    """
+    own = measured.grid
+    whitening = measured.sigma_map.with_data(measured.sigma / measured.sigma_map.data)
+    factor = whitening.extended_to(own, threads=threads)
+    echoes, quantum = scale_echoes(
+        measured.echoes, factor, measured.sigma, pack=pack, overwrite=overwrite, threads=threads
     )
+    if resampling != "model" and not own.matches(grid):
+        echoes = _resliced(echoes, own, grid, resampling == "sinc", threads)
+        own = grid
+        factor = whitening.extended_to(grid, threads=threads, out=factor)
+    log_gain = np.log(factor, out=factor)
+    if measured.log_gain:
+        log_gain += measured.log_gain.extended_to(own, threads=threads)
+    return Series(
+        echoes,
+        measured.echo_times,
+        measured.sigma,
+        to_grid=None if own.matches(grid) else own.indices_in(grid),
+        log_gain=log_gain,
+        channels=measured.channels,
+        quantum=quantum,
+    )
+
+
+def _as_measured(series: Series, own: Grid) -> MeasuredSeries:
+    """Return a series of arrays with its fields as volumes. One σ becomes a map of one voxel."""
+    sigmas = np.array(series.sigma, np.float32, copy=None, ndmin=3)
+    typical = float(np.median(sigmas.ravel()[:: sigmas.size // _SAMPLES + 1]))
+    return MeasuredSeries(
+        series.echoes * np.float32(series.quantum) if series.quantum else series.echoes,
+        series.echo_times,
+        own,
+        typical,
+        Volume(sigmas, Grid(sigmas.shape, own.affine)),
+        None if series.log_gain is None else Volume(series.log_gain, own),
+        series.channels,
+    )
+
+
+def prepare_arrays(
+    series: Series, shape: Shape, resampling: str, *, pack: bool = False, threads: int = 1
+) -> Series:
+    """As ``prepare``, for a series whose fields and weights are arrays on its own grid.
+
+    The world is that of the indices of the maps, which have this ``shape``. The series is left
+    as it is, and returned itself if it needs no change.
+    """
+    stays = series.to_grid is None or resampling == "model"
+    if stays and not np.ndim(series.sigma):
+        return series
+    grid = Grid(shape, IDENTITY)
+    own = Grid(series.shape, IDENTITY if series.to_grid is None else series.to_grid)
+    measured = _as_measured(series, own)
+    prepared = prepare(measured, grid, resampling, pack=pack, overwrite=False, threads=threads)
+    weights = {"weight": series.weight, "decay_weight": series.decay_weight}
+    for name, values in weights.items():
+        if np.ndim(values) and not stays:
+            weights[name] = Volume(values, own).extended_to(grid, threads=threads)
+    return dataclasses.replace(prepared, repeats=series.repeats, **weights)

@@ -1,10 +1,13 @@
 """The spatial priors, and the weights of the quadratic that bounds them.
 
-With G = Σ_channels λ · ½ Σ_6 neighbours (difference / spacing)² in each voxel, joint total
+With G = Σ_parameters λ · ½ Σ_6 neighbours (difference / spacing)² in each voxel, joint total
 variation is Σ √G and Tikhonov is Σ G / 2. Differences across the border of the domain are zero.
-A voxel outside the domain has a weight of zero, and no other has.
+
+JTV is minimised by reweighting: √G is bounded by a quadratic with the weight 1 / √G at the present
+parameters. A voxel outside the domain has a weight of zero, and no other has.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +17,10 @@ from ...kernels.compilation import device, kernel
 from ...kernels.threads import spread
 from ..domain import ONE, TWO, Domain, columns, is_empty
 
-Z0, Z1, Y0, Y1, X0, X1 = range(6)  # the edges of a voxel
+Z0, Z1, Y0, Y1, X0, X1 = range(6)  # the edges from a voxel to the one before and after, by axis
 _SMOOTHING = f32(0.01)  # bounds the JTV weights; √G is about 1 where noise alone shapes it
+
+_LARGEST = f32(1e30)  # of G, so that no weight inside the domain becomes zero
 
 
 class Prior(NamedTuple):
@@ -24,6 +29,20 @@ class Prior(NamedTuple):
     lambdas: np.ndarray
     stiffness: np.ndarray
     total_variation: bool
+
+    @classmethod
+    def of(
+        cls,
+        method: str,
+        lambdas: tuple[float, float],
+        spacing: Sequence[float],
+        contrasts: int,
+        has_decay: bool,
+    ) -> "Prior":
+        """Return a method's prior. ``lambdas`` are the weights of the intercepts and of R2*."""
+        intercept, decay = lambdas
+        weights = np.array([intercept] * contrasts + [decay if has_decay else 0], f32)
+        return cls(weights, (0.5 / np.square(spacing)).astype(f32), method == "jtv")
 
 
 class RowBuffers(NamedTuple):
@@ -54,6 +73,7 @@ def adjacent(index: int, size: int) -> tuple[int, int]:
 
 @device
 def _linked(own: f32, other: f32, stiffness: f32) -> f32:
+    """Return an edge's stiffness, or 0 if the weight of either end puts it outside the domain."""
     return stiffness if (own != 0) & (other != 0) else f32(0)
 
 
@@ -68,8 +88,10 @@ def load_row(
     y: int,
 ) -> None:
     """Fill ``row`` for (z, y). An edge that leaves the domain gets no stiffness."""
-    span, edges, own = columns(spans, z, y), row.edges, row.weights
-    (z0, z1), (y0, y1) = adjacent(z, weights.shape[0]), adjacent(y, weights.shape[1])
+    span = columns(spans, z, y)
+    edges, own = row.edges, row.weights
+    z0, z1 = adjacent(z, weights.shape[0])
+    y0, y1 = adjacent(y, weights.shape[1])
     for p in range(len(row.lines)):
         for x in span:
             row.lines[p, x + ONE] = theta[z, y, p, x]
@@ -77,14 +99,14 @@ def load_row(
         own[x + ONE] = weights[z, y, x]
     own[spans[z, y, 0]] = own[spans[z, y, 1] + ONE] = 0
     for edge, (other_z, other_y) in enumerate(((z0, y), (z1, y), (z, y0), (z, y1))):
-        k = f32(0) if other_z == z and other_y == y else prior.stiffness[edge // 2]
+        stiffness = f32(0) if other_z == z and other_y == y else prior.stiffness[edge // 2]
         for x in span:
-            edges[edge, x] = _linked(own[x + ONE], weights[other_z, other_y, x], k)
-    k = prior.stiffness[2]
+            edges[edge, x] = _linked(own[x + ONE], weights[other_z, other_y, x], stiffness)
+    stiffness = prior.stiffness[2]
     for x in span:
-        edges[X0, x] = _linked(own[x + ONE], own[x], k)
+        edges[X0, x] = _linked(own[x + ONE], own[x], stiffness)
     for x in span:
-        edges[X1, x] = _linked(own[x + ONE], own[x + TWO], k)
+        edges[X1, x] = _linked(own[x + ONE], own[x + TWO], stiffness)
 
 
 @device
@@ -92,7 +114,8 @@ def _squared_gradient(
     row: RowBuffers, theta: np.ndarray, prior: Prior, span: range, z: int, y: int
 ) -> None:
     """Write G to ``row.cost``."""
-    (z0, z1), (y0, y1) = adjacent(z, theta.shape[0]), adjacent(y, theta.shape[1])
+    z0, z1 = adjacent(z, theta.shape[0])
+    y0, y1 = adjacent(y, theta.shape[1])
     total, edges = row.cost, row.edges
     for x in span:
         total[x] = 0
@@ -128,7 +151,7 @@ def reweigh_row(
             cost[x] *= f32(0.5)
         return
     for x in span:
-        norm = np.sqrt(min(cost[x], f32(1e30)) + _SMOOTHING * _SMOOTHING)
+        norm = np.sqrt(min(cost[x], _LARGEST) + _SMOOTHING * _SMOOTHING)
         inside = own[x + ONE] != 0
         cost[x] = norm if inside else f32(0)
         own[x + ONE] = f32(1) / norm if inside else f32(0)

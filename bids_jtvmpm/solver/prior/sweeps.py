@@ -40,7 +40,8 @@ def weigh_edges(
     The inertia stands for the prior on the block's diagonal. Edges along the row count twice,
     because both of their ends move at once: a sweep then descends for any weights and spacing.
     """
-    (z0, z1), (y0, y1) = adjacent(z, weights.shape[0]), adjacent(y, weights.shape[1])
+    z0, z1 = adjacent(z, weights.shape[0])
+    y0, y1 = adjacent(y, weights.shape[1])
     edges, own = row.edges, row.weights
     for edge, (other_z, other_y) in enumerate(((z0, y), (z1, y), (z, y0), (z, y1))):
         for x in span:
@@ -68,7 +69,8 @@ def row_system(
     y: int,
 ) -> None:
     """Write the (P, X) system of row (z, y), with its neighbours held where they are."""
-    (z0, z1), (y0, y1) = adjacent(z, theta.shape[0]), adjacent(y, theta.shape[1])
+    z0, z1 = adjacent(z, theta.shape[0])
+    y0, y1 = adjacent(y, theta.shape[1])
     edges = row.edges
     for p in range(len(rhs)):
         line, weight = row.lines[p], prior.lambdas[p]

@@ -1,0 +1,181 @@
+"""Give a series less weight where its own R2* disagrees with the others'.
+
+Motion within a series makes ripples that are smooth along its echoes, so a fit's residuals hide
+them. They show as differences between the series' own decay rates. A very smooth difference is no
+artefact: in real tissue, R2* depends a little on the flip angle.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+from scipy import ndimage
+
+from ...geometry.grid import IDENTITY, Grid
+from ...kernels.trilinear import pull
+from ..problem import Series, intercept_indices
+from .own_decay import WINDOW_VOXELS, OwnDecay, block_grid, local_mean, own_decay
+
+_MAX_BLOCKS = 500_000  # about; in larger images, blocks are taken with gaps between them
+_TREND_VOXELS = 16.0  # the SD of the smooth differences that are no artefact
+_CHANCE = 1.6  # times the expected variance of a difference, which is still no artefact
+_MAX_SQUARED_DIFFERENCE = 60  # times that variance, so that one vessel condemns no region
+# Series weigh mixed tissues differently. So their R2* differ by this share of its value, and by
+# that share of its range among neighbours.
+_SHARE_OF_RATE, _SHARE_OF_RANGE = 0.02, 0.15
+_ARTEFACT_FACTOR = 4.0  # on an artefact's variance; the prior averages noise further, but not it
+_DISAGREES = 1 / 3  # a series disagrees where it would keep less than this weight
+_NOTABLE = 0.08  # the share of the tissue in which it must disagree to be given less weight
+_LEAST_WEIGHT = 0.01  # of a repeat
+_WHOLE_BLOCK = 0.99  # of an interpolated block that must have been judged
+
+
+class Disagreement(NamedTuple):
+    """The share of the tissue in which a series' own R2* disagrees with the others'."""
+
+    share: float
+
+    @property
+    def notable(self) -> bool:
+        """Whether the series' weights are changed at all."""
+        return self.share >= _NOTABLE
+
+
+def _to_blocks(series: Series, blocks: Grid) -> np.ndarray:
+    """Return the matrix from a series' indices to those of the reference series' blocks."""
+    return np.linalg.inv(blocks.affine) @ (IDENTITY if series.to_grid is None else series.to_grid)
+
+
+def _decay_on(blocks: Grid, series: Series, step: int, threads: int) -> OwnDecay:
+    """Return a series' own R2* on the blocks of the reference series."""
+    decay = own_decay(series, step, threads)
+    if series.to_grid is None:
+        return decay
+    to_own = np.linalg.inv(_to_blocks(series, blocks) @ block_grid(series.shape, step).affine)
+    whole = pull(decay.variance > 0, to_own, blocks.shape) > _WHOLE_BLOCK
+    return OwnDecay(
+        pull(decay.rate, to_own, blocks.shape) * whole,
+        pull(decay.variance, to_own, blocks.shape) * whole,
+    )
+
+
+def _with_natural_scatter(decays: Sequence[OwnDecay]) -> list[OwnDecay]:
+    """Add to each variance what mixed tissues explain, as the smoothest series shows them."""
+    rates = np.min([np.abs(decay.rate) for decay in decays], 0)
+    ranges = np.min([ndimage.morphological_gradient(decay.rate, 3) for decay in decays], 0)
+    natural = (_SHARE_OF_RATE * rates) ** 2 + (_SHARE_OF_RANGE * ranges) ** 2
+    return [OwnDecay(rate, (variance + natural) * (variance > 0)) for rate, variance in decays]
+
+
+def _compare(first: OwnDecay, second: OwnDecay, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the local variance of two series' difference that noise does not explain.
+
+    Also returns that difference over its expected variance, which is 0 where either is unknown.
+    """
+    expected = first.variance + second.variance
+    both = (first.variance > 0) & (second.variance > 0)
+    weights = np.divide(1, expected, np.zeros_like(expected), where=both)
+    difference = first.rate - second.rate
+    difference -= local_mean(difference, weights, _TREND_VOXELS / step)
+    squared = np.minimum(difference**2 * weights, _MAX_SQUARED_DIFFERENCE)
+    excess = local_mean((squared - _CHANCE) * expected, weights, WINDOW_VOXELS / step)
+    return np.maximum(excess, 0), difference * weights
+
+
+def _share_of_first(
+    first: OwnDecay, second: OwnDecay, weighted_difference: np.ndarray, step: int
+) -> np.ndarray:
+    """Return how much of two series' difference is the first one's artefact, from 0 to 1.
+
+    With no third series to judge, the difference belongs to the series that it correlates with.
+    """
+    both, width = weighted_difference != 0, _TREND_VOXELS / step
+
+    def covariance_with(rate: np.ndarray) -> np.ndarray:
+        return local_mean(weighted_difference * (rate - local_mean(rate, both, width)), both, width)
+
+    share = covariance_with(first.rate) / np.maximum(
+        covariance_with(first.rate - second.rate), f32(1e-20)
+    )
+    return np.clip(3 * share - 1, 0, 1)  # it is noisy, so the one with two thirds takes all
+
+
+def _artefact_variances(decays: Sequence[OwnDecay], step: int) -> list[np.ndarray]:
+    """Return the variance of each series' artefacts: its least excess against any other series."""
+    if len(decays) == 2:
+        excess, weighted_difference = _compare(decays[0], decays[1], step)
+        share = _share_of_first(decays[0], decays[1], weighted_difference, step)
+        return [excess * share, excess * (1 - share)]
+    indices = range(len(decays))
+    excesses = {
+        (a, b): _compare(decays[a], decays[b], step)[0]
+        for a, b in itertools.combinations(indices, 2)
+    }
+    return [np.min([excesses[pair] for pair in excesses if k in pair], 0) for k in indices]
+
+
+def _deserved_weight(decay: OwnDecay, artefact_variance: np.ndarray, step: int) -> np.ndarray:
+    """Return the precision of a series' R2* with its artefacts, over that without them."""
+    known = decay.variance > 0
+    precision = np.divide(1, decay.variance, np.zeros(known.shape, f32), where=known)
+    precision = local_mean(precision, known, WINDOW_VOXELS / step)
+    return 1 / (1 + _ARTEFACT_FACTOR * artefact_variance * precision)
+
+
+def _downweighted(
+    series: Sequence[Series], k: int, deserved: Mapping[int, np.ndarray], blocks: Grid, threads: int
+) -> Series:
+    """Return series ``k`` with the weights that it deserves beside the best of the others.
+
+    Against a better repeat it loses weight as a whole. Against other contrasts it loses only its
+    decay weight, since nothing else measures its intercept.
+    """
+    own, contrasts = series[k], intercept_indices(series)
+    repeats = [weight for j, weight in deserved.items() if contrasts[j] == contrasts[k]]
+    best_repeat = np.max(repeats, 0)
+    best_of_all = np.max(list(deserved.values()), 0)
+
+    def on_own_grid(weight: np.ndarray) -> np.ndarray:
+        """Interpolate what is lost, so that voxels beyond the blocks keep all their weight."""
+        return 1 - pull(1 - weight, _to_blocks(own, blocks), own.shape, threads)
+
+    weight = own.weight
+    if len(repeats) > 1:
+        weight = on_own_grid((deserved[k] / best_repeat).clip(_LEAST_WEIGHT)) * own.weight
+    decay_weight = on_own_grid(best_repeat / best_of_all)
+    return dataclasses.replace(own, weight=weight, decay_weight=decay_weight)
+
+
+def weigh_by_agreement(
+    series: Sequence[Series], threads: int
+) -> tuple[list[Series], list[Disagreement | None]]:
+    """Return the series with less weight where they disagree, and how much each does.
+
+    It takes two series of three echoes to tell; the others get None. All must be whitened, and the
+    first must lie on the grid of the maps.
+    """
+    weighted = list(series)
+    disagreements: list[Disagreement | None] = [None] * len(series)
+    judged = [k for k, one in enumerate(series) if len(one.echoes) > 2]
+    if len(judged) < 2:
+        return weighted, disagreements
+    all_blocks = np.prod(series[0].shape) / 8
+    step = 2 * max(round((all_blocks / _MAX_BLOCKS) ** (1 / 3)), 1)
+    blocks = block_grid(series[0].shape, step)
+    decays = _with_natural_scatter([_decay_on(blocks, series[k], step, threads) for k in judged])
+    artefacts = _artefact_variances(decays, step)
+    deserved = {
+        k: _deserved_weight(decay, artefact, step)
+        for k, decay, artefact in zip(judged, decays, artefacts, strict=True)
+    }
+    for k, decay in zip(judged, decays, strict=True):
+        tissue = decay.variance > 0
+        if tissue.any():
+            disagreement = Disagreement(float(np.mean(deserved[k][tissue] < _DISAGREES)))
+            disagreements[k] = disagreement
+            if disagreement.notable:
+                weighted[k] = _downweighted(series, k, deserved, blocks, threads)
+    return weighted, disagreements

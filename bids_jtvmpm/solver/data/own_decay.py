@@ -1,0 +1,116 @@
+"""Each series' own R2*, fitted to blocks of 2×2×2 voxels and smoothed, with its variance."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+from scipy import ndimage
+
+from ...geometry.grid import IDENTITY, Grid
+from ...kernels.compilation import kernel
+from ...kernels.threads import spread
+from ...noise.floor import floor_power
+from ..problem import Series, Shape
+
+# Ripples from motion have the size of a few voxels, whatever that is in mm. These are the SDs, in
+# voxels, of a ripple, and of the window over which their strength is taken.
+RIPPLE_VOXELS, WINDOW_VOXELS = 1.6, 7.0
+_LEAST_SNR = 4.0  # of the first echo; below it, a block's own R2* is too noisy to judge by
+_RIM_VOXELS = 4  # at the edge of the tissue, blocks mix it with air
+_LEAST_SCATTER = 0.05  # in σ², so that noise-free data have a variance too
+_TINY = f32(1e-20)
+
+
+class OwnDecay(NamedTuple):
+    """A series' own R2* in 1/s for each block, and its variance. Both are 0 outside the tissue."""
+
+    rate: np.ndarray
+    variance: np.ndarray
+
+
+def block_grid(shape: Shape, step: int) -> Grid:
+    """Return the grid of the blocks that begin every ``step`` voxels, in the voxels' indices."""
+    counts = tuple(-(-size // step) for size in shape)
+    centre = 0.5 * (np.array(shape) > 1)
+    return Grid(shape, IDENTITY).regridded(counts, centre, np.full(3, step))
+
+
+def blur(values: np.ndarray, width: float) -> np.ndarray:
+    """Smooth with an SD of ``width`` blocks. Two moving means are quicker than a wide Gaussian."""
+    if width < 2:
+        return ndimage.gaussian_filter(values, width, truncate=2.5, output=f32)
+    size = 2 * round(1.2 * width) + 1  # two means of n values have an SD of n / √6
+    return ndimage.uniform_filter(ndimage.uniform_filter(values, size, output=f32), size)
+
+
+def local_mean(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
+    """Return the weighted mean within an SD of ``width`` blocks, or 0 far from any weight."""
+    total = blur(values * weights, width)
+    share = blur(weights.astype(f32), width)
+    return np.divide(total, share, np.zeros_like(total), where=share > 1e-6 * share.max())
+
+
+@kernel
+def _block_powers(
+    start: int, stop: int, echoes: np.ndarray, scale: f32, step: int, powers: np.ndarray
+) -> None:
+    """Write the (E, z, y, x) mean squares of the blocks, or NaN where a voxel is missing."""
+    _, depth, height, width = echoes.shape
+    four_rows = np.empty(width, f32)
+    for echo, plane, y in np.ndindex(len(echoes), stop - start, powers.shape[2]):
+        z = start + plane
+        four_rows[:] = 0
+        for dz, dy in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            row = echoes[echo, min(z * step + dz, depth - 1), min(y * step + dy, height - 1)]
+            for x in range(width):
+                signal = f32(row[x]) * scale
+                four_rows[x] += signal * signal if signal > 0 else f32(np.nan)
+        for x in range(powers.shape[3]):
+            total = four_rows[x * step] + four_rows[min(x * step + 1, width - 1)]
+            powers[echo, z, y, x] = total / f32(8)
+
+
+def _fit_lines(powers: np.ndarray, floor: f32, times: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Fit a straight line to the log-signals of each of (E, N) powers, in units of σ².
+
+    Returns R2*, its precision if the noise is as expected, and the variance of the residuals,
+    which tells what the noise really is, however correlated between voxels.
+    """
+    signal_powers = powers - floor
+    weights = signal_powers**2 / (signal_powers + floor / 2)  # 1 / variance of the logarithm
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values - (weights * values).sum(0) / weights.sum(0)
+
+    times, logs = centred(times[:, None]), centred(np.log(signal_powers) / 2)
+    precision = (weights * times**2).sum(0)
+    rate = (-(weights * times * logs).sum(0) / precision).astype(f32)
+    scatter = (weights * (logs + rate * times) ** 2).sum(0) / (len(times) - 2)
+    return rate, precision, scatter
+
+
+def _variance_kept_by_blur(shape: Shape, width: float) -> float:
+    impulse = np.zeros([min(size, 9) for size in shape], f32)
+    impulse[tuple(size // 2 for size in impulse.shape)] = 1
+    return float(np.square(blur(impulse, width)).sum())
+
+
+def own_decay(series: Series, step: int, threads: int) -> OwnDecay:
+    """Return the R2* of a whitened series of three or more echoes, on its ``block_grid``."""
+    shape = block_grid(series.shape, step).shape
+    powers = np.empty((len(series.echoes), *shape), f32)
+    scale = f32(1 / series.stored_sigma)
+    spread(_block_powers, shape[0], threads, series.echoes, scale, step, powers)
+    floor = f32(floor_power(series.channels or 1))
+    judged = (powers[0] > floor + _LEAST_SNR**2) & (powers > floor).all(0)
+    judged = ndimage.binary_erosion(judged, iterations=_RIM_VOXELS // step or 1, border_value=1)
+
+    rate, precision, scatter = np.zeros((3, *shape), f32)
+    lines = _fit_lines(powers[:, judged], floor, series.echo_times)
+    rate[judged], precision[judged], scatter[judged] = lines
+    width = RIPPLE_VOXELS / step
+    local_precision = np.maximum(blur(precision, width), _TINY)
+    smoothed_rate = blur(rate * precision, width) / local_precision
+    noise = local_mean(scatter, judged, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
+    variance = noise * _variance_kept_by_blur(shape, width) / local_precision
+    return OwnDecay(smoothed_rate, variance * judged)
