@@ -1,19 +1,26 @@
-"""Arguments in, exit code out. Heavy imports wait, so that ``--help`` answers at once."""
+"""The entry points of the three commands, each of which turns arguments into an exit code.
+
+Heavy imports wait until the arguments are parsed, so that ``--help`` answers at once.
+"""
 
 import logging
 import signal
 import sys
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from ..errors import Exit, InputError
 from ..settings import Settings
 from .arguments import build_parser, build_simulator_parser
 
+if TYPE_CHECKING:
+    from ..run.worker import Outcome
+
 log = logging.getLogger("bids_jtvmpm")
 
 
 class _Stderr(logging.Handler):
-    """Looks up ``sys.stderr`` for each line, because a progress display replaces it."""
+    """A handler that looks up ``sys.stderr`` for each line, as a progress display replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         print(self.format(record), file=sys.stderr, flush=True)
@@ -25,14 +32,32 @@ def _configure_logging(level: int) -> None:
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home
 
 
+def _log_level(verbose: bool, quiet: bool) -> int:
+    if verbose:
+        return logging.DEBUG
+    return logging.WARNING if quiet else logging.INFO
+
+
+def _exit_code(outcomes: Sequence["Outcome"], settings: Settings) -> int:
+    """Return the lowest code of any error, or else whether quality control passed, if asked."""
+    if codes := [outcome.code for outcome in outcomes if outcome.code]:
+        return min(codes)
+    failed = any(outcome.verdict in ("fail", None) for outcome in outcomes)
+    if failed and settings.fail_on_qc and not settings.dry_run:
+        return Exit.QC_FAILED
+    return Exit.OK
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``bids-jtvmpm``."""
     options = vars(build_parser().parse_args(argv))
-    bids_dir, output_dir, level = map(options.pop, ("bids_dir", "output_dir", "analysis_level"))
-    verbose, quiet, _ = (
-        options.pop(key, False) for key in ("verbose", "quiet", "skip_bids_validator")
-    )
-    _configure_logging(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+    bids_dir = options.pop("bids_dir")
+    output_dir = options.pop("output_dir")
+    level = options.pop("analysis_level")
+    verbose = options.pop("verbose", False)
+    quiet = options.pop("quiet", False)
+    options.pop("skip_bids_validator", None)  # accepted, but without effect
+    _configure_logging(_log_level(verbose, quiet))
     if lambdas := options.get("lambdas"):
         options["lambdas"] = "auto" if lambdas == ["auto"] else tuple(lambdas)
 
@@ -42,7 +67,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, worker.raise_terminated)
     try:
         settings = Settings.of(**options)
-        with terminal.progress(sys.stderr.isatty() and not (quiet or verbose)) as announce:
+        bars = sys.stderr.isatty() and not (quiet or verbose)
+        with terminal.progress(bars) as announce:
             outcomes = levels.run(bids_dir, output_dir, level, settings, announce)
     except InputError as error:
         log.error("Error: %s", error)
@@ -56,10 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not settings.dry_run:
         terminal.write_job_summary(outcomes)
         log.info("Outputs and reports are in %s", output_dir)
-    if codes := [outcome.code for outcome in outcomes if outcome.code]:
-        return min(codes)
-    failed = any(outcome.verdict in ("fail", None) for outcome in outcomes) and not settings.dry_run
-    return Exit.QC_FAILED if failed and settings.fail_on_qc else Exit.OK
+    return _exit_code(outcomes, settings)
 
 
 def simulate(argv: Sequence[str] | None = None) -> int:

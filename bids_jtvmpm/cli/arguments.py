@@ -1,4 +1,7 @@
-"""The command lines. Defaults live in Settings, so an option that is not given is left out."""
+"""The argument parsers of ``bids-jtvmpm`` and ``bids-jtvmpm-simulate``.
+
+The defaults of ``bids-jtvmpm`` live in Settings, so an option that is not given is left out.
+"""
 
 import argparse
 import re
@@ -8,9 +11,15 @@ from typing import Any
 from ..settings import CHOICES, Settings
 from ..version import __version__
 
+# What several options have in common.
+_FLAG: dict[str, Any] = {"action": "store_true"}
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+
 
 def _shard(text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"(\d+)/(\d+)", text)):
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match:
         raise argparse.ArgumentTypeError("write it as I/N, such as 1/4")
     return int(match[1]), int(match[2])
 
@@ -24,13 +33,15 @@ def _number_or_auto(text: str) -> float | str:
 
 def _option(group: Any, flag: str, text: str, *aliases: str, **details: Any) -> None:
     """Add a flag under both its spellings; help shows the hyphenated one and the default."""
-    name = details.setdefault("dest", flag[2:].replace("-", "_"))
+    underscored = flag.removeprefix("--").replace("-", "_")
+    name = details.setdefault("dest", underscored)
     if name in CHOICES:
-        details["choices"], default = CHOICES[name], getattr(Settings, name)
-        text += f" (default: {default})" if default else ""
+        details["choices"] = CHOICES[name]
+        if default := getattr(Settings, name):
+            text += f" (default: {default})"
     group.add_argument(flag, *aliases, help=text, **details)
-    if "-" in flag[2:]:
-        group.add_argument(f"--{flag[2:].replace('-', '_')}", help=argparse.SUPPRESS, **details)
+    if f"--{underscored}" != flag:
+        group.add_argument(f"--{underscored}", help=argparse.SUPPRESS, **details)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -47,31 +58,37 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "analysis_level", choices=("participant", "group"), help="make maps, or compare them"
     )
-    flag: dict[str, Any] = {"action": "store_true"}
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+    _add_selection_options(parser)
+    _add_fit_options(parser)
+    _add_map_options(parser)
+    _add_running_options(parser)
+    return parser
 
+
+def _add_selection_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("selection")
     _option(
         group,
         "--participant-label",
         "participants, with or without sub-",
         metavar="LABEL",
-        **several,
+        **_SEVERAL,
     )
-    _option(group, "--session-label", "sessions, with or without ses-", metavar="LABEL", **several)
-    _option(group, "--bids-filter-file", "JSON that selects images by entity", **file)
-    _option(group, "--metadata", "JSON that supplies or overrides sidecar values", **file)
+    _option(group, "--session-label", "sessions, with or without ses-", metavar="LABEL", **_SEVERAL)
+    _option(group, "--bids-filter-file", "JSON that selects images by entity", **_FILE)
+    _option(group, "--metadata", "JSON that supplies or overrides sidecar values", **_FILE)
     _option(
         group,
         "--derivatives",
         "datasets that hold further calibration scans",
         type=Path,
         metavar="DIR",
-        **several,
+        **_SEVERAL,
     )
-    _option(group, "--dry-run", "print the plan and write nothing", **flag)
+    _option(group, "--dry-run", "print the plan and write nothing", **_FLAG)
 
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("fit")
     _option(group, "--method", "how intercepts and R2* are estimated")
     _option(
@@ -97,7 +114,7 @@ def build_parser() -> argparse.ArgumentParser:
         group,
         "--refit",
         "refit to similar neighbours, which removes most of the prior's bias",
-        **flag,
+        **_FLAG,
     )
     _option(
         group,
@@ -106,7 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="+",
         type=float,
     )
-    _option(group, "--combine-runs", "fit the repeats of a session together", **flag)
+    _option(group, "--combine-runs", "fit the repeats of a session together", **_FLAG)
     _option(group, "--no-register", "align by headers alone", dest="register", action="store_false")
     _option(
         group,
@@ -115,6 +132,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FILE",
     )
 
+
+def _add_map_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("maps")
     _option(group, "--b1", "use the B1 scan, no field, or one that UNICORT infers from R1")
     _option(group, "--b1-units", "scale of a ready-made TB1map")
@@ -125,8 +144,8 @@ def build_parser() -> argparse.ArgumentParser:
         type=float,
         metavar="VALUE",
     )
-    _option(group, "--trust-b1", "vouch for a B1 scan whose field is far from nominal", **flag)
-    _option(group, "--small-angle", "use the small-angle approximation", **flag)
+    _option(group, "--trust-b1", "vouch for a B1 scan whose field is far from nominal", **_FLAG)
+    _option(group, "--small-angle", "use the small-angle approximation", **_FLAG)
     _option(group, "--mt-b1-model", "B1 correction of MTsat")
     _option(
         group,
@@ -146,7 +165,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--output-spaces",
         "TemplateFlow identifiers, such as MNI152NLin2009cAsym:res-2",
         metavar="SPACE",
-        **several,
+        **_SEVERAL,
     )
     _option(group, "--atlas", "TemplateFlow atlas, such as HOCPA:desc-th25, or a label image")
     _option(group, "--normalisation", "to templates (default: nonlinear if antspyx is installed)")
@@ -157,8 +176,10 @@ def build_parser() -> argparse.ArgumentParser:
         type=float,
         metavar="FWHM",
     )
-    _option(group, "--synthetic-t1w", "also write a T1-weighted image made from the maps", **flag)
+    _option(group, "--synthetic-t1w", "also write a T1-weighted image made from the maps", **_FLAG)
 
+
+def _add_running_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     _option(
         group,
@@ -173,13 +194,12 @@ def build_parser() -> argparse.ArgumentParser:
         group, "--mem-gb", "memory to use (default: all that is allowed)", type=float, metavar="GB"
     )
     _option(group, "--shard", "process share I of N, from 1", type=_shard, metavar="I/N")
-    _option(group, "--overwrite", "replace finished outputs", **flag)
-    _option(group, "--fail-on-qc", "exit with 3 if any verdict is fail", **flag)
-    _option(group, "--skip-bids-validator", "no effect: what is read is always checked", **flag)
-    _option(group, "--verbose", "print each stage as a line, even on a terminal", "-v", **flag)
-    _option(group, "--quiet", "print only warnings and errors", "-q", **flag)
+    _option(group, "--overwrite", "replace finished outputs", **_FLAG)
+    _option(group, "--fail-on-qc", "exit with 3 if any verdict is fail", **_FLAG)
+    _option(group, "--skip-bids-validator", "no effect: what is read is always checked", **_FLAG)
+    _option(group, "--verbose", "print each stage as a line, even on a terminal", "-v", **_FLAG)
+    _option(group, "--quiet", "print only warnings and errors", "-q", **_FLAG)
     group.add_argument("--version", action="version", version=f"bids-jtvmpm {__version__}")
-    return parser
 
 
 def build_simulator_parser() -> argparse.ArgumentParser:

@@ -9,13 +9,23 @@ from ..version import __version__
 from .arguments import build_parser
 
 
-def _input(action: argparse.Action) -> dict[str, Any]:
-    kind = "Flag" if action.nargs == 0 else "Number" if action.type in (int, float) else "String"
+def _input_type(action: argparse.Action) -> str:
     if action.type is Path and action.dest != "output_dir":
-        kind = "File"
-    # A flag such as --no-register sets a setting that says the opposite.
-    name = action.option_strings[0][2:].replace("-", "_") if kind == "Flag" else action.dest
-    name = "derivative_dirs" if name == "derivatives" else name  # the output has that id
+        return "File"
+    if action.nargs == 0:
+        return "Flag"
+    return "Number" if action.type in (int, float) else "String"
+
+
+def _input(action: argparse.Action) -> dict[str, Any]:
+    """Describe one argument of the parser as an input of Boutiques."""
+    kind = _input_type(action)
+    name = action.dest
+    if kind == "Flag":
+        # A flag such as --no-register sets a setting that says the opposite.
+        name = action.option_strings[0].removeprefix("--").replace("-", "_")
+    if name == "derivatives":  # the output has that id
+        name = "derivative_dirs"
     entry = {
         "id": name,
         "name": name.replace("_", " "),
@@ -37,9 +47,9 @@ def descriptor() -> dict[str, Any]:
     """Return the descriptor of ``bids-jtvmpm``."""
     parser = build_parser()
     actions = [
-        a
-        for a in parser._actions
-        if a.help != argparse.SUPPRESS and a.dest not in ("help", "version")
+        action
+        for action in parser._actions
+        if action.help != argparse.SUPPRESS and action.dest not in ("help", "version")
     ]
     inputs = [_input(action) for action in actions]
     return {

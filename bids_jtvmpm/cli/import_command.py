@@ -15,6 +15,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..grouping import grouped
 from ..importing.headers import printable
 from ..version import __version__
 
@@ -24,11 +25,14 @@ if TYPE_CHECKING:  # so that --help need not wait for NumPy
 
 log = logging.getLogger(__name__)
 
-_QUIET_SECONDS = 2  # between two lines of progress in a log file
+_LOG_INTERVAL = 2  # seconds between two lines of progress in a log file
+_TERMINAL_INTERVAL = 0.1  # seconds between two updates of the line on a terminal
+_FILE_WIDTH = 10_000  # characters, so that the table's rows are not folded in a file
+_ERASE_LINE = "\x1b[K"
 
 
 class PlainText(logging.Formatter):
-    """Keeps the control characters in a file's name from acting on the terminal."""
+    """A formatter that keeps control characters in a file's name from acting on the terminal."""
 
     def format(self, record: logging.LogRecord) -> str:
         """Return the message on one line."""
@@ -36,8 +40,11 @@ class PlainText(logging.Formatter):
 
 
 def _label(prefix: str) -> Callable[[str], str]:
+    """Return a parser of a BIDS label, which may be given with its prefix or without."""
+
     def label(text: str) -> str:
-        if not re.fullmatch("[A-Za-z0-9]+", text := text.removeprefix(prefix)):
+        text = text.removeprefix(prefix)
+        if not re.fullmatch("[A-Za-z0-9]+", text):
             raise argparse.ArgumentTypeError("use only letters and digits")
         return text
 
@@ -64,9 +71,8 @@ def build_import_parser() -> argparse.ArgumentParser:
         ("participant", "sub-", "the next number"),
         ("session", "ses-", "no session"),
     ):
-        flags = f"--{name}-label", f"--{name}_label"
-        add(flags[0], type=_label(prefix), metavar="L", help=f"default: {default}")
-        add(flags[1], type=_label(prefix), help=argparse.SUPPRESS)
+        add(f"--{name}-label", type=_label(prefix), metavar="L", help=f"default: {default}")
+        add(f"--{name}_label", type=_label(prefix), help=argparse.SUPPRESS)
     add("--dry-run", "--dry_run", action="store_true", help="print the table, and write nothing")
     add(
         "--rules",
@@ -90,56 +96,68 @@ def build_import_parser() -> argparse.ArgumentParser:
 @contextlib.contextmanager
 def progress() -> Iterator["Progress"]:
     """Yield a function that shows progress: on one line of a terminal, or as lines of the log."""
-    terminal, shown, last = sys.stderr.isatty(), "", 0.0
+    terminal = sys.stderr.isatty()
+    interval = _TERMINAL_INTERVAL if terminal else _LOG_INTERVAL
+    shown_stage = ""
+    shown_at = 0.0
 
     def show(stage: str, done: int, total: int) -> None:
-        nonlocal shown, last
-        waited = time.monotonic() - last > (0.1 if terminal else _QUIET_SECONDS)
-        if stage == shown and not waited and done < total:
+        nonlocal shown_stage, shown_at
+        waited = time.monotonic() - shown_at > interval
+        if stage == shown_stage and not waited and done < total:
             return
-        shown, last = stage, time.monotonic()
+        shown_stage = stage
+        shown_at = time.monotonic()
         if not terminal:
             log.info("%s: %d of %d", stage, done, total)
         else:
             line = f"{stage}: {done} of {total}" if done < total else ""
-            print(f"\x1b[K{line}", end="\r", file=sys.stderr, flush=True)
+            print(_ERASE_LINE + line, end="\r", file=sys.stderr, flush=True)
 
     try:
         yield show
     finally:
         if terminal:
-            print("\x1b[K", end="", file=sys.stderr, flush=True)
+            print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
 
 
-def _became(targets: Sequence["BidsFile"]) -> str:
+def _became(files: Sequence["BidsFile"]) -> str:
     """Return the names of a series' files, without the entities in which they differ."""
     names = []
-    for suffix in dict.fromkeys(target.suffix for target in targets):
-        first, *others = own = [target for target in targets if target.suffix == suffix]
-        shared = [
-            f"{key}-{first.entities[key]}"
-            for key in ("acq", "rec", "run", "flip", "mt", "part")
-            if first.entities.get(key)
-            and all(other.entities.get(key) == first.entities[key] for other in others)
-        ]
-        names.append("_".join([*shared, suffix]) + (f" ({len(own)})" if others else ""))
+    for alike in grouped(files, lambda file: file.suffix):
+        shared = []
+        for key in ("acq", "rec", "run", "flip", "mt", "part"):
+            label = alike[0].entities.get(key)
+            if label and all(file.entities.get(key) == label for file in alike):
+                shared.append(f"{key}-{label}")
+        name = "_".join([*shared, alike[0].suffix])
+        names.append(f"{name} ({len(alike)})" if len(alike) > 1 else name)
     return ", ".join(names)
 
 
-def print_table(series: Sequence["ScannedSeries"], targets: Sequence["BidsFile"]) -> None:
+def _row(series: "ScannedSeries", files: Sequence["BidsFile"]) -> list[str]:
+    """Return the cells of the table for a series and the files that it became."""
+    why = list(series.why)
+    served = sorted({other.series.number for file in files for other in file.serves})
+    if served:
+        why.append(f"for series {', '.join(map(str, served))}")
+    if files:
+        became = _became(files)
+        why += [f"UNCHECKED: {text}" for text in series.unchecked]
+    else:
+        became = "undecided" if series.kind else "left"
+    return [str(series.number), series.name, became, "; ".join(dict.fromkeys(why))]
+
+
+def print_table(session: Sequence["ScannedSeries"], files: Sequence["BidsFile"]) -> None:
     """Print each series, what it became and why. No text is taken for markup."""
     table = Table("Series", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in ("Name", "Became", "Why"):
         table.add_column(heading, overflow="fold")
-    for one in series:
-        own = [target for target in targets if target.series is one]
-        served = sorted({other.series.number for target in own for other in target.serves})
-        why = [*one.why, *([f"for series {', '.join(map(str, served))}"] if served else [])]
-        why += [f"UNCHECKED: {text}" for text in one.unchecked if own]
-        became = _became(own) or ("undecided" if one.kind else "left")
-        cells = str(one.number), one.name, became, "; ".join(dict.fromkeys(why))
+    for series in session:
+        cells = _row(series, [file for file in files if file.series is series])
         table.add_row(*map(Text, cells))
-    console = Console(width=None if sys.stdout.isatty() else 10_000)  # a file gets whole lines
+    console = Console(width=None if sys.stdout.isatty() else _FILE_WIDTH)
     with console.capture() as captured:
         console.print(table)
     text = "\n".join(line.rstrip() for line in captured.get().splitlines())

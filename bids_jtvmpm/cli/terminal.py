@@ -22,24 +22,31 @@ class QueueProgress:
     """How many of the queued acquisitions have ended, and how long the others should take."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.total = self.done = 0
-        self._clock, self._start, self._last = clock, clock(), 0.0
+        self.total = 0
+        self.done = 0
+        self._clock = clock
+        self._start = clock()
+        self._last_finish = 0.0
 
     def queue(self) -> None:
         """Count one more to do. Planning, which ends with this, is no part of the pace."""
-        self.total, self._start = self.total + 1, self._clock()
+        self.total += 1
+        self._start = self._clock()
 
     def finish(self) -> None:
         """Count one as ended."""
-        self.done, self._last = self.done + 1, self._clock()
+        self.done += 1
+        self._last_finish = self._clock()
 
     def __str__(self) -> str:
         text = f"{self.done} of {self.total} acquisitions done"
         if not 0 < self.done < self.total:
             return text
-        end = self._start + (self._last - self._start) * self.total / self.done
-        hours, minutes = divmod(max(math.ceil((end - self._clock()) / 60), 1), 60)
-        return f"{text}, about {f'{hours} h ' * bool(hours)}{minutes} min left"
+        end = self._start + (self._last_finish - self._start) * self.total / self.done
+        minutes_left = max(math.ceil((end - self._clock()) / 60), 1)
+        hours, minutes = divmod(minutes_left, 60)
+        duration = f"{hours} h {minutes} min" if hours else f"{minutes} min"
+        return f"{text}, about {duration} left"
 
 
 def _log_stage(name: str, stage: str) -> None:
@@ -55,14 +62,15 @@ def progress(bars: bool) -> Iterator[Announce]:
         return
     columns = TextColumn("{task.fields[text]}", markup=False), BarColumn(), TimeElapsedColumn()
     tasks: dict[str, TaskID] = {}
-    cohort, queued = QueueProgress(), set()
+    queue_progress = QueueProgress()
+    queued: set[str] = set()
     with Progress(*columns, console=Console(stderr=True), transient=True) as display:
-        overall = display.add_task("", visible=False, text=cohort)
+        overall = display.add_task("", visible=False, text=queue_progress)
 
         def announce(name: str, stage: str) -> None:
             if stage == QUEUED:
                 queued.add(name)
-                cohort.queue()
+                queue_progress.queue()
             elif stage in STAGES:
                 if name not in tasks:
                     tasks[name] = display.add_task("", total=len(STAGES), text=name)
@@ -72,13 +80,29 @@ def progress(bars: bool) -> Iterator[Announce]:
                 if name in tasks:
                     display.remove_task(tasks.pop(name))
                 if name in queued:
-                    cohort.finish()
+                    queue_progress.finish()
                 display.console.print(f"{name}: {stage}", markup=False, highlight=False)
             display.update(
-                overall, total=cohort.total, completed=cohort.done, visible=cohort.total > 1
+                overall,
+                total=queue_progress.total,
+                completed=queue_progress.done,
+                visible=queue_progress.total > 1,
             )
 
         yield announce
+
+
+def _is_note(message: str) -> bool:
+    return message.startswith("note")
+
+
+def _log_verdict(outcome: Outcome) -> None:
+    """Log a verdict and its findings. All but passes and notes show even with ``--quiet``."""
+    only_notes = all(_is_note(message) for message in outcome.messages)
+    level = logging.INFO if outcome.verdict == "pass" and only_notes else logging.WARNING
+    log.log(level, "%s: %s, QC %s", outcome.name, outcome.status, outcome.verdict)
+    for message in outcome.messages:
+        log.log(logging.INFO if _is_note(message) else logging.WARNING, "  %s", message)
 
 
 def summarise(outcomes: Sequence[Outcome]) -> None:
@@ -87,29 +111,22 @@ def summarise(outcomes: Sequence[Outcome]) -> None:
         if outcome.status == "planned":
             print("\n  ".join([outcome.name, *outcome.messages]))
         elif outcome.verdict:
-            only_notes = all(message.startswith("note") for message in outcome.messages)
-            level = logging.INFO if outcome.verdict == "pass" and only_notes else logging.WARNING
-            log.log(level, "%s: %s, QC %s", outcome.name, outcome.status, outcome.verdict)
-            for message in outcome.messages:
-                log.log(
-                    logging.INFO if message.startswith("note") else logging.WARNING, "  %s", message
-                )
+            _log_verdict(outcome)
         else:
             log.error("\n  ".join([f"{outcome.name}: {outcome.status}", *outcome.messages]))
     counts = collections.Counter(outcome.status for outcome in outcomes)
-    log.info(
-        "Summary: %s.",
-        ", ".join(f"{n} {status}" for status, n in counts.items()) or "nothing to do",
-    )
+    summary = ", ".join(f"{count} {status}" for status, count in counts.items())
+    log.info("Summary: %s.", summary or "nothing to do")
 
 
 def write_job_summary(outcomes: Sequence[Outcome]) -> None:
     """Append the verdicts to the summary of a GitHub Actions job, if this is one."""
-    if not (path := os.environ.get("GITHUB_STEP_SUMMARY")):
+    path = os.environ.get("GITHUB_STEP_SUMMARY")
+    if not path:
         return
     lines = ["", "| Acquisition | Status | QC | Findings |", "|---|---|---|---|"]
     for outcome in outcomes:
-        findings = " ".join(text for text in outcome.messages if not text.startswith("note"))
+        findings = " ".join(text for text in outcome.messages if not _is_note(text))
         cells = outcome.name, outcome.status, outcome.verdict or "", " ".join(findings.split())
         escaped = (re.sub(r"[\\`*_\[\]<>|&~$!]", r"\\\g<0>", cell) for cell in cells)
         lines.append(f"| {' | '.join(escaped)} |")

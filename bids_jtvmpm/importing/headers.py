@@ -8,6 +8,7 @@ from ..bids.json_files import as_flag, as_number, scalar
 
 Header = dict[str, Any]
 
+# The fields by the type of their values: positive numbers, any numbers, flags, lists and texts.
 _POSITIVE = (
     "EchoTime", "EchoTime1", "EchoTime2", "RepetitionTimeExcitation", "InversionTime", "FlipAngle",
     "MixingTime", "TotalReadoutTime", "MagneticFieldStrength", "PixelBandwidth", "SeriesNumber",
@@ -40,6 +41,8 @@ VISIT = ("StudyInstanceUID", "DeviceSerialNumber")
 # The operator types the first three, so they too may hold a name.
 _PRIVATE = ("SeriesDescription", "ProtocolName", "ImageComments", "SOPInstanceUID", *PERSON, *VISIT)
 _CLOCK = re.compile(r"(\d\d?):(\d\d?):(\d\d?(?:\.\d*)?)", re.ASCII)
+_LONGEST_TEXT = 200  # characters that are kept of a field
+_LARGEST_INTEGER = 1e15  # whole numbers below this are written without a decimal point
 
 
 def printable(text: object) -> str:
@@ -48,12 +51,14 @@ def printable(text: object) -> str:
 
 
 def _text(value: Any) -> str:
+    """Return a value as printable text, with DICOM's backslash between the items of a list."""
     parts = value if isinstance(value, list) else [value]
     words = (str(part).strip("\0 \t\r\n") for part in parts if isinstance(part, str | int | float))
-    return printable("\\".join(words))[:200]
+    return printable("\\".join(words))[:_LONGEST_TEXT]
 
 
 def _seconds(value: Any) -> float | None:
+    """Return the seconds since midnight of a time, which is given as HH:MM:SS or as a number."""
     if clock := _CLOCK.fullmatch(str(scalar(value))):
         return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
     return as_number(value)
@@ -67,12 +72,19 @@ def checked(raw: Mapping[str, Any]) -> Header:
     raw = {"RepetitionTimeExcitation": raw.get("RepetitionTime"), **raw}
     header: Header = {key: as_number(raw.get(key)) for key in _SIGNED}
     for key in _POSITIVE:
-        if (number := as_number(raw.get(key)) or 0.0) > 0:
-            header[key] = int(number) if number.is_integer() and number < 1e15 else number
+        number = as_number(raw.get(key)) or 0.0
+        if number > 0:
+            is_integer = number.is_integer() and number < _LARGEST_INTEGER
+            header[key] = int(number) if is_integer else number
     header |= {key: as_flag(raw.get(key)) for key in _FLAGS}
     header |= {key: _text(raw.get(key)) or None for key in (*_TEXTS, *_PRIVATE)}
-    header |= {key: _text(raw.get(key)) for key in CHOICES if _text(raw.get(key)) in CHOICES[key]}
-    header |= {key: text.split("\\") for key in _LISTS if (text := _text(raw.get(key)))}
+    for key, allowed in CHOICES.items():
+        text = _text(raw.get(key))
+        if text in allowed:
+            header[key] = text
+    for key in _LISTS:
+        if text := _text(raw.get(key)):
+            header[key] = text.split("\\")
     header["AcquisitionTime"] = _seconds(raw.get("AcquisitionTime"))
     if "SP" in _text(raw.get("SequenceVariant")).split("\\"):
         header["SpoilingState"] = True  # Siemens XA says NONE in the newer tag, even for FLASH

@@ -17,6 +17,7 @@ from .rules import IN_DATASET
 from .writing import session_folder
 
 _DESCRIPTION = "dataset_description.json"
+_GZIP_TRAILER = 8  # bytes
 _README = """\
 Quantitative MRI scans, converted to BIDS by bids-jtvmpm-import.
 
@@ -56,19 +57,21 @@ def check_destination(source: Path, root: Path, labels: Mapping[str, str]) -> No
 def next_label(root: Path) -> str:
     """Return the number after the highest that labels a participant."""
     labels = (path.name.removeprefix("sub-") for path in root.glob("sub-*"))
-    return f"{max((int(label) for label in labels if label.isdecimal()), default=0) + 1:02}"
+    highest = max((int(label) for label in labels if label.isdecimal()), default=0)
+    return f"{highest + 1:02}"
 
 
 @contextlib.contextmanager
 def staging(root: Path) -> Iterator[Path]:
     """Yield a hidden folder in the dataset, from which a rename can publish."""
-    new, folder = not root.exists(), root / f".import-{uuid.uuid4().hex}"
+    root_is_new = not root.exists()
+    folder = root / f".import-{uuid.uuid4().hex}"
     try:
         folder.mkdir(parents=True)
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
-        if new:
+        if root_is_new:
             with contextlib.suppress(OSError):  # it stays unless it is empty
                 root.rmdir()
 
@@ -76,7 +79,7 @@ def staging(root: Path) -> Iterator[Path]:
 def _checksum(path: Path) -> bytes:
     """Return the end of a gzip file: the checksum and the length of its content."""
     with path.open("rb") as stream:
-        stream.seek(-8, os.SEEK_END)
+        stream.seek(-_GZIP_TRAILER, os.SEEK_END)
         return stream.read()
 
 
@@ -92,6 +95,7 @@ def earlier_import(staged: Path, root: Path) -> Path | None:
 
 
 def _create(path: Path, content: bytes, staged: Path) -> None:
+    """Write a file unless it exists. It is renamed into place, so nobody sees a part of it."""
     if not os.path.lexists(path):
         path.parent.mkdir(exist_ok=True)
         (staged / "partial").write_bytes(content)
@@ -99,19 +103,39 @@ def _create(path: Path, content: bytes, staged: Path) -> None:
 
 
 def _list_participant(table: Path, participant: str) -> None:
+    """Add a participant's row if the table lacks it, in the table's encoding and line ending."""
     raw = table.read_bytes()
     text = decode(raw).lstrip("\ufeff")
-    columns, *rows = (line.split("\t") for line in text.splitlines() or [""])
+    header, *lines = text.splitlines() or [""]
+    columns = header.split("\t")
+    rows = [line.split("\t") for line in lines]
     if not any(participant in row for row in rows):
         row = "\t".join(participant if name == "participant_id" else "n/a" for name in columns)
         end = "\r\n" if "\r\n" in text else "\n"
         encoding = json.detect_encoding(raw).removesuffix("-sig")
         with table.open("a", encoding=encoding, newline="") as stream:
-            stream.write(end * (not text.endswith("\n")) + row + end)
+            if not text.endswith("\n"):
+                stream.write(end)
+            stream.write(row + end)
+
+
+def _start_dataset(root: Path, staged: Path) -> None:
+    """Write the description, the table of participants and the README of a new dataset."""
+    description = {
+        "Name": "Quantitative MRI",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "raw",
+        "GeneratedBy": [{"Name": "bids-jtvmpm-import", "Version": __version__}],
+    }
+    _create(root / _DESCRIPTION, f"{json.dumps(description, indent=2)}\n".encode(), staged)
+    _create(root / "participants.tsv", b"participant_id\n", staged)
+    if not any(root.glob("README*")):
+        _create(root / "README", _README.encode(), staged)
 
 
 @contextlib.contextmanager
 def _alone_in(root: Path) -> Iterator[None]:
+    """Lock the dataset, so that imports which run at once publish one after the other."""
     handle = os.open(root, os.O_RDONLY)
     try:
         with contextlib.suppress(OSError):  # some cluster file systems have no locks
@@ -124,10 +148,12 @@ def _alone_in(root: Path) -> Iterator[None]:
 def publish(staged: Path, root: Path, labels: Mapping[str, str], rules: Path | None) -> bool:
     """Move a session from the staging folder into the dataset; False if it is already there."""
     session = session_folder(labels)
+    participant = session.parts[0]
     with _alone_in(root):
         if (root / session).exists() and any((root / session).iterdir()):
             files = [path.relative_to(staged) for path in (staged / session).glob("*/*")]
-            if len(filecmp.cmpfiles(staged, root, files, shallow=False)[0]) == len(files):
+            identical, _, _ = filecmp.cmpfiles(staged, root, files, shallow=False)
+            if len(identical) == len(files):
                 return False
             raise InputError(
                 f"{root / session}: exists with other content, and nothing is overwritten. Give "
@@ -135,20 +161,11 @@ def publish(staged: Path, root: Path, labels: Mapping[str, str], rules: Path | N
                 code=Exit.CANNOT_WRITE,
             )
         if not (root / _DESCRIPTION).exists():
-            description = {
-                "Name": "Quantitative MRI",
-                "BIDSVersion": "1.10.0",
-                "DatasetType": "raw",
-                "GeneratedBy": [{"Name": "bids-jtvmpm-import", "Version": __version__}],
-            }
-            _create(root / _DESCRIPTION, f"{json.dumps(description, indent=2)}\n".encode(), staged)
-            _create(root / "participants.tsv", b"participant_id\n", staged)
-            if not any(root.glob("README*")):
-                _create(root / "README", _README.encode(), staged)
+            _start_dataset(root, staged)
         if rules:
             _create(root / IN_DATASET, rules.read_bytes(), staged)
-        moved = session if (root / session.parts[0]).exists() else session.parts[0]
+        moved = session if (root / participant).exists() else participant
         if (root / "participants.tsv").exists():
-            _list_participant(root / "participants.tsv", session.parts[0])
+            _list_participant(root / "participants.tsv", participant)
         (staged / moved).rename(root / moved)
     return True

@@ -16,6 +16,7 @@ IN_DATASET = Path("code", "import-rules.json")
 KINDS = (
     "echoes", "TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map", "B0", "RB1COR", "ignore",
 )  # fmt: skip
+# The unit of each number, and the least and the greatest value that a rule may give.
 _NUMBERS = {
     "EchoTime": ("seconds", 1e-6, 0.5),
     "RepetitionTimeExcitation": ("seconds", 1e-3, 2.0),
@@ -34,6 +35,7 @@ _WORDS = {
     "PhaseEncodingDirection": headers.CHOICES["PhaseEncodingDirection"],
     "PulseSequenceType": ("SPGR",),
 }
+# These may be lists, with one value for each image.
 _PER_IMAGE = ("EchoTime", "RepetitionTimeExcitation", "FlipAngle", "MTState")
 KEYS = (*_WORDS, "Set", "MTState", *_NUMBERS)
 
@@ -44,15 +46,18 @@ def _value(key: str, value: Any) -> Any:
         return [_value(key, item if not isinstance(item, list) else None) for item in value]
     if key in _NUMBERS:
         unit, low, high = _NUMBERS[key]
-        if (number := as_number(value)) is None or not low <= number <= high:
+        number = as_number(value)
+        if number is None or not low <= number <= high:
             raise ValueError(f"a number from {low:g} to {high:g} {unit}, with a decimal point")
         return number
     if key == "MTState":
-        if (flag := as_flag(value)) is None:
+        flag = as_flag(value)
+        if flag is None:
             raise ValueError("true or false")
         return flag
     if key == "Set":
-        if not re.fullmatch("[A-Za-z0-9]+", text := str(scalar(value))) or value is None:
+        text = str(scalar(value))
+        if value is None or not re.fullmatch("[A-Za-z0-9]+", text):
             raise ValueError("a label of letters and digits")
         return text
     for word in _WORDS[key]:
@@ -66,7 +71,8 @@ def read_rules(path: Path) -> Rules:
     rules: Rules = {}
     problems = Problems()
     for pattern, entry in read_object(path).items():
-        if not isinstance(entry := scalar(entry), dict):
+        entry = scalar(entry)
+        if not isinstance(entry, dict):
             problems.add(
                 f'{path}: {pattern!r} must hold an object, as in {{"mtw_*": {{"MTState": true}}}}.'
             )
@@ -111,16 +117,17 @@ def rule_for(series: ScannedSeries, rules: Mapping[str, dict[str, Any]]) -> dict
 
 def apply_rule(series: ScannedSeries) -> None:
     """Write the acquisition parameters of a series' rule over those of its headers."""
-    for key in (key for key in series.rule if key in headers.PUBLISHED):
-        value = series.rule[key]
+    for key, value in series.rule.items():
+        if key not in headers.PUBLISHED:
+            continue
         for part in {image.part for image in series.images}:
             images = [image for image in series.images if image.part == part]
             values = value if isinstance(value, list) else [value] * len(images)
             if series.kind == "TB1EPI" and key == "FlipAngle" and 2 * len(values) == len(images):
-                values = [angle for angle in values for _ in range(2)]
+                values = [angle for angle in values for _ in range(2)]  # one angle for each pair
             if len(values) == len(images):
-                for image, own in zip(images, values, strict=True):
-                    image.header[key] = own
+                for image, image_value in zip(images, values, strict=True):
+                    image.header[key] = image_value
             elif not (series.kind == "TB1AFI" and len(images) == 1):  # half of a measurement
                 raise series.refusal(
                     f"the rules give {len(values)} values of {key} for {len(images)} images",

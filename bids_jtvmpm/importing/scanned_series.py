@@ -1,4 +1,4 @@
-"""What every kind of source is read into, and what the sorting makes of it."""
+"""The images and series that any source is read into, and the BIDS files that they become."""
 
 import json
 import re
@@ -29,9 +29,12 @@ class ScannedImage:
 
     def words(self, *keys: str) -> set[str]:
         """Return the values of fields that hold several, in capitals."""
-        values = (self.header.get(key, "") for key in keys)
-        lists = (value if isinstance(value, list) else value.split("\\") for value in values)
-        return {word.strip().upper() for words in lists for word in words}
+        words: set[str] = set()
+        for key in keys:
+            value = self.header.get(key, "")
+            items = value if isinstance(value, list) else value.split("\\")
+            words.update(item.strip().upper() for item in items)
+        return words
 
     @property
     def types(self) -> set[str]:
@@ -62,9 +65,10 @@ class ScannedImage:
 
 @dataclass(eq=False)
 class ScannedSeries:
-    """The images that share a series number, with all that we have to say about them.
+    """The images that share a series number, and what the sorting decides about them.
 
-    ``faults`` make a series unusable. ``kind`` is empty for one that is left.
+    ``faults`` make a series unusable. ``kind`` is empty for one that is left. The table shows
+    ``why``, the reasons for the decision, and ``unchecked``, the conventions that it rests on.
     """
 
     number: int
@@ -79,7 +83,7 @@ class ScannedSeries:
     unchecked: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        return f"ScannedSeries {self.number} ({self.name})"
+        return f"Series {self.number} ({self.name})"
 
     @property
     def magnitudes(self) -> list[ScannedImage]:
@@ -129,13 +133,19 @@ class ScannedSeries:
 def nearest(candidates: Iterable[ScannedSeries], to: ScannedSeries) -> ScannedSeries | None:
     """Return the series acquired closest to another; of two, the earlier."""
     return min(
-        candidates, key=lambda one: (abs(one.position - to.position), one.position), default=None
+        candidates,
+        key=lambda series: (abs(series.position - to.position), series.position),
+        default=None,
     )
 
 
 @dataclass(eq=False)
 class BidsFile:
-    """One image of the dataset. ``sidecar`` goes over its header, and None removes a field."""
+    """One image of the dataset, and the scanned image that it is made from.
+
+    ``sidecar`` goes over the image's header, and None removes a field. ``scale`` multiplies the
+    voxels' values. ``serves`` holds the files that a calibration scan is intended for.
+    """
 
     series: ScannedSeries
     image: ScannedImage
@@ -154,20 +164,23 @@ class BidsFile:
 Measurement = list[BidsFile]  # the images that are used together
 
 
-def _stack_name(target: BidsFile) -> tuple[str, ...]:
+def _stack_name(file: BidsFile) -> tuple[str, ...]:
     """Return a name without ``echo`` and ``part``, which a repeat may have or lack."""
-    return target.suffix, *(target.entities.get(key, "") for key in ("acq", "rec", "flip", "mt"))
+    return file.suffix, *(file.entities.get(key, "") for key in ("acq", "rec", "flip", "mt"))
 
 
 def number_runs(measurements: Sequence[Measurement]) -> None:
     """Give ``run`` to measurements whose files would otherwise share a name."""
-    names = [set(map(_stack_name, each)) for each in measurements]
+    names = [{_stack_name(file) for file in measurement} for measurement in measurements]
+    # A family holds the indices of measurements that share a name, directly or through others.
     families: list[list[int]] = []
-    for k, own in enumerate(names):
-        related = [family for family in families if any(own & names[j] for j in family)]
+    for k in range(len(measurements)):
+        related = [family for family in families if any(names[k] & names[j] for j in family)]
         families = [family for family in families if family not in related]
-        families.append([*sorted(j for family in related for j in family), k])
-    for family in (family for family in families if len(family) > 1):
-        for run, k in enumerate(family, 1):
-            for target in measurements[k]:
-                target.entities["run"] = str(run)
+        earlier = sorted(j for family in related for j in family)
+        families.append([*earlier, k])
+    for family in families:
+        if len(family) > 1:
+            for run, k in enumerate(family, 1):
+                for file in measurements[k]:
+                    file.entities["run"] = str(run)

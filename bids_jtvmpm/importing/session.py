@@ -37,34 +37,38 @@ class Request:
 
 
 def _sort(request: Request, series: Sequence[ScannedSeries], show: Show) -> list[BidsFile]:
-    path, problems = request.rules or request.bids_dir / IN_DATASET, Problems()
+    """Sort the series and show the result. Any refusal comes after, so the table explains it."""
+    problems = Problems()
+    path = request.rules or request.bids_dir / IN_DATASET
     rules = read_rules(path) if request.rules or os.path.lexists(path) else {}
-    targets = sort_session(series, rules, request.skip, problems)
-    show(series, targets)
+    files = sort_session(series, rules, request.skip, problems)
+    show(series, files)
     if any("the rules" in problem for problem in problems.found):
         problems.add(f"The rules are one JSON object in {path}, and serve the whole study.")
     problems.raise_any()
-    if not targets:
+    if not files:
         raise InputError(
             f"{request.source}: no series is one that we import. If one should be, give its "
             f'"Kind" in {path}.',
             code=Exit.NOTHING_SELECTED,
         )
-    if all(target.folder != "anat" for target in targets):
+    if all(file.folder != "anat" for file in files):
         log.warning("The source holds calibration scans, but no series that gives a map.")
-    return targets
+    return files
 
 
 def _write(
     request: Request,
-    targets: Sequence[BidsFile],
+    files: Sequence[BidsFile],
     labels: dict[str, str],
     cpus: int,
     progress: Progress,
 ) -> None:
-    root, session = request.bids_dir, session_folder(labels)
+    """Write the session into a staging folder, and publish it unless the dataset holds it."""
+    root = request.bids_dir
+    session = session_folder(labels)
     with publishing.staging(root) as staged:
-        write_session(targets, labels, staged / session, cpus, progress)
+        write_session(files, labels, staged / session, cpus, progress)
         earlier = publishing.earlier_import(staged / session, root)
         if earlier and not request.participant_label:
             log.info("These scans are already in %s. Nothing was written.", earlier)
@@ -74,15 +78,16 @@ def _write(
             return
     if earlier:
         log.warning("The same scans were imported before, as %s.", earlier)
-    log.info("Wrote %d images to %s.", len(targets), root / session)
+    log.info("Wrote %d images to %s.", len(files), root / session)
     log.info("Names, IDs and dates were left out, but the images may show the face.")
 
 
 def import_session(request: Request, show: Show, progress: Progress, cpus: int) -> None:
-    """Read, sort and write a session, or refuse. ``show`` gets the sorting before either."""
+    """Read, sort and write a session, or refuse. ``show`` gets the sorting before any writing."""
     cpus = min(cpus, _MAX_CPUS)
     labels = {"sub": request.participant_label or publishing.next_label(request.bids_dir)}
-    labels |= {"ses": request.session_label} if request.session_label else {}
+    if request.session_label:
+        labels["ses"] = request.session_label
     try:
         publishing.check_destination(request.source, request.bids_dir, labels)
         with (
@@ -91,12 +96,12 @@ def import_session(request: Request, show: Show, progress: Progress, cpus: int) 
         ):
             warnings.filterwarnings("ignore", module="pydicom")  # of every lapse from the standard
             series = read_source(request.source.absolute(), Path(scratch), cpus, progress)
-            targets = _sort(request, series, show)
+            files = _sort(request, series, show)
             if request.dry_run:
                 folder = request.bids_dir / session_folder(labels)
-                log.info("Would write %d images to %s.", len(targets), folder)
+                log.info("Would write %d images to %s.", len(files), folder)
             else:
-                _write(request, targets, labels, cpus, progress)
+                _write(request, files, labels, cpus, progress)
     except OSError as error:
         raise InputError(
             f"{error.filename or request.bids_dir}: cannot be written ({error.strerror}). Check "

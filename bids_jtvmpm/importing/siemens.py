@@ -21,7 +21,10 @@ _WANTED = re.compile(
     r"|sWi[pP]MemBlock\.a[ld]Free\[\d\d?\])[ \t]*=[ \t]*[-+.\w]+",
     re.MULTILINE,
 )
-_XA_BLOCK, _XA_PROTOCOL = 0x002110FE, 0x00211019
+# The private tags in which the XA software keeps the protocol.
+_XA_BLOCK = 0x002110FE
+_XA_PROTOCOL = 0x00211019
+_DIMENSION_3D = 4  # the value of sKSpace.ucDimension in a 3D scan
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Protocol:
 
 
 def _at(tree: Any, *path: str) -> Any:
+    """Return the value at a path of keys, in any case, or None."""
     for name in path:
         fields = tree.items() if isinstance(tree, Mapping) else ()
         tree = next((value for key, value in fields if key.lower() == name.lower()), None)
@@ -47,6 +51,7 @@ def _at(tree: Any, *path: str) -> Any:
 
 
 def _numbers(tree: Any, *path: str) -> tuple[float, ...]:
+    """Return the numbers at a path of keys, with 0 for any that is absent."""
     values = _at(tree, *path)
     return tuple(as_number(v) or 0 for v in (values if isinstance(values, list) else [values]))
 
@@ -59,12 +64,13 @@ def read_protocol(phoenix: Any, image_header: Any) -> Protocol | None:
     def count(*path: str) -> int:
         return int(as_number(_at(phoenix, *path)) or 0)
 
-    slab = count("sKSpace", "lImagesPerSlab") if count("sKSpace", "ucDimension") == 4 else 1
+    is_3d = count("sKSpace", "ucDimension") == _DIMENSION_3D
+    slices_per_slab = count("sKSpace", "lImagesPerSlab") if is_3d else 1
     return Protocol(
         mt=bool(count("sPrepPulses", "ucMTC")),
         repetition_times=tuple(time / 1e6 for time in _numbers(phoenix, "alTR") if time > 0),
         echoes=count("lContrasts"),
-        slices=slab * count("sSliceArray", "lSize"),
+        slices=slices_per_slab * count("sSliceArray", "lSize"),
         measurements=count("lRepetitions") + 1,
         longs=_numbers(phoenix, "sWipMemBlock", "alFree"),
         doubles=_numbers(phoenix, "sWipMemBlock", "adFree"),
@@ -85,6 +91,7 @@ def parse_phoenix(text: str) -> dict[str, Any]:
 
 
 def _csa(dataset: Any, which: str) -> dict[str, Any]:
+    """Return the first item of each tag in the ``series`` or ``image`` CSA header."""
     try:
         tags = (csareader.get_csa_header(dataset, which) or {"tags": {}})["tags"]
     except Exception:  # anonymisers leave anything in these fields, and nibabel raises anything
@@ -117,7 +124,9 @@ def phase_encoding(
     start = {"ROW": 0, "COL": 3}.get(str(axis)[:3])
     if positive is None or start is None or len(cosines) != 6:
         return None
-    direction = np.array(cosines[start : start + 3]) * (-1, -1, 1) * (1 if positive == 1 else -1)
+    direction = np.array(cosines[start : start + 3]) * (-1, -1, 1)  # from LPS to RAS
+    if positive != 1:
+        direction = -direction
     along = direction @ affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     best = int(np.argmax(np.abs(along)))
     return "ijk"[best] + ("" if along[best] > 0 else "-")

@@ -21,67 +21,68 @@ def session_folder(labels: Mapping[str, str]) -> PurePosixPath:
     return PurePosixPath(*(f"{key}-{label}" for key, label in labels.items()))
 
 
-def name_of(target: BidsFile, labels: Mapping[str, str]) -> PurePosixPath:
+def name_of(file: BidsFile, labels: Mapping[str, str]) -> PurePosixPath:
     """Return the path of an image from its session's folder."""
-    name = f"{stem({**labels, **target.entities})}_{target.suffix}.nii.gz"
-    return PurePosixPath(target.folder, name)
+    name = f"{stem({**labels, **file.entities})}_{file.suffix}.nii.gz"
+    return PurePosixPath(file.folder, name)
 
 
-def _sidecar(target: BidsFile, labels: Mapping[str, str]) -> dict[str, Any]:
-    sidecar: dict[str, Any] = {
-        key: target.image.header.get(key) for key in PUBLISHED
-    } | target.sidecar
+def _sidecar(file: BidsFile, labels: Mapping[str, str]) -> dict[str, Any]:
+    """Return the fields that may be published, with the links to the files that are served."""
+    sidecar: dict[str, Any] = {key: file.image.header.get(key) for key in PUBLISHED}
+    sidecar |= file.sidecar
     for key in ("B0FieldIdentifier", "B0FieldSource"):
         if isinstance(sidecar[key], list) and len(sidecar[key]) == 1:
             sidecar[key] = sidecar[key][0]
-    served = (session_folder(labels) / name_of(one, labels) for one in target.serves)
+    served = (session_folder(labels) / name_of(other, labels) for other in file.serves)
     sidecar["IntendedFor"] = [f"bids::{path}" for path in served] or None
-    sidecar["UncheckedConventions"] = list(dict.fromkeys(target.series.unchecked)) or None
+    sidecar["UncheckedConventions"] = list(dict.fromkeys(file.series.unchecked)) or None
     return {key: value for key, value in sidecar.items() if value is not None}
 
 
-def _bare_image(target: BidsFile) -> Any:
+def _bare_image(file: BidsFile) -> Any:
     """Return the stored values and geometry under a new header: the old one holds free text."""
-    source = load(target.image.path)
+    source = load(file.image.path)
     try:
         data = np.asarray(source.dataobj.get_unscaled())
     except Exception as error:  # nibabel, gzip and zlib each have their own
-        raise target.series.refusal(f"{target.image.path} is truncated ({error})") from None
-    data = data.reshape((*target.image.shape, -1), order="F")[..., target.image.volume]
+        raise file.series.refusal(f"{file.image.path} is truncated ({error})") from None
+    data = data.reshape((*file.image.shape, -1), order="F")[..., file.image.volume]
     image = nib.Nifti1Image(data, source.affine, dtype=data.dtype)
     image.set_qform(source.affine, 1)
     image.set_sform(source.affine, 1)
     image.header.set_xyzt_units("mm", "sec")
-    scaling = source.dataobj.slope, source.dataobj.inter
-    image.header.set_slope_inter(*(target.scale * value for value in scaling))
+    slope = file.scale * source.dataobj.slope
+    offset = file.scale * source.dataobj.inter
+    image.header.set_slope_inter(slope, offset)
     return image
 
 
 def write_session(
-    targets: Sequence[BidsFile],
+    files: Sequence[BidsFile],
     labels: Mapping[str, str],
     folder: Path,
     cpus: int,
     progress: Progress,
 ) -> None:
     """Write ``anat`` and ``fmap`` into a folder. The same input gives the same bytes."""
-    names = [name_of(target, labels) for target in targets]
-    for target, name in zip(targets, names, strict=True):
+    names = [name_of(file, labels) for file in files]
+    for file, name in zip(files, names, strict=True):
         if names.count(name) > 1:
-            raise target.series.refusal(
+            raise file.series.refusal(
                 f"it and another image would both be {name}", 'Give it a "Set" in the rules'
             )
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
 
-    def write(target: BidsFile, name: PurePosixPath) -> None:
+    def write(file: BidsFile, name: PurePosixPath) -> None:
         with (
-            (folder / name).open("wb") as file,
-            igzip.IGzipFile("", "wb", compresslevel=2, fileobj=file, mtime=0) as stream,
+            (folder / name).open("wb") as raw,
+            igzip.IGzipFile("", "wb", compresslevel=2, fileobj=raw, mtime=0) as stream,
         ):
-            _bare_image(target).to_stream(stream)
-        text = json.dumps(_sidecar(target, labels), indent=2, allow_nan=False) + "\n"
+            _bare_image(file).to_stream(stream)
+        text = json.dumps(_sidecar(file, labels), indent=2, allow_nan=False) + "\n"
         sidecar_of(folder / name).write_text(text, encoding="utf-8")
 
     with threads(cpus) as pool:
-        for done, _ in enumerate(pool.map(write, targets, names), 1):
-            progress("writing", done, len(targets))
+        for done, _ in enumerate(pool.map(write, files, names), 1):
+            progress("writing", done, len(files))

@@ -1,3 +1,5 @@
+"""The Boutiques descriptor follows the parser."""
+
 import json
 import shlex
 from pathlib import Path
@@ -12,7 +14,7 @@ PATH = Path(__file__).parents[2] / "boutiques.json"
 
 def test_the_descriptor_is_current_and_valid():
     assert json.loads(PATH.read_text()) == descriptor(), (
-        "run: python -m bids_jtvmpm.boutiques > boutiques.json"
+        "run: python -m bids_jtvmpm.cli.boutiques > boutiques.json"
     )
     assert boutiques.validate(str(PATH)) in ("OK", None)
 

@@ -55,11 +55,12 @@ class Import:
         env = os.environ | {"DENO_NO_UPDATE_CHECK": "1", "PATH": f"{scripts}:{os.environ['PATH']}"}
         command = [scripts / "bids-validator-deno", self.root, "--json"]
         report = json.loads(subprocess.run(command, env=env, capture_output=True).stdout)
-        assert [one for one in report["issues"]["issues"] if one["severity"] == "error"] == []
+        assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
 
 
 def imported(source, *options, root=None, rules=None):
-    root, text = root or source.parent / "raw", io.StringIO()
+    root = root or source.parent / "raw"
+    text = io.StringIO()
     if rules is not None:
         (root / "code").mkdir(parents=True, exist_ok=True)
         (root / "code" / "import-rules.json").write_text(json.dumps(rules))
@@ -80,10 +81,14 @@ class Folder:
     """Series as dcm2niix names and describes them, without the DICOM."""
 
     def __init__(self, path):
-        self.path, self.count, self.rng = path, 0, np.random.default_rng(0)
+        self.path = path
+        self.count = 0
+        self.rng = np.random.default_rng(0)
 
     def add(self, name, echoes=3, flip=6, voxel=2, data=None, tag="", same=False, **fields):
-        self.count += not same
+        """Write the next series, or with ``same`` more files under the last series' number."""
+        if not same:
+            self.count += 1
         for echo in range(1, echoes + 1):
             sidecar = {
                 "Manufacturer": "Siemens", "SeriesNumber": self.count, "SeriesDescription": name,

@@ -18,7 +18,12 @@ def csa(**tags):
     blob = b"SV10\4\3\2\1" + struct.pack("<2I", len(tags), 77)
     for name, value in tags.items():
         text = str(value).encode("latin-1") + b"\0"
-        kind = b"IS" if isinstance(value, int) else b"UN" if len(text) > 64 else b"LO"
+        if isinstance(value, int):
+            kind = b"IS"
+        elif len(text) > 64:  # the most that LO holds
+            kind = b"UN"
+        else:
+            kind = b"LO"
         blob += struct.pack("<64si4s3i", name.encode(), 1, kind, 0, 1, 77)
         blob += struct.pack("<4i", len(text), len(text), 77, len(text))
         blob += text + b"\0" * (-len(text) % 4)
@@ -39,11 +44,17 @@ def bare_header():
     header = pydicom.Dataset()
     header.file_meta = pydicom.dataset.FileMetaDataset()
     header.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
-    header.SOPClassUID, header.Modality = uid.MRImageStorage, "MR"
-    header.Manufacturer, header.MagneticFieldStrength = "SIEMENS", 3
-    header.StudyInstanceUID, header.StudyDate, header.StudyTime = "1.2.3", "20200102", "100000"
-    header.SamplesPerPixel, header.PhotometricInterpretation = 1, "MONOCHROME2"
-    header.BitsAllocated, header.PixelRepresentation = 16, 0
+    header.SOPClassUID = uid.MRImageStorage
+    header.Modality = "MR"
+    header.Manufacturer = "SIEMENS"
+    header.MagneticFieldStrength = 3
+    header.StudyInstanceUID = "1.2.3"
+    header.StudyDate = "20200102"
+    header.StudyTime = "100000"
+    header.SamplesPerPixel = 1
+    header.PhotometricInterpretation = "MONOCHROME2"
+    header.BitsAllocated = 16
+    header.PixelRepresentation = 0
     header.add_new(0x00290010, "LO", "SIEMENS CSA HEADER")
     return header
 
@@ -52,23 +63,32 @@ class Scanner:
     """Each scan is the next series of one session. Files get shuffled names in nested folders."""
 
     def __init__(self, folder, header=None, protocol=None):
-        self.folder, self.header, self.text = folder, header or bare_header(), protocol
-        self.header.PatientName, self.header.PatientID = "Quimby^Zelda", "ZQ4711"
-        self.header.PatientBirthDate, self.header.ImageComments = "19710203", "Zelda Quimby"
-        self.header.BitsStored, self.header.HighBit = 16, 15
-        self.files, self.rng = {}, np.random.default_rng(0)
+        self.folder = folder
+        self.text = protocol
+        self.header = header or bare_header()
+        self.header.PatientName = "Quimby^Zelda"
+        self.header.PatientID = "ZQ4711"
+        self.header.PatientBirthDate = "19710203"
+        self.header.ImageComments = "Zelda Quimby"
+        self.header.BitsStored = 16
+        self.header.HighBit = 15
+        self.files = {}
+        self.rng = np.random.default_rng(0)
 
     def scan(self, name, volumes, protocol=FLASH, coil="HE1-4", affine=toy.AFFINE, **fields):
         """Write (X, Y, Z) volumes. A field that is a tuple has one value for each volume."""
         number = len(self.files) + 1
-        header, self.files[number] = copy.deepcopy(self.header), []
-        depth, echoes = volumes[0].shape[2], tuple(range(1, len(volumes) + 1))
+        self.files[number] = []
+        header = copy.deepcopy(self.header)
+        depth = volumes[0].shape[2]
+        echoes = tuple(range(1, len(volumes) + 1))
         planned = {"lContrasts": len(volumes), "sSliceArray.lSize": 1, "sKSpace.ucDimension": 4}
         planned |= {"sKSpace.lImagesPerSlab": depth, **protocol}
         text = phoenix(planned, self.text) if self.text else phoenix(planned)
         header.add_new(0x00291010, "OB", csa(ImaCoilString=coil, PhaseEncodingDirectionPositive=1))
         header.add_new(0x00291020, "OB", csa(MrPhoenixProtocol=text))
-        lps, sizes = np.diag([-1, -1, 1, 1]) @ affine, np.linalg.norm(affine[:3, :3], axis=0)
+        lps = np.diag([-1, -1, 1, 1]) @ affine
+        sizes = np.linalg.norm(affine[:3, :3], axis=0)
         fields = {
             "SeriesNumber": number, "SeriesInstanceUID": f"1.2.3.{number}", "ProtocolName": name,
             "SeriesDescription": name, "AcquisitionTime": f"10{number:02}00", "EchoNumbers": echoes,
@@ -97,7 +117,8 @@ class Scanner:
 
     def echoes(self, name, volumes, flip=6, mt=False, protocol=FLASH, **fields):
         times = tuple(round(1000 * toy.SPACING * k, 3) for k in range(1, len(volumes) + 1))
-        protocol = protocol | ({"sPrepPulses.ucMTC": "0x1"} if mt else {})
+        if mt:
+            protocol = protocol | {"sPrepPulses.ucMTC": "0x1"}
         return self.scan(name, volumes, protocol, EchoTime=times, FlipAngle=flip, **fields)
 
     def noise(self, count, depth=4):

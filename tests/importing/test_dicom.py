@@ -167,6 +167,7 @@ def test_implicit_files_without_a_preamble_are_read(scanner):
     volumes = scanner.noise(2)
     for path in scanner.echoes("gre", volumes):
         header = pydicom.dcmread(path)
-        header.preamble, header.file_meta = None, pydicom.dataset.FileMetaDataset()
+        header.preamble = None
+        header.file_meta = pydicom.dataset.FileMetaDataset()
         pydicom.dcmwrite(path, header, implicit_vr=True, little_endian=True)
     np.testing.assert_array_equal(imported(scanner.folder).image("echo-2_MEGRE"), volumes[1])

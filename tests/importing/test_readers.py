@@ -27,7 +27,8 @@ def test_a_protocol_is_read_back_whatever_its_zeros_and_spelling():
     rng = np.random.default_rng(0)
     for _ in range(50):
         longs = rng.integers(-5, 40000, 20) * (rng.random(20) < 0.5)
-        times, block = rng.integers(1000, 10**6, 2), rng.choice(["sWipMemBlock", "sWiPMemBlock"])
+        times = rng.integers(1000, 10**6, 2)
+        block = rng.choice(["sWipMemBlock", "sWiPMemBlock"])
         settings = {f"{block}.alFree[{k}]": value for k, value in enumerate(longs) if value}
         settings |= {f"alTR[{k}]": time for k, time in enumerate(times)} | {"tName": '""a = 1""'}
         text = phoenix(settings).replace("\n", rng.choice(["\n", "\r\n"]))
@@ -79,7 +80,8 @@ def test_acqpar_times_become_seconds_at_any_depth():
 def test_phase_encoding_points_the_same_way_on_any_grid():
     rng = np.random.default_rng(4)
     for _ in range(50):
-        axes, positive = Rotation.random(random_state=rng).as_matrix(), int(rng.integers(2))
+        axes = Rotation.random(random_state=rng).as_matrix()
+        positive = int(rng.integers(2))
         affine = np.eye(4)
         affine[:3, :3] = axes[:, rng.permutation(3)] * rng.choice([-3, -1, 2], 3)
         cosines = list((axes[:, :2].T * (-1, -1, 1)).flat)
@@ -92,7 +94,8 @@ def test_phase_encoding_points_the_same_way_on_any_grid():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_index_of_a_cut_file_is_true_as_far_as_it_goes(scanner):
     path = scanner.echoes("gre", scanner.noise(1))[0]
-    content, whole = path.read_bytes(), dicom.index_file(path)
+    content = path.read_bytes()
+    whole = dicom.index_file(path)
     assert (whole["SeriesDescription"], whole["PatientID"]) == ("gre", "ZQ4711")
     for size in np.random.default_rng(5).integers(len(content), size=200):
         path.write_bytes(content[:size])

@@ -23,11 +23,14 @@ def hmri_import(data, tmp_path_factory):
     for path in (source, *source.iterdir()):
         path.chmod(0o755)
     anatomy = nib.load(min(source.glob("mfc_seste*/*-00006-*-1.nii")))
-    head, rng = anatomy.get_fdata() > 100, np.random.default_rng(0)
+    head = anatomy.get_fdata() > 100
+    rng = np.random.default_rng(0)
     for sidecar in sorted(source.glob("*3dflash*/*.json")):
         (header,) = json.loads(sidecar.read_text())["acqpar"]
-        angle, decay = np.deg2rad(header["FlipAngle"]), np.exp(-0.025)
-        left = 1 - 0.015 * sidecar.parent.name.startswith("mtw")
+        angle = np.deg2rad(header["FlipAngle"])
+        decay = np.exp(-0.025)  # R1 of 1/s over a TR of 25 ms
+        mt_saturation = 0.015 if sidecar.parent.name.startswith("mtw") else 0
+        left = 1 - mt_saturation
         signal = 8000 * head * np.sin(angle) * (1 - decay) / (1 - left * np.cos(angle) * decay)
         noise = 4 * rng.standard_normal((2, *head.shape))
         echo = np.hypot(signal * np.exp(-0.02 * header["EchoTime"]) + noise[0], noise[1])
@@ -41,7 +44,8 @@ def test_the_hmri_session_equals_its_published_bids_form(hmri_import, data):
     assert len(hmri_import.names()) == 22 + len(theirs)
     for path in theirs:
         name = path.name.removeprefix("sub-01_").removesuffix(".nii.gz")
-        ours, reference = nib.load(hmri_import.path(name)), nib.load(path)
+        ours = nib.load(hmri_import.path(name))
+        reference = nib.load(path)
         np.testing.assert_array_equal(ours.get_fdata(), reference.get_fdata(), err_msg=name)
         np.testing.assert_allclose(ours.affine, reference.affine, atol=1e-4)
         for key, value in json.loads(toy.sidecar_of(path).read_text()).items():
@@ -69,7 +73,8 @@ def test_the_hmri_session_goes_to_maps_with_the_published_b1_field(hmri_import, 
     (twin / "sub-01" / "fmap").mkdir()
     for path in (data / "hmri-calibration" / "sub-01" / "fmap").iterdir():
         shutil.copyfile(path, twin / "sub-01" / "fmap" / path.name)
-    ours, theirs = run(hmri_import.root), run(twin)
+    ours = run(hmri_import.root)
+    theirs = run(twin)
     np.testing.assert_allclose(ours.map("TB1map"), theirs.map("TB1map"), rtol=0.005)
     assert np.median(ours.map("R2starmap")[ours.map("R1map") > 0]) == pytest.approx(20, rel=0.05)
 
@@ -94,7 +99,8 @@ def test_real_dicom_and_its_conversion_give_one_r2star_map(data, tmp_path):
 
 def test_the_phase_encoding_direction_is_that_of_dcm2niix(data, tmp_path):
     folder = converted(data / "dicom-megre", tmp_path / "nifti")
-    header, path = pydicom.dcmread(data / "dicom-megre" / "IM0000"), min(folder.glob("*.nii.gz"))
+    header = pydicom.dcmread(data / "dicom-megre" / "IM0000")
+    path = min(folder.glob("*.nii.gz"))
     direction = siemens.phase_encoding(
         list(header.ImageOrientationPatient),
         header.InPlanePhaseEncodingDirection,
@@ -107,9 +113,8 @@ def test_the_phase_encoding_direction_is_that_of_dcm2niix(data, tmp_path):
 @pytest.mark.slow
 def test_a_shuffled_dicom_session_gives_the_maps_of_its_bids_twin(data, dataset, clean, tmp_path):
     header = pydicom.dcmread(data / "dicom-megre" / "IM0000")
-    protocol = siemens.csareader.get_csa_header(header, "series")["tags"]["MrPhoenixProtocol"][
-        "items"
-    ][0]
+    tags = siemens.csareader.get_csa_header(header, "series")["tags"]
+    protocol = tags["MrPhoenixProtocol"]["items"][0]
     scanner = Scanner(tmp_path / "dicom", header, protocol)
     scanner.scan("b1", [10000 * toy.B1])
     for name, role, flip in (("c", "MTw", 6), ("b", "T1w", 21), ("a", "PDw", 6)):

@@ -6,7 +6,8 @@ import pytest
 from tests.importing.running import imported
 from tests.running import run
 
-PHASE, NORM = ["ORIGINAL", "PRIMARY", "P", "ND"], ["ORIGINAL", "PRIMARY", "M", "ND", "NORM"]
+PHASE = ["ORIGINAL", "PRIMARY", "P", "ND"]
+NORM = ["ORIGINAL", "PRIMARY", "M", "ND", "NORM"]
 ANGLES = ["DERIVED", "PRIMARY", "FLIP ANGLE MAP", "ND"]
 CUSTOM = {"PulseSequenceDetails": "%CustomerSeq%\\ours"}
 TFL = {"SequenceName": "tfl2d1_16", "PulseSequenceDetails": "%SiemensSeq%\\tfl_b1map"}
@@ -176,9 +177,8 @@ def test_what_the_app_compares_is_carried_over(folder):
         "ReceiveCoilName": "Head_32", "NonlinearGradientCorrection": False, "B0FieldSource": "b0",
         "PhilipsScaleSlope": 0.25, "UsePhilipsFloatNotDisplayScaling": 0,
     }  # fmt: skip
-    assert (
-        fields.items() <= imported(folder.add("gre", **fields).path).sidecar("echo-1_MEGRE").items()
-    )
+    sidecar = imported(folder.add("gre", **fields).path).sidecar("echo-1_MEGRE")
+    assert fields.items() <= sidecar.items()
 
 
 def test_the_app_plans_twins_runs_and_protocols_each_with_its_calibration(folder):

@@ -18,32 +18,41 @@ from .se_ste import spin_and_stimulated
 
 METHODS = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1map", "TB1TFL", "TB1RFM")  # the preferred first
 _LEAST_SATURATION = 45  # degrees; readouts stay far below it
+_DOUBLE_ANGLE_TOLERANCE = 0.01  # relative, by which the second angle may miss twice the first
 
-Member = tuple[ScannedSeries, ScannedImage]
+Member = tuple[ScannedSeries, ScannedImage]  # an image, and the series that holds it
 
 
-def _pairs(series: Sequence[ScannedSeries]) -> list[list[Member]]:
+def _pairs(scans: Sequence[ScannedSeries]) -> list[list[Member]]:
     """Pair magnitude images, which lie in one series or in two that follow each other."""
     pairs = []
-    for alike in grouped(series, lambda one: one.images[0].filters):
+    for alike in grouped(scans, lambda series: series.images[0].filters):
         members = [
-            (one, image) for one in alike for image in one.magnitudes if not is_b1_map(image)
+            (series, image)
+            for series in alike
+            for image in series.magnitudes
+            if not is_b1_map(image)
         ]
         pairs += [members[k : k + 2] for k in range(0, len(members), 2)]
     return pairs
 
 
 def _check_pair(pair: Sequence[Member]) -> None:
-    series = pair[0][0]
-    if len(pair) != 2 or any(len(one.magnitudes) > 2 for one, _ in pair if one is not series):
+    """Refuse a pair that lacks an image, reaches into a longer series, or differs in size."""
+    series, first = pair[0]
+    others = [other for other, _ in pair if other is not series]
+    if len(pair) != 2 or any(len(other.magnitudes) > 2 for other in others):
         raise series.refusal(f"{series.kind} needs two magnitude images")
-    if pair[0][1].shape != pair[1][1].shape:
+    _, second = pair[1]
+    if first.shape != second.shape:
         raise series.refusal("its two images differ in size, so a slice is missing")
 
 
 def _afi(pair: Sequence[Member]) -> Measurement:
+    """Name an AFI pair by its repetition times, from the rules, the headers or the protocol."""
     _check_pair(pair)
-    series, key = pair[0][0], "RepetitionTimeExcitation"
+    series, _ = pair[0]
+    key = "RepetitionTimeExcitation"
     times = [image.header.get(key, 0) for _, image in pair]
     if isinstance(series.rule.get(key), list):
         times = series.rule[key]
@@ -57,55 +66,78 @@ def _afi(pair: Sequence[Member]) -> Measurement:
         )
     series.require([image for _, image in pair], FlipAngle="degrees")
     series.why.append(f"TR {1000 * min(times):g} and {1000 * max(times):g} ms")
+    files = []
+    for (owner, image), time in zip(pair, times, strict=True):
+        acq = "tr1" if time == min(times) else "tr2"
+        files.append(BidsFile(owner, image, "TB1AFI", {"acq": acq}, sidecar={key: time}))
+    return files
+
+
+def _double_angle(pair: Sequence[Member]) -> Measurement:
+    """Name a double-angle pair, the smaller angle first."""
+    _check_pair(pair)
+    pair = sorted(pair, key=lambda member: member[1].header.get("FlipAngle", 0))
+    (low_series, low_image), (high_series, high_image) = pair
+    low = low_image.header.get("FlipAngle", 0)
+    high = high_image.header.get("FlipAngle", 0)
+    if not low or not math.isclose(high, 2 * low, rel_tol=_DOUBLE_ANGLE_TOLERANCE):
+        raise low_series.question(
+            "the double-angle method needs the angles α and 2α", FlipAngle="<degrees of each image>"
+        )
     return [
-        BidsFile(one, image, "TB1AFI", {"acq": "tr1" if time == min(times) else "tr2"}, {key: time})
-        for (one, image), time in zip(pair, times, strict=True)
+        BidsFile(low_series, low_image, "TB1DAM", {"flip": "1"}),
+        BidsFile(high_series, high_image, "TB1DAM", {"flip": "2"}),
     ]
 
 
-def _dam(pair: Sequence[Member]) -> Measurement:
-    _check_pair(pair)
-    pair = sorted(pair, key=lambda member: member[1].header.get("FlipAngle", 0))
-    low, high = (image.header.get("FlipAngle", 0) for _, image in pair)
-    if not low or not math.isclose(high, 2 * low, rel_tol=0.01):
-        raise pair[0][0].question(
-            "the double-angle method needs the angles α and 2α", FlipAngle="<degrees of each image>"
+def _unmarked_vendor_maps(scans: Sequence[ScannedSeries]) -> list[Member]:
+    """Take the first image of a series for its ready-made map, where no image is marked."""
+    maps = [(series, series.magnitudes[0]) for series in scans if 0 < len(series.magnitudes) <= 2]
+    if len(maps) > 1 and "2db1map" not in maps[0][1].sequence:
+        numbers = ", ".join(str(series.number) for series, _ in maps)
+        raise scans[0].refusal(
+            f"nothing tells which of the series {numbers} is the B1 map",
+            "Name the others with --skip",
         )
-    return [BidsFile(*member, "TB1DAM", {"flip": str(k)}) for k, member in enumerate(pair, 1)]
-
-
-def _maps(series: Sequence[ScannedSeries]) -> list[tuple[Member, Member | None]]:
-    """Return each map that a scanner computed, with its anatomical image if there is one."""
-    members = [(one, image) for one in series for image in one.images]
-    maps = [(one, image) for one, image in members if is_b1_map(image) and image.part == "mag"]
-    if not maps and series[0].kind == "TB1map":
-        maps = [(one, one.magnitudes[0]) for one in series if 0 < len(one.magnitudes) <= 2]
-        if len(maps) > 1 and "2db1map" not in maps[0][1].sequence:
-            numbers = ", ".join(str(one.number) for one, _ in maps)
-            raise series[0].refusal(
-                f"nothing tells which of the series {numbers} is the B1 map",
-                "Name the others with --skip",
+    for series, _ in maps:
+        if len(series.magnitudes) == 2:
+            series.unchecked.append(
+                "the first image is taken for the map, and the second for anatomy"
             )
-        for one in (one for one, _ in maps if len(one.magnitudes) == 2):
-            one.unchecked.append("the first image is taken for the map, and the second for anatomy")
+    return maps
+
+
+def _anatomy_of(b1_map: Member, others: Sequence[Member]) -> Member | None:
+    """Return the first magnitude of a map's size, from the nearest series that has one."""
+    map_series, map_image = b1_map
+    first_images: dict[ScannedSeries, ScannedImage] = {}
+    for series, image in others:
+        if image.part == "mag" and image.shape == map_image.shape:
+            first_images.setdefault(series, image)
+    closest = nearest(first_images, map_series)
+    return (closest, first_images[closest]) if closest else None
+
+
+def _maps(scans: Sequence[ScannedSeries]) -> list[tuple[Member, Member | None]]:
+    """Return each map that a scanner computed, with its anatomical image if there is one."""
+    members = [(series, image) for series in scans for image in series.images]
+    maps = [
+        (series, image) for series, image in members if is_b1_map(image) and image.part == "mag"
+    ]
+    if not maps and scans[0].kind == "TB1map":
+        maps = _unmarked_vendor_maps(scans)
     elif not maps and len(members) == 2:
-        maps = members[1:]
-        maps[0][0].unchecked.append("the second image is taken for the map, as in the hMRI toolbox")
+        series, image = members[1]
+        series.unchecked.append("the second image is taken for the map, as in the hMRI toolbox")
+        maps = [(series, image)]
     if not maps:
-        raise series[0].refusal("no image is marked as the B1 map", "Export the map too")
-    found = []
-    for member in maps:
-        anatomy = {
-            one: image
-            for one, image in reversed(members)
-            if (one, image) not in maps and image.part == "mag" and image.shape == member[1].shape
-        }
-        closest = nearest(anatomy, member[0])
-        found.append((member, (closest, anatomy[closest]) if closest else None))
-    return found
+        raise scans[0].refusal("no image is marked as the B1 map", "Export the map too")
+    others = [member for member in members if member not in maps]
+    return [(b1_map, _anatomy_of(b1_map, others)) for b1_map in maps]
 
 
 def _angle_map(member: Member, anatomy: Member | None) -> Measurement:
+    """Name a TFL or RF map of the flip angle, whose header must state the pulse that was mapped."""
     series, image = member
     angle = image.header.get("FlipAngle", 0)
     if "FlipAngle" not in series.rule:
@@ -116,13 +148,17 @@ def _angle_map(member: Member, anatomy: Member | None) -> Measurement:
                 FlipAngle="<degrees of the preparation pulse>",
             )
         series.unchecked.append(f"FlipAngle, {angle:g}°, is taken for the pulse that was mapped")
-    targets = [BidsFile(series, image, series.kind, {"acq": "famp"})]
-    return targets + ([BidsFile(*anatomy, series.kind, {"acq": "anat"})] if anatomy else [])
+    files = [BidsFile(series, image, series.kind, {"acq": "famp"})]
+    if anatomy:
+        anatomy_series, anatomy_image = anatomy
+        files.append(BidsFile(anatomy_series, anatomy_image, series.kind, {"acq": "anat"}))
+    return files
 
 
 def _nominal_value(series: ScannedSeries, image: ScannedImage) -> float:
     """Return the value of a vendor's map that means the nominal angle."""
-    header, vendor = image.header, image.header.get("Manufacturer", "").upper()
+    header = image.header
+    vendor = header.get("Manufacturer", "").upper()
     if "B1Scale" in series.rule:
         return float(series.rule["B1Scale"])
     if vendor.startswith("PHILIPS") and is_b1_map(image):
@@ -143,32 +179,39 @@ def _nominal_value(series: ScannedSeries, image: ScannedImage) -> float:
 
 
 def _ready_made(member: Member, anatomy: Member | None) -> Measurement:
-    nominal = _nominal_value(*member)
-    member[0].why.append(f"scaled to percent: {nominal:g} is the nominal angle")
+    """Name a vendor's B1 map, and scale it to percent of the nominal angle."""
+    series, image = member
+    nominal = _nominal_value(series, image)
+    series.why.append(f"scaled to percent: {nominal:g} is the nominal angle")
     # The fields that would let a reader scale it again are dropped.
-    stale = [key for key in member[1].header if "Philips" in key or key == "FlipAngle"]
+    stale = [key for key in image.header if "Philips" in key or key == "FlipAngle"]
     sidecar = {**dict.fromkeys(stale), "Units": "percent"}
-    targets = [BidsFile(*member, "TB1map", {"acq": "b1"}, sidecar, 100 / nominal)]
-    return targets + ([BidsFile(*anatomy, "magnitude", {"acq": "b1"})] if anatomy else [])
+    files = [BidsFile(series, image, "TB1map", {"acq": "b1"}, sidecar, scale=100 / nominal)]
+    if anatomy:
+        anatomy_series, anatomy_image = anatomy
+        files.append(BidsFile(anatomy_series, anatomy_image, "magnitude", {"acq": "b1"}))
+    return files
 
 
-def sort_transmit(series: Sequence[ScannedSeries], problems: Problems) -> list[Measurement]:
+def sort_transmit(session: Sequence[ScannedSeries], problems: Problems) -> list[Measurement]:
     """Return the B1 measurements among the series of a session."""
-    found: list[Measurement] = []
+    measurements: list[Measurement] = []
     for kind in METHODS:
-        own = [one for one in series if one.kind == kind]
+        scans = [series for series in session if series.kind == kind]
         if kind == "TB1EPI":
-            for one in (one for one in own if one.magnitudes):
-                with problems.collect():
-                    found.append(spin_and_stimulated(one))
+            for series in scans:
+                if series.magnitudes:
+                    with problems.collect():
+                        measurements.append(spin_and_stimulated(series))
         elif kind in ("TB1AFI", "TB1DAM"):
-            for pair in _pairs(own):
+            for pair in _pairs(scans):
                 with problems.collect():
-                    found.append(_afi(pair) if kind == "TB1AFI" else _dam(pair))
+                    measurements.append(_afi(pair) if kind == "TB1AFI" else _double_angle(pair))
         else:
-            name = _ready_made if kind == "TB1map" else _angle_map
-            for protocol in grouped(own, lambda one: one.protocol_name):
+            name_files = _ready_made if kind == "TB1map" else _angle_map
+            for same_protocol in grouped(scans, lambda series: series.protocol_name):
                 with problems.collect():
-                    found += [name(*images) for images in _maps(protocol)]
-    number_runs(found)
-    return found
+                    maps = _maps(same_protocol)
+                    measurements += [name_files(b1_map, anatomy) for b1_map, anatomy in maps]
+    number_runs(measurements)
+    return measurements

@@ -1,76 +1,114 @@
 """Gather gradient-echo series into MPM, MTS, VFA and MEGRE collections, and name their files."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ...errors import Problems
 from ...grouping import grouped
 from ..scanned_series import BidsFile, Measurement, ScannedImage, ScannedSeries, number_runs
 from .stacks import Stack, attach_parts, check_repeats, keep_repeats, split, without_aborted
 
-_ROLE_NAMES = ("mtw|mt_?on", "t1w?", "pdw?|mt_?off")
+_ROLE_NAMES = ("mtw|mt_?on", "t1w?", "pdw?|mt_?off")  # in the names of MTw, T1w and PDw series
+
+
+class _Run(NamedTuple):
+    """The stacks of one collection, one for each contrast, and their ``rec`` label."""
+
+    rec: str
+    stacks: Sequence[Stack]
 
 
 def _contrasts(stacks: Sequence[Stack]) -> list[list[Stack]]:
+    """Group stacks by contrast, so that each group holds the repeats of one."""
     return grouped(stacks, lambda stack: stack.contrast)
 
 
 def _method(stack: Stack) -> tuple[object, ...]:
-    return tuple(map(stack.images[0].header.get, ("PulseSequenceDetails", "MRAcquisitionType")))
+    """Return the pulse sequence's file, and whether the scan is 2D or 3D."""
+    header = stack.images[0].header
+    return header.get("PulseSequenceDetails"), header.get("MRAcquisitionType")
 
 
 def _named_role(stack: Stack) -> str | None:
+    """Return the pattern of the role that a series' name hints at, if any."""
     return next((role for role in _ROLE_NAMES if stack.series.named(role)), None)
+
+
+def _set_key(stack: Stack) -> object:
+    """Return what the stacks of one set have in common."""
+    return stack.series.rule.get("Set") or (stack.images[0].voxel, _method(stack))
 
 
 def _sets(stacks: Sequence[Stack]) -> list[list[Stack]]:
     """Group the stacks that are fitted together: by the rules, or by sequence and voxel size."""
-    sets = grouped(stacks, lambda s: s.series.rule.get("Set") or (s.images[0].voxel, _method(s)))
+    sets = grouped(stacks, _set_key)
     # Some protocols give one contrast coarser voxels; then only the names hold them together.
-    named = [own for own in sets if all(_named_role(s) and "Set" not in s.series.rule for s in own)]
-    joined = [stack for own in named for stack in own]
-    roles = [role for own in named for role in set(map(_named_role, own))]
-    if len(set(map(_method, joined))) == 1 and len(set(roles)) == len(roles):
-        return [joined, *(own for own in sets if own not in named)]
+    named = [
+        group
+        for group in sets
+        if all(_named_role(stack) and "Set" not in stack.series.rule for stack in group)
+    ]
+    joined = [stack for group in named for stack in group]
+    roles = [role for group in named for role in set(map(_named_role, group))]
+    one_method = len(set(map(_method, joined))) == 1
+    no_role_twice = len(set(roles)) == len(roles)
+    if one_method and no_role_twice:
+        others = [group for group in sets if group not in named]
+        return [joined, *others]
     return sets
+
+
+def _rec_labels(variants: Sequence[Sequence[Stack]]) -> list[str]:
+    """Label each reconstruction by the filters that set it apart from the others."""
+    shared = set.intersection(*(set(variant[0].filters) for variant in variants))
+    labels = []
+    for variant in variants:
+        filters = variant[0].filters
+        distinct = [word for word in filters if word not in shared]
+        labels.append("".join(distinct or filters) or "plain")
+    return labels
 
 
 def _reconstructions(stacks: Sequence[Stack]) -> dict[str, list[Stack]]:
     """Split twins by their ``rec`` label, which is empty where the scanner made only one."""
     contrasts = _contrasts(stacks)
-    variants = grouped(stacks, lambda stack: stack.images[0].filters)
-    whole = [own for own in variants if len(_contrasts(own)) == len(contrasts)]
-    if not whole:  # the series were filtered differently, which the app will point out
-        whole = [
-            [
-                s
-                for own in contrasts
-                for s in own
-                if s.images[0].filters == own[-1].images[0].filters
-            ]
-        ]
-    for stack in (stack for stack in stacks if not any(stack in own for own in whole)):
-        filters = " ".join(stack.images[0].filters) or "plain"
-        stack.leave(f"a {filters} reconstruction, which not every contrast has")
-    if len(whole) == 1:
-        return {"": whole[0]}
-    filtered = [own[0].images[0].filters for own in whole]
-    shared = set.intersection(*map(set, filtered))
-    labels = [
-        "".join(w for w in own if w not in shared) or "".join(own) or "plain" for own in filtered
-    ]
-    return dict(zip(labels, whole, strict=True))
+    variants = grouped(stacks, lambda stack: stack.filters)
+    complete = [variant for variant in variants if len(_contrasts(variant)) == len(contrasts)]
+    if not complete:  # the series were filtered differently, which the app will point out
+        like_the_last = []
+        for repeats in contrasts:
+            like_the_last += [stack for stack in repeats if stack.filters == repeats[-1].filters]
+        complete = [like_the_last]
+    for stack in stacks:
+        if not any(stack in variant for variant in complete):
+            filters = " ".join(stack.filters) or "plain"
+            stack.leave(f"a {filters} reconstruction, which not every contrast has")
+    if len(complete) == 1:
+        return {"": complete[0]}
+    return dict(zip(_rec_labels(complete), complete, strict=True))
+
+
+def _weighting(stack: Stack) -> tuple[bool, float]:
+    """Return a key that orders stacks by T1 weighting, α² / TR, and puts those with MT last."""
+    angle, repetition_time = stack.excitation
+    return bool(stack.mt), angle**2 / (repetition_time or 1)
 
 
 def _roles(stacks: Sequence[Stack]) -> list[str]:
-    """Name stacks that are in order of T1 weighting."""
-    plain = [stack for stack in stacks if not stack.mt]
-    names = {plain[-1]: "T1w", plain[0]: "PDw"} if plain else {}
-    if len(plain) == 1 and plain[0].series.named("t1w?"):
-        names[plain[0]] = "T1w"
+    """Name stacks that are in order of T1 weighting. Those between PDw and T1w get no name."""
+    without_mt = [stack for stack in stacks if not stack.mt]
+    names = {}
+    if len(without_mt) == 1:
+        only = without_mt[0]
+        names[only] = "T1w" if only.series.named("t1w?") else "PDw"
+    elif without_mt:
+        names[without_mt[0]] = "PDw"
+        names[without_mt[-1]] = "T1w"
     return ["MTw" if stack.mt else names.get(stack, "") for stack in stacks]
 
 
 def _suffix(stacks: Sequence[Stack]) -> str:
+    """Return the BIDS suffix of a collection with one stack of each contrast."""
     if len(stacks) == 1:
         return "MEGRE"
     if not any(stack.mt for stack in stacks):
@@ -82,50 +120,66 @@ def _phase_units(image: ScannedImage) -> str:
     return "rad" if image.header.get("UsePhilipsFloatNotDisplayScaling") else "arbitrary"
 
 
-def _targets(stack: Stack, suffix: str, entities: dict[str, str], parted: bool) -> list[BidsFile]:
-    targets = []
+def _description(stack: Stack) -> str:
+    """Return the echoes and the contrast of a stack, as the table shows them."""
+    count = len(stack.images)
+    facts = [f"{count} gradient echoes" if count > 1 else f"{count} gradient echo"]
+    angle, repetition_time = stack.excitation
+    if angle:
+        facts.append(f"{angle:g}°")
+    if repetition_time:
+        facts.append(f"TR {1000 * repetition_time:g} ms")
+    if stack.mt is not None:
+        facts.append("MT on" if stack.mt else "MT off")
+    return ", ".join(facts)
+
+
+def _files(stack: Stack, suffix: str, shared: dict[str, str], with_part: bool) -> list[BidsFile]:
+    """Name each image of a stack, by adding ``part`` and ``echo`` to the ``shared`` entities."""
+    files = []
     for series, images in [(stack.series, stack.images), *stack.parts]:
         for image in images:
-            own = entities | ({"part": image.part} if parted else {})
+            entities = dict(shared)
+            if with_part:
+                entities["part"] = image.part
             if len(stack.images) > 1:
-                own["echo"] = str(stack.times.index(round(image.header["EchoTime"], 7)) + 1)
+                entities["echo"] = str(stack.echo_number(image))
             sidecar: dict[str, object] = {"MTState": stack.mt}
             if suffix == "VFA":
                 sidecar["PulseSequenceType"] = "SPGR"
             if image.part == "phase":
                 sidecar["Units"] = _phase_units(image)
-            targets.append(BidsFile(series, image, suffix, own, sidecar))
+            files.append(BidsFile(series, image, suffix, entities, sidecar))
         if series is not stack.series:
             series.why.append(f"the {images[0].part} of series {stack.series.number}")
-    angle, time, mt = stack.contrast
-    facts = [f"{angle:g}°"] * bool(angle) + [f"TR {1000 * time:g} ms"] * bool(time)
-    facts += [] if mt is None else [f"MT {'on' if mt else 'off'}"]
-    echoes = f"{len(stack.images)} gradient echo{'es' * (len(stack.images) > 1)}"
-    stack.series.why.insert(0, ", ".join([echoes, *facts]))
-    return targets
+    stack.series.why.insert(0, _description(stack))
+    return files
 
 
-def _collection(stacks: Sequence[Stack], label: str, rec: str) -> Measurement:
-    """Name one stack of each contrast."""
-    stacks = sorted(stacks, key=lambda s: (bool(s.mt), s.contrast[0] ** 2 / (s.contrast[1] or 1)))
-    suffix, parted = _suffix(stacks), any(stack.parts for stack in stacks)
-    excitations = list(dict.fromkeys(stack.contrast[:2] for stack in stacks))
-    targets = []
+def _collection(run: _Run, label: str) -> Measurement:
+    """Name the files of one collection. The ``label`` of its set ends their ``acq``."""
+    stacks = sorted(run.stacks, key=_weighting)
+    suffix = _suffix(stacks)
+    with_part = any(stack.parts for stack in stacks)
+    excitations = list(dict.fromkeys(stack.excitation for stack in stacks))
+    files = []
     for stack, role in zip(stacks, _roles(stacks), strict=True):
-        entities = {"acq": label if suffix in ("MEGRE", "VFA") else role + label, "rec": rec}
+        entities = {"acq": label if suffix in ("MEGRE", "VFA") else role + label, "rec": run.rec}
         if suffix != "MEGRE":
-            entities["flip"] = str(excitations.index(stack.contrast[:2]) + 1)
+            entities["flip"] = str(excitations.index(stack.excitation) + 1)
         if suffix in ("MPM", "MTS"):
             entities["mt"] = "on" if stack.mt else "off"
-        targets += _targets(stack, suffix, {k: v for k, v in entities.items() if v}, parted)
-    return targets
+        entities = {key: value for key, value in entities.items() if value}
+        files += _files(stack, suffix, entities, with_part)
+    return files
 
 
 def _ask_for_contrasts(stacks: Sequence[Stack]) -> None:
     """Ask for what several contrasts need, and R2* alone does not."""
     problems = Problems()
     for stack in stacks:
-        series, image = stack.series, stack.images[0]
+        series = stack.series
+        header = stack.images[0].header
         with problems.collect():
             series.require(stack.images, FlipAngle="degrees", RepetitionTimeExcitation="seconds")
             if stack.mt is None:
@@ -134,58 +188,72 @@ def _ask_for_contrasts(stacks: Sequence[Stack]) -> None:
                     "its name and its headers disagree",
                     MTState="<true or false>",
                 )
-            spoiled = image.header.get("SpoilingState") or "PulseSequenceType" in series.rule
-            if not (spoiled or any(other.mt is not False for other in stacks)):
+            spoiled = header.get("SpoilingState") or "PulseSequenceType" in series.rule
+            is_vfa = all(other.mt is False for other in stacks)
+            if is_vfa and not spoiled:
                 raise series.question(
                     "the headers do not say that it is spoiled", PulseSequenceType='"SPGR"'
                 )
     problems.raise_any()
 
 
-def _runs(stacks: Sequence[Stack]) -> list[tuple[str, Sequence[Stack]]]:
-    """Return the ``rec`` label and the stacks of each collection in a set."""
+def _runs(stacks: Sequence[Stack]) -> list[_Run]:
+    """Split a set into collections: one for each reconstruction and repeat of all contrasts."""
     names = {stack.series.protocol_name for stack in stacks}
-    unmarked_pair = len(names) > 1 and any(s.series.named("mtw?|mt_?on") for s in stacks)
+    named_mt = any(stack.series.named("mtw?|mt_?on") for stack in stacks)
+    unmarked_pair = len(names) > 1 and named_mt
     if len(_contrasts(stacks)) > 1 or unmarked_pair:
         _ask_for_contrasts(stacks)
-    runs: list[tuple[str, Sequence[Stack]]] = []
-    for rec, own in _reconstructions(stacks).items():
-        contrasts = [without_aborted(repeats) for repeats in _contrasts(own)]
+    runs = []
+    for rec, variant in _reconstructions(stacks).items():
+        contrasts = [without_aborted(repeats) for repeats in _contrasts(variant)]
         if len(contrasts) > 1:
             for repeats in contrasts:
                 check_repeats(repeats)
         count = min(map(len, contrasts))
-        runs += [
-            (rec, run) for run in zip(*(keep_repeats(c, count) for c in contrasts), strict=True)
-        ]
-    for _, (stack, *others) in runs:
-        if not others and len(stack.images) == 1:
-            stack.leave(
+        kept = [keep_repeats(repeats, count) for repeats in contrasts]
+        runs += [_Run(rec, one_of_each) for one_of_each in zip(*kept, strict=True)]
+    usable = []
+    for run in runs:
+        first = run.stacks[0]
+        if len(run.stacks) > 1 or len(first.images) > 1:
+            usable.append(run)
+        else:
+            first.leave(
                 "one gradient echo, and no other contrast has its sequence and voxel size; a "
                 '"Set" in the rules can join it to some'
             )
-    return [(rec, run) for rec, run in runs if len(run) > 1 or len(run[0].images) > 1]
+    return usable
 
 
-def sort_echoes(series: Sequence[ScannedSeries], problems: Problems) -> list[Measurement]:
+def _set_label(stack: Stack, suffix_is_shared: bool) -> str:
+    """Return the label of a stack's set: that of the rules, or its voxel size if it needs one."""
+    if label := stack.series.rule.get("Set"):
+        return str(label)
+    if not suffix_is_shared:
+        return ""
+    size = "x".join(f"{mm:g}" for mm in dict.fromkeys(stack.images[0].voxel))
+    return f"{size}mm".replace(".", "p")
+
+
+def sort_echoes(scans: Sequence[ScannedSeries], problems: Problems) -> list[Measurement]:
     """Return the collections among the gradient-echo series of a session."""
     stacks = []
-    for one in series:
+    for series in scans:
         with problems.collect():
-            stacks += split(one, series)
-    for one in (one for one in series if one.kind):
-        attach_parts(one, stacks)
-    sets = []
-    for own in _sets(stacks):
+            stacks += split(series, scans)
+    for series in scans:
+        if series.kind:
+            attach_parts(series, stacks)
+    runs_by_set = []
+    for group in _sets(stacks):
         with problems.collect():
-            if runs := _runs(own):
-                sets.append(runs)
+            if runs := _runs(group):
+                runs_by_set.append(runs)
+    suffixes = [_suffix(runs[0].stacks) for runs in runs_by_set]
     collections = []
-    for runs in sets:
-        first = runs[0][1][0]
-        rivals = [other for other in sets if _suffix(other[0][1]) == _suffix(runs[0][1])]
-        size = "x".join(f"{mm:g}" for mm in dict.fromkeys(first.images[0].voxel))
-        label = first.series.rule.get("Set") or (f"{size}mm".replace(".", "p") * (len(rivals) > 1))
-        collections += [_collection(run, label, rec) for rec, run in runs]
+    for runs, suffix in zip(runs_by_set, suffixes, strict=True):
+        label = _set_label(runs[0].stacks[0], suffix_is_shared=suffixes.count(suffix) > 1)
+        collections += [_collection(run, label) for run in runs]
     number_runs(collections)
     return collections

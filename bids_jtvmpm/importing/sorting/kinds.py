@@ -16,9 +16,11 @@ _CALIBRATIONS = (
     ("B0", r"fm2d2|field_?map|b0map|b0rf", r"field[ _-]?map(ping)?|b0[ _-]?map"),
     ("RB1COR", r"sm3d|smaps", r"smaps?|sens(itivity)?(_?maps?)?|rf_?sens|rb1(cor)?"),
 )
+# The names of pulse sequences, by the kind of signal that they give.
 _BALANCED = re.compile(r"tfi[23]d|trufi|ci3d|de3d|ps[23]d|b-?[ft]fe|t2ffe|fiesta|ssfp")
 _PREPARED = re.compile(r"tfl|tfe|mp2?rage|bravo")
 _GRADIENT_ECHO = re.compile(r"fl[23]d|flash|ffe|gre|spgr|swi")
+# The values of ImageType that mark an image which the scanner computed from others.
 _COMPUTED = {"DERIVED", "PROJECTION IMAGE", "MIP", "MNIP", "SWI", "SW_M", "T2_STAR MAP", "MEAN"}
 
 
@@ -43,6 +45,7 @@ def _values(images: Sequence[ScannedImage], key: str) -> set[float]:
 
 
 def _has_two_repetition_times(series: ScannedSeries) -> bool:
+    """Tell whether a series holds two images that differ in repetition time alone, as in AFI."""
     images = series.magnitudes
     stated = set(series.protocol.repetition_times if series.protocol else ())
     two = 2 in (len(stated), len(_values(images, "RepetitionTimeExcitation")))
@@ -53,13 +56,14 @@ def _has_two_repetition_times(series: ScannedSeries) -> bool:
 def _why_no_echoes(series: ScannedSeries) -> str:
     """Return why a series is no plain spoiled gradient echo, or nothing if it is one."""
     image = series.images[0]
-    technique, variant = image.words("ScanningSequence"), image.words("SequenceVariant")
+    technique = image.words("ScanningSequence")
+    variant = image.words("SequenceVariant")
     if (
         series.named("(aahead_)?scout|locali[sz]er|survey|loc|aahscout")
         or "scout" in image.sequence
     ):
         return "a localiser"
-    if all(one.types & _COMPUTED for one in series.images):
+    if all(other.types & _COMPUTED for other in series.images):
         return "computed by the scanner"
     if "EP" in technique:
         return "echo-planar"
@@ -68,9 +72,8 @@ def _why_no_echoes(series: ScannedSeries) -> str:
         return "magnetisation-prepared"
     if _BALANCED.search(image.sequence) or "TRSS" in variant:
         return "steady-state free precession"
-    if "SE" in technique or not (
-        "GR" in technique or "SP" in variant or _GRADIENT_ECHO.search(image.sequence)
-    ):
+    gradient_echo = "GR" in technique or "SP" in variant or _GRADIENT_ECHO.search(image.sequence)
+    if "SE" in technique or not gradient_echo:
         return "not marked as a gradient echo"
     return ""
 
@@ -82,20 +85,23 @@ def recognise(series: ScannedSeries) -> tuple[str, str]:
         return ("", "the rules say to ignore it") if kind == "ignore" else (kind, "")
     if not series.images:
         return "", "holds no MR image"
-    image, obstacle = series.images[0], _why_no_echoes(series)
+    image = series.images[0]
+    obstacle = _why_no_echoes(series)
     for kind, sequences, _ in _CALIBRATIONS:
         if re.search(sequences, image.sequence):
             return kind, f"sequence {image.sequence.split()[0]}"
-    if any("FIELDMAPHZ" in one.types for one in series.images):
+    if any("FIELDMAPHZ" in other.types for other in series.images):
         return "B0", "ImageType marks a field map"
     if any(map(is_b1_map, series.images)):
-        return "TB1TFL" if "tfl" in image.sequence else "TB1map", "ImageType marks a B1 map"
+        kind = "TB1TFL" if "tfl" in image.sequence else "TB1map"
+        return kind, "ImageType marks a B1 map"
     if _has_two_repetition_times(series) and not obstacle:
         return "TB1AFI", "two images with two repetition times"
     echoes = len(_values(series.images, "EchoTime"))
     for kind, _, names in _CALIBRATIONS:
-        fits = {"B0": echoes <= 2 and not obstacle, "RB1COR": echoes <= 1 and not obstacle}
-        if series.named(names) and fits.get(kind, echoes <= 2):
+        most_echoes = 1 if kind == "RB1COR" else 2
+        wrong_sequence = obstacle and kind in ("B0", "RB1COR")  # these are plain gradient echoes
+        if series.named(names) and echoes <= most_echoes and not wrong_sequence:
             return kind, "by its name"
     if "tfl2d" in image.sequence and series.named("b1(_?map)?"):
         return "TB1TFL", "by its name"
@@ -104,22 +110,29 @@ def recognise(series: ScannedSeries) -> tuple[str, str]:
     return ("", obstacle) if obstacle else ("echoes", "")
 
 
-def find_receive_pairs(series: Sequence[ScannedSeries]) -> None:
-    """Recognise neighbours that differ only in the coil, one being the body coil."""
+def _settings(series: ScannedSeries) -> list[object]:
+    """Return what the head and body scans of a receive pair have in common."""
+    image = series.images[0]
+    keys = "EchoTime", "FlipAngle", "RepetitionTimeExcitation"
+    return [*map(image.header.get, keys), image.shape, image.voxel]
 
-    def settings(one: ScannedSeries) -> list[object]:
-        keys = "EchoTime", "FlipAngle", "RepetitionTimeExcitation"
-        return [*map(one.images[0].header.get, keys), one.images[0].shape, one.images[0].voxel]
 
-    single = [
-        one
-        for one in series
-        if one.kind in ("echoes", "RB1COR") and len(one.magnitudes) == 1 and "Kind" not in one.rule
+def find_receive_pairs(session: Sequence[ScannedSeries]) -> None:
+    """Recognise single images that differ only in the coil, one being the body coil."""
+    candidates = [
+        series
+        for series in session
+        if series.kind in ("echoes", "RB1COR")
+        and len(series.magnitudes) == 1
+        and "Kind" not in series.rule
     ]
-    for body in (one for one in single if coil_of(one) == "body"):
-        heads = [
-            one for one in single if coil_of(one) == "head" and settings(one) == settings(body)
-        ]
-        for one in [body, *heads] if heads else []:
-            if one.kind == "echoes":
-                one.kind, one.why = "RB1COR", ["one scan with the head coil and the body coil"]
+    bodies = [series for series in candidates if coil_of(series) == "body"]
+    heads = [series for series in candidates if coil_of(series) == "head"]
+    for body in bodies:
+        partners = [head for head in heads if _settings(head) == _settings(body)]
+        if not partners:
+            continue
+        for series in (body, *partners):
+            if series.kind == "echoes":
+                series.kind = "RB1COR"
+                series.why = ["one scan with the head coil and the body coil"]

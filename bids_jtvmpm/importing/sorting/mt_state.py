@@ -12,7 +12,7 @@ _NAMED_ON = r"mtw|mt[ _-]?on"
 
 
 def named_state(series: ScannedSeries) -> bool | None:
-    """Return what the name hints at."""
+    """Return the MT state that the name of a series hints at, or None if it gives no hint."""
     if series.named(_NAMED_ON):
         return True
     if series.named(_NAMED_OFF):
@@ -21,6 +21,7 @@ def named_state(series: ScannedSeries) -> bool | None:
 
 
 def _marked_on(series: ScannedSeries, image: ScannedImage) -> bool:
+    """Tell whether the header or the protocol marks an MT pulse."""
     marks = image.words("ScanOptions", "SequenceVariant") & {"MT", "MTC", "MT_GEMS"}
     return bool(marks or image.header.get("MTState") or (series.protocol and series.protocol.mt))
 
@@ -52,5 +53,8 @@ def mt_state(
     if "MTState" in series.rule:
         return bool(image.header["MTState"])
     if _marked_on(series, image):
-        return None if series.named(r"pdw|t1w|mt[ _-]?off") and not named_state(series) else True
-    return False if _would_be_marked(image, session) and not named_state(series) else None
+        contradicted = series.named(r"pdw|t1w|mt[ _-]?off") and not named_state(series)
+        return None if contradicted else True
+    if _would_be_marked(image, session) and not named_state(series):
+        return False
+    return None

@@ -9,6 +9,7 @@ from .kinds import coil_of
 
 
 def _normalised(series: ScannedSeries) -> bool:
+    """Tell whether a series had prescan normalisation."""
     return "NORM" in series.images[0].filters
 
 
@@ -19,15 +20,16 @@ def _is_one_volume(series: ScannedSeries) -> bool:
 
 
 def _body_scan(
-    head: ScannedSeries, scans: Sequence[ScannedSeries], echoes: Sequence[ScannedSeries]
+    head: ScannedSeries, scans: Sequence[ScannedSeries], weighted: Sequence[ScannedSeries]
 ) -> ScannedSeries | None:
     """Return the nearest body-coil scan on the same side of every weighted series, if any."""
-    bodies = [one for one in scans if coil_of(one) == "body"]
+    bodies = [series for series in scans if coil_of(series) == "body"]
     beside = [
         body
         for body in bodies
         if not any(
-            (one.position < head.position) != (one.position < body.position) for one in echoes
+            (series.position < head.position) != (series.position < body.position)
+            for series in weighted
         )
     ]
     distortion = set(head.images[0].filters) - {"NORM"}
@@ -41,8 +43,10 @@ def _head_scan(series: ScannedSeries, heads: Sequence[ScannedSeries]) -> Scanned
     heads = [head for head in heads if head.images[0].filters == series.images[0].filters] or heads
     if len(heads) <= 1:
         return next(iter(heads), None)
-    after = any(head.rule.get("Serves") == "previous" for head in heads)
-    side = [head for head in heads if (head.position > series.position) == after]
+    if any(head.rule.get("Serves") == "previous" for head in heads):
+        side = [head for head in heads if head.position > series.position]
+    else:
+        side = [head for head in heads if head.position <= series.position]
     if not side and not any("Serves" in head.rule for head in heads):
         raise heads[0].question(
             f"no receive scan comes before series {series.number}, so each may serve the series "
@@ -52,44 +56,51 @@ def _head_scan(series: ScannedSeries, heads: Sequence[ScannedSeries]) -> Scanned
     return nearest(side or heads, series)
 
 
+def _shared_label(files: Sequence[BidsFile], entity: str) -> str:
+    """Return the label that all files have for an entity, or an empty one if they differ."""
+    labels = {file.entities.get(entity, "") for file in files}
+    return labels.pop() if len(labels) == 1 else ""
+
+
+def _pair(head: ScannedSeries, body: ScannedSeries | None, served: list[BidsFile]) -> Measurement:
+    """Name a head scan, and its body scan if it has one, after the files that they serve."""
+    acq = _shared_label(served, "acq")
+    rec = _shared_label(served, "rec")
+    files = []
+    for coil, series in (("head", head), ("body", body)):
+        if series:
+            entities = {"acq": coil + acq, "rec": rec}
+            files.append(BidsFile(series, series.magnitudes[0], "RB1COR", entities, serves=served))
+    return files
+
+
 def sort_receive(
-    series: Sequence[ScannedSeries], collections: Sequence[Measurement], problems: Problems
+    session: Sequence[ScannedSeries], collections: Sequence[Measurement], problems: Problems
 ) -> list[Measurement]:
     """Return the receive scans that serve the magnitudes of these collections."""
-    scans = [one for one in series if one.kind == "RB1COR" and _is_one_volume(one)]
-    for one in (one for one in scans if coil_of(one) is None):
-        question = one.question("the headers do not name its coil", Coil='<"head" or "body">')
-        problems.add(*question.problems)
-    heads = [one for one in scans if coil_of(one) == "head"]
-    magnitudes = [target for each in collections for target in each if target.image.part == "mag"]
-    weighted = [target for target in magnitudes if target.suffix != "MEGRE"] or magnitudes
+    scans = [series for series in session if series.kind == "RB1COR" and _is_one_volume(series)]
+    for scan in scans:
+        if coil_of(scan) is None:
+            question = scan.question("the headers do not name its coil", Coil='<"head" or "body">')
+            problems.add(*question.problems)
+    heads = [scan for scan in scans if coil_of(scan) == "head"]
+    magnitudes = [file for files in collections for file in files if file.image.part == "mag"]
+    weighted = [file for file in magnitudes if file.suffix != "MEGRE"] or magnitudes
+
     served: dict[ScannedSeries, list[BidsFile]] = {}
-    for targets in grouped(weighted, lambda target: target.series):
+    for files in grouped(weighted, lambda file: file.series):
         with problems.collect():
-            if head := _head_scan(targets[0].series, heads):
-                served.setdefault(head, []).extend(targets)
-    found = []
-    for head in (head for head in heads if head in served or not weighted):
-        targets = served.get(head, [])
-        tails = {target.entities.get("acq", "") for target in targets}
-        recs = {target.entities.get("rec", "") for target in targets}
-        tail, rec = (labels.pop() if len(labels) == 1 else "" for labels in (tails, recs))
-        body = _body_scan(head, scans, [target.series for target in weighted])
-        found.append(
-            [
-                BidsFile(
-                    one,
-                    one.magnitudes[0],
-                    "RB1COR",
-                    {"acq": coil + tail, "rec": rec},
-                    serves=targets,
-                )
-                for coil, one in (("head", head), ("body", body))
-                if one
-            ]
-        )
-    used = {target.series for each in found for target in each}
-    for one in (one for one in scans if one not in used and not problems.found):
-        one.leave("a receive scan that no imported series follows, with the same NORM filter")
-    number_runs(found)
-    return found
+            if head := _head_scan(files[0].series, heads):
+                served.setdefault(head, []).extend(files)
+
+    pairs = []
+    for head in heads:
+        if head in served or not weighted:
+            body = _body_scan(head, scans, [file.series for file in weighted])
+            pairs.append(_pair(head, body, served.get(head, [])))
+    used = {file.series for pair in pairs for file in pair}
+    for scan in scans:
+        if scan not in used and not problems.found:
+            scan.leave("a receive scan that no imported series follows, with the same NORM filter")
+    number_runs(pairs)
+    return pairs

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 from ...errors import InputError
 from ..scanned_series import BidsFile, Measurement, ScannedSeries
+from ..siemens import Protocol
 
 _CHECKED = "seste1d3d2"  # the only one whose real headers we have seen
+_LEAST_PAIRS = 3  # of a spin echo and a stimulated echo, in one scan
+# The sequences whose layout depends on the scanner's model.
 _BY_SCANNER = ("b1sev1a", "b1sev1a3d2", "b1sev1b3d2", "b1epi2f3d2", "b1epi2g3d2")
 
 
@@ -17,42 +20,64 @@ class _Layout:
     spacing: float | None = None
 
 
-# As the hMRI toolbox reads them.
-_PRISMA, _SEVEN_TESLA = _Layout(13), _Layout(0, 540)
+# The layouts and angles, as the hMRI toolbox reads them.
+_PRISMA = _Layout(mixing=13)
+_PRISMA_FIRST_ANGLE = 230  # degrees, of the refocusing pulse
+_PRISMA_ANGLE_STEP = 10  # degrees, by which it falls from pair to pair
+_SEVEN_TESLA = _Layout(mixing=0, spacing=540)
 _LAYOUTS = {
     **dict.fromkeys(("seste1d3d2", "seste1e3d2", "seste1f3d2", "seste1h3d2"), _PRISMA),
     **dict.fromkeys(("b1v2d3d2", "b1epi2d3d2"), _SEVEN_TESLA),
-    "b1epi2b3d2": _Layout(1, 540),
-    "b1epi4a3d2": _Layout(1, 330),
+    "b1epi2b3d2": _Layout(mixing=1, spacing=540),
+    "b1epi4a3d2": _Layout(mixing=1, spacing=330),
 }
 
 
 def _layout(series: ScannedSeries) -> _Layout | None:
+    """Return the layout of a series' protocol, or None if its sequence is unknown."""
     header = series.images[0].header
     name = header.get("SequenceName", "").lstrip("*").lower()
-    if name in _BY_SCANNER:
-        model = header.get("ManufacturersModelName", "")
-        return _PRISMA if "Prisma" in model else _SEVEN_TESLA if "7T" in model else None
-    return _LAYOUTS.get(name)
+    if name not in _BY_SCANNER:
+        return _LAYOUTS.get(name)
+    model = header.get("ManufacturersModelName", "")
+    if "Prisma" in model:
+        return _PRISMA
+    if "7T" in model:
+        return _SEVEN_TESLA
+    return None
+
+
+def _entry(values: tuple[float, ...], index: int) -> float:
+    """Return an entry of ``alFree`` or ``adFree``, whose last zeros Siemens omits."""
+    return values[index] if index < len(values) else 0
+
+
+def _readout_time(protocol: Protocol, layout: _Layout) -> float:
+    """Return the total readout time in seconds, from the bandwidth or else the echo spacing."""
+    if protocol.phase_bandwidth:
+        return 1 / protocol.phase_bandwidth
+    spacing = layout.spacing or 2 * _entry(protocol.longs, 4) + _entry(protocol.longs, 5)  # µs
+    return spacing * protocol.lines / 1e6
 
 
 def _fill_from_protocol(series: ScannedSeries) -> None:
     """Put the protocol's values in the headers, unless the rules give their own."""
-    protocol, layout = series.protocol, _layout(series)
+    protocol = series.protocol
+    layout = _layout(series)
     if protocol is None or layout is None:
         return
-    longs, doubles = (*protocol.longs, *[0] * 14), (*protocol.doubles, *[0] * 4)
-    start, step = (230, 10) if layout is _PRISMA else doubles[2:4]  # of the refocusing pulse
-    readout = (layout.spacing or 2 * longs[4] + longs[5]) * protocol.lines / 1e6
+    first_angle = _PRISMA_FIRST_ANGLE if layout is _PRISMA else _entry(protocol.doubles, 2)
+    angle_step = _PRISMA_ANGLE_STEP if layout is _PRISMA else _entry(protocol.doubles, 3)
     for k, image in enumerate(series.magnitudes):
+        refocusing_angle = first_angle - (k // 2) * angle_step
         values = {
-            "FlipAngle": (start - k // 2 * step) / 2,
-            "MixingTime": longs[layout.mixing] / 1e6,
-            "TotalReadoutTime": 1 / protocol.phase_bandwidth
-            if protocol.phase_bandwidth
-            else readout,
+            "FlipAngle": refocusing_angle / 2,
+            "MixingTime": _entry(protocol.longs, layout.mixing) / 1e6,
+            "TotalReadoutTime": _readout_time(protocol, layout),
         }
-        image.header.update({k: v for k, v in values.items() if v > 0 and k not in series.rule})
+        for key, value in values.items():
+            if value > 0 and key not in series.rule:
+                image.header[key] = value
     if _CHECKED not in series.images[0].sequence and "FlipAngle" not in series.rule:
         series.unchecked.append("the angles and times are read as the hMRI toolbox reads them")
 
@@ -71,7 +96,7 @@ def shortfall(series: ScannedSeries) -> str:
 def spin_and_stimulated(series: ScannedSeries) -> Measurement:
     """Name the pairs in the order of acquisition, or ask for their parameters."""
     images = series.magnitudes
-    if len(images) < 6:
+    if len(images) < 2 * _LEAST_PAIRS:
         raise series.refusal("SE/STE needs at least three pairs of magnitude images")
     _fill_from_protocol(series)
     if len({image.header.get("FlipAngle") for image in images}) != len(images) // 2:
@@ -89,7 +114,8 @@ def spin_and_stimulated(series: ScannedSeries) -> Measurement:
         if series.protocol is None and _layout(series):
             series.why.append("its DICOM files would give what dcm2niix has dropped")
         raise
-    first, last = images[0].header, images[-1].header
+    first = images[0].header
+    last = images[-1].header
     series.why.append(
         f"SE/STE at {first['FlipAngle']:g}° to {last['FlipAngle']:g}°, "
         f"mixing time {1000 * first['MixingTime']:g} ms"

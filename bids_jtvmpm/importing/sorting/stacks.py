@@ -4,10 +4,16 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from ...grouping import grouped
 from ..scanned_series import ScannedImage, ScannedSeries, nearest
 from .mt_state import mt_state
+
+# The decimals to which values are rounded before they are compared.
+_ECHO_TIME_DECIMALS = 7  # of a second
+_REPETITION_TIME_DECIMALS = 6  # of a second
+_ANGLE_DECIMALS = 3  # of a degree
 
 
 @dataclass(eq=False)
@@ -25,42 +31,65 @@ class Stack:
         return _times(self.images)
 
     @property
-    def contrast(self) -> tuple[float, float, bool | None]:
-        """The flip angle in degrees and the repetition time in seconds, 0 if unknown, and MT."""
-        return *_excitation(self.images[0]), self.mt
+    def excitation(self) -> tuple[float, float]:
+        """The flip angle in degrees and the repetition time in seconds, 0 if unknown."""
+        return _excitation(self.images[0])
+
+    @property
+    def contrast(self) -> tuple[tuple[float, float], bool | None]:
+        """The excitation and the MT state."""
+        return self.excitation, self.mt
+
+    @property
+    def filters(self) -> tuple[str, ...]:
+        """What tells Siemens' reconstructions of one scan apart."""
+        return self.images[0].filters
 
     @property
     def size(self) -> int:
         """The voxels of all echoes."""
         return sum(math.prod(image.shape) for image in self.images)
 
+    def echo_number(self, image: ScannedImage) -> int:
+        """Return the place of an image's echo time among those of the stack, from 1."""
+        return self.times.index(_echo_time(image)) + 1
+
     def leave(self, reason: str) -> None:
         """Keep the stack and its other parts out of the dataset."""
-        for series in (self.series, *(series for series, _ in self.parts)):
+        self.series.leave(reason)
+        for series, _ in self.parts:
             series.leave(reason)
 
 
+def _echo_time(image: ScannedImage) -> float:
+    return round(image.header.get("EchoTime", 0), _ECHO_TIME_DECIMALS)
+
+
 def _times(images: Sequence[ScannedImage]) -> tuple[float, ...]:
-    return tuple(round(image.header.get("EchoTime", 0), 7) for image in images)
+    return tuple(_echo_time(image) for image in images)
 
 
 def _excitation(image: ScannedImage) -> tuple[float, float]:
-    angle, time = (image.header.get(key, 0) for key in ("FlipAngle", "RepetitionTimeExcitation"))
-    return round(angle, 3), round(time, 6)
+    angle = image.header.get("FlipAngle", 0)
+    repetition_time = image.header.get("RepetitionTimeExcitation", 0)
+    return round(angle, _ANGLE_DECIMALS), round(repetition_time, _REPETITION_TIME_DECIMALS)
 
 
 def _by_contrast(images: Sequence[ScannedImage]) -> list[list[ScannedImage]]:
-    groups = grouped(
-        images, lambda x: (x.part, x.filters, _excitation(x), x.header.get("MTState", False))
-    )
-    return [sorted(group, key=lambda image: _times([image])) for group in groups]
+    """Group images by part, reconstruction and contrast, and sort each group by echo time."""
+
+    def key(image: ScannedImage) -> tuple[object, ...]:
+        return image.part, image.filters, _excitation(image), image.header.get("MTState", False)
+
+    return [sorted(group, key=_echo_time) for group in grouped(images, key)]
 
 
 def _note_shortfall(series: ScannedSeries, images: Sequence[ScannedImage]) -> None:
     """Say where a stack is smaller than was planned. What is there is still good."""
     last = max(image.header.get("EchoNumber", 1) for image in images)
     planned = series.protocol.echoes if series.protocol else 0
-    if len(series.magnitudes) < (echoes := max(planned, last)):
+    echoes = max(planned, last)
+    if len(series.magnitudes) < echoes:
         series.why.append(f"warning: only {len(series.magnitudes)} of {echoes} echoes are here")
 
 
@@ -82,32 +111,47 @@ def split(series: ScannedSeries, session: Sequence[ScannedSeries]) -> list[Stack
     return [Stack(series, images, mt_state(series, images[0], session)) for images in groups]
 
 
+def _can_take(stack: Stack, series: ScannedSeries, images: Sequence[ScannedImage]) -> bool:
+    """Tell whether images of one part can come from the scan of a stack that lacks this part."""
+    first = images[0]
+    return (
+        stack.series.protocol_name == series.protocol_name
+        and stack.excitation == _excitation(first)
+        and stack.images[0].shape == first.shape
+        and len(set(_times(images)) & set(stack.times)) == len(images)
+        and (bool(stack.mt) or not first.header.get("MTState"))
+        and all(attached[0].part != first.part for _, attached in stack.parts)
+    )
+
+
+def _magnitudes_of(
+    series: ScannedSeries, images: Sequence[ScannedImage], stacks: Sequence[Stack]
+) -> Stack | None:
+    """Return the stack to which images of another part belong: the nearest, filtered alike."""
+    fitting = [stack for stack in stacks if _can_take(stack, series, images)]
+    # Scanners send the phase after the magnitude, and never with a normalised intensity.
+    before = [stack for stack in fitting if stack.series.position <= series.position]
+    closest = nearest((stack.series for stack in before or fitting), series)
+    if closest is None:
+        return None
+    twins = [
+        stack for stack in fitting if stack.series is closest or stack.series.time == closest.time
+    ]
+    filters = images[0].filters
+    return max(twins, key=lambda stack: (stack.filters == filters, stack.series is closest))
+
+
 def attach_parts(series: ScannedSeries, stacks: Sequence[Stack]) -> None:
     """Give the phase, real and imaginary images of a series to the stack of their magnitudes."""
     for images in _by_contrast([image for image in series.images if image.part != "mag"]):
-        first = images[0]
-        fitting = [
-            stack
-            for stack in stacks
-            if stack.series.protocol_name == series.protocol_name
-            and (_excitation(first), first.shape) == (stack.contrast[:2], stack.images[0].shape)
-            and len(set(_times(images)) & set(stack.times)) == len(images)
-            and bool(first.header.get("MTState")) <= bool(stack.mt)
-            and all(other[0].part != first.part for _, other in stack.parts)
-        ]
-        # Scanners send the phase after the magnitude, and never with a normalised intensity.
-        before = [stack for stack in fitting if stack.series.position <= series.position] or fitting
-        if closest := nearest((stack.series for stack in before), series):
-            twins = [s for s in fitting if s.series is closest or s.series.time == closest.time]
-            stack = max(
-                twins, key=lambda s: (s.images[0].filters == first.filters, s.series is closest)
-            )
+        if stack := _magnitudes_of(series, images, stacks):
             stack.parts.append((series, images))
         elif not series.magnitudes:
-            series.leave(f"{first.part} images without their magnitudes")
+            series.leave(f"{images[0].part} images without their magnitudes")
 
 
 def _base_name(series: ScannedSeries) -> str:
+    """Return the name of a series' protocol, without what operators add to mark a repeat."""
     return re.sub(r"[\W_]|repeat|rpt|redo|run.?\d+|\d+$", "", series.protocol_name.lower())
 
 
@@ -152,10 +196,10 @@ def keep_repeats(repeats: Sequence[Stack], runs: int) -> list[Stack]:
     """Leave all but ``runs`` stacks. A scan that is done again at once was the bad one."""
     kept = list(repeats)
     while len(kept) > runs:
-        k = min(
-            range(len(kept) - 1),
-            key=lambda k: kept[k + 1].series.position - kept[k].series.position,
-        )
+        gaps = [
+            later.series.position - earlier.series.position for earlier, later in pairwise(kept)
+        ]
+        k = gaps.index(min(gaps))
         number = kept[k + 1].series.number
         kept.pop(k).leave(f"repeated as series {number}; --skip {number} would take this one")
     return kept

@@ -23,6 +23,7 @@ from ..headers import PERSON, VISIT
 
 log = logging.getLogger(__name__)
 
+# The fields that tell the images of a series apart.
 _PLACE = ("InstanceNumber", "AcquisitionNumber", "EchoNumbers", "ImagePositionPatient", "ImageType")
 _SIZES = ("Rows", "Columns", "BitsAllocated")
 _FIELDS = (
@@ -36,9 +37,16 @@ _MR_IMAGES = (
     uid.EnhancedMRImageStorage,
     uid.LegacyConvertedEnhancedMRImageStorage,
 )
-_TRANSFER_SYNTAX, _LAST_META, _LAST_FIELD = 0x00020010, 0x0002FFFF, 0x00280100
+_TRANSFER_SYNTAX = 0x00020010
+_LAST_META = 0x0002FFFF  # the end of the file's meta information
+_LAST_FIELD = 0x00280100  # BitsAllocated, the last tag that we read
+_PREAMBLE = 128  # bytes before the mark
+_MARK = b"DICM"
 _START = 16384  # bytes; in classic files our fields end sooner
-_PIXEL_DATA = b"\xe0\x7f\x10\x00"
+_PIXEL_DATA = b"\xe0\x7f\x10\x00"  # the tag, as a little-endian file stores it
+_UNDEFINED_LENGTH = 0xFFFFFFFF  # the length of compressed pixels
+_SAME_DEPTH = 0.01  # mm; slices that are closer lie at one position
+_GAP_RATIO = 1.2  # a step between slices that is over this many times the least is a gap
 
 
 class DamagedError(Exception):
@@ -71,19 +79,21 @@ class File:
 
 
 def _transfer_syntax(stream: BinaryIO) -> str:
+    """Read the file's meta information, and return the UID of its encoding, or an empty text."""
     meta: Any = data_element_generator(stream, False, True, lambda tag, *_: int(tag) > _LAST_META)
     value = {int(element.tag): element.value for element in meta}.get(_TRANSFER_SYNTAX)
     return (value or b"").decode("latin-1").strip("\0 ")
 
 
 def _read_fields(stream: BinaryIO, start: bytes, fields: dict[str, str]) -> None:
-    """Take pydicom's elements raw, which is twice as fast as building its dataset."""
+    """Fill ``fields`` from pydicom's raw elements, which is twice as fast as its dataset."""
     syntax = _transfer_syntax(stream)
     implicit = syntax == uid.ImplicitVRLittleEndian if syntax else not start[4:6].isalpha()
     little = syntax != uid.ExplicitVRBigEndian
     element: Any
     for element in data_element_generator(stream, implicit, little):
-        keyword = _KEYWORDS.get(tag := int(element.tag))
+        tag = int(element.tag)
+        keyword = _KEYWORDS.get(tag)
         if keyword and element.value and len(element.value) == element.length:
             if keyword in _SIZES:
                 fields[keyword] = str(int.from_bytes(element.value, "little" if little else "big"))
@@ -94,10 +104,11 @@ def _read_fields(stream: BinaryIO, start: bytes, fields: dict[str, str]) -> None
 
 
 def _ends_in_pixels(stream: BinaryIO, fields: dict[str, str]) -> bool:
+    """Tell whether a file ends in uncompressed pixels of the size that its header states."""
     try:
         size = math.prod(int(fields[key]) for key in _SIZES) // 8
         size *= int(fields.get("NumberOfFrames", 1))
-        stream.seek(-size - 12, os.SEEK_END)
+        stream.seek(-size - 12, os.SEEK_END)  # 8 bytes that hold the tag, and 4 of length
     except (KeyError, ValueError, OSError):
         return False
     return _PIXEL_DATA in stream.read(8) and int.from_bytes(stream.read(4), "little") == size
@@ -108,12 +119,12 @@ def index_file(path: Path) -> File | None:
     fields: dict[str, str] = {}
     with path.open("rb") as stream:
         start = stream.read(_START)
-        marked = start[128:132] == b"DICM"
+        marked = start.startswith(_MARK, _PREAMBLE)
         if not marked and start[:2] not in (b"\2\0", b"\x08\0"):  # old files have no preamble
             return None
         # pydicom asks for the position at each element, which in a real file is a system call.
         for source in (io.BytesIO(start), stream):
-            source.seek(132 if marked else 0)
+            source.seek(_PREAMBLE + len(_MARK) if marked else 0)
             with contextlib.suppress(Exception):  # what was read so far may still tell the series
                 _read_fields(source, start, fields)
             if "BitsAllocated" in fields:
@@ -131,7 +142,7 @@ def _pixels(path: Path) -> bytes | None:
     try:
         dataset = pydicom.dcmread(path, force=True)
         element: Any = dataset.get_item("PixelData")
-        whole = element.length in (len(element.value), 0xFFFFFFFF)  # the latter if compressed
+        whole = element.length in (len(element.value), _UNDEFINED_LENGTH)
     except Exception:  # a damaged file can make pydicom raise anything
         return None
     return bytes(element.value) if whole else None
@@ -144,7 +155,9 @@ def truncated(files: Sequence[File]) -> list[File]:
 
 def without_duplicates(files: Sequence[File]) -> tuple[list[File], list[str]]:
     """Return one file for each image of a series, and the faults of copies that differ."""
-    kept, copies, faults = [], [], []
+    kept = []
+    copies = []
+    faults = []
     files = sorted(files, key=lambda file: file["SeriesInstanceUID"])
     for twins in grouped(files, lambda file: tuple(file[keyword] for keyword in _PLACE)):
         if len(twins) == 1:
@@ -152,14 +165,17 @@ def without_duplicates(files: Sequence[File]) -> tuple[list[File], list[str]]:
             continue
         versions = grouped(twins, lambda file: _pixels(file.path))
         versions = [same for same in versions if not truncated(same[:1])] or [twins]
-        own = [same[0] for same in versions]
-        if len({file["SOPInstanceUID"] for file in own}) < len(own):
-            faults.append(f"{own[0].path} and {own[1].path} are one image with different pixels")
-        kept += own
-        copies += [(file.path, own[0].path) for file in twins if file not in own]
+        distinct = [same[0] for same in versions]
+        if len({file["SOPInstanceUID"] for file in distinct}) < len(distinct):
+            faults.append(
+                f"{distinct[0].path} and {distinct[1].path} are one image with different pixels"
+            )
+        kept += distinct
+        copies += [(file.path, distinct[0].path) for file in twins if file not in distinct]
     if copies:
-        more = f", and so are {len(copies) - 1} more of this series" if copies[1:] else ""
-        log.warning("%s is a duplicate of %s. It is left%s.", *copies[0], more)
+        more = f", and so are {len(copies) - 1} more of this series" if len(copies) > 1 else ""
+        copy, original = copies[0]
+        log.warning("%s is a duplicate of %s. It is left%s.", copy, original, more)
     return kept, faults
 
 
@@ -168,25 +184,39 @@ def _vector(text: str, size: int) -> np.ndarray | None:
     return np.array(values) if len(values) == size and None not in values else None
 
 
-def missing_slices(files: Sequence[File]) -> list[str]:
-    """Return a fault if classic files do not fill one evenly spaced stack equally often."""
+def _files_by_depth(files: Sequence[File]) -> dict[float, int]:
+    """Count the files at each depth along the slices' normal, in mm and in ascending order.
+
+    The result is empty if a file does not state its position.
+    """
     cosines = _vector(files[0]["ImageOrientationPatient"], 6)
     counts = collections.Counter(file["ImagePositionPatient"] for file in files)
     points = {text: _vector(text, 3) for text in counts}
     if cosines is None or any(point is None for point in points.values()):
-        return []
-    normal, stack = np.cross(cosines[:3], cosines[3:]), collections.Counter[float]()
+        return {}
+    normal = np.cross(cosines[:3], cosines[3:])
+    by_depth = collections.Counter[float]()
     for depth, count in sorted((float(normal @ points[text]), counts[text]) for text in counts):
-        last = next(reversed(stack), -np.inf)
-        stack[last if depth - last < 0.01 else depth] += count
-    depths, most = list(stack), max(stack.values())
-    if short := [depth for depth in depths if stack[depth] < most]:
-        return [
-            f"a slice is missing: {stack[short[0]]} files lie at {short[0]:.1f} mm, and {most} "
-            "at other positions"
-        ]
+        last = next(reversed(by_depth), -np.inf)
+        by_depth[last if depth - last < _SAME_DEPTH else depth] += count
+    return by_depth
+
+
+def missing_slices(files: Sequence[File]) -> list[str]:
+    """Return a fault unless classic files lie at evenly spaced depths, and as many at each."""
+    counts = _files_by_depth(files)
+    if not counts:
+        return []
+    most = max(counts.values())
+    for depth, count in counts.items():
+        if count < most:
+            return [
+                f"a slice is missing: {count} files lie at {depth:.1f} mm, and {most} "
+                "at other positions"
+            ]
+    depths = list(counts)
     steps = np.diff(depths)
-    if steps.size and steps.max() > 1.2 * steps.min():
+    if steps.size and steps.max() > _GAP_RATIO * steps.min():
         k = int(steps.argmax())
         return [f"a slice is missing between {depths[k]:.1f} and {depths[k + 1]:.1f} mm"]
     return []

@@ -24,7 +24,8 @@ _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-p", "y", "-f", "image
 
 def _run_dcm2niix(files: Sequence[dicom.File], folder: Path) -> tuple[list[ScannedSeries], str]:
     """Return the converted files, and dcm2niix's complaint if it failed."""
-    links, output = folder / "dicom", folder / "nifti"
+    links = folder / "dicom"
+    output = folder / "nifti"
     links.mkdir(parents=True)
     output.mkdir()
     for k, file in enumerate(files):  # plain names, whatever those of the source
@@ -33,17 +34,22 @@ def _run_dcm2niix(files: Sequence[dicom.File], folder: Path) -> tuple[list[Scann
     done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, check=False)
     lines = (done.stdout + done.stderr).decode(errors="replace").splitlines()
     errors = [line for line in lines if "Error" in line] or [f"exit code {done.returncode}"]
-    converted = [one for path in sorted(output.glob("*.nii")) if (one := read_file(path))]
+    converted = []
+    for path in sorted(output.glob("*.nii")):
+        if series := read_file(path):
+            converted.append(series)
     if any(file.faults for file in converted):
         raise InputError(
             f"{folder}: dcm2niix could not write an image whole. Set TMPDIR to a folder with room "
             "for the session.",
             code=Exit.CANNOT_WRITE,
         )
-    return converted, printable(errors[0]) if done.returncode else ""
+    complaint = printable(errors[0]) if done.returncode else ""
+    return converted, complaint
 
 
 def _add_private(series: ScannedSeries, dataset: Any) -> None:
+    """Add the Siemens protocol, and the fields that dcm2niix drops, from one file's header."""
     series.name = printable(dataset.get("SeriesDescription") or series.name).strip()
     phoenix, image_header = siemens.private_headers(dataset)
     series.protocol = siemens.read_protocol(phoenix, image_header)
@@ -59,8 +65,9 @@ def _add_private(series: ScannedSeries, dataset: Any) -> None:
             "NumberOfAverages": as_number(dataset.get("NumberOfAverages")),  # nor 1 for this
             "ReceiveCoilActiveElements": printable(image_header.get("ImaCoilString", "")),
         }
-        for key in (key for key in known if known[key]):
-            image.header.setdefault(key, known[key])
+        for key, value in known.items():
+            if value:
+                image.header.setdefault(key, value)
 
 
 def _check_count(series: ScannedSeries, files: Sequence[dicom.File], complaint: str) -> None:
@@ -79,26 +86,31 @@ def convert(files: Sequence[dicom.File], folder: Path) -> ScannedSeries:
     first = files[0]
     name = printable(first["SeriesDescription"] or first["ProtocolName"] or "unnamed")
     series = ScannedSeries(int(as_number(first["SeriesNumber"]) or 0), name)
-    if not (files := [file for file in files if file.is_mr_image]):
+    files = [file for file in files if file.is_mr_image]
+    if not files:
         return series
     files, faults = dicom.without_duplicates(files)
     damaged = dicom.truncated(files)
     faults += [f"{file.path} is truncated or damaged" for file in damaged]
     files = [file for file in files if file not in damaged]
     faults = faults or dicom.missing_slices(files)
-    converted, complaint = _run_dcm2niix(files, folder) if files else ([], "")
+    converted: list[ScannedSeries] = []
+    complaint = ""
+    if files:
+        converted, complaint = _run_dcm2niix(files, folder)
     if faults and files and not converted:
         # Across a gap dcm2niix writes no sidecar, but one slice tells whether we need the series.
         converted, _ = _run_dcm2niix(files[:1], folder / "sample")
     if converted:
         series = merged(converted)
         try:
-            _add_private(
-                series, pydicom.dcmread(files[0].path, stop_before_pixels=True, force=True)
-            )
+            dataset = pydicom.dcmread(files[0].path, stop_before_pixels=True, force=True)
+            _add_private(series, dataset)
         except Exception as error:  # a damaged file can make pydicom raise anything
             faults.append(f"{files[0].path} is damaged ({error})")
     series.faults = faults
     if not faults:
-        _check_count(series, files, complaint if converted else complaint or "no sidecar")
+        if not converted and not complaint:
+            complaint = "no sidecar"
+        _check_count(series, files, complaint)
     return series

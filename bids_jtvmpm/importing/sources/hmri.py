@@ -9,6 +9,7 @@ from ...bids.json_files import as_number, scalar
 from .. import siemens
 from ..headers import PERSON, VISIT, Header, checked
 
+# The fields that have the same name in DICOM and in BIDS.
 _SAME = (
     "Manufacturer", "SoftwareVersions", "MagneticFieldStrength", "MRAcquisitionType", "ImageType",
     "ScanningSequence", "SequenceVariant", "ScanOptions", "SequenceName", "PulseSequenceName",
@@ -27,12 +28,14 @@ _RENAMED = {
     "ParallelReductionFactorOutOfPlane": ("lAccelFact3D",),
     "PhilipsScaleSlope": ("MRScaleSlope", "Private_2005_100e"),
 }
+# Likewise for the times that DICOM gives in milliseconds.
 _MILLISECONDS = {
     "EchoTime": ("EchoTime", "EffectiveEchoTime"),
     "RepetitionTimeExcitation": ("RepetitionTime",),
     "InversionTime": ("InversionTime",),
 }
-_COMBINATIONS = {1.0: "Sum of Squares", 2.0: "Adaptive Combine"}
+_COMBINATIONS = {1.0: "Sum of Squares", 2.0: "Adaptive Combine"}  # by ucCoilCombineMode
+_SLOPE_TOLERANCE = 1e-3  # relative, within which the stored slope is that of Philips' float scale
 
 
 def _flattened(tree: Any) -> dict[str, Any]:
@@ -40,23 +43,29 @@ def _flattened(tree: Any) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     level = [tree]
     while level:
-        for node in (node for node in level if isinstance(node, dict)):
-            for key, value in node.items():
-                if value not in (None, [], ""):
-                    fields.setdefault(key, value)
-        children = (node.values() if isinstance(node, dict) else node for node in level)
-        level = [child for nodes in children for child in nodes if isinstance(child, dict | list)]
+        children: list[Any] = []
+        for node in level:
+            if isinstance(node, dict):
+                for key, value in node.items():
+                    if value not in (None, [], ""):
+                        fields.setdefault(key, value)
+                children += node.values()
+            else:
+                children += node
+        level = [child for child in children if isinstance(child, dict | list)]
     return fields
 
 
 def _philips_scaling(fields: dict[str, Any], scale_slope: Any, slope: float) -> Header:
     """Say which of Philips' two scales the converter chose, by the ``slope`` that it stored."""
-    if not (scale := as_number(scale_slope)):
+    scale = as_number(scale_slope)
+    if not scale:
         return {}
+    is_float_scale = math.isclose(slope * scale, 1, rel_tol=_SLOPE_TOLERANCE)
     return {
         "PhilipsRescaleSlope": fields.get("RescaleSlope"),
         "PhilipsRescaleIntercept": fields.get("RescaleIntercept"),
-        "UsePhilipsFloatNotDisplayScaling": int(math.isclose(slope * scale, 1, rel_tol=1e-3)),
+        "UsePhilipsFloatNotDisplayScaling": int(is_float_scale),
     }
 
 
@@ -74,9 +83,8 @@ def read_acqpar(
     for key, names in _MILLISECONDS.items():
         raw[key] = round((as_number(first(names)) or 0) / 1000, 9)
     raw |= _philips_scaling(fields, raw["PhilipsScaleSlope"], slope)
-    raw["CoilCombinationMethod"] = _COMBINATIONS.get(
-        as_number(fields.get("ucCoilCombineMode")) or 0
-    )
+    combine_mode = as_number(fields.get("ucCoilCombineMode")) or 0
+    raw["CoilCombinationMethod"] = _COMBINATIONS.get(combine_mode)
     receivers = _flattened([first(("aRxCoilSelectData", "asCoilSelectMeas"))])
     raw["ReceiveCoilName"] = raw["ReceiveCoilName"] or receivers.get("tCoilID")
     if transfer := scalar(fields.get("MagnetizationTransfer")):

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 _JSON_EXTENSION = 27  # the code under which hMRI can embed its sidecar
 _UNEVEN = "_Eq_"  # dcm2niix's mark of an image that it interpolated across a gap
 _ECHO = re.compile(r"_e\d+\.nii(\.gz)?$")
+_SAME_AFFINE = 1e-3  # mm, by which the affines of two copies of an image may differ
+_SAME_SCAN = 60  # seconds, by which the times of two copies of an image may differ
 
 
 def sidecar_of(path: Path) -> Path:
@@ -38,10 +40,10 @@ def load(path: Path) -> Any:
     try:
         image: Any = nib.load(path)
         needed = image.dataobj.offset + math.prod(image.shape) * image.get_data_dtype().itemsize
-        sound = np.isfinite(image.affine).all() and np.linalg.det(image.affine) != 0
+        oriented = np.isfinite(image.affine).all() and np.linalg.det(image.affine) != 0
     except Exception as error:  # nibabel, gzip and zlib each have their own
         raise InputError(f"{path} is no readable NIfTI file ({error})") from None
-    if not sound:
+    if not oriented:
         raise InputError(f"{path} has no valid orientation")
     if path.suffix == ".nii" and path.stat().st_size < needed:
         raise InputError(f"{path} is truncated")
@@ -49,6 +51,7 @@ def load(path: Path) -> Any:
 
 
 def _embedded(image: Any) -> dict[str, Any]:
+    """Return the sidecar that hMRI embedded in a NIfTI header, or an empty one."""
     for extension in image.header.extensions:
         if extension.get_code() == _JSON_EXTENSION:
             try:
@@ -60,15 +63,18 @@ def _embedded(image: Any) -> dict[str, Any]:
 
 
 def _header(sidecar: dict[str, Any], image: Any) -> tuple[Header, Protocol | None]:
+    """Return the header in a sidecar. Only those of hMRI and SPM also hold the protocol."""
     if "acqpar" not in sidecar:
         return checked(sidecar), None
-    affine, slope = (image.affine, float(image.dataobj.slope)) if image else (np.eye(4), 1.0)
-    return read_acqpar(sidecar["acqpar"], affine, slope)
+    if not image:
+        return read_acqpar(sidecar["acqpar"], np.eye(4), slope=1.0)
+    return read_acqpar(sidecar["acqpar"], image.affine, float(image.dataobj.slope))
 
 
 def read_file(path: Path) -> ScannedSeries | None:
     """Return the volumes of one file as a series, or None if no sidecar gives it a number."""
-    image, faults = None, []
+    image = None
+    faults = []
     try:
         image = load(path)
     except InputError as error:
@@ -80,27 +86,38 @@ def read_file(path: Path) -> ScannedSeries | None:
     header, protocol = _header(sidecar, image)
     if "SeriesNumber" not in header:
         return None
-    # A file that cannot be read still has a header, which tells whether we need it.
-    shape, affine = ((*image.shape, 1, 1)[:3], image.affine) if image else ((0, 0, 0), np.eye(4))
-    volumes = range(math.prod(image.shape[3:]) if image else 1)
-    images = [ScannedImage(path, volume, shape, affine, dict(header)) for volume in volumes]
+    if image:
+        shape = (*image.shape, 1, 1)[:3]
+        volumes = range(math.prod(image.shape[3:]))
+        images = [ScannedImage(path, k, shape, image.affine, dict(header)) for k in volumes]
+    else:
+        # A file that cannot be read still has a header, which tells whether we need it.
+        images = [ScannedImage(path, 0, (0, 0, 0), np.eye(4), dict(header))]
     name = header.get("SeriesDescription") or header.get("ProtocolName") or "unnamed"
     return ScannedSeries(int(header["SeriesNumber"]), name, images, protocol, faults)
 
 
 def _same_voxels(first: ScannedImage, second: ScannedImage) -> bool:
+    """Tell whether the files of two images hold the same values on the same grid."""
     try:
-        one, other = (np.asarray(load(image.path).dataobj) for image in (first, second))
+        first_values = np.asarray(load(first.path).dataobj)
+        second_values = np.asarray(load(second.path).dataobj)
     except Exception:  # reported when the image is needed
         return False
-    return np.array_equal(one, other) and np.allclose(first.affine, second.affine, atol=1e-3)
+    same_values = np.array_equal(first_values, second_values)
+    return same_values and np.allclose(first.affine, second.affine, atol=_SAME_AFFINE)
 
 
 def _place(image: ScannedImage) -> tuple[Any, ...]:
     """Return what orders the images of a series, and tells them apart."""
-    acquisition, echo = (image.header.get(key, 1) for key in ("AcquisitionNumber", "EchoNumber"))
-    time = image.header.get("EchoTime", 0)
-    return image.part, acquisition, image.volume, echo, time, image.header.get("ImageType", [])
+    return (
+        image.part,
+        image.header.get("AcquisitionNumber", 1),
+        image.volume,
+        image.header.get("EchoNumber", 1),
+        image.header.get("EchoTime", 0),
+        image.header.get("ImageType", []),
+    )
 
 
 def merged(files: Sequence[ScannedSeries]) -> ScannedSeries:
@@ -124,8 +141,9 @@ def _check_one_scan(files: Sequence[ScannedSeries]) -> None:
     clashes = [images] if len({file.protocol_name for file in files}) > 1 else []
     for twins in grouped(images, lambda image: str(_place(image))):
         times = [image.header.get("AcquisitionTime", 0) for image in twins]
-        apart = (image for image in twins if image.path.parent != twins[0].path.parent)
-        if max(times) - min(times) > 60 or not all(_same_voxels(twins[0], x) for x in apart):
+        far_apart = max(times) - min(times) > _SAME_SCAN
+        elsewhere = [image for image in twins if image.path.parent != twins[0].path.parent]
+        if far_apart or not all(_same_voxels(twins[0], image) for image in elsewhere):
             clashes.append(twins)
     if clashes:
         raise InputError(
@@ -135,18 +153,29 @@ def _check_one_scan(files: Sequence[ScannedSeries]) -> None:
         )
 
 
-def _mark_gaps(series: Sequence[ScannedSeries], foreign: Sequence[Path]) -> None:
+def _mark_gaps(session: Sequence[ScannedSeries], foreign: Sequence[Path]) -> None:
     """Find dcm2niix's traces of a missing slice: an interpolated copy, or an echo left bare."""
-    owners = {sidecar_of(image.path): one for one in series for image in one.images}
+    owners = {sidecar_of(image.path): series for series in session for image in series.images}
     for path in foreign:
         original, marked, _ = path.name.partition(_UNEVEN)
-        if marked and (one := owners.get(path.with_name(f"{original}.json"))):
-            one.faults.append(f"a slice is missing, as dcm2niix's {path.name} shows")
+        owner = owners.get(path.with_name(f"{original}.json")) if marked else None
+        if owner:
+            owner.faults.append(f"a slice is missing, as dcm2niix's {path.name} shows")
         elif _ECHO.search(path.name) and not sidecar_of(path).exists():
             raise InputError(
                 f"{path}: this echo has no sidecar; dcm2niix writes none if a slice is missing. "
                 "Import the DICOM files instead, or move this series out of the source."
             )
+
+
+def _without_second_conversion(files: list[ScannedSeries]) -> list[ScannedSeries]:
+    """Drop dcm2niix's files of the series that SPM converted too: they would double each image."""
+    by_spm = {file.number for file in files if file.protocol}
+    return [
+        file
+        for file in files
+        if not (file.number in by_spm and "ConversionSoftware" in file.images[0].header)
+    ]
 
 
 def read_converted(
@@ -156,26 +185,23 @@ def read_converted(
     images = [path for path in paths if path.suffix != ".json"]
     described = set(map(sidecar_of, images))
     orphans = [path for path in paths if path.suffix == ".json" and path not in described]
-    files, foreign, problems = [], [], Problems()
+    files = []
+    foreign = []
+    problems = Problems()
     for done, path in enumerate([*images, *orphans], 1):
         progress("reading", done, len(images) + len(orphans))
         orphan = path in orphans
-        with (Problems() if orphan else problems).collect():  # a stray JSON file may hold anything
+        # A stray JSON file may hold anything, so its problems are dropped.
+        collector = Problems() if orphan else problems
+        with collector.collect():
             if file := read_file(path.with_suffix(".nii") if orphan else path):
                 files.append(file)
                 continue
         foreign.append(path)
     problems.raise_any()
-    # Beside SPM's conversion, that of dcm2niix would only double each image.
-    if any(file.protocol for file in files):
-        numbers = {file.number for file in files if file.protocol}
-        twice = [
-            f for f in files if f.number in numbers and "ConversionSoftware" in f.images[0].header
-        ]
-        files = [file for file in files if file not in twice]
-    groups = grouped(files, lambda file: file.number)
+    groups = grouped(_without_second_conversion(files), lambda file: file.number)
     for group in groups:
         _check_one_scan(group)
-    series = [merged(group) for group in groups]
-    _mark_gaps(series, foreign)
-    return series, foreign
+    session = [merged(group) for group in groups]
+    _mark_gaps(session, foreign)
+    return session, foreign
