@@ -1,4 +1,4 @@
-"""Every option and its default."""
+"""The settings of a run: every option, its default, and the checks between options."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ from typing import Any
 
 from .errors import Exit, InputError
 
-MAX_CHANNELS = 128
+MAX_CHANNELS = 128  # the highest L that --channels takes
 CHOICES = {
     "method": ("jtv", "tikhonov", "nlls", "loglin"),
     "likelihood": ("auto", "gauss", "rice", "chi"),
@@ -94,22 +94,27 @@ class Settings:
 
         for name in ("participant_label", "session_label", "output_spaces", "sigma", "derivatives"):
             value = getattr(self, name)
-            store(name, (value,) if isinstance(value, str | int | float | Path) else tuple(value))
+            single = isinstance(value, str | int | float | Path)
+            store(name, (value,) if single else tuple(value))
         for name, prefix in (("participant_label", "sub-"), ("session_label", "ses-")):
             store(name, tuple(str(label).removeprefix(prefix) for label in getattr(self, name)))
         for name in ("mask", "spoiling", "atlas"):
-            store(name, getattr(self, name) and os.fspath(getattr(self, name)))
+            if path := getattr(self, name):
+                store(name, os.fspath(path))
         store("derivatives", tuple(Path(os.path.abspath(path)) for path in self.derivatives))
         if self.smooth and not self.normalisation:
             store("normalisation", "nonlinear")
-        if (self.smooth or (self.normalisation and not self.atlas)) and not self.output_spaces:
+        needs_space = self.smooth or (self.normalisation and not self.atlas)
+        if needs_space and not self.output_spaces:
             store("output_spaces", ("MNI152NLin2009aSym",))
-        if problems := list(self._contradictions()):
+        if problems := [*self._invalid_values(), *self._contradictions()]:
             raise InputError(*problems, code=Exit.USAGE)
 
-    def _contradictions(self) -> Iterator[str]:
+    def _invalid_values(self) -> Iterator[str]:
+        """Yield a refusal for each unknown choice, and each number that must be positive."""
         for name, choices in CHOICES.items():
-            if getattr(self, name) not in (*choices, getattr(Settings, name)):
+            default = getattr(Settings, name)
+            if getattr(self, name) not in (*choices, default):
                 yield f"--{name.replace('_', '-')} must be one of {', '.join(choices)}."
         pair = () if self.lambdas is None or isinstance(self.lambdas, str) else self.lambdas
         if self.lambdas not in (None, "auto") and (len(pair) != 2 or "auto" in pair):
@@ -127,6 +132,9 @@ class Settings:
         for flag, values in numbers.items():
             if not all(value is None or 0 < value < math.inf for value in values):
                 yield f"--{flag} must be positive and finite."
+
+    def _contradictions(self) -> Iterator[str]:
+        """Yield a refusal for options that exclude each other, or lie beyond their range."""
         if (self.lambdas or self.refit) and not self.regularised:
             yield f"--lambda and --refit need a prior, and --method {self.method} has none."
         if self.likelihood in ("rice", "chi") and self.method == "loglin":
@@ -175,6 +183,7 @@ class Settings:
             if name not in _RUNNING
         }
         # Files count by their content, since a container mounts them somewhere else.
-        return values | {
-            name: Path(values[name]).name for name in ("mask", "atlas", "spoiling") if values[name]
-        }
+        for name in ("mask", "atlas", "spoiling"):
+            if values[name]:
+                values[name] = Path(values[name]).name
+        return values

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import InputError, unknown_key
 from .json_files import read_object, scalar
@@ -16,6 +17,7 @@ B0_SUFFIXES = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnit
 FIELD_SUFFIXES = TRANSMIT_SUFFIXES + RECEIVE_SUFFIXES + B0_SUFFIXES
 SUFFIXES = SERIES_SUFFIXES + FIELD_SUFFIXES
 
+# The kinds of image that a filter file may name, and the suffixes of each.
 _GROUPS = {
     "anat": SERIES_SUFFIXES,
     "fmap": FIELD_SUFFIXES,
@@ -24,14 +26,25 @@ _GROUPS = {
     "b0": B0_SUFFIXES,
 }
 _GROUPS |= {suffix.lower(): (suffix,) for suffix in SUFFIXES}
+# An entity may be named by its key, such as acq, or in full, such as acquisition.
 _KEYS = {key: key for key in (*ENTITIES, "suffix")} | {long: key for key, long in ENTITIES.items()}
 
-_Rule = tuple[tuple[str, ...], str, set[str | None]]
+
+class _Rule(NamedTuple):
+    """The ``allowed`` values of one entity. None means that it is absent, and ``*`` present."""
+
+    suffixes: tuple[str, ...]  # of the images that the rule applies to
+    key: str
+    allowed: set[str | None]
+
+    def matches(self, name: Name) -> bool:
+        value = name.suffix if self.key == "suffix" else name.get(self.key)
+        return value in self.allowed or bool(value and "*" in self.allowed)
 
 
 @dataclass(frozen=True)
 class Filters:
-    """Rules of (suffixes, entity, allowed values). None means absent, and ``*`` present.
+    """The content of a filter file.
 
     An image must pass all ``rules``, and must not match all the rules of one of ``excluded``.
     """
@@ -42,7 +55,8 @@ class Filters:
     @classmethod
     def read(cls, path: Path) -> "Filters":
         """Read a file such as ``{"anat": {"run": 1}, "exclude": [{"sub": "07", "echo": 8}]}``."""
-        rules, excluded = [], []
+        rules = []
+        excluded = []
         for group, content in read_object(path).items():
             if group.lower() == "exclude":
                 queries = content if isinstance(content, list) else [content]
@@ -53,10 +67,9 @@ class Filters:
 
     def accept(self, name: Name) -> bool:
         """Tell whether an image passes every rule for its kind, and is not excluded."""
-        passes = all(_matches(name, rule) for rule in self.rules if name.suffix in rule[0])
-        return passes and not any(
-            all(_matches(name, rule) for rule in query) for query in self.excluded
-        )
+        if not all(rule.matches(name) for rule in self.rules if name.suffix in rule.suffixes):
+            return False
+        return not any(all(rule.matches(name) for rule in query) for query in self.excluded)
 
 
 def leaving_out(unwanted: Sequence[Name], kept: Sequence[Name]) -> str:
@@ -66,19 +79,20 @@ def leaving_out(unwanted: Sequence[Name], kept: Sequence[Name]) -> str:
     def query(name: Name, keys: list[str]) -> dict[str, str | None]:
         return {key: name.entities.get(key) for key in keys} | {"suffix": name.suffix}
 
-    whole = [key for key in keys if key != "echo"]
-    spared = [query(name, whole) for name in kept]
-    queries = [query(name, keys if query(name, whole) in spared else whole) for name in unwanted]
-    return f'{{"exclude": [{", ".join(dict.fromkeys(map(json.dumps, queries)))}]}}'
-
-
-def _matches(name: Name, rule: _Rule) -> bool:
-    _, key, allowed = rule
-    value = name.suffix if key == "suffix" else name.get(key)
-    return value in allowed or bool(value and "*" in allowed)
+    # One query drops a whole series, unless some of its echoes are to be kept.
+    series_keys = [key for key in keys if key != "echo"]
+    kept_series = [query(name, series_keys) for name in kept]
+    queries = []
+    for name in unwanted:
+        series = query(name, series_keys)
+        dropped = query(name, keys) if series in kept_series else series
+        if dropped not in queries:
+            queries.append(dropped)
+    return json.dumps({"exclude": queries})
 
 
 def _rules(path: Path, group: str, suffixes: tuple[str, ...], query: object) -> list[_Rule]:
+    """Read the entities that a filter file gives for one kind of image."""
     if not isinstance(query, dict):
         raise InputError(
             f"{path}: {group!r} must name a kind of image and hold entities, as in "
@@ -86,23 +100,25 @@ def _rules(path: Path, group: str, suffixes: tuple[str, ...], query: object) -> 
         )
     if not suffixes:
         raise unknown_key(path, group, [*_GROUPS, "exclude"])
-    return [_rule(path, suffixes, *entry) for entry in query.items()]
+    return [_rule(path, suffixes, name, wanted) for name, wanted in query.items()]
 
 
 def _rule(path: Path, suffixes: tuple[str, ...], name: str, wanted: object) -> _Rule:
     """Read one entity of a filter file, and refuse a value that no image could have."""
     if name not in _KEYS:
         raise unknown_key(path, name, _KEYS)
-    key, values = _KEYS[name], wanted if isinstance(wanted, list) else [wanted]
+    key = _KEYS[name]
+    values = wanted if isinstance(wanted, list) else [wanted]
     allowed = {_spelling(key, scalar(value)) for value in values}
     if key in INDICES and not all(str(value).isdecimal() for value in allowed - {None, "*"}):
         raise InputError(f"{path}: {name} is {wanted!r:.60}. Give whole numbers.")
     if key == "suffix" and (unknown := allowed - {"*", *suffixes}):
         raise unknown_key(path, str(unknown.pop()), suffixes)
-    return suffixes, key, allowed
+    return _Rule(suffixes, key, allowed)
 
 
 def _spelling(key: str, value: object) -> str | None:
+    """Return a value as names are compared: ``1.0``, ``"01"`` and ``"run-1"`` all give "1"."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return None if value is None else comparable(key, str(value).removeprefix(f"{key}-"))

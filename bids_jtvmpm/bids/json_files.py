@@ -8,8 +8,9 @@ from typing import Any
 
 from ..errors import InputError
 
+# Limits that are checked before a file is parsed.
 MAX_BYTES = 8 * 2**20
-MAX_DEPTH = 32
+MAX_DEPTH = 32  # levels of brackets
 _STRING_OR_BRACKET = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[\[\]{}]', re.DOTALL)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
@@ -33,6 +34,7 @@ def decode(raw: bytes) -> str:
 
 
 def _too_deep(text: str) -> bool:
+    """Tell whether brackets outside strings nest deeper than the limit."""
     depth = 0
     for token in _STRING_OR_BRACKET.finditer(text):
         depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(token[0], 0)
@@ -47,7 +49,8 @@ def read_object(path: Path) -> dict[str, Any]:
     def merge(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         merged: dict[str, Any] = {}
         for key, value in pairs:
-            if merged.setdefault(key.strip(), value) != value and value == value:
+            earlier = merged.setdefault(key.strip(), value)
+            if earlier != value and value == value:  # NaN differs even from itself
                 raise InputError(f"{path}: {key} appears twice with different values. Keep one.")
         return merged
 
@@ -55,6 +58,7 @@ def read_object(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path}: larger than {MAX_BYTES >> 20} MB. Remove its bulk data.")
+        # Drop a byte order mark, and padding or a DOS end-of-file mark.
         text = decode(path.read_bytes()).lstrip("\ufeff").rstrip("\x00\x1a")
         if _too_deep(text):
             raise InputError(f"{path}: nested deeper than {MAX_DEPTH} levels. Flatten it.")
@@ -80,13 +84,13 @@ def scalar(value: Any) -> Any:
 
 
 def as_number(value: Any) -> float | None:
-    """Return a finite number, quoted or not, or None if the value is none."""
+    """Return a finite number, quoted or not, or None if the value is no such number."""
     text = str(scalar(value))
     return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
 
 
 def as_flag(value: Any) -> bool | None:
-    """Return a Boolean in any common spelling, or None if the value is none."""
+    """Return a Boolean in any common spelling, or None if the value is no Boolean."""
     words = {
         "true": True,
         "on": True,

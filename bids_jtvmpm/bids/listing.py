@@ -54,7 +54,9 @@ def images_in(
     """Yield the images of these kinds in a datatype's folder, with the sidecars of each."""
     above = sidecars_in(folder.parent) if folder.parent.name.startswith("ses-") else []
     sidecars = inherited + above + sidecars_in(folder)
-    for path in (folder / name for name in listing(folder)):
+    for filename in listing(folder):
+        path = folder / filename
         if is_image(path) and suffix_of(path) in suffixes:
             name = Name.parse(path.name)
-            yield path, name, [sidecar for sidecar in sidecars if sidecar[1].covers(name)]
+            applying = [(source, pattern) for source, pattern in sidecars if pattern.covers(name)]
+            yield path, name, applying

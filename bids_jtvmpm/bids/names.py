@@ -14,11 +14,12 @@ ENTITIES = {
     "inv": "inv", "mt": "mt", "part": "part", "chunk": "chunk", "desc": "desc",
 }  # fmt: skip
 INDICES = ("run", "echo", "flip", "inv", "chunk")
-_IN_FULL = 8
+_IN_FULL = 8  # files that a message names before it abbreviates
 
 
 @functools.cache
 def _patterns() -> list[Any]:
+    """Return pybids' definitions of the entities that we know."""
     from bids.layout.models import Config  # a second of import that workers never need
 
     known = {**Config.load("derivatives").entities, **Config.load("bids").entities}
@@ -29,7 +30,9 @@ def comparable(key: str, value: object) -> str | None:
     """Return an entity's value such that ``echo-01`` equals ``echo-1``."""
     if value is None:
         return None
-    return (str(value).lstrip("0") or "0") if key in INDICES else str(value)
+    if key in INDICES:
+        return str(value).lstrip("0") or "0"
+    return str(value)
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,8 @@ PER_VOLUME = {
     "RepetitionTime": "flip",
 }
 _REMEDY = "Correct the sidecar, or give the value with --metadata."
+_OVERRIDE_LEVEL = 99  # above every sidecar, whose level is 0 beside the image and falls upwards
+_MIN_SIMILARITY = 0.85  # of a misspelt key to ours, on difflib's scale from 0 to 1
 
 
 def on_metadata(text: str) -> Finding:
@@ -67,7 +69,8 @@ class Layer:
 
 def read_overrides(path: Path) -> list[Layer]:
     """Read a ``--metadata`` file, whose keys are named like sidecars: ``acq-tr2_TB1AFI``."""
-    layers, problems = [], Problems()
+    layers = []
+    problems = Problems()
     for pattern, values in read_object(path).items():
         name = Name.parse(pattern)
         if name.stray or not name.suffix.isalnum() or not isinstance(scalar(values), dict):
@@ -83,7 +86,7 @@ def read_overrides(path: Path) -> list[Layer]:
                 problems.add(
                     f"{path}: {key} of {pattern} is null. Give a value, or remove the key."
                 )
-        layers.append(Layer(path, name, scalar(values), level=99))
+        layers.append(Layer(path, name, scalar(values), level=_OVERRIDE_LEVEL))
     problems.raise_any()
     return layers
 
@@ -106,12 +109,15 @@ class Scan:
 
     @functools.cached_property
     def layers(self) -> list[Layer]:
-        """All that applies, the most specific first."""
-        read = [
+        """The sidecars and overrides that apply, the most specific first."""
+        from_sidecars = [
             Layer(path, name, read_object(path), len(path.parts) - len(self.path.parts))
             for path, name in self.sidecars
         ]
-        return sorted([*read, *self.overrides], key=lambda x: (-x.level, -len(x.name.entities)))
+        return sorted(
+            [*from_sidecars, *self.overrides],
+            key=lambda layer: (-layer.level, -len(layer.name.entities)),
+        )
 
     def lookup(self, key: str) -> tuple[Any, Path]:
         """Return the winning value, or None, and the file that it comes from."""
@@ -127,8 +133,9 @@ class Scan:
                     f"neither is the more specific. {_REMEDY}"
                 )
         value = best.values[key]
-        if self.volume is not None and key in PER_VOLUME and isinstance(value, list):
-            value = value[self.volume] if len(value) > max(self.volume, 1) else value
+        per_volume = key in PER_VOLUME and isinstance(value, list) and len(value) > 1
+        if per_volume and self.volume is not None and self.volume < len(value):
+            value = value[self.volume]
         return value, best.source
 
     def has(self, key: str) -> bool:
@@ -146,19 +153,25 @@ class Scan:
 
     def comparable(self, key: str) -> float | str:
         """Return a value such that spellings of one number, or of one word, are equal."""
-        number, text = self.value(key), self.text(key).replace("\0", "").lower()
-        return " ".join(text.split()) if number is None else float(f"{number:.4g}")
+        number = self.value(key)
+        if number is not None:
+            return float(f"{number:.4g}")
+        text = self.text(key).replace("\0", "").lower()
+        return " ".join(text.split())
 
     def words(self, key: str) -> set[str]:
         """Return the trimmed entries of a list, or of a string as DICOM joins them."""
         value = self.lookup(key)[0]
-        entries = value if isinstance(value, list) else [] if value is None else [value]
+        if value is None:
+            return set()
+        entries = value if isinstance(value, list) else [value]
         return {word.strip() for entry in entries for word in str(entry).split("\\")} - {""}
 
     def flag(self, key: str) -> bool:
         """Return a Boolean, or refuse."""
         value, source = self._required(key)
-        if (flag := as_flag(value)) is None:
+        flag = as_flag(value)
+        if flag is None:
             raise InputError(f"{source}: {key} is {value!r:.60}, not true or false. {_REMEDY}")
         return flag
 
@@ -166,7 +179,8 @@ class Scan:
         """Return a number in the unit that BIDS prescribes, or refuse."""
         value, source = self._required(key)
         unit, low, high = _RANGES[key]
-        if (number := as_number(value)) is None:
+        number = as_number(value)
+        if number is None:
             raise InputError(
                 f"{source}: {key} is {value!r:.60}, not one number of {unit} with a decimal point. "
                 f"{_REMEDY}"
@@ -200,6 +214,7 @@ class Scan:
         return self.number("RepetitionTime" if fall_back else "RepetitionTimeExcitation")
 
     def _required(self, key: str) -> tuple[Any, Path]:
+        """Return a value and its source, or refuse with the likely cause of its absence."""
         value, source = self.lookup(key)
         if value is not None:
             return value, source
@@ -212,7 +227,7 @@ class Scan:
                 "not BIDS and uses ms. Convert the toolbox's folder with bids-jtvmpm-import (see "
                 "docs/importing.md), or give the value with --metadata."
             )
-        if close := difflib.get_close_matches(key.lower(), others, n=1, cutoff=0.85):
+        if close := difflib.get_close_matches(key.lower(), others, n=1, cutoff=_MIN_SIMILARITY):
             cause = f" Is {present[close[0]]!r} a misspelling of it?"
         raise InputError(f"{self.path}: {key} is missing.{cause} {_REMEDY}")
 

@@ -20,8 +20,14 @@ from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 
 MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million
-_SLAB_BYTES = 2**21
-_MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_SLAB_BYTES = 2**21  # read at a time, so that a file is never in memory twice
+_SPACE_UNIT_BITS = 0b111  # of xyzt_units
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # per unit, by NIfTI's codes for metres and microns
+_SAME_GEOMETRY_VOXELS = 0.1  # how far sform and qform may place a corner of the image apart
+_MIN_VOXEL_VOLUME = 0.1  # over the product of its edges; below it, the axes are almost coplanar
+_POINTER_STARTS = (b"/annex/", b"version")  # of the files that git-annex and Git LFS leave
+_REVERSED_AXES = [2, 1, 0, 3]  # columns of an affine, between (X, Y, Z) and (Z, Y, X) indices
+# What reading a damaged file may raise.
 _DAMAGED: tuple[Any, ...] = (
     OSError,
     EOFError,
@@ -72,9 +78,10 @@ class Header:
             qform = self.nifti.get_qform()
         except _DAMAGED:
             return True
-        corners = np.array(list(itertools.product(*((0, n) for n in self.stored_shape), [1])))
+        ends = [(0, length) for length in self.stored_shape]
+        corners = np.array([(*corner, 1) for corner in itertools.product(*ends)])
         apart = np.abs(corners @ (qform - self.nifti.get_sform()).T).max()
-        return not apart < 0.1 * self.nifti["pixdim"][1:4].max()
+        return not apart < _SAME_GEOMETRY_VOXELS * self.nifti["pixdim"][1:4].max()
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
@@ -85,7 +92,7 @@ class Header:
     def stored_affine(self) -> np.ndarray:
         """The (4, 4) matrix from the file's indices to RAS millimetres."""
         back = nib.orientations.inv_ornt_aff(self.orientation, self.stored_shape)
-        return self.grid.affine[:, [2, 1, 0, 3]] @ np.linalg.inv(back)
+        return self.grid.affine[:, _REVERSED_AXES] @ np.linalg.inv(back)
 
     @property
     def volumes(self) -> int:
@@ -102,7 +109,9 @@ class Header:
     def array_axis(self, direction: str) -> tuple[int, int]:
         """Return our array axis and the sign for a BIDS direction such as ``j-``."""
         axis, sign = self.orientation["ijk".index(direction[0])]
-        return 2 - int(axis), int(sign) * (-1 if direction.endswith("-") else 1)
+        if direction.endswith("-"):
+            sign = -sign
+        return 2 - int(axis), int(sign)
 
 
 def _open(path: Path) -> Any:
@@ -122,27 +131,21 @@ def check_available(path: Path) -> None:
         raise InputError(f"{path}: the file is empty. Fetch or convert the image again.")
 
 
-def read_header(path: Path, volume: int | None = None) -> Header:
-    """Return the header of a 3D image or of one ``volume``, or refuse, without reading a voxel."""
-    check_available(path)
-    try:
-        with path.open("rb") as stream:
-            if stream.read(7) in (b"/annex/", b"version"):
-                raise InputError(f"{path}: only a pointer. Run `datalad get` or `git lfs pull`.")
-        with _open(path) as stream:
-            start = stream.read(nib.Nifti2Header.sizeof_hdr)
-        kind: Any = (
-            nib.Nifti2Header if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Header
-        )
-        with nib.imageglobals.LoggingOutputSuppressor():
-            nifti = kind(start[: kind.sizeof_hdr])
-        shape, affine, dtype = (
-            nifti.get_data_shape(),
-            nifti.get_best_affine(),
-            nifti.get_data_dtype(),
-        )
-    except _DAMAGED as error:
-        raise _damaged(path, error) from None
+def _read_nifti(path: Path) -> Any:
+    """Return nibabel's NIfTI-1 or NIfTI-2 header of a file."""
+    with path.open("rb") as stream:
+        if stream.read(len(_POINTER_STARTS[0])) in _POINTER_STARTS:
+            raise InputError(f"{path}: only a pointer. Run `datalad get` or `git lfs pull`.")
+    with _open(path) as stream:
+        start = stream.read(nib.Nifti2Header.sizeof_hdr)
+    is_nifti2 = nib.Nifti2Header.may_contain_header(start)
+    kind: Any = nib.Nifti2Header if is_nifti2 else nib.Nifti1Header
+    with nib.imageglobals.LoggingOutputSuppressor():
+        return kind(start[: kind.sizeof_hdr])
+
+
+def _check_shape(path: Path, shape: tuple[int, ...], dtype: np.dtype, volume: int | None) -> None:
+    """Refuse what is no image of numbers, a 4D file without a chosen ``volume``, or too large."""
     if len(shape) < 2 or min(shape) < 1 or dtype.kind not in "iufc":
         raise InputError(
             f"{path}: has shape {shape} and type {dtype}. Give one real 3D magnitude image per "
@@ -158,30 +161,54 @@ def read_header(path: Path, volume: int | None = None) -> Header:
         raise InputError(
             f"{path}: claims {shape} voxels, above the limit of {MAX_VOXELS:,}. Crop it."
         )
-    affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & 7, 1.0)
-    sizes = np.linalg.norm(affine[:3, :3], axis=0)
-    if not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 0.1 * sizes.prod() > 0):
+
+
+def _is_geometry(affine: np.ndarray) -> bool:
+    """Tell whether a (4, 4) matrix is finite and gives the voxels a volume."""
+    edges = np.linalg.norm(affine[:3, :3], axis=0)
+    if not np.isfinite(affine).all():
+        return False
+    return bool(abs(np.linalg.det(affine)) > _MIN_VOXEL_VOLUME * edges.prod() > 0)
+
+
+def read_header(path: Path, volume: int | None = None) -> Header:
+    """Return the header of a 3D image or of one ``volume``, or refuse, without reading a voxel."""
+    check_available(path)
+    try:
+        nifti = _read_nifti(path)
+        shape = nifti.get_data_shape()
+        affine = nifti.get_best_affine()
+        dtype = nifti.get_data_dtype()
+    except _DAMAGED as error:
+        raise _damaged(path, error) from None
+    _check_shape(path, shape, dtype, volume)
+    affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & _SPACE_UNIT_BITS, 1.0)
+    if not _is_geometry(affine):
         raise InputError(f"{path}: its sform or qform is no valid geometry. Convert it again.")
-    shape, orientation = (*shape, 1)[:3], nib.io_orientation(affine)
-    affine = affine @ nib.orientations.inv_ornt_aff(orientation, shape)
-    turned = tuple(int(shape[axis]) for axis in np.argsort(orientation[:, 0]))
-    grid = Grid(turned[::-1], affine[:, [2, 1, 0, 3]])
+
+    # Our arrays are turned towards RAS, and then indexed as (Z, Y, X).
+    stored_shape = (*shape, 1)[:3]
+    orientation = nib.io_orientation(affine)
+    ras_affine = affine @ nib.orientations.inv_ornt_aff(orientation, stored_shape)
+    ras_shape = tuple(int(stored_shape[axis]) for axis in np.argsort(orientation[:, 0]))
+    grid = Grid(ras_shape[::-1], ras_affine[:, _REVERSED_AXES])
     return Header(path, nifti, orientation, grid, Storage(volume))
 
 
 def read_headers(paths: Sequence[Path], storage: Sequence[Storage] = ()) -> list[Header]:
     """Return the headers of images that must share one grid."""
     headers = [
-        dataclasses.replace(read_header(path, one.volume), storage=one)
-        for path, one in zip(paths, storage or [Storage()] * len(paths), strict=True)
+        dataclasses.replace(read_header(path, stored.volume), storage=stored)
+        for path, stored in zip(paths, storage or [Storage()] * len(paths), strict=True)
     ]
-    parts = [read_header(one.imaginary, one.volume) for one in storage if one.imaginary]
-    for header in headers[1:] + parts:
+    imaginary = [
+        read_header(stored.imaginary, stored.volume) for stored in storage if stored.imaginary
+    ]
+    for header in headers[1:] + imaginary:
         if not header.grid.matches(headers[0].grid):
-            shapes = [one.nifti.get_data_shape() for one in (header, headers[0])]
-            cause = (
-                "shape {} against {}".format(*shapes) if len(set(shapes)) > 1 else "another affine"
-            )
+            shape = header.nifti.get_data_shape()
+            expected = headers[0].nifti.get_data_shape()
+            cause = "another affine" if shape == expected else f"shape {shape} against {expected}"
             raise InputError(
                 f"{header.path}: not on the grid of {paths[0].name} ({cause}). Convert it again, "
                 "or leave it out with --bids-filter-file."
@@ -190,6 +217,7 @@ def read_headers(paths: Sequence[Path], storage: Sequence[Storage] = ()) -> list
 
 
 def _scaling(header: Header) -> tuple[float, float]:
+    """Return the slope and the offset that turn stored values into real ones."""
     try:
         slope, offset = header.nifti.get_slope_inter()
     except _DAMAGED as error:
@@ -199,16 +227,20 @@ def _scaling(header: Header) -> tuple[float, float]:
 
 def _stored_slabs(header: Header) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield runs of slices along the file's last axis, so that no second copy is in memory."""
-    nifti, (*plane, count) = header.nifti, header.stored_shape
-    dtype, start = nifti.get_data_dtype(), max(nifti.get_data_offset(), nifti.single_vox_offset)
-    size = math.prod(plane) * dtype.itemsize
-    step = max(_SLAB_BYTES // size, 1)
+    nifti = header.nifti
+    *plane, slices = header.stored_shape
+    dtype = nifti.get_data_dtype()
+    start = max(nifti.get_data_offset(), nifti.single_vox_offset)
+    slice_bytes = math.prod(plane) * dtype.itemsize
+    step = max(_SLAB_BYTES // slice_bytes, 1)
     try:
         with _open(header.path) as stream:
-            stream.seek(start + size * count * (header.storage.volume or 0))
-            for first in range(0, count, step):
-                taken = min(step, count - first)
-                values = np.frombuffer(stream.read(size * taken), dtype, math.prod(plane) * taken)
+            stream.seek(start + slice_bytes * slices * (header.storage.volume or 0))
+            for first in range(0, slices, step):
+                taken = min(step, slices - first)
+                values = np.frombuffer(
+                    stream.read(slice_bytes * taken), dtype, math.prod(plane) * taken
+                )
                 yield slice(first, first + taken), values.reshape((*plane, taken), order="F")
             stream.read(1)  # reaches the end of the stream, where gzip verifies its checksum
     except _DAMAGED as error:
@@ -216,18 +248,22 @@ def _stored_slabs(header: Header) -> Iterator[tuple[slice, np.ndarray]]:
 
 
 def _read_part(header: Header, out: np.ndarray) -> None:
-    (slope, offset), target = _scaling(header), header.as_stored(out)
+    """Fill (Z, Y, X) ``out`` with one file's scaled values, or their magnitudes if complex."""
+    slope, offset = _scaling(header)
+    target = header.as_stored(out)
     for where, stored in _stored_slabs(header):
-        part, scaled = target[..., where], (slope, offset) != (1, 0)
+        slab = target[..., where]
+        needs_scaling = (slope, offset) != (1, 0)
         with np.errstate(all="ignore"):
             if stored.dtype.kind == "c":
-                stored, scaled = np.abs(stored * slope + offset), False
-            np.copyto(part, stored, casting="unsafe")
-            if scaled:
-                part *= slope
-                part += offset
-        if stored.dtype.kind == "f" or scaled:
-            part[~np.isfinite(part)] = 0
+                stored = np.abs(stored * slope + offset)
+                needs_scaling = False
+            np.copyto(slab, stored, casting="unsafe")
+            if needs_scaling:
+                slab *= slope
+                slab += offset
+        if stored.dtype.kind == "f" or needs_scaling:
+            slab[~np.isfinite(slab)] = 0
 
 
 def narrowest_type(headers: Sequence[Header]) -> np.dtype:
@@ -242,6 +278,7 @@ def narrowest_type(headers: Sequence[Header]) -> np.dtype:
 
 
 def _read_into(header: Header, out: np.ndarray) -> None:
+    """Fill (Z, Y, X) ``out`` with an image's magnitude on the common scale; refuse a blank one."""
     storage = header.storage
     _read_part(header, out)
     if storage.imaginary:

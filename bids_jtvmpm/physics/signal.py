@@ -1,4 +1,4 @@
-"""The spoiled gradient-echo steady state."""
+"""A contrast, and its intercept in the steady state of a spoiled gradient echo."""
 
 from dataclasses import dataclass
 
@@ -34,11 +34,12 @@ class Contrast:
 def steady_state(
     contrast: Contrast, amplitude: Values, r1: Values, b1: Values = 1.0, saturation: Values = 0.0
 ) -> np.ndarray:
-    """Return the signal at TE = 0.
+    """Return the intercept, the signal at TE = 0, in the units of ``amplitude`` (M0).
 
     ``r1`` is in 1/s, ``b1`` is the actual over the nominal flip angle, and ``saturation`` is
     the fraction of longitudinal magnetisation that each MT pulse takes.
     """
-    angle, recovery = contrast.radians * b1, np.exp(-r1 * contrast.repetition_time)
-    kept = (1 - saturation) * np.cos(angle) * recovery
-    return amplitude * np.sin(angle) * (1 - recovery) / (1 - kept)
+    angle = contrast.radians * b1
+    e1 = np.exp(-r1 * contrast.repetition_time)
+    kept = (1 - saturation) * np.cos(angle) * e1
+    return amplitude * np.sin(angle) * (1 - e1) / (1 - kept)

@@ -12,10 +12,12 @@ Maps = dict[str, np.ndarray]
 def with_slopes(to_maps: Callable[[np.ndarray], Maps], intercepts: np.ndarray) -> tuple[Maps, Maps]:
     """Return the maps of (C, N) ``intercepts``, and their (C, N) slopes by the log-intercepts."""
     count = len(intercepts)
+    # Column 0 leaves the intercepts as they are, and column c + 1 raises that of contrast c.
     nudges = np.exp(_STEP * np.eye(count, count + 1, 1)).astype(intercepts.dtype)
     stacks = to_maps(intercepts[:, None] * nudges[..., None])
     slopes = {name: (stack[1:] - stack[0]) / _STEP for name, stack in stacks.items()}
-    return {name: stack[0] for name, stack in stacks.items()}, slopes
+    maps = {name: stack[0] for name, stack in stacks.items()}
+    return maps, slopes
 
 
 def standard_errors(
@@ -30,10 +32,11 @@ def standard_errors(
     with np.errstate(all="ignore"):
         lever = coupling / precision[:-1]
         decay_variance = 1 / (precision[-1] - (lever * coupling).sum(0)) if decays else 0
-        errors = {
-            name: np.sqrt(
-                (own**2 / precision[:-1]).sum(0) + (own * lever).sum(0) ** 2 * decay_variance
-            )
-            for name, own in slopes.items()
-        }
-        return errors | ({"R2star": np.sqrt(decay_variance)} if decays else {})
+        errors = {}
+        for name, slope in slopes.items():
+            from_intercepts = (slope**2 / precision[:-1]).sum(0)
+            from_decay = (slope * lever).sum(0) ** 2 * decay_variance
+            errors[name] = np.sqrt(from_intercepts + from_decay)
+        if decays:
+            errors["R2star"] = np.sqrt(decay_variance)
+    return errors

@@ -1,4 +1,4 @@
-"""From the images of one acquisition to its plan."""
+"""Plan one acquisition: read its series, choose its calibration, and check the options."""
 
 import contextlib
 import dataclasses
@@ -9,14 +9,14 @@ from ..bids.names import for_participant
 from ..bids.sidecars import Scan, on_metadata
 from ..errors import InputError, Problems
 from ..findings import Finding
-from ..physics.maps import supported_maps
+from ..physics.maps import Spoiling, supported_maps
 from ..physics.signal import Contrast
 from ..settings import Settings
 from .fieldmaps.b1_choice import choose_transmit
 from .fieldmaps.b1_scans import read_transmit
 from .fieldmaps.links import choose, measurements
 from .fieldmaps.receive_scans import read_receive
-from .plan import Acquisition, EchoSeries, ReceiveScan
+from .plan import Acquisition, EchoSeries, ReceiveScan, TransmitScan
 from .series.collections import Collection
 from .series.comparing import compare_series
 from .series.echoes import run_of
@@ -25,22 +25,26 @@ from .series.sequence import check_spoiled
 from .session import Session
 from .spoiling_option import read_spoiling
 
+_ECHOES_FOR_AUTO_LAMBDA = 3  # that at least one series must have
 
-def _check_names(session: dict[str, str], scans: list[Scan], problems: Problems) -> None:
+
+def _check_names(entities: dict[str, str], scans: list[Scan], problems: Problems) -> None:
+    """Refuse names with an unknown entity, or with another ``sub`` or ``ses`` than the folder."""
     for scan in scans:
         if scan.name.stray:
             problems.add(f"{scan.path}: {scan.name.stray[0]!r} is no BIDS entity here. Rename it.")
-        elif any(scan.name.get(key) != session.get(key) for key in ("sub", "ses")):
+        elif any(scan.name.get(key) != entities.get(key) for key in ("sub", "ses")):
             problems.add(
                 f"{scan.path}: sub or ses differ from those of its folder. Rename or move it."
             )
 
 
-def _inapplicable(
-    series: tuple[EchoSeries, ...], has_b1: bool, settings: Settings, problems: Problems
+def _check_options(
+    all_series: tuple[EchoSeries, ...], has_b1: bool, settings: Settings, problems: Problems
 ) -> None:
-    first = series[0].images[0]
-    maps = supported_maps([one.contrast for one in series if one.contrast])
+    """Refuse the options that cannot apply to these series."""
+    first = all_series[0].images[0]
+    maps = supported_maps([series.contrast for series in all_series if series.contrast])
     for flag in settings.b1_options():
         needed = "R1" if flag == "--spoiling" else "MTsat"
         if settings.b1 == "unicort":
@@ -51,14 +55,18 @@ def _inapplicable(
             problems.add(f"{first}: {flag} needs B1 data and an {needed} map. Drop the option.")
     if settings.b1 == "unicort" and "R1" not in maps:
         problems.add(f"{first}: --b1 unicort needs an R1 map, so two flip angles. Drop the option.")
-    if len(settings.sigma) not in (0, 1, len(series)):
-        problems.add(f"{first}: --sigma needs one value, or {len(series)}: one for each series.")
-    if settings.lambdas == "auto" and all(len(one.images) < 3 for one in series):
+    if len(settings.sigma) not in (0, 1, len(all_series)):
+        problems.add(
+            f"{first}: --sigma needs one value, or {len(all_series)}: one for each series."
+        )
+    most_echoes = max(len(series.images) for series in all_series)
+    if settings.lambdas == "auto" and most_echoes < _ECHOES_FOR_AUTO_LAMBDA:
         problems.add(f"{first}: --lambda auto needs a series with three echoes. Drop the option.")
 
 
-def _joined(own: list[Scan], settings: Settings) -> list[Finding]:
-    runs = sorted(set(map(run_of, own)))
+def _note_joined_runs(scans: list[Scan], settings: Settings) -> list[Finding]:
+    """Return a note if several runs are fitted together although the user did not ask for it."""
+    runs = sorted(set(map(run_of, scans)))
     if len(runs) == 1 or settings.combine_runs:
         return []
     names = ", ".join(f"run-{run}" if run >= 0 else "no run" for run in runs)
@@ -72,8 +80,8 @@ def _joined(own: list[Scan], settings: Settings) -> list[Finding]:
     ]
 
 
-def _yield_of(plan: Acquisition) -> list[Finding]:
-    """Fail a collection that misses its purpose, though its R2* may be right."""
+def _check_complete(plan: Acquisition) -> list[Finding]:
+    """Return a failure if there is no R1 and no MT map, though R2* may be right."""
     if not plan.contrasts or {"R1", "MTR"} & set(plan.maps()):
         return []
     labels = " and ".join(series.label for series in plan.distinct)
@@ -90,73 +98,100 @@ def _yield_of(plan: Acquisition) -> list[Finding]:
     ]
 
 
-def _plain(series: tuple[EchoSeries, ...], session: Session) -> list[tuple[Contrast, Scan]]:
+def _without_mt(
+    all_series: tuple[EchoSeries, ...], session: Session
+) -> list[tuple[Contrast, Scan]]:
     """Return the contrasts without MT pulse, each with its first image."""
     return [
-        (one.contrast, session.of(one)[0])
-        for one in series
-        if one.contrast and not one.contrast.mt and not one.repeats
+        (series.contrast, session.of(series)[0])
+        for series in all_series
+        if series.contrast and not series.contrast.mt and not series.repeats
     ]
 
 
 def _transmit_measurements(
-    series: tuple[EchoSeries, ...], own: list[Scan], session: Session, settings: Settings
+    series: tuple[EchoSeries, ...], scans: list[Scan], session: Session, settings: Settings
 ) -> list[list[Scan]]:
-    """Return the measurement for the excitation and then that for the MT pulse, if any serve."""
-    if settings.b1 != "auto" or own[0].name.suffix == "MEGRE":
+    """Return the B1 measurement for the excitation and then that for the MT pulse, if any serve."""
+    if settings.b1 != "auto" or scans[0].name.suffix == "MEGRE":
         return []
     if not series:  # they are refused, and the scan's problems are listed with theirs
-        return list(
-            filter(None, [choose(measurements(session.scans, TRANSMIT_SUFFIXES), own, session)])
-        )
-    if len(_plain(series, session)) < 2:
+        measurement = choose(measurements(session.scans, TRANSMIT_SUFFIXES), scans, session)
+        return [measurement] if measurement else []
+    if len(_without_mt(series, session)) < 2:  # no R1 map, so nothing to correct
         return []
     excitation, pulse = choose_transmit(series, session)
-    return list(filter(None, [excitation, pulse if settings.mt_b1_model != "none" else None]))
+    if settings.mt_b1_model == "none":
+        pulse = None
+    return [measurement for measurement in (excitation, pulse) if measurement]
 
 
 def plan_acquisition(collection: Collection, session: Session, settings: Settings) -> Acquisition:
-    """Return the plan, or refuse with all the problems that names and sidecars show."""
-    entities, own, problem = collection
-    if problem:
-        raise InputError(problem)
-    problems, notes = Problems(), _joined(own, settings)
+    """Return the plan, or refuse with all the problems that names and sidecars show.
+
+    A step that refuses leaves its result empty and the next steps still run, so that the user
+    can correct everything at once.
+    """
+    if collection.problem:
+        raise InputError(collection.problem)
+    scans = collection.scans
+    problems = Problems()
+    notes = _note_joined_runs(scans, settings)
+
+    _check_names(collection.entities, scans, problems)
+    with problems.collect():
+        check_spoiled(scans, notes)
     series: tuple[EchoSeries, ...] = ()
-    receive: tuple[ReceiveScan, ...] = ()
-    chosen, transmit, tesla, spoiling = [], [], None, None
-    _check_names(entities, own, problems)
     with problems.collect():
-        check_spoiled(own, notes)
-    with problems.collect():
-        series = read_series(own, settings.combine_runs)
+        series = read_series(scans, settings.combine_runs)
+
+    tesla = None
     with contextlib.suppress(InputError):  # used for plausibility checks only
-        tesla = own[0].number("MagneticFieldStrength")
+        tesla = scans[0].number("MagneticFieldStrength")
+    b1_measurements: list[list[Scan]] = []
+    transmit: list[TransmitScan] = []
     with problems.collect():
-        chosen = _transmit_measurements(series, own, session, settings)
-        transmit = [read_transmit(one, session, tesla, settings, notes) for one in chosen]
+        b1_measurements = _transmit_measurements(series, scans, session, settings)
+        transmit = [
+            read_transmit(measurement, session, tesla, settings, notes)
+            for measurement in b1_measurements
+        ]
     if not series:
         raise InputError(*problems.found)
+
+    receive: tuple[ReceiveScan, ...] = ()
     with problems.collect():
         receive = read_receive(series, session, notes)
     with problems.collect():
-        series = compare_series(series, session, len(set(receive)) > 1, notes)
-    _inapplicable(series, bool(chosen), settings, problems)
-    if settings.spoiling and chosen:
+        coils_known = len(set(receive)) > 1
+        series = compare_series(series, session, coils_known, notes)
+
+    _check_options(series, bool(b1_measurements), settings, problems)
+    spoiling: Spoiling | None = None
+    if settings.spoiling and b1_measurements:
         with problems.collect():
-            plain = _plain(series, session)
-            spoiling = read_spoiling(settings.spoiling, plain, settings.small_angle, notes)
-    mask = for_participant(settings.mask, entities) if settings.mask else None
-    if mask:
+            without_mt = _without_mt(series, session)
+            spoiling = read_spoiling(settings.spoiling, without_mt, settings.small_angle, notes)
+    mask = None
+    if settings.mask:
+        mask = for_participant(settings.mask, collection.entities)
         with problems.collect():
             check_present(mask)
     problems.raise_any()
-    if series[0].contrast and not all(scan.has("RepetitionTimeExcitation") for scan in own):
+
+    if series[0].contrast and not all(scan.has("RepetitionTimeExcitation") for scan in scans):
         notes.append(
             on_metadata("RepetitionTimeExcitation is missing, so RepetitionTime stands for it.")
         )
-    excitation, pulse = (*transmit, None, None)[:2]
     plan = Acquisition(
-        entities, series, excitation, receive, tesla, spoiling, mask,
-        mt_transmit=pulse, unicort=settings.b1 == "unicort",
-    )  # fmt: skip
-    return dataclasses.replace(plan, notes=(*_yield_of(plan), *notes))
+        entities=collection.entities,
+        series=series,
+        transmit=transmit[0] if transmit else None,
+        mt_transmit=transmit[1] if len(transmit) > 1 else None,
+        receive=receive,
+        field_strength=tesla,
+        spoiling=spoiling,
+        mask=mask,
+        unicort=settings.b1 == "unicort",
+    )
+    return dataclasses.replace(plan, notes=(*_check_complete(plan), *notes))

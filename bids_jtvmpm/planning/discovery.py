@@ -24,33 +24,32 @@ log = logging.getLogger(__name__)
 def _plan_session(
     session: Session, filters: Filters, settings: Settings
 ) -> list[Acquisition | Refusal]:
-    """Plan a session's acquisitions, and have each tell of the files that none of them uses."""
+    """Plan a session's acquisitions, and note in each the files that none of them uses."""
     plans: list[Acquisition | Refusal] = []
-    for one in acquisitions_in(session.entities, session.scans, settings.combine_runs):
+    for collection in acquisitions_in(session.entities, session.scans, settings.combine_runs):
         try:
-            plans.append(plan_acquisition(one, session, settings))
+            plans.append(plan_acquisition(collection, session, settings))
         except InputError as error:
-            plans.append(Refusal(one.entities, error.problems))
+            plans.append(Refusal(collection.entities, error.problems))
     planned = [plan for plan in plans if isinstance(plan, Acquisition)]
-    used, left = (
-        {path for plan in planned for path in plan.files()},
-        [*passed_over(session, filters)],
-    )
-    if not planned:  # so no report will say it
-        for remark in (remark for remark in left if remark.level == "warn"):
-            log.warning("%s: %s %s", session.folder, remark.finding, remark.action)
+    used = {path for plan in planned for path in plan.files()}
+    unusable = list(passed_over(session, filters))
+    if not planned:  # there will be no report to show these warnings
+        for note in unusable:
+            if note.level == "warn":
+                log.warning("%s: %s %s", session.folder, note.finding, note.action)
 
-    def told(plan: Acquisition) -> Acquisition:
+    def with_unused_files(plan: Acquisition) -> Acquisition:
         notes = (
             *plan.notes,
-            *left,
+            *unusable,
             *echo_gaps(plan, session),
             *unused_calibration(plan, session, used, settings),
             *calibration_elsewhere(plan, session, settings),
         )
         return dataclasses.replace(plan, notes=notes)
 
-    return [told(plan) if isinstance(plan, Acquisition) else plan for plan in plans]
+    return [with_unused_files(plan) if isinstance(plan, Acquisition) else plan for plan in plans]
 
 
 def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
@@ -58,8 +57,7 @@ def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
     index = Index(root, settings)
     plans: list[Acquisition | Refusal] = []
     nothing = f"no {', '.join(SERIES_SUFFIXES)} images in anat/ match the selection"
-    participants = index.participants()
-    for participant in participants:
+    for participant in index.participants():
         before = len(plans)
         try:
             for session in find_sessions(index, participant):
@@ -79,13 +77,15 @@ def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
 
 def _report_unused_overrides(index: Index, settings: Settings) -> None:
     """Name entries that match nothing, since a misspelt one leaves a wrong value in force."""
+    some_participants = settings.participant_label or settings.shard
     unused = [
         f"{layer.source}: the entry for {dict(layer.name.entities)} {layer.name.suffix} matches no "
         "image. Check its spelling."
         for layer in index.unused_overrides()
-        if "sub" not in layer.name.entities or not (settings.participant_label or settings.shard)
+        if "sub" not in layer.name.entities or not some_participants
     ]
-    if unused and not (settings.participant_label or settings.session_label or settings.shard):
+    # If only part of the dataset was listed, the entry may match an image elsewhere.
+    if unused and not (some_participants or settings.session_label):
         raise InputError(*unused)
     for message in unused:
         log.warning(message)

@@ -16,13 +16,17 @@ from .session import Session
 def _add_outside_scans(
     session: Session, calibration: Mapping[tuple[Path, str], list[Scan]], index: Index
 ) -> None:
-    """Add the scans of ``--derivatives``; those of another session only if linked to this."""
+    """Add the calibration scans of other datasets and sessions, as usable or as ``elsewhere``.
+
+    Only those of ``--derivatives`` may be used, and those of another session only if they are
+    linked to this one.
+    """
     for (root, label), scans in calibration.items():
-        here = label == session.entities.get("ses", "")
-        if here and root == index.root:
+        same_session = label == session.entities.get("ses", "")
+        if same_session and root == index.root:
             continue
         for measurement in measurements(magnitudes(scans), FIELD_SUFFIXES):
-            if index.was_given(root) and (here or targets(measurement, session)):
+            if index.was_given(root) and (same_session or targets(measurement, session)):
                 session.scans.extend(
                     dataclasses.replace(scan, preferred=True) for scan in measurement
                 )
@@ -36,12 +40,15 @@ def find_sessions(index: Index, participant: str) -> Iterator[Session]:
     for label, folder, inherited in index.session_folders(participant):
         present = index.scans(folder / "anat", SERIES_SUFFIXES, inherited)
         present += index.scans(folder / "fmap", FIELD_SUFFIXES, inherited)
+        entities = {"sub": participant}
+        if label:
+            entities["ses"] = label
         session = Session(
-            folder,
-            {"sub": participant} | ({"ses": label} if label else {}),
-            magnitudes([scan for scan in present if index.filters.accept(scan.name)]),
-            present,
-            list(find_misnamed(folder, present, index.filters)),
+            folder=folder,
+            entities=entities,
+            scans=magnitudes([scan for scan in present if index.filters.accept(scan.name)]),
+            present=present,
+            misnamed=list(find_misnamed(folder, present, index.filters)),
         )
         _add_outside_scans(session, calibration, index)
         yield session

@@ -11,11 +11,11 @@ from .plan import Acquisition
 
 
 class Voxels(NamedTuple):
-    """The number of voxels in each series' grid and in all images, and the bytes of an echo's."""
+    """The size of an acquisition's images, from which its memory is estimated."""
 
-    grids: list[int]
-    total: int
-    itemsize: int
+    grids: list[int]  # voxels in the grid of each series
+    total: int  # voxels in all images together
+    itemsize: int  # bytes that one voxel of an echo takes when it is read
 
 
 def _planned_volumes(acquisition: Acquisition) -> collections.Counter[Path]:
@@ -30,7 +30,10 @@ def _planned_volumes(acquisition: Acquisition) -> collections.Counter[Path]:
 
 
 def _headers(acquisition: Acquisition) -> dict[Path, Header]:
-    problems, headers, volumes = Problems(), {}, _planned_volumes(acquisition)
+    """Return the header of every file, and refuse 4D files that disagree with their sidecars."""
+    problems = Problems()
+    volumes = _planned_volumes(acquisition)
+    headers = {}
     for path in acquisition.files():
         with problems.collect():
             headers[path] = read_header(path, 0 if path in volumes else None)
@@ -45,43 +48,60 @@ def _headers(acquisition: Acquisition) -> dict[Path, Header]:
 
 def check_images(acquisition: Acquisition) -> Voxels:
     """Refuse images that cannot be fitted together, and count their voxels."""
-    problems, headers = Problems(), _headers(acquisition)
+    headers = _headers(acquisition)
+    # The images of each stack must share one grid.
     stacks = [(series.images, series.storage) for series in acquisition.series]
     stacks += [(scan.images, scan.storage) for scan in acquisition.transmit_scans]
-    fields = [scan.field_map for scan in acquisition.transmit_scans]
-    stacks += [((b0.image, b0.first_phase), ()) for b0 in fields if b0 and b0.first_phase]
+    for scan in acquisition.transmit_scans:
+        if scan.field_map and scan.field_map.first_phase:
+            phases = (scan.field_map.image, scan.field_map.first_phase)
+            stacks.append((phases, ()))
+    problems = Problems()
     for images, storage in stacks:
         with problems.collect():
             read_headers(images, storage)
     problems.raise_any()
-    parts = {storage.imaginary for series in acquisition.series for storage in series.storage}
+
+    imaginary = {storage.imaginary for series in acquisition.series for storage in series.storage}
+    magnitudes = [header for path, header in headers.items() if path not in imaginary]
+    types = [
+        narrowest_type(read_headers(series.images, series.storage)) for series in acquisition.series
+    ]
     return Voxels(
-        [headers[series.images[0]].grid.size for series in acquisition.series],
-        sum(one.grid.size * one.volumes for path, one in headers.items() if path not in parts),
-        max(narrowest_type(read_headers(s.images, s.storage)).itemsize for s in acquisition.series),
+        grids=[headers[series.images[0]].grid.size for series in acquisition.series],
+        total=sum(header.grid.size * header.volumes for header in magnitudes),
+        itemsize=max(dtype.itemsize for dtype in types),
     )
 
 
 def _first_of(headers: list[Header]) -> str:
-    return headers[0].path.name + f" and {len(headers) - 1} more" * (len(headers) > 1)
+    """Name the first file for a message, and count the others."""
+    name = headers[0].path.name
+    return name if len(headers) == 1 else f"{name} and {len(headers) - 1} more"
 
 
 def header_remarks(acquisition: Acquisition) -> tuple[Finding, ...]:
-    """Say which images do not state where they lie, or state it twice."""
-    headers, remarks = list(_headers(acquisition).values()), []
-    if lost := [header for header in headers if not header.oriented]:
-        remarks.append(
+    """Return findings on the images that do not state where they lie, or state it twice."""
+    headers = list(_headers(acquisition).values())
+    findings = []
+    if unoriented := [header for header in headers if not header.oriented]:
+        text = (
+            f"qform_code and sform_code are both 0 in {_first_of(unoriented)}, so left and right "
+            "are unknown."
+        )
+        if len(unoriented) < len(headers):
+            text += " They may be mirrored against the other images."
+        findings.append(
             Finding(
                 "warn",
                 "no_orientation",
-                f"qform_code and sform_code are both 0 in {_first_of(lost)}, so left and right are "
-                "unknown." + " They may be mirrored against the other images." * (lost != headers),
+                text,
                 "The images passed through a format or a tool that drops their orientation.",
                 "Convert them again from DICOM. Until then, draw no conclusion about sides.",
             )
         )
     if moved := [header for header in headers if header.has_two_geometries]:
-        remarks.append(
+        findings.append(
             Finding(
                 "note",
                 "two_geometries",
@@ -91,4 +111,4 @@ def header_remarks(acquisition: Acquisition) -> tuple[Finding, ...]:
                 "Tools based on ITK may show these inputs elsewhere than the maps.",
             )
         )
-    return tuple(remarks)
+    return tuple(findings)

@@ -1,4 +1,4 @@
-"""Find the files of a session that are almost ours, so that none is lost in silence."""
+"""Find a session's files whose names are almost right, so that none is ignored in silence."""
 
 import contextlib
 import difflib
@@ -15,16 +15,18 @@ from ..findings import Finding
 from ..grouping import grouped
 
 _CALIBRATION = TRANSMIT_SUFFIXES + RECEIVE_SUFFIXES
-_HOMES = {suffix.lower(): f"anat/*_{suffix}" for suffix in SERIES_SUFFIXES}
-_HOMES |= {suffix.lower(): f"fmap/*_{suffix}" for suffix in _CALIBRATION}
-_HOMES |= {"b1map": "fmap/*_TB1map"}
+# Each suffix in lower case, and the pattern that an image with it should match.
+_PATTERNS = {suffix.lower(): f"anat/*_{suffix}" for suffix in SERIES_SUFFIXES}
+_PATTERNS |= {suffix.lower(): f"fmap/*_{suffix}" for suffix in _CALIBRATION}
+_PATTERNS |= {"b1map": "fmap/*_TB1map"}
 # Converters add endings such as _e1, or one letter. Two more letters make another word: MTsat.
 _SUFFIX = re.compile(
-    rf"(?:(?<![a-z0-9-])|(?<=\d-)|(?<=on-)|(?<=off-))({'|'.join(_HOMES)})(?![a-z]{{2}})"
+    rf"(?:(?<![a-z0-9-])|(?<=\d-)|(?<=on-)|(?<=off-))({'|'.join(_PATTERNS)})(?![a-z]{{2}})"
 )
 _IMAGE = re.compile(r"[._](nii|img|mg[hz]|nrrd|mnc|gz)(?![a-z0-9])")
 _PHASE = re.compile(r"_(part-phase|ph)(?![a-z0-9])")
 _OTHER_METHODS = ("MTR", "MP2RAGE", "IRT1", "MESE", "UNIT1")
+_MIN_SIMILARITY = 0.8  # of a misspelt suffix to ours, on difflib's scale from 0 to 1
 
 
 def _meant(path: Path) -> str | None:
@@ -33,30 +35,43 @@ def _meant(path: Path) -> str | None:
     if not _IMAGE.search(name) or name.endswith(".json") or _PHASE.search(name):
         return None
     if match := _SUFFIX.search(name):
-        return _HOMES[match[1]]
-    weighted = path.parent.name == "anat" and re.search(r"_(flip-\d|mt-o)", name)
+        return _PATTERNS[match[1]]
     if suffix_of(path) in _OTHER_METHODS:
         return None
     # A misspelt suffix counts only where the rest fits: anat/*_T1map is no TB1map.
     known = {"anat": SERIES_SUFFIXES, "fmap": _CALIBRATION}.get(path.parent.name, ())
-    close = difflib.get_close_matches(suffix_of(path).lower(), [*map(str.lower, known)], 1, 0.8)
-    return _HOMES[close[0]] if close else "anat/*_MPM" if weighted else None
+    close = difflib.get_close_matches(
+        suffix_of(path).lower(), [suffix.lower() for suffix in known], n=1, cutoff=_MIN_SIMILARITY
+    )
+    if close:
+        return _PATTERNS[close[0]]
+    if path.parent.name == "anat" and re.search(r"_(flip-\d|mt-o)", name):
+        return "anat/*_MPM"
+    return None
 
 
 def _files(session: Path) -> Iterator[Path]:
-    for path in (session / name for name in listing(session) if not name.startswith("ses-")):
+    """Yield what lies in a session's folder and one level below, but not in other sessions."""
+    for entry in listing(session):
+        if entry.startswith("ses-"):
+            continue
+        path = session / entry
         yield path
         with contextlib.suppress(InputError):  # other datatypes need not be readable
             yield from (path / name for name in listing(path))
 
 
 def _lone_sidecars(session: Path, present: list[Scan], filters: Filters) -> list[Path]:
+    """Return the sidecars of selected magnitude images that are not among ``present``."""
+
     def lacks_image(name: Name) -> bool:
         wanted = filters.accept(name) and name.get("part") != "phase"
         return wanted and not any(name.covers(scan.name) for scan in present)
 
     sidecars = sidecars_in(session / "anat") + sidecars_in(session / "fmap")
-    return [path for path, name in sidecars if name.suffix.lower() in _HOMES and lacks_image(name)]
+    return [
+        path for path, name in sidecars if name.suffix.lower() in _PATTERNS and lacks_image(name)
+    ]
 
 
 def find_misnamed(session: Path, present: list[Scan], filters: Filters) -> Iterator[Finding]:

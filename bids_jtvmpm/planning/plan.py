@@ -1,4 +1,4 @@
-"""What discovery hands to the pipeline: checked paths and parameters, and no voxels."""
+"""The plan of an acquisition, or its refusal: checked paths and parameters, and no voxels."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,9 +15,10 @@ from ..physics.signal import Contrast
 
 @dataclass(frozen=True)
 class EchoSeries:
-    """One contrast, in order of echo time (seconds; empty for one echo of unknown time).
+    """The echoes of one series, in order of echo time.
 
-    ``noise_factor`` is its noise SD over the reference's, as far as the sidecars explain it and
+    ``echo_times`` are in seconds, and empty for a single echo of unknown time.
+    ``noise_factor`` is its σ over the reference's, as far as the sidecars explain it and
     at equal voxel size; None where they differ in a way that has no formula.
     """
 
@@ -32,7 +33,7 @@ class EchoSeries:
 
     @property
     def acq(self) -> str:
-        """What tells its outputs from those of the other series."""
+        """The ``acq`` entity that tells its outputs from those of the other series."""
         return self.label if self.contrast or self.repeats else ""
 
     @property
@@ -58,7 +59,7 @@ class FieldMap:
 
     def files(self) -> list[Path]:
         """Return every image that is read."""
-        return [self.image, self.magnitude, *filter(None, [self.first_phase])]
+        return [path for path in (self.image, self.magnitude, self.first_phase) if path]
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,12 @@ class TransmitScan:
 
     def files(self) -> list[Path]:
         """Return every image that is read."""
-        b0 = self.field_map.files() if self.field_map else []
-        return list(dict.fromkeys(filter(None, [*self.images, self.companion, *b0])))
+        paths = list(self.images)
+        if self.companion:
+            paths.append(self.companion)
+        if self.field_map:
+            paths += self.field_map.files()
+        return list(dict.fromkeys(paths))
 
 
 @dataclass(frozen=True)
@@ -106,11 +111,13 @@ class ReceiveScan:
     @property
     def kind(self) -> str:
         """How the field is derived."""
-        return "RB1map" if self.ready_made else "head/body" if self.body else "head-only ratio"
+        if self.ready_made:
+            return "RB1map"
+        return "head/body" if self.body else "head-only ratio"
 
     def files(self) -> list[Path]:
         """Return every image that is read."""
-        return [self.image, *filter(None, [self.body])]
+        return [self.image, self.body] if self.body else [self.image]
 
 
 @dataclass(frozen=True)
@@ -160,27 +167,36 @@ class Acquisition:
     def files(self) -> list[Path]:
         """Return every image that is read."""
         paths = [path for series in self.series for path in series.images]
-        paths += [s.imaginary for series in self.series for s in series.storage if s.imaginary]
+        for series in self.series:
+            paths += [storage.imaginary for storage in series.storage if storage.imaginary]
         paths += [path for scan in self.transmit_scans for path in scan.files()]
         paths += [path for scan in self.receive for path in scan.files()]
-        return list(dict.fromkeys([*paths, *filter(None, [self.mask])]))
+        if self.mask:
+            paths.append(self.mask)
+        return list(dict.fromkeys(paths))
 
     def maps(self) -> list[str]:
         """Return the maps that the data support. PD also needs a human brain in view."""
-        names = supported_maps(self.contrasts) + ["R2star"] * self.decays
-        return names + ["PD"] * ("M0" in names and (self.transmit is not None or self.unicort))
+        names = supported_maps(self.contrasts)
+        if self.decays:
+            names.append("R2star")
+        if "M0" in names and (self.transmit is not None or self.unicort):
+            names.append("PD")
+        return names
 
     def missing_maps(self) -> dict[str, str]:
         """Return the reason for each map that the data do not support."""
-        names, mt = self.maps(), any(contrast.mt for contrast in self.contrasts)
-        angles, no_mt = "needs two flip angles without MT pulse", "needs an MT-weighted series"
+        names = self.maps()
+        has_mt = any(contrast.mt for contrast in self.contrasts)
+        needs_angles = "needs two flip angles without MT pulse"
+        needs_mt = "needs an MT-weighted series"
         reasons = {
-            "R1": angles,
-            "M0": angles,
+            "R1": needs_angles,
+            "M0": needs_angles,
             "R2star": "needs two echoes in a series; the intercepts keep their T2* weighting",
-            "MTsat": angles if mt else no_mt,
-            "MTR": "needs PDw and MTw with one flip angle and TR" if mt else no_mt,
-            "PD": "needs a B1 map, or --b1 unicort" if "M0" in names else angles,
+            "MTsat": needs_angles if has_mt else needs_mt,
+            "MTR": "needs PDw and MTw with one flip angle and TR" if has_mt else needs_mt,
+            "PD": "needs a B1 map, or --b1 unicort" if "M0" in names else needs_angles,
         }
         return {name: reason for name, reason in reasons.items() if name not in names}
 

@@ -12,9 +12,10 @@ from .plan import EchoSeries
 class Session:
     """The ``sub`` and ``ses`` of a folder, and the images that its acquisitions may use.
 
-    ``present`` are all that bear our names there, selected or not, and ``misnamed`` tell of the
-    files that almost do. ``elsewhere`` are the participant's calibration scans in other sessions
-    and datasets that may not be used, each with its dataset's root.
+    ``scans`` are the selected magnitude images. ``present`` are all images there with one of our
+    suffixes, selected or not, and ``misnamed`` warn of files whose names are almost right.
+    ``elsewhere`` are the participant's calibration scans in other sessions and datasets that may
+    not be used, each with its dataset's root.
     """
 
     folder: Path
@@ -29,11 +30,11 @@ class Session:
         """The runs of all its series, selected or not."""
         return {scan.name.get("run") for scan in self.present if scan.path.parent.name == "anat"}
 
-    def of(self, *series: EchoSeries) -> list[Scan]:
+    def of(self, *all_series: EchoSeries) -> list[Scan]:
         """Return the images of these series, in their order."""
         by_place = {(scan.path, scan.volume): scan for scan in self.scans}
         return [
             by_place[path, storage.volume]
-            for one in series
-            for path, storage in zip(one.images, one.storage, strict=True)
+            for series in all_series
+            for path, storage in zip(series.images, series.storage, strict=True)
         ]

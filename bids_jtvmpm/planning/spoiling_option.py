@@ -14,9 +14,20 @@ from ..physics import spoiling
 from ..physics.maps import Spoiling
 from ..physics.signal import Contrast
 
-_KEYS = ("a", "b", "SpoilingRFPhaseIncrement", "GradientLobes")
-_FIELD, _INCREMENT = "MagneticFieldStrength", "SpoilingRFPhaseIncrement"
-_SPOILER = (_INCREMENT, "SpoilingGradientMoment", "SpoilingGradientDuration")
+_FIELD = "MagneticFieldStrength"
+_INCREMENT = "SpoilingRFPhaseIncrement"
+_LOBES = "GradientLobes"
+_FILE_KEYS = ("a", "b", _INCREMENT, _LOBES)
+_SPOILER_KEYS = (_INCREMENT, "SpoilingGradientMoment", "SpoilingGradientDuration")
+
+# What a user's coefficients may give at nominal B1. Beyond, a and b are probably swapped.
+_B_RANGE = (0.7, 1.3)
+_MAX_A_MS = 300
+# How far a sidecar may lie from what a listed set was derived for.
+_FIELD_TOLERANCE = 0.1  # relative
+_INCREMENT_TOLERANCE = 0.05  # degrees
+_HIGH_FIELD_TESLA = 5  # above it, the tissue of 7 T is simulated, and else that of 3 T
+
 _RETIRED = Finding(
     "note",
     "spoiling_retired",
@@ -27,40 +38,48 @@ _simulated = functools.cache(spoiling.simulated)  # participants share their pro
 
 
 def _numbers(path: Path, key: str, values: Any, count: int) -> tuple[float, ...]:
-    numbers = [as_number(value) for value in (values if isinstance(values, list) else [values])]
+    """Return the ``count`` numbers of a JSON value, or refuse it."""
+    entries = values if isinstance(values, list) else [values]
+    numbers = [as_number(entry) for entry in entries]
     if len(numbers) != count or None in numbers:
         raise InputError(f"{path}: {key} needs {count} number(s), not {values!r:.60}. Correct it.")
     return tuple(number or 0.0 for number in numbers)
 
 
 def _from_file(path: Path) -> Spoiling | spoiling.Spoiler:
+    """Read the user's file, which holds either the coefficients or a spoiler to simulate."""
     if not os.path.lexists(path):  # perhaps a misspelt word; read_object explains a dangling link
         raise InputError(f"{path}: no such file. --spoiling takes listed, simulate or a JSON file.")
     content = read_object(path)
-    for key in content.keys() - set(_KEYS):
-        raise unknown_key(path, key, _KEYS)
+    for key in content.keys() - set(_FILE_KEYS):
+        raise unknown_key(path, key, _FILE_KEYS)
     if content.keys() == {"a", "b"}:
-        given = Spoiling(_numbers(path, "a", content["a"], 3), _numbers(path, "b", content["b"], 3))
-        if not (0.7 < sum(given.b) < 1.3 and abs(sum(given.a)) < 300):
+        a = _numbers(path, "a", content["a"], count=3)
+        b = _numbers(path, "b", content["b"], count=3)
+        # At nominal B1, each polynomial is the sum of its coefficients.
+        if not (_B_RANGE[0] < sum(b) < _B_RANGE[1] and abs(sum(a)) < _MAX_A_MS):
             raise InputError(
                 f"{path}: at nominal B1, b must be near 1 and a in ms. Are they swapped?"
             )
-        return given
-    if content.keys() != set(_KEYS[2:]) or not isinstance(content["GradientLobes"], list):
-        raise InputError(f"{path}: give a and b, or {_KEYS[2]} and a list of {_KEYS[3]}.")
-    lobes = [_numbers(path, "each of GradientLobes", lobe, 2) for lobe in content["GradientLobes"]]
-    increment = _numbers(path, _KEYS[2], content[_KEYS[2]], 1)[0]
-    return spoiling.Spoiler(increment, tuple((lobe[0], lobe[1]) for lobe in lobes))
+        return Spoiling(a, b)
+    if content.keys() != {_INCREMENT, _LOBES} or not isinstance(content[_LOBES], list):
+        raise InputError(f"{path}: give a and b, or {_INCREMENT} and a list of {_LOBES}.")
+    lobes = [_numbers(path, f"each of {_LOBES}", lobe, count=2) for lobe in content[_LOBES]]
+    increment = _numbers(path, _INCREMENT, content[_INCREMENT], count=1)[0]
+    return spoiling.Spoiler(increment, tuple((amplitude, ms) for amplitude, ms in lobes))
 
 
 def _from_sidecar(scan: Scan) -> spoiling.Spoiler:
-    problems, values = Problems(), []
-    for key in _SPOILER:
+    """Return the spoiler that the sidecars describe, as one rectangular gradient lobe."""
+    problems = Problems()
+    values = []
+    for key in _SPOILER_KEYS:
         with problems.collect():
             values.append(scan.number(key))
     problems.raise_any()
     increment, moment, duration = values
-    return spoiling.Spoiler(increment, ((moment / duration, 1000 * duration),))
+    lobe = (moment / duration, 1000 * duration)  # mT/m and ms
+    return spoiling.Spoiler(increment, (lobe,))
 
 
 def _check_listed(
@@ -68,25 +87,30 @@ def _check_listed(
 ) -> None:
     """Refuse a listed set derived for another spoiler or field, which may err in sign."""
     tesla, increment = spoiling.listed_for(contrasts)
+    expected = (
+        (_FIELD, tesla, _FIELD_TOLERANCE * tesla),
+        (_INCREMENT, increment, _INCREMENT_TOLERANCE),
+    )
     unchecked = set()
     for scan in scans:
-        for key, value, tolerance in ((_FIELD, tesla, 0.1 * tesla), (_INCREMENT, increment, 0.05)):
+        for key, value, tolerance in expected:
             if value is None or not scan.has(key):
                 unchecked.add(key)
                 continue
             stated = scan.number(key)
             if abs(min(stated, 360 - stated) - value) > tolerance:  # ±Φ spoil alike
-                missing = " and ".join(key for key in (*_SPOILER, _FIELD) if not scan.has(key))
+                remedy = "Use --spoiling simulate"
+                if missing := [name for name in (*_SPOILER_KEYS, _FIELD) if not scan.has(name)]:
+                    remedy += f", and give {' and '.join(missing)} with --metadata"
                 raise InputError(
                     f"{scan.path}: {key} is {stated:g}, and the listed spoiling coefficients are "
-                    f"for {value:g}. Use --spoiling simulate"
-                    + f", and give {missing} with --metadata" * bool(missing)
-                    + ". Or drop the option."
+                    f"for {value:g}. {remedy}. Or drop the option."
                 )
     if unchecked:
+        only_in_sidecars = increment is None and any(scan.has(_INCREMENT) for scan in scans)
         notes.append(
             Finding(
-                "warn" if increment is None and any(s.has(_INCREMENT) for s in scans) else "note",
+                "warn" if only_in_sidecars else "note",
                 "spoiling_unchecked",
                 "The listed spoiling coefficients could not be checked against "
                 f"{' and '.join(sorted(unchecked))}.",
@@ -96,36 +120,51 @@ def _check_listed(
         )
 
 
+def _from_list(
+    contrasts: Sequence[Contrast], scans: Sequence[Scan], small_angle: bool, notes: list[Finding]
+) -> Spoiling:
+    """Return the published coefficients for this protocol, or refuse if there are none."""
+    if coefficients := spoiling.listed(contrasts, small_angle):
+        _check_listed(contrasts, scans, notes)
+        if small_angle:
+            notes.append(_RETIRED)
+        return coefficients
+    hint = ""
+    if spoiling.listed(contrasts, not small_angle):
+        hint = f"They exist {'without' if small_angle else 'with'} --small-angle. "
+    raise InputError(
+        f"{scans[0].path}: no spoiling coefficients are listed for these flip angles and "
+        f"repetition times. {hint}Use --spoiling simulate, or give a file."
+    )
+
+
+def _check_spoiler(spoiler: spoiling.Spoiler, contrast: Contrast, scan: Scan) -> None:
+    """Refuse a gradient that cannot be simulated."""
+    seconds = [ms / 1000 for _, ms in spoiler.lobes]
+    moment = sum(amplitude * ms for amplitude, ms in spoiler.lobes)
+    if not moment or min(seconds) <= 0 or sum(seconds) > contrast.repetition_time:
+        raise InputError(
+            f"{scan.path}: the spoiler gradient needs a net moment, and must fit in the TR. "
+            "Check its units: seconds in sidecars, mT/m and ms in GradientLobes."
+        )
+
+
 def read_spoiling(
     option: str, series: Sequence[tuple[Contrast, Scan]], small_angle: bool, notes: list[Finding]
 ) -> Spoiling:
     """Return the coefficients for the series without MT pulse, each given with one of its scans."""
     contrasts, scans = zip(*series, strict=True)
     if option == "listed":
-        if found := spoiling.listed(contrasts, small_angle):
-            _check_listed(contrasts, scans, notes)
-            notes += [_RETIRED] * small_angle
-            return found
-        other = spoiling.listed(contrasts, not small_angle)
-        hint = f"They exist {'without' if small_angle else 'with'} --small-angle. " if other else ""
-        raise InputError(
-            f"{scans[0].path}: no spoiling coefficients are listed for these flip angles and "
-            f"repetition times. {hint}Use --spoiling simulate, or give a file."
-        )
+        return _from_list(contrasts, scans, small_angle, notes)
     if option == "simulate":
         spoilers = tuple(map(_from_sidecar, scans))
-    elif isinstance(given := _from_file(Path(option)), Spoiling):
-        return given
     else:
+        given = _from_file(Path(option))
+        if isinstance(given, Spoiling):
+            return given
         spoilers = (given,) * len(scans)
     for contrast, spoiler, scan in zip(contrasts, spoilers, scans, strict=True):
-        durations = [ms / 1000 for _, ms in spoiler.lobes]
-        moment = sum(amplitude * ms for amplitude, ms in spoiler.lobes)
-        if not moment or min(durations) <= 0 or sum(durations) > contrast.repetition_time:
-            raise InputError(
-                f"{scan.path}: the spoiler gradient needs a net moment, and must fit in the TR. "
-                "Check its units: seconds in sidecars, mT/m and ms in GradientLobes."
-            )
-    high_field = scans[0].number("MagneticFieldStrength") > 5
+        _check_spoiler(spoiler, contrast, scan)
+    high_field = scans[0].number(_FIELD) > _HIGH_FIELD_TESLA
     tissue = spoiling.TISSUE_7T if high_field else spoiling.TISSUE_3T
     return _simulated(contrasts, spoilers, tissue, small_angle)

@@ -19,7 +19,7 @@ Announce = Callable[[str, str], None]  # takes an acquisition's name, and its st
 
 # A fresh interpreter, unlike multiprocessing, needs no guard in the caller's script.
 _WORKER = [sys.executable, "-P", "-c", "from bids_jtvmpm.run.worker import serve; serve()"]
-_GRACE_SECONDS = 10
+_GRACE_SECONDS = 10  # that a worker has to stop before it is killed
 QUEUED = "queued"  # the stage that every job is announced with before any starts
 
 
@@ -33,35 +33,32 @@ class _Workers:
     """The running worker processes."""
 
     def __init__(self, announce: Announce) -> None:
-        self._announce, self._lock = announce, threading.Lock()
+        self._announce = announce
+        self._lock = threading.Lock()
         self._running: set[subprocess.Popen[bytes]] = set()
         self._stopped = False
 
     def run(self, job: Job) -> Outcome:
-        name, entities, pipe = job.acquisition.name, job.acquisition.entities, subprocess.PIPE
+        """Run a job in a new process, and wait for its outcome. Threads may call this at once."""
+        name = job.acquisition.name
+        entities = job.acquisition.entities
         try:
             with self._lock, log_path(job.output_dir, entities).open("ab") as log:
                 if self._stopped:
                     return Outcome(name, "failed")
-                child = subprocess.Popen(_WORKER, stdin=pipe, stdout=pipe, stderr=log)
+                child = subprocess.Popen(
+                    _WORKER, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log
+                )
                 self._running.add(child)
         except OSError as error:
             return give_up(job.output_dir, entities, cannot_write(job.output_dir, error))
-        outcome = None
-        with contextlib.suppress(BrokenPipeError), child:
-            assert child.stdin and child.stdout
-            pickle.dump(job, child.stdin)
-            child.stdin.flush()
-            for event in (json.loads(line) for line in child.stdout if line.endswith(b"\n")):
-                if "stage" in event:
-                    self._announce(name, event["stage"])
-                else:
-                    outcome = Outcome(**event["outcome"])
-            child.wait()
+        outcome = self._follow(child, job)
         with self._lock:
             self._running.discard(child)
-        if outcome or self._stopped:
-            return outcome or Outcome(name, "failed")
+        if outcome:
+            return outcome
+        if self._stopped:
+            return Outcome(name, "failed")
         problem = (
             f"{name}: its worker died (code {child.returncode}). Code -9 most often means too "
             "little memory: allow more, or lower --mem-gb. See "
@@ -69,9 +66,29 @@ class _Workers:
         )
         return give_up(job.output_dir, entities, InputError(problem, code=Exit.FAILED))
 
+    def _follow(self, child: subprocess.Popen[bytes], job: Job) -> Outcome | None:
+        """Send a worker its job, announce its stages, and return its outcome unless it dies."""
+        outcome = None
+        with contextlib.suppress(BrokenPipeError), child:
+            assert child.stdin and child.stdout
+            pickle.dump(job, child.stdin)
+            child.stdin.flush()
+            for line in child.stdout:
+                if not line.endswith(b"\n"):  # the worker died while writing it
+                    continue
+                event = json.loads(line)
+                if "stage" in event:
+                    self._announce(job.acquisition.name, event["stage"])
+                else:
+                    outcome = Outcome(**event["outcome"])
+            child.wait()
+        return outcome
+
     def stop(self) -> None:
+        """End the running workers, and start no more."""
         with self._lock:
-            self._stopped, children = True, list(self._running)
+            self._stopped = True
+            children = list(self._running)
         for child in children:
             child.terminate()
         for child in children:
@@ -91,10 +108,12 @@ def dispatch(
         announce(queued.acquisition.name, QUEUED)
 
     def run(job: Job) -> Outcome:
-        job, name = dataclasses.replace(job, threads=threads), job.acquisition.name
-        outcome = (
-            workers.run(job) if len(jobs) > 1 else execute(job, lambda stage: announce(name, stage))
-        )
+        job = dataclasses.replace(job, threads=threads)
+        name = job.acquisition.name
+        if len(jobs) == 1:
+            outcome = execute(job, lambda stage: announce(name, stage))
+        else:
+            outcome = workers.run(job)
         announce(name, outcome.status)
         return outcome
 

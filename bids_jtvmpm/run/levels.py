@@ -27,6 +27,7 @@ from .resources import available_cpus, available_memory
 from .worker import Outcome, finished, give_up
 
 _GB = 1e9
+_MB = 1e6
 
 
 def run_dataset(
@@ -52,7 +53,8 @@ def run(
     """Run one level, telling ``announce`` of each acquisition's progress."""
     if level not in ("participant", "group"):
         raise InputError(f"The level must be participant or group, not {level!r}.", code=Exit.USAGE)
-    bids_dir, output_dir = Path(os.path.abspath(bids_dir)), Path(os.path.abspath(output_dir))
+    bids_dir = Path(os.path.abspath(bids_dir))
+    output_dir = Path(os.path.abspath(output_dir))
     try:
         folder.check_separate(bids_dir, output_dir)
         if level == "group":
@@ -63,27 +65,33 @@ def run(
 
 
 def _group_outcome(entry: AcquisitionEntry) -> Outcome:
+    """Return the outcome of an acquisition as the group level found it."""
     if not entry.qc:
         return Outcome(entry.name, entry.status)
-    return Outcome(entry.name, "done", entry.status, tuple(f"warn: {t}" for t in entry.outdated))
+    warnings = tuple(f"warn: {text}" for text in entry.outdated)
+    return Outcome(entry.name, "done", entry.status, warnings)
 
 
 def _with_headers(plan: Acquisition) -> Acquisition:
-    """Refuse a plan by its images' headers, or add what they give cause to remark."""
+    """Refuse a plan by its images' headers, or add the findings on them."""
     check_images(plan)
     return dataclasses.replace(plan, notes=plan.notes + header_remarks(plan))
 
 
 def _preview(plan: Acquisition | Refusal, settings: Settings, memory: float) -> Outcome:
+    """Return what ``--dry-run`` says of an acquisition; ``memory`` is the bytes allowed."""
     if isinstance(plan, Refusal):
         return Outcome(plan.name, "refused", None, plan.problems, Exit.REFUSED)
-    lines, unfetched = list(describe_plan(plan)), Problems()
+    unfetched = Problems()
     for path in plan.files():
         with unfetched.collect():
             check_available(path)
     if unfetched.found:  # the plan of a dataset whose images are still to be fetched is of use
-        count, first = len(unfetched.found), unfetched.found[0]
-        lines.append(f"Warning: {count} image(s) have no content. The first is {first}")
+        count = len(unfetched.found)
+        lines = list(describe_plan(plan))
+        lines.append(
+            f"Warning: {count} image(s) have no content. The first is {unfetched.found[0]}"
+        )
         return Outcome(plan.name, "planned", None, lines)
     try:
         lines = list(describe_plan(_with_headers(plan)))
@@ -94,7 +102,9 @@ def _preview(plan: Acquisition | Refusal, settings: Settings, memory: float) -> 
 
 
 def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> float:
-    if (needed := peak_memory(plan, settings)) > memory:
+    """Return the bytes that an acquisition needs, or refuse it if ``memory`` is less."""
+    needed = peak_memory(plan, settings)
+    if needed > memory:
         raise InputError(
             f"{plan.series[0].images[0]}: this acquisition needs about {needed / _GB:.1f} GB of "
             f"memory, and {memory / _GB:.1f} GB are allowed. Raise --mem-gb or the job's "
@@ -109,11 +119,12 @@ def _check_job(job: Job) -> None:
     if job.atlas:
         read_header(for_participant(job.atlas.image, plan.entities))
     volumes = len(plan.maps()) + len(plan.series)
-    needed = volumes * check_images(plan).grids[0]  # bytes, compressed
-    if (free := shutil.disk_usage(job.output_dir).free) < needed:
+    needed = volumes * check_images(plan).grids[0]  # one byte per voxel, once compressed
+    free = shutil.disk_usage(job.output_dir).free
+    if free < needed:
         raise InputError(
-            f"{job.output_dir}: has {free / 1e6:.1f} MB free, and the maps need at least "
-            f"{needed / 1e6:.1f} MB. Free some space, or choose another output folder.",
+            f"{job.output_dir}: has {free / _MB:.1f} MB free, and the maps need at least "
+            f"{needed / _MB:.1f} MB. Free some space, or choose another output folder.",
             code=Exit.CANNOT_WRITE,
         )
 
@@ -121,15 +132,19 @@ def _check_job(job: Job) -> None:
 def _participants(
     bids_dir: Path, output_dir: Path, settings: Settings, announce: Announce
 ) -> list[Outcome]:
+    """Run the participant level: plan and check every acquisition, then fit the unfinished."""
     plans = discover(bids_dir, settings)
     memory = settings.mem_gb * _GB if settings.mem_gb else available_memory()
     spaces = tuple(dict.fromkeys(map(find_space, settings.output_spaces)))
-    if atlas := (find_atlas(settings.atlas) if settings.atlas else None):
-        read_names(atlas.table)
+    atlas = find_atlas(settings.atlas) if settings.atlas else None
+    if atlas:
+        read_names(atlas.table)  # refuses a broken table before any fit
     if settings.dry_run:
         return [_preview(plan, settings, memory) for plan in plans]
     folder.prepare(bids_dir, output_dir, settings.derivatives)
-    outcomes, jobs, peak = [], [], 1.0
+    outcomes = []
+    jobs = []
+    peak = 1.0  # bytes that the largest job needs; never 0, since the memory is divided by it
     for plan in plans:
         try:
             if isinstance(plan, Refusal):

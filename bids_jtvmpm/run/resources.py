@@ -13,12 +13,14 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 def _cgroup_values(controller: str, *names: str) -> Iterator[list[float]]:
     """Yield the numbers in the named files, for our cgroup and its parents, in v1 or v2."""
     lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
-    for _, controllers, group in (line.split(":", 2) for line in lines):
+    for line in lines:
+        _, controllers, group = line.split(":", 2)  # v2 names no controllers
         if controllers and controller not in controllers.split(","):
             continue
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            base = _CGROUPS / (controller if controllers else "") / folder
+        root = _CGROUPS / controller if controllers else _CGROUPS
+        cgroup = Path(group.lstrip("/"))
+        for folder in (cgroup, *cgroup.parents):
+            base = root / folder
             with contextlib.suppress(OSError, ValueError):  # absent, or "max"
                 values = [
                     float(word) for name in names for word in (base / name).read_text().split()
@@ -28,6 +30,7 @@ def _cgroup_values(controller: str, *names: str) -> Iterator[list[float]]:
 
 
 def _slurm(name: str) -> int:
+    """Return the number in one of Slurm's environment variables, or 0 if there is none."""
     value = os.environ.get(name, "")
     return int(value) if value.isdecimal() else 0
 
@@ -40,7 +43,8 @@ def available_cpus() -> int:
         *_cgroup_values("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
     ]
     limits = [affinity or 1, _slurm("SLURM_CPUS_PER_TASK") or _slurm("SLURM_CPUS_ON_NODE")]
-    return min(filter(None, limits + [math.ceil(quota / period) for quota, period in quotas]))
+    limits += [math.ceil(quota / period) for quota, period in quotas]
+    return min(limit for limit in limits if limit)
 
 
 def available_memory() -> float:
@@ -49,5 +53,6 @@ def available_memory() -> float:
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [values[0] for values in _cgroup_values("memory", name)]
     cpus = _slurm("SLURM_CPUS_PER_TASK") or _slurm("SLURM_CPUS_ON_NODE") or 1
-    limits.append(2**20 * (_slurm("SLURM_MEM_PER_NODE") or _slurm("SLURM_MEM_PER_CPU") * cpus))
-    return min(filter(None, limits))
+    mebibytes = _slurm("SLURM_MEM_PER_NODE") or _slurm("SLURM_MEM_PER_CPU") * cpus
+    limits.append(2**20 * mebibytes)
+    return min(limit for limit in limits if limit)

@@ -12,51 +12,104 @@ from ..derivatives.folder import cannot_write
 from ..errors import Exit, InputError
 from ..geometry.grid import Grid, transform_points
 from ..physics.maps import make_maps
-from ..physics.signal import Contrast, steady_state
+from ..physics.signal import Contrast, Values, steady_state
 from .head import CENTRE_MM, Head, positions
 
-_FIELD_OF_VIEW_MM = (176.0, 216.0, 184.0)
-_ECHO_SPACING = 0.0023
-_GAIN = 150
-_MEAN_GAIN = 1.4  # of the noise in white matter, if it is uneven
-# By label: contrast, flip index, number of echoes.
-_PROTOCOL = {
-    "PDw": (Contrast(6, 0.025), 1, 8),
-    "T1w": (Contrast(21, 0.025), 2, 8),
-    "MTw": (Contrast(6, 0.025, mt=True), 1, 6),
-}
+
+class _Series(NamedTuple):
+    contrast: Contrast
+    flip_index: int  # the flip entity of its file names
+    echoes: int
 
 
 class _Noise(NamedTuple):
+    """``snr`` is the mean PDw intercept in white matter over σ. See ``_magnitude`` for the rest."""
+
     snr: float
     channels: int
-    uneven: bool
+    uneven: bool  # whether σ follows a g-factor
     along_signal: float
 
 
+_PROTOCOL = {
+    "PDw": _Series(Contrast(6, 0.025), flip_index=1, echoes=8),
+    "T1w": _Series(Contrast(21, 0.025), flip_index=2, echoes=8),
+    "MTw": _Series(Contrast(6, 0.025, mt=True), flip_index=1, echoes=6),
+}
+_ECHO_SPACING = 0.0023  # seconds; also the first echo time
+_FIELD_STRENGTH = 3  # tesla
+_FIELD_OF_VIEW_MM = (176.0, 216.0, 184.0)
+_SLAB_HEIGHT_MM = 15  # of a slab's centre above the head's
+_M0_PER_PD = 150  # image units per percent
+_HELMS_C = 0.4  # the constant of the saturation's dependence on B1
+
+# The transmit field falls from the centre of the head outwards.
+_B1_AT_CENTRE = 1.14
+_B1_FALL = 0.4
+_B1_RADII_MM = (95, 115, 105)
+# The receive field rises outwards, and a little towards the top.
+_GAIN_AT_CENTRE = 0.8
+_GAIN_RISE = 0.4
+_GAIN_RADIUS_MM = 95
+_GAIN_SLOPE_MM = 1500  # the height over which it would rise by 1
+# The g-factor, by which uneven noise is multiplied, is a Gaussian bump on 1.
+_G_FACTOR_RISE = 0.7
+_G_FACTOR_RADII_MM = (60, 75, 70)
+_G_FACTOR_IN_WM = 1.4  # its mean there
+
+# The most that a head moves between series, about and along each axis.
+_MOTION_DEGREES = 2
+_MOTION_MM = 2
+
+_CALIBRATION_VOXEL_MM = 4.0
+_RECEIVE_SCAN_PER_PD = 10  # image units per percent
+_RECEIVE_SCAN_SIGMA = 6  # image units
+
+# The least share of a voxel that puts it in each true mask.
+_MASK_SHARES = {"GM": 0.9, "WM": 0.9, "CSF": 0.9, "lesion": 0.9, "vein": 0.5}
+_BRAIN_SHARE = 0.5  # of all those together
+
+
 def _grid(voxel: float, slab: float | None = None) -> Grid:
-    extent = np.array([*_FIELD_OF_VIEW_MM[:2], slab or _FIELD_OF_VIEW_MM[2]])
-    shape, affine = np.rint(extent / voxel).clip(1).astype(int), np.diag([voxel] * 3 + [1.0])
-    affine[:3, 3] = CENTRE_MM + np.array([0, 0, 15 if slab else 0]) - voxel * (shape - 1) / 2
+    """Return the grid of the whole head, or of an axial slab; both sizes are in mm."""
+    extent = np.array(_FIELD_OF_VIEW_MM)
+    centre = CENTRE_MM.copy()
+    if slab:
+        extent[2] = slab
+        centre[2] += _SLAB_HEIGHT_MM
+    shape = np.rint(extent / voxel).clip(1).astype(int)
+    affine = np.diag([voxel, voxel, voxel, 1.0])
+    affine[:3, 3] = centre - voxel * (shape - 1) / 2
     return Grid(tuple(shape), affine)  # in the axis order of the files
 
 
+def _squared_radius(points: np.ndarray, radii_mm: float | tuple[float, ...]) -> np.ndarray:
+    """Return the squared distance of (N, 3) positions from the centre, in units of the radii."""
+    return np.square((points - CENTRE_MM) / radii_mm).sum(1)
+
+
 def _transmit(points: np.ndarray) -> np.ndarray:
-    return 1.14 - 0.4 * np.tanh(np.square((points - CENTRE_MM) / [95, 115, 105]).sum(1))
+    """Return B1 at (N, 3) positions in the head, in mm."""
+    return _B1_AT_CENTRE - _B1_FALL * np.tanh(_squared_radius(points, _B1_RADII_MM))
 
 
 def _receive(points: np.ndarray) -> np.ndarray:
-    return 0.8 + 0.4 * np.tanh(np.square((points - CENTRE_MM) / 95).sum(1)) + points[:, 2] / 1500
+    """Return the receive field at (N, 3) positions in the scanner, in mm."""
+    outwards = _GAIN_RISE * np.tanh(_squared_radius(points, _GAIN_RADIUS_MM))
+    return _GAIN_AT_CENTRE + outwards + points[:, 2] / _GAIN_SLOPE_MM
+
+
+def _g_factor(points: np.ndarray) -> np.ndarray:
+    """Return the g-factor of parallel imaging, which peaks where the coils are least distinct."""
+    return 1 + _G_FACTOR_RISE * np.exp(-_squared_radius(points, _G_FACTOR_RADII_MM))
 
 
 def _intercept(maps: dict[str, np.ndarray], b1: np.ndarray, contrast: Contrast) -> np.ndarray:
-    saturation = contrast.mt * maps["MTsat"] / 100 * b1**2 * (1 - 0.4 * b1) / 0.6
-    return _GAIN * steady_state(contrast, maps["PD"], maps["R1"], b1, saturation)
-
-
-def _noise_gain(points: np.ndarray) -> np.ndarray:
-    """Return the g-factor of parallel imaging, which peaks where the coils are least distinct."""
-    return 1 + 0.7 * np.exp(-np.square((points - CENTRE_MM) / [60, 75, 70]).sum(1))
+    """Return a contrast's intercept before the receive field. MT follows B1 by Helms' model."""
+    saturation: Values = 0.0
+    if contrast.mt:
+        saturation = maps["MTsat"] / 100 * b1**2 * (1 - _HELMS_C * b1) / (1 - _HELMS_C)
+    return _M0_PER_PD * steady_state(contrast, maps["PD"], maps["R1"], b1, saturation)
 
 
 def _magnitude(
@@ -75,14 +128,18 @@ def _magnitude(
     if channels > 1:
         across = rng.chisquare(2 * channels - 2, len(signal)) / along_signal
         magnitude = np.hypot(magnitude, sigma * np.sqrt(across))
-    return np.rint(magnitude).clip(0, 32767).astype(np.int16)
+    return np.rint(magnitude).clip(0, np.iinfo(np.int16).max).astype(np.int16)
 
 
 def _save(
     stem: Path, values: np.ndarray, grid: Grid, sidecar: dict[str, Any] | None = None
 ) -> None:
+    """Write (N,) values as an image on the grid, with its sidecar if one is given."""
     stem.parent.mkdir(parents=True, exist_ok=True)
-    values = values.astype({"f": np.float32, "b": np.uint8}.get(values.dtype.kind, values.dtype))
+    if values.dtype.kind == "f":
+        values = values.astype(np.float32)
+    elif values.dtype.kind == "b":
+        values = values.astype(np.uint8)
     image = nib.Nifti1Image(values.reshape(grid.shape), grid.affine)
     image.set_qform(grid.affine, "scanner")
     image.header.set_xyzt_units("mm", "sec")
@@ -94,22 +151,69 @@ def _save(
 def _write_truth(folder: Path, head: Head, grid: Grid, snr: float) -> float:
     """Write the maps that a perfect scan would give, and return the σ for this SNR."""
     points = positions(grid)
-    tissues, b1 = head.tissues(points), _transmit(points)
-    maps, contrasts = head.maps(tissues), [contrast for contrast, _, _ in _PROTOCOL.values()]
+    tissues = head.tissues(points)
+    maps = head.maps(tissues)
+    b1 = _transmit(points)
+    contrasts = [series.contrast for series in _PROTOCOL.values()]
     intercepts = [_intercept(maps, b1, contrast) for contrast in contrasts]
     # MTsat as the field defines it lies 1 to 2 % below the saturation that was simulated.
     measured = np.nan_to_num(make_maps(intercepts, contrasts, b1)["MTsat"])
     for name, values in (maps | {"MTsat": measured, "B1": b1}).items():
         _save(folder / name, values, grid)
-    masks = {
-        name: tissues[name] > (0.5 if name == "vein" else 0.9)
-        for name in ("GM", "WM", "CSF", "lesion", "vein")
-    }
-    for name, mask in (
-        masks | {"brain": np.sum([tissues[name] for name in masks], 0) > 0.5}
-    ).items():
+
+    masks = {name: tissues[name] > share for name, share in _MASK_SHARES.items()}
+    masks["brain"] = np.sum([tissues[name] for name in _MASK_SHARES], 0) > _BRAIN_SHARE
+    for name, mask in masks.items():
         _save(folder / f"mask-{name}", mask, grid)
-    return float((intercepts[0] * _receive(points))[masks["WM"]].mean() / snr)
+    pdw = intercepts[0] * _receive(points)
+    return float(pdw[masks["WM"]].mean() / snr)
+
+
+def _random_motion(rng: np.random.Generator) -> np.ndarray:
+    """Return a small rigid motion as a (4, 4) matrix, in mm."""
+    motion = np.eye(4)
+    rotation = rng.uniform(-_MOTION_DEGREES, _MOTION_DEGREES, 3)
+    motion[:3, :3] = Rotation.from_rotvec(rotation, degrees=True).as_matrix()
+    motion[:3, 3] = rng.uniform(-_MOTION_MM, _MOTION_MM, 3)
+    return motion
+
+
+def _echo_stem(name: str, label: str, run: int | None, echo: int) -> str:
+    """Return the BIDS name of an echo, without extension. Runs and echoes count from 1."""
+    series = _PROTOCOL[label]
+    parts = [name, f"acq-{label}"]
+    if run:
+        parts.append(f"run-{run}")
+    mt = "on" if series.contrast.mt else "off"
+    return "_".join([*parts, f"echo-{echo}", f"flip-{series.flip_index}", f"mt-{mt}", "MPM"])
+
+
+def _echo_sidecar(contrast: Contrast, echo_time: float) -> dict[str, Any]:
+    return {
+        "EchoTime": echo_time,
+        "FlipAngle": contrast.flip_angle,
+        "MTState": contrast.mt,
+        "RepetitionTimeExcitation": contrast.repetition_time,
+        "MagneticFieldStrength": _FIELD_STRENGTH,
+    }
+
+
+def _write_receive_scans(
+    folder: Path, name: str, label: str, head: Head, to_head: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Write the head-coil and body-coil images of the head in the position of one series."""
+    grid = _grid(_CALIBRATION_VOXEL_MM)
+    points = positions(grid)
+    pd = head.maps(head.tissues(transform_points(to_head, points)))["PD"]
+    signal = _RECEIVE_SCAN_PER_PD * pd
+    for coil, gain in (("head", _receive(points)), ("body", 1.0)):
+        magnitude = _magnitude(signal * gain, _RECEIVE_SCAN_SIGMA, rng)
+        _save(folder / f"{name}_acq-{coil}{label}_RB1COR", magnitude, grid)
+
+
+def _write_b1_map(folder: Path, name: str) -> None:
+    grid = _grid(_CALIBRATION_VOXEL_MM)
+    _save(folder / f"{name}_TB1map", 100 * _transmit(positions(grid)), grid, {"Units": "percent"})
 
 
 def _write_participant(
@@ -121,50 +225,32 @@ def _write_participant(
     motion: bool,
     rng: np.random.Generator,
 ) -> None:
-    head, coarse, points = Head(rng), _grid(4.0), positions(grid)
+    """Write one participant's series and calibration scans, and the truth behind them."""
+    anat = root / name / "anat"
+    fmap = root / name / "fmap"
     truth = root / "derivatives" / "truth" / name
-    sigma, motions = _write_truth(truth, head, grid, noise.snr), {}
-    sigmas = sigma * _noise_gain(points) / _MEAN_GAIN if noise.uneven else sigma
-    for label, (contrast, flip, echoes) in _PROTOCOL.items():
-        to_head = np.eye(4)
-        if motion and label != "PDw":
-            to_head[:3, :3] = Rotation.from_rotvec(rng.uniform(-2, 2, 3), degrees=True).as_matrix()
-            to_head[:3, 3] = rng.uniform(-2, 2, 3)
-        motions[label], in_head = to_head.tolist(), transform_points(to_head, points)
+    head = Head(rng)
+    points = positions(grid)
+    sigma = _write_truth(truth, head, grid, noise.snr)
+    local_sigma = sigma * _g_factor(points) / _G_FACTOR_IN_WM if noise.uneven else sigma
+    motions = {}
+    for label, series in _PROTOCOL.items():
+        to_head = _random_motion(rng) if motion and label != "PDw" else np.eye(4)
+        motions[label] = to_head.tolist()
+        # The transmit field moves with the head, and the receive field stays with the coil.
+        in_head = transform_points(to_head, points)
         maps = head.maps(head.tissues(in_head))
-        intercept = _intercept(maps, _transmit(in_head), contrast) * _receive(points)
-        for run, echo in np.ndindex(runs, echoes):
-            time = round((echo + 1) * _ECHO_SPACING, 6)
-            entities = f"acq-{label}{f'_run-{run + 1}' * (runs > 1)}_echo-{echo + 1}_flip-{flip}"
-            stem = (
-                root / name / "anat" / f"{name}_{entities}_mt-{'on' if contrast.mt else 'off'}_MPM"
-            )
-            sidecar = {
-                "EchoTime": time,
-                "FlipAngle": contrast.flip_angle,
-                "MTState": contrast.mt,
-                "RepetitionTimeExcitation": contrast.repetition_time,
-                "MagneticFieldStrength": 3,
-            }
-            signal = intercept * np.exp(-time * maps["R2star"])
-            magnitude = _magnitude(signal, sigmas, rng, noise.channels, noise.along_signal)
-            _save(stem, magnitude, grid, sidecar)
-        if motion:  # the coil stays put, so each position needs its own calibration
-            density = (
-                10 * head.maps(head.tissues(transform_points(to_head, positions(coarse))))["PD"]
-            )
-            for coil, gain in (("head", _receive(positions(coarse))), ("body", 1.0)):
-                _save(
-                    root / name / "fmap" / f"{name}_acq-{coil}{label}_RB1COR",
-                    _magnitude(density * gain, 6, rng),
-                    coarse,
-                )
-    _save(
-        root / name / "fmap" / f"{name}_TB1map",
-        100 * _transmit(positions(coarse)),
-        coarse,
-        {"Units": "percent"},
-    )
+        intercept = _intercept(maps, _transmit(in_head), series.contrast) * _receive(points)
+        for run in range(1, runs + 1):
+            for echo in range(1, series.echoes + 1):
+                time = round(echo * _ECHO_SPACING, 6)  # to microseconds
+                signal = intercept * np.exp(-time * maps["R2star"])
+                magnitude = _magnitude(signal, local_sigma, rng, noise.channels, noise.along_signal)
+                stem = _echo_stem(name, label, run if runs > 1 else None, echo)
+                _save(anat / stem, magnitude, grid, _echo_sidecar(series.contrast, time))
+        if motion:  # each position in the coil needs its own calibration
+            _write_receive_scans(fmap, name, label, head, to_head, rng)
+    _write_b1_map(fmap, name)
     channels = 1 + (noise.channels - 1) / noise.along_signal  # the effective number
     write_json(
         truth / "truth.json", {"sigma": sigma, "channels": channels, "scanner_to_head": motions}
@@ -189,7 +275,9 @@ def write_dataset(
     if not (
         0.5 <= voxel <= 8
         and 1 <= snr <= 1e4
-        and min(participants, runs, seed + 1) > 0
+        and participants >= 1
+        and runs >= 1
+        and seed >= 0
         and 1 <= channels <= 128
         and 1 <= along_signal <= 100
         and (slab is None or 0 < slab <= 300)

@@ -9,23 +9,26 @@ from ..session import Session
 from .links import choose, measurements, namesakes
 
 _TO_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577e6}  # the units that BIDS allows
+_ECHO_TIME_TOLERANCE = 0.01  # relative, between a phase's echo time and its magnitude's
 
 
 def _identifiers(b0: Scan, session: Session) -> set[str]:
+    """Return the ``B0FieldIdentifier`` values of all images of one B0 map."""
     return {
-        word for one in namesakes(b0, session).values() for word in one.words("B0FieldIdentifier")
+        word for scan in namesakes(b0, session).values() for word in scan.words("B0FieldIdentifier")
     }
 
 
 def _choose(epi: list[Scan], session: Session) -> Scan | None:
+    """Return the field, phase difference or second phase of the B0 map that serves ``epi``."""
     candidates = [
-        one
-        for one in measurements(session.scans, ("phasediff", "fieldmap", "phase2"))
-        if one[0].name.suffix != "phase2" or "phasediff" not in namesakes(one[0], session)
+        b0
+        for b0 in measurements(session.scans, ("phasediff", "fieldmap", "phase2"))
+        if b0[0].name.suffix != "phase2" or "phasediff" not in namesakes(b0[0], session)
     ]
     wanted = {word for scan in epi for word in scan.words("B0FieldSource")}
-    if wanted and any(_identifiers(one[0], session) for one in candidates):
-        candidates = [one for one in candidates if wanted & _identifiers(one[0], session)]
+    if wanted and any(_identifiers(b0[0], session) for b0 in candidates):
+        candidates = [b0 for b0 in candidates if wanted & _identifiers(b0[0], session)]
         if not candidates:
             raise InputError(
                 f"{epi[0].path}: B0FieldSource is {', '.join(sorted(wanted))}, which is the "
@@ -37,36 +40,44 @@ def _choose(epi: list[Scan], session: Session) -> Scan | None:
 
 
 def _delta_te(b0: Scan, siblings: dict[str, Scan]) -> float:
+    """Return the seconds between the two echoes of a B0 map, checked against its magnitudes."""
     if b0.name.suffix == "phasediff":
-        keys, times = "EchoTime1 and EchoTime2", (b0.number("EchoTime1"), b0.number("EchoTime2"))
+        keys = "EchoTime1 and EchoTime2"
+        early = b0.number("EchoTime1")
+        late = b0.number("EchoTime2")
     elif "phase1" in siblings:
         keys = "the two phases' values of EchoTime"
-        times = siblings["phase1"].number("EchoTime"), b0.number("EchoTime")
+        early = siblings["phase1"].number("EchoTime")
+        late = b0.number("EchoTime")
     else:
         raise InputError(f"{b0.path}: has no phase1 image.")
-    stated = [
-        (siblings[name].number("EchoTime"), time)
-        for name, time in zip(("magnitude1", "magnitude2"), times, strict=True)
+    agreements = [
+        math.isclose(siblings[name].number("EchoTime"), time, rel_tol=_ECHO_TIME_TOLERANCE)
+        for name, time in (("magnitude1", early), ("magnitude2", late))
         if name in siblings and siblings[name].has("EchoTime")
     ]
-    if times[1] <= times[0] or not all(math.isclose(*pair, rel_tol=0.01) for pair in stated):
+    if late <= early or not all(agreements):
         raise InputError(f"{b0.path}: {keys} are out of order, or contradict the magnitudes.")
-    return times[1] - times[0]
+    return late - early
 
 
 def read_field_map(epi: list[Scan], session: Session) -> FieldMap | None:
     """Return the B0 map for SE/STE images, or None if there is none. Refuse one in doubt."""
-    if (b0 := _choose(epi, session)) is None:
+    b0 = _choose(epi, session)
+    if b0 is None:
         return None
-    first, siblings = epi[0], namesakes(b0, session)
+    first = epi[0]
+    siblings = namesakes(b0, session)
     magnitude = siblings.get("magnitude1") or siblings.get("magnitude")
-    readout_time, direction = first.number("TotalReadoutTime"), first.text("PhaseEncodingDirection")
+    readout_time = first.number("TotalReadoutTime")
+    direction = first.text("PhaseEncodingDirection")
     if direction not in ("i", "j", "k", "i-", "j-", "k-"):
         raise InputError(f"{first.path}: PhaseEncodingDirection is not given as i, j or k, ±.")
     if magnitude is None:
         raise InputError(f"{b0.path}: has no magnitude image.")
     if b0.name.suffix == "fieldmap":
-        if (to_hertz := _TO_HERTZ.get(b0.text("Units").lower())) is None:
+        to_hertz = _TO_HERTZ.get(b0.text("Units").lower())
+        if to_hertz is None:
             raise InputError(f"{b0.path}: Units is not Hz, rad/s or T.")
         return FieldMap(b0.path, magnitude.path, None, direction, readout_time, to_hertz=to_hertz)
     delta_te = _delta_te(b0, siblings)

@@ -11,6 +11,7 @@ from .links import choose, measurements, targets
 
 
 def _only_for_the_pulse(measurement: list[Scan]) -> InputError:
+    """Return the refusal of a B1 scan that leaves the excitation without one."""
     unlinked = overriding(measurement, {"IntendedFor": []})
     return InputError(
         f"{measurement[0].path}: IntendedFor names the MT-weighted images alone, so this scan "
@@ -20,25 +21,25 @@ def _only_for_the_pulse(measurement: list[Scan]) -> InputError:
 
 
 def choose_transmit(
-    series: Sequence[EchoSeries], session: Session
+    all_series: Sequence[EchoSeries], session: Session
 ) -> tuple[list[Scan] | None, list[Scan] | None]:
     """Return the measurements for the excitation and for the MT pulse alone, or None for each."""
     candidates = measurements(session.scans, TRANSMIT_SUFFIXES)
-    plain = [one for one in series if one.contrast and not one.contrast.mt]
-    saturated = [one for one in series if one not in plain]
-    distinct = session.of(*(one for one in plain if not one.repeats))
-    excitation = choose(candidates, distinct, session) or choose(
-        candidates, session.of(*plain), session
-    )
-    excited = {path for one in plain for path in one.images}
-    pulsed = {path for one in saturated for path in one.images}
-    links = [targets(one, session) for one in candidates]
-    own = [
-        one
-        for one, paths in zip(candidates, links, strict=True)
-        if paths & pulsed and not paths & excited
-    ]
-    pulse = choose(own, session.of(saturated[0]), session) if own else None
+    without_mt = [series for series in all_series if series.contrast and not series.contrast.mt]
+    with_mt = [series for series in all_series if series not in without_mt]
+    distinct = [series for series in without_mt if not series.repeats]
+    excitation = choose(candidates, session.of(*distinct), session)
+    if not excitation:  # a scan may be linked to the repeats only
+        excitation = choose(candidates, session.of(*without_mt), session)
+
+    images_without_mt = {path for series in without_mt for path in series.images}
+    images_with_mt = {path for series in with_mt for path in series.images}
+    for_pulse_only = []
+    for candidate in candidates:
+        linked = targets(candidate, session)
+        if linked & images_with_mt and not linked & images_without_mt:
+            for_pulse_only.append(candidate)
+    pulse = choose(for_pulse_only, session.of(with_mt[0]), session) if for_pulse_only else None
     if pulse and not excitation:
         raise _only_for_the_pulse(pulse)
     return excitation, pulse

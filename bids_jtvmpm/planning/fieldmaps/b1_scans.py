@@ -21,18 +21,27 @@ from .b0_scans import read_field_map
 from .links import member_and_tail, namesakes
 
 _REMEDY = "Correct it, give the right values with --metadata, or go without by --b1 none."
-_ASSUMED_T1 = ((3.0, 7.0), (1.192, 1.633))  # tesla, seconds: the hMRI toolbox's values
+# The T1 that the hMRI toolbox assumes for SE/STE at two field strengths. We interpolate between.
+_ASSUMED_AT_TESLA = (3.0, 7.0)
+_ASSUMED_T1_SECONDS = (1.192, 1.633)
+_MIN_AFI_TR_RATIO = 1.5  # the second TR over the first
+_DOUBLE_ANGLE_TOLERANCE = 0.01  # relative, between the higher angle and twice the lower
+_MIN_SE_STE_ANGLES = 3
+
 # Spellings of Units, in lower case and without separators, and the stored value of one degree.
 _ANGLES = {
     r"deg(rees?)?|°": 1.0,
     r"(0\.1|1/10|deci|tenths?(ofa?)?)(deg(rees?)?|°)|(deg(rees?)?|°)([x*×]|/)10": 10.0,
     r"rad(ians?)?": math.pi / 180,
 }
+# Units that leave the choice between percent and a ratio to the map's values.
 _RELATIVE = re.compile(r"|.*(percent|%|ratio|arbitrary|fraction|relative|less).*|[ap]u|n/a|none|1")
+# Units of a field or a voltage, from which the flip angle does not follow.
 _FIELDS = re.compile(r"(micro|nano|[muµμn])?t(esla)?(/v)?|k?hz|rad/s|v(olts?)?")
 
 
 def _members(scans: list[Scan], *names: str) -> list[Scan]:
+    """Return the images whose ``acq`` starts with each of ``names``, or refuse any other set."""
     by_name = {member_and_tail(scan)[0]: scan for scan in scans}
     if sorted(by_name) != sorted(names) or len(scans) != len(names):
         wanted = " and ".join(f"acq-{name}" for name in names)
@@ -41,44 +50,67 @@ def _members(scans: list[Scan], *names: str) -> list[Scan]:
 
 
 def _afi(scans: list[Scan]) -> TransmitScan:
+    """Plan an AFI scan: two images at one flip angle, with a short and a long TR."""
     short, long = _members(scans, "tr1", "tr2")
-    first, second = short.repetition_time(), long.repetition_time()
-    if second < 1.5 * first:
-        cause = "Converters often write one TR to both." if first == second else "Are they swapped?"
+    short_tr = short.repetition_time()
+    long_tr = long.repetition_time()
+    if long_tr < _MIN_AFI_TR_RATIO * short_tr:
+        same = short_tr == long_tr
+        cause = "Converters often write one TR to both." if same else "Are they swapped?"
         raise InputError(
-            f"{long.path}: RepetitionTimeExcitation is {second:g} s, and {first:g} s for acq-tr1, "
-            f"but AFI needs a much longer second TR. {cause} {_REMEDY}"
+            f"{long.path}: RepetitionTimeExcitation is {long_tr:g} s, and {short_tr:g} s for "
+            f"acq-tr1, but AFI needs a much longer second TR. {cause} {_REMEDY}"
         )
-    if (angle := short.number("FlipAngle")) != long.number("FlipAngle"):
+    angle = short.number("FlipAngle")
+    if angle != long.number("FlipAngle"):
         raise InputError(f"{long.path}: FlipAngle differs from that of acq-tr1. {_REMEDY}")
-    return TransmitScan("TB1AFI", (short.path, long.path), short.path, (angle,), second / first)
+    return TransmitScan(
+        "TB1AFI",
+        (short.path, long.path),
+        companion=short.path,
+        flip_angles=(angle,),
+        tr_ratio=long_tr / short_tr,
+    )
 
 
-def _dam(scans: list[Scan]) -> TransmitScan:
+def _double_angle(scans: list[Scan]) -> TransmitScan:
+    """Plan a double-angle scan: two images, at α and 2α."""
     scans = sorted(scans, key=lambda scan: scan.number("FlipAngle"))
     angles = [scan.number("FlipAngle") for scan in scans]
-    if len(scans) != 2 or not math.isclose(angles[1], 2 * angles[0], rel_tol=0.01):
+    if len(scans) != 2 or not math.isclose(
+        angles[1], 2 * angles[0], rel_tol=_DOUBLE_ANGLE_TOLERANCE
+    ):
         raise InputError(
             f"{scans[0].path}: the double-angle method needs two images with FlipAngle α and 2α, "
             f"not {angles}. {_REMEDY}"
         )
-    return TransmitScan("TB1DAM", (scans[0].path, scans[1].path), scans[0].path, (angles[0],))
+    single, double = scans
+    return TransmitScan(
+        "TB1DAM", (single.path, double.path), companion=single.path, flip_angles=(angles[0],)
+    )
 
 
 def _angle_map(scans: list[Scan], settings: Settings) -> TransmitScan:
-    angles, *anatomy = _members(scans, *("famp", "anat")[: len(scans)])
-    kind, companion = angles.name.suffix, anatomy[0].path if anatomy else None
+    """Plan a TB1TFL or TB1RFM scan: a map of angles, with or without an anatomical image."""
+    if len(scans) == 1:
+        (angles,) = _members(scans, "famp")
+        companion = None
+    else:
+        angles, anatomy = _members(scans, "famp", "anat")
+        companion = anatomy.path
+    kind = angles.name.suffix
     # The anatomical image may carry the readout's angle, not that of the preparation.
-    if kind == "TB1TFL" and (scale := settings.b1_scale or _angle_scale(angles)):
-        return TransmitScan(kind, (angles.path,), companion, _stated_angle(angles), scale=scale)
+    if kind == "TB1TFL":
+        scale = settings.b1_scale or _angle_scale(angles)
+        if scale:  # then the nominal angle is not needed
+            stated = angles.value("FlipAngle")
+            flip_angles = (stated,) if stated else ()
+            return TransmitScan(kind, (angles.path,), companion, flip_angles, scale=scale)
     return TransmitScan(kind, (angles.path,), companion, (angles.number("FlipAngle"),))
 
 
-def _stated_angle(scan: Scan) -> tuple[float, ...]:
-    return tuple(filter(None, [scan.value("FlipAngle")]))
-
-
 def _unit(scan: Scan) -> str:
+    """Return ``Units`` in lower case and without separators."""
     text = unicodedata.normalize("NFKC", scan.text("Units")).lower()
     return re.sub(r"[\s_()\[\]-]|\.(?!\d)", "", text)
 
@@ -99,10 +131,13 @@ def _angle_scale(scan: Scan) -> float | None:
 def _ready_made(
     scan: Scan, session: Session, settings: Settings, notes: list[Finding]
 ) -> TransmitScan:
-    twins = namesakes(scan, session)
+    """Plan a TB1map, with the stored value of the nominal angle if the options or Units give it."""
+    siblings = namesakes(scan, session)
     # Beside a B0 map of the same name, the magnitude image is that map's.
     companion = (
-        twins["magnitude"].path if "magnitude" in twins and "fieldmap" not in twins else None
+        siblings["magnitude"].path
+        if "magnitude" in siblings and "fieldmap" not in siblings
+        else None
     )
     scale = settings.b1_scale or _angle_scale(scan)
     if scale and settings.b1_units != "auto":
@@ -125,32 +160,37 @@ def _ready_made(
 def _spin_and_stimulated(
     scans: list[Scan], session: Session, tesla: float | None, notes: list[Finding]
 ) -> TransmitScan:
+    """Plan an SE/STE scan: a spin and a stimulated echo at each angle, and a B0 map if any."""
     pairs = [
         sorted(pair, key=lambda scan: int(scan.name.get("echo") or 0))
         for pair in grouped(scans, lambda scan: scan.number("FlipAngle"))
     ]
     pairs.sort(key=lambda pair: pair[0].number("FlipAngle"))
-    if len(pairs) < 3 or any([s.name.get("echo") for s in pair] != ["1", "2"] for pair in pairs):
+    complete = all([scan.name.get("echo") for scan in pair] == ["1", "2"] for pair in pairs)
+    if len(pairs) < _MIN_SE_STE_ANGLES or not complete:
         raise InputError(
             f"{scans[0].path}: SE/STE needs echo-1 and echo-2 for each of at least three values of "
             f"FlipAngle. {_REMEDY}"
         )
     field_map = None
     try:
-        if (field_map := read_field_map(scans, session)) is None:
+        field_map = read_field_map(scans, session)
+        if field_map is None:
             notes.append(
                 on_metadata("The SE/STE B1 map is not unwarped: the session has no B0 map for it.")
             )
     except InputError as error:
         notes.append(on_metadata(f"The SE/STE B1 map is not unwarped. {error}"))
+    spin_echoes = [pair[0] for pair in pairs]
+    stimulated_echoes = [pair[1] for pair in pairs]
+    mixing_time = scans[0].number("MixingTime")
+    tesla = tesla or scans[0].number("MagneticFieldStrength")
     return TransmitScan(
         "TB1EPI",
-        tuple(pair[echo].path for echo in (0, 1) for pair in pairs),
-        flip_angles=tuple(pair[0].number("FlipAngle") for pair in pairs),
-        mixing_time=scans[0].number("MixingTime"),
-        assumed_t1=float(
-            np.interp(tesla or scans[0].number("MagneticFieldStrength"), *_ASSUMED_T1)
-        ),
+        tuple(scan.path for scan in spin_echoes + stimulated_echoes),
+        flip_angles=tuple(scan.number("FlipAngle") for scan in spin_echoes),
+        mixing_time=mixing_time,
+        assumed_t1=float(np.interp(tesla, _ASSUMED_AT_TESLA, _ASSUMED_T1_SECONDS)),
         field_map=field_map,
     )
 
@@ -162,12 +202,13 @@ def _by_kind(
     settings: Settings,
     notes: list[Finding],
 ) -> TransmitScan:
+    """Plan a B1 measurement by the method that its suffix names."""
     first = scans[0]
     match first.name.suffix:
         case "TB1AFI":
             return _afi(scans)
         case "TB1DAM":
-            return _dam(scans)
+            return _double_angle(scans)
         case "TB1TFL" | "TB1RFM":
             return _angle_map(scans, settings)
         case "TB1EPI":

@@ -23,7 +23,10 @@ def member_and_tail(scan: Scan) -> tuple[str, str]:
     """
     acq = scan.name.get("acq") or ""
     match = _MEMBER.match(acq) if scan.name.suffix in _WITH_MEMBERS else None
-    return (match[0].lower().replace("sfam", "famp"), acq[match.end() :]) if match else ("", acq)
+    if not match:
+        return "", acq
+    member = match[0].lower().replace("sfam", "famp")
+    return member, acq[match.end() :]
 
 
 def measurements(scans: Sequence[Scan], suffixes: Collection[str]) -> list[list[Scan]]:
@@ -38,8 +41,11 @@ def measurements(scans: Sequence[Scan], suffixes: Collection[str]) -> list[list[
 
 def namesakes(scan: Scan, session: Session) -> dict[str, Scan]:
     """Return by suffix the images in the same folder that have the same entities."""
-    place = scan.path.parent, scan.name.entities
-    return {s.name.suffix: s for s in session.scans if (s.path.parent, s.name.entities) == place}
+    return {
+        other.name.suffix: other
+        for other in session.scans
+        if other.path.parent == scan.path.parent and other.name.entities == scan.name.entities
+    }
 
 
 def targets(measurement: Sequence[Scan], session: Session) -> set[Path]:
@@ -48,21 +54,28 @@ def targets(measurement: Sequence[Scan], session: Session) -> set[Path]:
     A name holds its participant and session, so the datatype and the name decide, whether the
     link is a URI of any dataset or a path from any folder.
     """
-    found = set()
+    paths = set()
     for scan in measurement:
         value = scan.lookup("IntendedFor")[0]
-        for entry in value if isinstance(value, list) else [value]:
+        entries = value if isinstance(value, list) else [value]
+        for entry in entries:
             parts = re.split(r"[/\\:]+", urllib.parse.unquote(str(entry)).strip())[-2:]
             path = session.folder.joinpath(*parts)
             if len(parts) == 2 and not {"", ".", ".."} & set(parts) and os.path.lexists(path):
-                found.add(path)
-    return found
+                paths.add(path)
+    return paths
 
 
 def _of_run(pool: list[list[Scan]], run: str | None, session: Session) -> list[list[Scan]]:
     """Return the candidates of a run, if they are numbered as the session's series are."""
-    alike = {one[0].name.get("run") for one in pool} <= session.runs
-    return [one for one in pool if alike and one[0].name.get("run") == run]
+    runs = {candidate[0].name.get("run") for candidate in pool}
+    if not runs <= session.runs:
+        return []
+    return [candidate for candidate in pool if candidate[0].name.get("run") == run]
+
+
+def _from_derivatives(pool: list[list[Scan]]) -> list[list[Scan]]:
+    return [candidate for candidate in pool if candidate[0].preferred]
 
 
 def choose(
@@ -78,16 +91,22 @@ def choose(
     first, and then the run of the first image.
     """
     images = {scan.path for scan in served}
-    links = [targets(candidate, session) for candidate in candidates]
-    linked = [one for one, paths in zip(candidates, links, strict=True) if paths & images]
-    free = [one for one, paths in zip(candidates, links, strict=True) if not paths]
-    given = [[one for one in kind if one[0].preferred] for kind in (linked, free)]
-    pool = given[0] or given[1] or linked or free
-    pool = [one for one in pool if member_and_tail(one[0])[1].lower() in hints] or pool
+    linked = []
+    unlinked = []
+    for candidate in candidates:
+        paths = targets(candidate, session)
+        if paths & images:
+            linked.append(candidate)
+        elif not paths:
+            unlinked.append(candidate)
+    pool = _from_derivatives(linked) or _from_derivatives(unlinked) or linked or unlinked
+    hinted = [candidate for candidate in pool if member_and_tail(candidate[0])[1].lower() in hints]
+    pool = hinted or pool
     pool = _of_run(pool, served[0].name.get("run"), session) or pool
     if len(pool) > 1:
+        others = ", ".join(candidate[0].path.name for candidate in pool[1:])
         raise InputError(
-            f"{pool[0][0].path}: this and {', '.join(one[0].path.name for one in pool[1:])} could "
-            f"each serve {min(images).name}. {CHOOSE} Or set IntendedFor with --metadata."
+            f"{pool[0][0].path}: this and {others} could each serve {min(images).name}. {CHOOSE} "
+            "Or set IntendedFor with --metadata."
         )
     return pool[0] if pool else None

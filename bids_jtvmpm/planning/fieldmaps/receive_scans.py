@@ -18,6 +18,7 @@ _REMEDY = 'Complete the set, or leave all out with --bids-filter-file: {"rb1": {
 
 
 def _read(scans: list[Scan]) -> ReceiveScan:
+    """Plan one receive measurement: an RB1map, or a head-coil and perhaps a body-coil image."""
     if scans[0].name.suffix == "RB1map" and len(scans) == 1:
         return ReceiveScan(scans[0].path, ready_made=True)
     coils = {member_and_tail(scan)[0]: scan.path for scan in scans}
@@ -28,36 +29,48 @@ def _read(scans: list[Scan]) -> ReceiveScan:
     return ReceiveScan(coils["head"], coils.get("body"))
 
 
+def _choose_for(
+    series: EchoSeries, candidates: list[list[Scan]], session: Session
+) -> list[Scan] | None:
+    """Return the receive measurement that serves one series, if any does."""
+    served = session.of(series)
+    label = (series.repeats or series.label).lower()
+    acq = (served[0].name.get("acq") or "").lower()
+    hints = {label, acq} - {""}
+    eligible = []
+    for candidate in candidates:
+        _, tail = member_and_tail(candidate[0])
+        role = ROLE.search(tail)
+        # A scan named after another contrast serves only by a link, never by elimination.
+        named_otherwise = role and role[0].lower() != label
+        if not named_otherwise or targets(candidate, session) & set(series.images):
+            eligible.append(candidate)
+    return choose(eligible, served, session, hints)
+
+
 def read_receive(
-    series: Sequence[EchoSeries], session: Session, notes: list[Finding]
+    all_series: Sequence[EchoSeries], session: Session, notes: list[Finding]
 ) -> tuple[ReceiveScan, ...]:
     """Return one calibration per series, or none if there is nothing to correct with."""
-    candidates, chosen = measurements(session.scans, RECEIVE_SUFFIXES), []
-    for one in series:
-        served, label = session.of(one), (one.repeats or one.label).lower()
-        hints = {label, (served[0].name.get("acq") or "").lower()} - {""}
-        # A scan named after another contrast never serves by elimination.
-        eligible = [
-            group
-            for group in candidates
-            if not (role := ROLE.search(member_and_tail(group[0])[1]))
-            or role[0].lower() == label
-            or targets(group, session) & set(one.images)
-        ]
-        chosen.append(choose(eligible, served, session, hints))
-    found = [_read(group) for group in chosen if group]
-    if not found:
+    candidates = measurements(session.scans, RECEIVE_SUFFIXES)
+    choices = [_choose_for(series, candidates, session) for series in all_series]
+    chosen = [measurement for measurement in choices if measurement]
+    receive = [_read(measurement) for measurement in chosen]
+    if not receive:
         return ()
-    if len(found) < len(series) or len({scan.kind for scan in found}) > 1:
+    first = receive[0]
+    if len(receive) < len(all_series) or len({scan.kind for scan in receive}) > 1:
         raise InputError(
-            f"{found[0].image}: not every series has a receive calibration of this kind, and "
+            f"{first.image}: not every series has a receive calibration of this kind, and "
             f"correcting only some would bias R1 and MTsat. {_REMEDY}"
         )
-    nothing_to_compare = len(set(found)) == 1 and not (found[0].body or found[0].ready_made)
-    if nothing_to_compare or found[0].ready_made:
-        return () if nothing_to_compare else tuple(found)
-    scales = common_scales([scan for group in chosen for scan in group or ()], notes)
-    return tuple(
-        dataclasses.replace(scan, storage=tuple(Storage(scale=scales[p]) for p in scan.files()))
-        for scan in found
-    )
+    if first.ready_made:
+        return tuple(receive)
+    if len(set(receive)) == 1 and not first.body:  # one head-coil image has none to compare with
+        return ()
+    scales = common_scales([scan for measurement in chosen for scan in measurement], notes)
+    scaled = []
+    for calibration in receive:
+        storage = tuple(Storage(scale=scales[path]) for path in calibration.files())
+        scaled.append(dataclasses.replace(calibration, storage=storage))
+    return tuple(scaled)

@@ -10,6 +10,7 @@ from ...grouping import grouped
 from .echoes import ROLE, run_of
 from .runs import contrasts_in, sort_runs
 
+# Images that differ in one of these entities belong to different acquisitions.
 _SHARED = ("task", "ce", "rec", "dir", "inv", "chunk")
 
 
@@ -27,19 +28,24 @@ def _tail(scan: Scan) -> str:
 
 
 def _gives_r1(scans: list[Scan]) -> bool:
-    return len({one.t1_weighting for one in contrasts_in(scans) if not one.mt}) > 1
+    """Tell whether the images hold two weightings without MT pulse."""
+    return len({contrast.t1_weighting for contrast in contrasts_in(scans) if not contrast.mt}) > 1
 
 
 def _by_protocol(scans: list[Scan]) -> list[tuple[str, list[Scan]]]:
-    """Split by ``acq`` where it names protocols, not where it names the contrasts of one."""
-    acq = scans[0].name.get("acq") or ""
+    """Split by ``acq`` where it names protocols, not where it names the contrasts of one.
+
+    Each group of images comes with the ``acq`` of its outputs.
+    """
     if scans[0].name.suffix == "MEGRE":
         groups = grouped(scans, lambda scan: scan.name.get("acq"))
         return [(group[0].name.get("acq") or "", group) for group in groups]
     groups = grouped(scans, _tail)
     if len(groups) > 1 and sum(map(_gives_r1, groups)) > 1:
         return [(_tail(group[0]), group) for group in groups]
-    return [(acq if all(scan.name.get("acq") == acq for scan in scans) else "", scans)]
+    acq = scans[0].name.get("acq") or ""
+    shared = all(scan.name.get("acq") == acq for scan in scans)
+    return [(acq if shared else "", scans)]
 
 
 def _collections(scans: list[Scan], combine: bool) -> Iterator[Collection]:
@@ -59,14 +65,15 @@ def _collections(scans: list[Scan], combine: bool) -> Iterator[Collection]:
 
 def acquisitions_in(session: dict[str, str], scans: list[Scan], combine: bool) -> list[Collection]:
     """Return the acquisitions of a session. No two share entities."""
-    found: dict[str, Collection] = {}
+    by_stem: dict[str, Collection] = {}
     for suffix in SERIES_SUFFIXES:
-        own = [scan for scan in scans if scan.name.suffix == suffix]
-        for group in grouped(own, lambda scan: tuple(map(scan.name.get, _SHARED))):
+        of_suffix = [scan for scan in scans if scan.name.suffix == suffix]
+        for group in grouped(of_suffix, lambda scan: tuple(map(scan.name.get, _SHARED))):
             shared = {key: group[0].name.entities.get(key, "") for key in _SHARED}
-            for one in _collections(group, combine):
-                entities = {k: v for k, v in (session | shared | one.entities).items() if v}
-                while stem(entities) in found:
+            for collection in _collections(group, combine):
+                merged = session | shared | collection.entities
+                entities = {key: value for key, value in merged.items() if value}
+                while stem(entities) in by_stem:  # such as an MPM and a MEGRE of one session
                     entities["acq"] = entities.get("acq", "") + suffix
-                found[stem(entities)] = one._replace(entities=entities)
-    return list(found.values())
+                by_stem[stem(entities)] = collection._replace(entities=entities)
+    return list(by_stem.values())

@@ -33,12 +33,21 @@ def _switch(scan: Scan, key: str) -> Hashable:
 
 
 def _setting(scan: Scan, key: str) -> Hashable:
+    """Return a number or a word, or None if the sidecars do not tell."""
     value = scan.comparable(key)
     return None if value in ("", "n/a", "unknown") else value
 
 
+def _entity(scan: Scan, key: str) -> Hashable:
+    return scan.name.get(key) or "absent"
+
+
 class _Rule(NamedTuple):
-    """``read`` gives None where a sidecar does not tell. Numbers may differ by ``tolerance``."""
+    """A key that must be equal in all images. A difference ``refuses`` them, or else warns.
+
+    ``read`` gives None where a sidecar does not tell. Numbers may differ by the relative
+    ``tolerance``.
+    """
 
     key: str
     read: Callable[[Scan, str], Hashable]
@@ -50,41 +59,48 @@ class _Rule(NamedTuple):
 _RECONSTRUCTION = "The images were normalised, filtered or unwarped differently"
 _COIL = "The images were received with different coils"
 _GAIN = "The images have different receiver gains"
+_SCANNER = "The images are of two scanners"
+_TRANSMITTER = "The transmitter was adjusted between the series"
 _SPOILING = "The series were spoiled differently"
 _RULES = (
-    _Rule("ImageType", _processing, True, _RECONSTRUCTION),
-    _Rule("ImageTypeText", _processing, True, _RECONSTRUCTION),
-    _Rule("NonlinearGradientCorrection", _switch, True, _RECONSTRUCTION),
-    _Rule("DeepLearning", _switch, True, _RECONSTRUCTION),
-    _Rule("CoilCombinationMethod", _setting, True, _RECONSTRUCTION),
-    _Rule("ReceiverGain", _setting, True, _GAIN),
-    _Rule("ReceiveGain", _setting, True, _GAIN),
-    _Rule("MagneticFieldStrength", _setting, True, "The images are of two scanners", 0.1),
-    _Rule("ReceiveCoilName", _setting, True, _COIL),
-    _Rule("ReceiveCoilActiveElements", _setting, False, _COIL),
-    _Rule("MatrixCoilMode", _setting, False, _COIL),
-    _Rule("TxRefAmp", _setting, False, "The transmitter was adjusted between the series", 0.02),
-    _Rule("SpoilingRFPhaseIncrement", _setting, False, _SPOILING),
-    _Rule("SpoilingType", _setting, False, _SPOILING),
-    _Rule("desc", lambda scan, key: scan.name.get(key) or "absent", False, _RECONSTRUCTION),
+    _Rule("ImageType", _processing, refuses=True, cause=_RECONSTRUCTION),
+    _Rule("ImageTypeText", _processing, refuses=True, cause=_RECONSTRUCTION),
+    _Rule("NonlinearGradientCorrection", _switch, refuses=True, cause=_RECONSTRUCTION),
+    _Rule("DeepLearning", _switch, refuses=True, cause=_RECONSTRUCTION),
+    _Rule("CoilCombinationMethod", _setting, refuses=True, cause=_RECONSTRUCTION),
+    _Rule("ReceiverGain", _setting, refuses=True, cause=_GAIN),
+    _Rule("ReceiveGain", _setting, refuses=True, cause=_GAIN),
+    _Rule("MagneticFieldStrength", _setting, refuses=True, cause=_SCANNER, tolerance=0.1),
+    _Rule("ReceiveCoilName", _setting, refuses=True, cause=_COIL),
+    _Rule("ReceiveCoilActiveElements", _setting, refuses=False, cause=_COIL),
+    _Rule("MatrixCoilMode", _setting, refuses=False, cause=_COIL),
+    _Rule("TxRefAmp", _setting, refuses=False, cause=_TRANSMITTER, tolerance=0.02),
+    _Rule("SpoilingRFPhaseIncrement", _setting, refuses=False, cause=_SPOILING),
+    _Rule("SpoilingType", _setting, refuses=False, cause=_SPOILING),
+    _Rule("desc", _entity, refuses=False, cause=_RECONSTRUCTION),
 )
 
 
 class _Difference(NamedTuple):
+    """The ``odd`` images that break a rule, and one image with the ``usual`` value."""
+
     rule: _Rule
     odd: list[Scan]
     usual: Scan
 
     def __str__(self) -> str:
-        ours, theirs = (self.rule.read(scan, self.rule.key) for scan in (self.odd[0], self.usual))
+        odd = self.rule.read(self.odd[0], self.rule.key)
+        usual = self.rule.read(self.usual, self.rule.key)
         return (
-            f"{self.rule.key} gives {ours!s:.60} in {self.odd[0].path.name} and {theirs!s:.60} in "
+            f"{self.rule.key} gives {odd!s:.60} in {self.odd[0].path.name} and {usual!s:.60} in "
             f"{self.usual.path.name}"
         )
 
 
 def _difference(rule: _Rule, scans: Sequence[Scan]) -> _Difference | None:
-    values = {scan: value for scan in scans if (value := rule.read(scan, rule.key)) is not None}
+    """Return the images whose value differs from the most common one, if there are any."""
+    stated = {scan: rule.read(scan, rule.key) for scan in scans}
+    values = {scan: value for scan, value in stated.items() if value is not None}
     if not values:
         return None
     usual = statistics.mode(values.values())
@@ -95,15 +111,21 @@ def _difference(rule: _Rule, scans: Sequence[Scan]) -> _Difference | None:
         return value == usual
 
     odd = [scan for scan, value in values.items() if not equal(value)]
-    return _Difference(rule, odd, next(s for s in values if values[s] == usual)) if odd else None
+    if not odd:
+        return None
+    example = next(scan for scan, value in values.items() if value == usual)
+    return _Difference(rule, odd, example)
 
 
 def _refusal(differences: list[_Difference], scans: Sequence[Scan]) -> InputError:
+    """Return the refusal, with the ``--metadata`` that would make the sidecars agree."""
     equal = {}
     for rule, _, usual in differences:
         value = usual.lookup(rule.key)[0]
-        equal[rule.key] = value if value is not None else False if rule.read is _switch else []
-    causes = ". ".join(dict.fromkeys(one.rule.cause for one in differences))
+        if value is None:  # --metadata takes no null, so give what reads as absent
+            value = False if rule.read is _switch else []
+        equal[rule.key] = value
+    causes = ". ".join(dict.fromkeys(difference.rule.cause for difference in differences))
     return InputError(
         f"{differences[0].odd[0].path}: {'; '.join(map(str, differences))}. {causes}, which would "
         "bias the maps. Export and convert them all alike. Only if the sidecars are wrong, "
@@ -117,36 +139,43 @@ def check_alike(scans: Sequence[Scan], notes: list[Finding], coils_known: bool =
     With ``coils_known``, each series has a receive calibration, so the coil may change.
     """
     rules = [rule for rule in _RULES if not (coils_known and rule.cause == _COIL)]
-    differences = [found for rule in rules if (found := _difference(rule, scans))]
-    if grave := [one for one in differences if one.rule.refuses]:
+    outcomes = [_difference(rule, scans) for rule in rules]
+    differences = [difference for difference in outcomes if difference]
+    if grave := [difference for difference in differences if difference.rule.refuses]:
         raise _refusal(grave, scans)
     notes += [
         Finding(
             "warn",
             "series_differ",
-            f"{one}.",
-            f"{one.rule.cause}, which may bias R1 and MTsat.",
+            f"{difference}.",
+            f"{difference.rule.cause}, which may bias R1 and MTsat.",
             "Compare the maps with those of other participants before you pool them.",
         )
-        for one in differences
+        for difference in differences
     ]
 
 
 def compare_series(
-    series: Sequence[EchoSeries], session: Session, coils_known: bool, notes: list[Finding]
+    all_series: Sequence[EchoSeries], session: Session, coils_known: bool, notes: list[Finding]
 ) -> tuple[EchoSeries, ...]:
     """Return the series on one scale and with their expected noise, or refuse unlike ones."""
-    check_alike(session.of(*series), notes, coils_known)
-    scales, reference = common_scales(session.of(*series), notes), session.of(series[0])
-    return tuple(
-        dataclasses.replace(
-            one,
-            noise_factor=noise_factor(session.of(one), reference),
-            sum_of_squares=any(map(is_sum_of_squares, session.of(one))),
-            storage=tuple(
-                dataclasses.replace(storage, scale=scales[path])
-                for path, storage in zip(one.images, one.storage, strict=True)
-            ),
+    all_scans = session.of(*all_series)
+    check_alike(all_scans, notes, coils_known)
+    scales = common_scales(all_scans, notes)
+    reference = session.of(all_series[0])
+    compared = []
+    for series in all_series:
+        scans = session.of(series)
+        scaled = tuple(
+            dataclasses.replace(storage, scale=scales[path])
+            for path, storage in zip(series.images, series.storage, strict=True)
         )
-        for one in series
-    )
+        compared.append(
+            dataclasses.replace(
+                series,
+                noise_factor=noise_factor(scans, reference),
+                sum_of_squares=any(map(is_sum_of_squares, scans)),
+                storage=scaled,
+            )
+        )
+    return tuple(compared)

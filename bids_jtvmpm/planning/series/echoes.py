@@ -1,9 +1,10 @@
-"""Sort echoes into series."""
+"""Sort echoes into series, and read the contrast and the echo times of each."""
 
 import contextlib
 import itertools
 import math
 import re
+from typing import NamedTuple
 
 from ...bids.filters import leaving_out
 from ...bids.sidecars import Scan
@@ -14,13 +15,27 @@ from ...physics.signal import Contrast
 from ..plan import EchoSeries
 
 MAX_ECHOES = 256  # over all series of an acquisition
-ROLE = re.compile("PDw|T1w|MTw", re.IGNORECASE)
+ROLE = re.compile("PDw|T1w|MTw", re.IGNORECASE)  # the contrast that an acq entity claims
 CHOOSE = "Choose one with --bids-filter-file."
 CORRECT = "Correct the sidecars or the names, or give the right values with --metadata."
 _ECHO_SPACING = 3e-4  # seconds; images closer than this are repeats, not echoes
+_ECHO_TIME_TOLERANCE = 1e-3  # relative; within it, two images state the same echo time
+_MAX_FLIP_ANGLE = 90  # degrees
+# Contrasts are compared for equality, so their values are rounded to so many decimals.
+_ANGLE_DECIMALS = 4  # of degrees
+_TIME_DECIMALS = 7  # of seconds
+
+
+class _Echo(NamedTuple):
+    """An image with its contrast, unless it is MEGRE, and its echo time in seconds, if known."""
+
+    scan: Scan
+    contrast: Contrast | None
+    time: float | None
 
 
 def _has_mt(scan: Scan) -> bool:
+    """Tell whether an MT pulse ran, by ``MTState`` or else by the name. Refuse if they differ."""
     named = scan.name.get("mt")
     if scan.has("MTState"):
         state = scan.flag("MTState")
@@ -32,7 +47,7 @@ def _has_mt(scan: Scan) -> bool:
         return state
     if named or scan.name.suffix == "VFA":
         return named == "on"
-    return scan.flag("MTState")
+    return scan.flag("MTState")  # refuses, since the key is missing
 
 
 def contrast_of(scan: Scan) -> Contrast | None:
@@ -41,58 +56,69 @@ def contrast_of(scan: Scan) -> Contrast | None:
         return None
     problems = Problems()
     with problems.collect():
-        if (angle := scan.number("FlipAngle")) > 90:
-            problems.add(f"{scan.path}: FlipAngle is {angle:g}, above 90 degrees. {CORRECT}")
+        angle = scan.number("FlipAngle")
+        if angle > _MAX_FLIP_ANGLE:
+            problems.add(
+                f"{scan.path}: FlipAngle is {angle:g}, above {_MAX_FLIP_ANGLE} degrees. {CORRECT}"
+            )
     with problems.collect():
         time = scan.repetition_time()
     with problems.collect():
         mt = _has_mt(scan)
     problems.raise_any()
-    return Contrast(round(angle, 4), round(time, 7), mt)
+    return Contrast(round(angle, _ANGLE_DECIMALS), round(time, _TIME_DECIMALS), mt)
 
 
 def _echo_time(scan: Scan, alone: bool) -> float | None:
+    """Return the echo time in seconds. An image that is ``alone`` in its series may lack one."""
     if alone and not scan.has("EchoTime") and not scan.name.get("echo"):
         return None
     return scan.number("EchoTime")
 
 
-def _one_series(echoes: list[tuple[Scan, Contrast | None, float | None]]) -> EchoSeries:
-    echoes = sorted(echoes, key=lambda echo: echo[2] or 0)
-    first, contrast, _ = echoes[0]
+def _one_series(echoes: list[_Echo]) -> EchoSeries:
+    """Put echoes in order of time, and refuse those that cannot come from one excitation."""
+    echoes = sorted(echoes, key=lambda echo: echo.time or 0)
+    first = echoes[0]
     problems = Problems()
-    for scan, other, time in echoes:
-        if contrast and other and other != contrast:
+    for scan, contrast, time in echoes:
+        if first.contrast and contrast and contrast != first.contrast:
             problems.add(
                 f"{scan.path}: FlipAngle, RepetitionTimeExcitation or MTState differ from those of "
-                f"{first.path.name}, another echo of the same series. {CORRECT}"
+                f"{first.scan.path.name}, another echo of the same series. {CORRECT}"
             )
-        if other and time and time >= other.repetition_time:
+        if contrast and time and time >= contrast.repetition_time:
             problems.add(
                 f"{scan.path}: EchoTime {time:g} s is not below the repetition time "
-                f"{other.repetition_time:g} s. {CORRECT}"
+                f"{contrast.repetition_time:g} s. {CORRECT}"
             )
-    for (scan, _, time), (following, _, next_time) in itertools.pairwise(echoes):
-        if math.isclose(time or 0, next_time or 0, rel_tol=1e-3):
+    for echo, following in itertools.pairwise(echoes):
+        if math.isclose(echo.time or 0, following.time or 0, rel_tol=_ECHO_TIME_TOLERANCE):
             problems.add(
-                f"{scan.path}: EchoTime is {time:g} here and in {following.path.name}. Each echo "
-                "needs its own; one sidecar may have been copied to all. Give them with --metadata."
+                f"{echo.scan.path}: EchoTime is {echo.time:g} here and in "
+                f"{following.scan.path.name}. Each echo needs its own; one sidecar may have been "
+                "copied to all. Give them with --metadata."
             )
     problems.raise_any()
-    times = tuple(time for _, _, time in echoes if time is not None)
-    storage = tuple(Storage(scan.volume, scan.imaginary) for scan, _, _ in echoes)
-    paths = tuple(scan.path for scan, _, _ in echoes)
-    return EchoSeries("MEGRE", paths, times, contrast, storage=storage)
+    return EchoSeries(
+        label="MEGRE",  # a series with a contrast gets its label once all series are known
+        images=tuple(echo.scan.path for echo in echoes),
+        echo_times=tuple(echo.time for echo in echoes if echo.time is not None),
+        contrast=first.contrast,
+        storage=tuple(Storage(echo.scan.volume, echo.scan.imaginary) for echo in echoes),
+    )
 
 
 def _runs_are_echoes(scans: list[Scan]) -> bool:
     """Tell whether each run holds one image of a contrast, at an echo time of its own."""
     with contextlib.suppress(InputError):  # reported later, with all the other problems
-        trains = grouped(scans, contrast_of)
-        times = [sorted(scan.number("EchoTime") for scan in train) for train in trains]
-        gaps = [late - early for own in times for early, late in itertools.pairwise(own)]
-        apart = all(len(grouped(train, run_of)) == len(train) for train in trains)
-        return apart and min(gaps, default=0) > _ECHO_SPACING
+        by_contrast = grouped(scans, contrast_of)
+        gaps = []
+        for group in by_contrast:
+            times = sorted(scan.number("EchoTime") for scan in group)
+            gaps += [late - early for early, late in itertools.pairwise(times)]
+        one_per_run = all(len(grouped(group, run_of)) == len(group) for group in by_contrast)
+        return one_per_run and min(gaps, default=0) > _ECHO_SPACING
     return False
 
 
@@ -109,50 +135,66 @@ def by_name(scans: list[Scan]) -> list[list[Scan]]:
     groups = []
     for named in grouped(scans, lambda scan: tuple(map(scan.name.get, ("acq", "flip", "mt")))):
         runs = grouped(named, run_of)
-        groups += [named] if len(runs) > 1 and _runs_are_echoes(named) else runs
+        if len(runs) > 1 and _runs_are_echoes(named):
+            groups.append(named)
+        else:
+            groups += runs
     return sorted(groups, key=lambda group: min(map(run_of, group)))
 
 
 def _by_echo(scans: list[Scan]) -> list[list[Scan]]:
+    """Group the files that hold the same echo. As a rule, each group has one."""
     return grouped(scans, lambda scan: (scan.name.get("echo"), run_of(scan), scan.volume))
 
 
 def check_doubles(groups: list[list[Scan]]) -> None:
     """Refuse echoes that exist twice, with a filter that keeps the plainest name of each."""
-    echoes = [twins for group in groups for twins in _by_echo(group)]
-    if not (doubles := [twins for twins in echoes if len(twins) > 1]):
+    echoes = [copies for group in groups for copies in _by_echo(group)]
+    doubles = [copies for copies in echoes if len(copies) > 1]
+    if not doubles:
         return
-    ranked = [sorted((s.name for s in twins), key=lambda n: len(n.entities)) for twins in echoes]
-    kept, spare = [names[0] for names in ranked], [name for names in ranked for name in names[1:]]
-    remedy = f"Choose one, for instance with this --bids-filter-file: {leaving_out(spare, kept)}."
-    if any(name.covers(names[0]) for names in ranked for name in names[1:]):
+    kept = []
+    spare = []
+    separable = True
+    for copies in echoes:
+        names = [scan.name for scan in copies]
+        plainest, *others = sorted(names, key=lambda name: len(name.entities))
+        kept.append(plainest)
+        spare += others
+        if any(other.covers(plainest) for other in others):
+            separable = False
+    if separable:
+        filter_text = leaving_out(spare, kept)
+        remedy = f"Choose one, for instance with this --bids-filter-file: {filter_text}."
+    else:
         remedy = "Remove one, since no --bids-filter-file tells them apart."
-    first, second, *_ = doubles[0]
-    raise InputError(
-        f"{first.path}: the same echo also exists as {second.path.name}"
-        + f", and {len(doubles) - 1} more exist twice" * (len(doubles) > 1)
-        + f". {remedy}"
-    )
+    first, second = doubles[0][:2]
+    problem = f"{first.path}: the same echo also exists as {second.path.name}"
+    if len(doubles) > 1:
+        problem += f", and {len(doubles) - 1} more exist twice"
+    raise InputError(f"{problem}. {remedy}")
 
 
 def read_named_series(scans: list[Scan]) -> list[EchoSeries]:
-    """Read one of the groups that ``by_name`` gives."""
-    problems, echoes = Problems(), []
-    twins = _by_echo(scans)
-    for scan, *_ in twins:
-        own = Problems()
-        with own.collect():
+    """Return the series in one of the groups that ``by_name`` gives; as a rule there is one."""
+    problems = Problems()
+    unique = [copies[0] for copies in _by_echo(scans)]  # check_doubles refuses the other copies
+    echoes = []
+    for scan in unique:
+        of_scan = Problems()
+        with of_scan.collect():
             contrast = contrast_of(scan)
-        with own.collect():
-            time = _echo_time(scan, alone=len(twins) == 1)
-        problems.add(*own.found)
-        if not own.found:
-            echoes.append((scan, contrast, time))
+        with of_scan.collect():
+            time = _echo_time(scan, alone=len(unique) == 1)
+        problems.add(*of_scan.found)
+        if not of_scan.found:
+            echoes.append(_Echo(scan, contrast, time))
     problems.raise_any()
     # Where names tell nothing apart, the echo index runs on through several series. So may
     # the volumes of a 4D file.
     unnamed = not (scans[0].name.get("acq") or scans[0].name.get("flip"))
+    times_recur = len({echo.time for echo in echoes}) < len(echoes)
     stacked = scans[0].volume is not None
-    if stacked or (unnamed and len({time for _, _, time in echoes}) < len(echoes)):
-        return [_one_series(group) for group in grouped(echoes, lambda echo: echo[1])]
+    if stacked or (unnamed and times_recur):
+        return [_one_series(group) for group in grouped(echoes, lambda echo: echo.contrast)]
     return [_one_series(echoes)]

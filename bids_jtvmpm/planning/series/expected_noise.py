@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from ...bids.sidecars import Scan
 
-# The power of each key to which the noise SD is proportional, at a given signal.
-_NOISE_POWERS = {
+# At a given signal, σ is proportional to each key's value raised to this exponent.
+_NOISE_EXPONENTS = {
     "PixelBandwidth": 0.5,
     "NumberOfAverages": -0.5,
     "ParallelReductionFactorInPlane": 0.5,
@@ -15,7 +15,7 @@ _NOISE_POWERS = {
     "ParallelReductionOutOfPlane": 0.5,  # dcm2niix's older spelling
 }
 # These change the noise too, by an amount that depends on the reconstruction.
-_NOISE_KEYS = (
+_KEYS_WITHOUT_FORMULA = (
     "PartialFourier",
     "PartialFourierDirection",
     "PhaseResolution",
@@ -37,16 +37,17 @@ def is_sum_of_squares(scan: Scan) -> bool:
     return bool(_SUM_OF_SQUARES.search(scan.text("CoilCombinationMethod")))
 
 
-def noise_factor(own: Sequence[Scan], reference: Sequence[Scan]) -> float | None:
-    """Return the ratio of the noise SDs at equal voxel size, or None if it has no formula."""
+def noise_factor(series: Sequence[Scan], reference: Sequence[Scan]) -> float | None:
+    """Return a series' σ over the reference's at equal voxel size, or None if it has no formula."""
     factor = 1.0
-    for key in (*_NOISE_POWERS, *_NOISE_KEYS):
-        ours, theirs = ([scan.comparable(key) for scan in scans] for scans in (own, reference))
+    for key in (*_NOISE_EXPONENTS, *_KEYS_WITHOUT_FORMULA):
+        ours = [scan.comparable(key) for scan in series]
+        theirs = [scan.comparable(key) for scan in reference]
         if set(ours) == set(theirs):
             continue
         numbers = [value for value in ours + theirs if isinstance(value, float) and value > 0]
-        if key not in _NOISE_POWERS or len(numbers) < len(ours + theirs):
+        if key not in _NOISE_EXPONENTS or len(numbers) < len(ours + theirs):
             return None
         ratio = statistics.fmean(numbers[: len(ours)]) / statistics.fmean(numbers[len(ours) :])
-        factor *= ratio ** _NOISE_POWERS[key]
+        factor *= ratio ** _NOISE_EXPONENTS[key]
     return factor

@@ -13,14 +13,15 @@ from .echoes import MAX_ECHOES
 def without_part(scan: Scan) -> Hashable:
     """Return what the parts of one complex image share."""
     name = scan.name
-    return name.suffix, name.stray, *((k, name.get(k)) for k in name.entities if k != "part")
+    entities = tuple((key, name.get(key)) for key in name.entities if key != "part")
+    return name.suffix, name.stray, entities
 
 
 def _volumes(scan: Scan) -> list[Scan]:
     """Return one scan per volume if the metadata list several values, else the scan itself."""
     with contextlib.suppress(InputError):  # reported later, with all the other problems
         values = [
-            scan.lookup(k)[0] for k, entity in PER_VOLUME.items() if not scan.name.get(entity)
+            scan.lookup(key)[0] for key, entity in PER_VOLUME.items() if not scan.name.get(entity)
         ]
         counts = {len(value) for value in values if isinstance(value, list) and len(value) > 1}
         if len(counts) == 1:
@@ -31,19 +32,18 @@ def _volumes(scan: Scan) -> list[Scan]:
 
 def magnitudes(scans: list[Scan]) -> list[Scan]:
     """Return the magnitudes. Real and imaginary parts of a series stand in where there is none."""
-    found = [scan for scan in scans if scan.name.get("part") in (None, "mag")]
-    covered = set(map(without_part, found))
-    imaginary = {without_part(s): s.path for s in scans if s.name.get("part") == "imag"}
-    found += [
-        dataclasses.replace(scan, imaginary=imaginary[without_part(scan)])
-        for scan in scans
-        if scan.name.get("part") == "real"
-        and scan.name.suffix in SERIES_SUFFIXES
-        and without_part(scan) in imaginary
-        and without_part(scan) not in covered
-    ]
-    return [
-        one
-        for scan in found
-        for one in (_volumes(scan) if scan.name.suffix in SERIES_SUFFIXES else [scan])
-    ]
+    files = [scan for scan in scans if scan.name.get("part") in (None, "mag")]
+    with_magnitude = {without_part(scan) for scan in files}
+    imaginary = {without_part(scan): scan.path for scan in scans if scan.name.get("part") == "imag"}
+    for scan in scans:
+        if scan.name.get("part") == "real" and scan.name.suffix in SERIES_SUFFIXES:
+            image = without_part(scan)
+            if image in imaginary and image not in with_magnitude:
+                files.append(dataclasses.replace(scan, imaginary=imaginary[image]))
+    volumes = []
+    for scan in files:
+        if scan.name.suffix in SERIES_SUFFIXES:
+            volumes += _volumes(scan)
+        else:
+            volumes.append(scan)
+    return volumes

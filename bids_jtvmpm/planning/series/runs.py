@@ -26,22 +26,25 @@ class Sorting(NamedTuple):
 
 def contrasts_in(scans: list[Scan]) -> list[Contrast]:
     """Return the contrasts that can be read, each once."""
-    found = []
+    contrasts = []
     for scan in scans:
         with contextlib.suppress(InputError):  # reported later, with all the other problems
-            found.append(contrast_of(scan))
-    return [contrast for contrast in dict.fromkeys(found) if contrast]
+            contrasts.append(contrast_of(scan))
+    return [contrast for contrast in dict.fromkeys(contrasts) if contrast]
 
 
 def _maps(scans: list[Scan]) -> set[str]:
+    """Return the names of the R1, M0 and MT maps that these images would give."""
     return set(supported_maps(contrasts_in(scans)))
 
 
 def _name(scans: list[Scan]) -> tuple[str | None, ...]:
+    """Return the entities that name a series, apart from its run."""
     return tuple(map(scans[0].name.get, ("acq", "flip", "mt")))
 
 
 def _repeated(spare: list[Scan], scans: list[Scan]) -> str:
+    """Return the refusal of runs that can be joined in several ways; ``spare`` are the repeats."""
     kept = [scan for scan in scans if scan not in spare]
     text = leaving_out([scan.name for scan in spare], [scan.name for scan in kept])
     return (
@@ -53,16 +56,16 @@ def _repeated(spare: list[Scan], scans: list[Scan]) -> str:
 
 
 def _combined(scans: list[Scan], runs: list[list[Scan]]) -> Sorting:
+    """Join all runs for ``--combine-runs``, unless two of them are different protocols."""
     whole = [(run, set(contrasts_in(run))) for run in runs if "R1" in _maps(run)]
     for (first, ours), (second, theirs) in itertools.combinations(whole, 2):
         if not (ours <= theirs or theirs <= ours):
-            return Sorting(
-                scans,
-                [],
+            problem = (
                 f"{second[0].path}: this run and that of {first[0].path.name} differ in FlipAngle, "
-                "repetition time or MTState, so neither repeats the other. Drop --combine-runs.",
+                "repetition time or MTState, so neither repeats the other. Drop --combine-runs."
             )
-    return Sorting(scans, [])
+            return Sorting(joined=scans, apart=[], problem=problem)
+    return Sorting(joined=scans, apart=[])
 
 
 def sort_runs(scans: list[Scan], combine: bool) -> Sorting:
@@ -70,35 +73,45 @@ def sort_runs(scans: list[Scan], combine: bool) -> Sorting:
     runs = grouped(sorted(scans, key=run_of), run_of)
     if combine:
         return _combined(scans, runs)
+    all_apart = Sorting(joined=[], apart=scans)
+    all_joined = Sorting(joined=scans, apart=[])
     if len(runs) == 1:
-        return Sorting([], scans)
+        return all_apart
+
     named = by_name(scans)
     run_is_echo = any(len(grouped(group, run_of)) > 1 for group in named)
     try:
-        series = [one for group in named for one in grouped(group, contrast_of)]
+        all_series = [series for group in named for series in grouped(group, contrast_of)]
     except InputError:  # the runs that can be read may be whole, and the others are refused
-        return Sorting([], scans)
-    rivals = grouped(series, lambda one: contrast_of(one[0]))
-    spare = [scan for _, *later in rivals for one in later for scan in one]
-    if run_is_echo and not spare:
-        return Sorting(scans, [])
+        return all_apart
+    repeated: list[Scan] = []  # the images of every series but the first of its contrast
+    for alike in grouped(all_series, lambda series: contrast_of(series[0])):
+        for series in alike[1:]:
+            repeated += series
+    if run_is_echo and not repeated:
+        return all_joined
     if scans[0].name.suffix == "MEGRE" or not _maps(scans):
-        return Sorting([], scans)
-    whole = [run for run in runs if _maps(run) >= _maps(scans) - {"MTR"} and _maps(run)]
-    renamed = len(set(map(_name, series))) == len(series)
-    if not spare and (not whole or (len(whole) == 1 and renamed)):
-        return Sorting(scans, [])
+        return all_apart
+
+    # A whole run gives by itself all the maps that the runs give together, except perhaps MTR.
+    needed = _maps(scans) - {"MTR"}
+    whole = [run for run in runs if _maps(run) and _maps(run) >= needed]
+    names_differ = len(set(map(_name, all_series))) == len(all_series)
+    if not repeated and (not whole or (len(whole) == 1 and names_differ)):
+        return all_joined
     if not whole or run_is_echo:
-        return Sorting(scans, [], _repeated(spare, scans))
-    short = [scan for run in runs if not _maps(run) for scan in run]
-    apart = [scan for scan in scans if scan not in short]
-    return Sorting(short, apart, _incomplete(short, apart) if short else "")
+        return Sorting(joined=scans, apart=[], problem=_repeated(repeated, scans))
+    partial = [scan for run in runs if not _maps(run) for scan in run]
+    apart = [scan for scan in scans if scan not in partial]
+    problem = _incomplete(partial, apart) if partial else ""
+    return Sorting(joined=partial, apart=apart, problem=problem)
 
 
-def _incomplete(short: list[Scan], others: list[Scan]) -> str:
-    text = leaving_out([scan.name for scan in short], [scan.name for scan in others])
+def _incomplete(partial: list[Scan], others: list[Scan]) -> str:
+    """Return the refusal of a partial run that stands beside whole ones."""
+    text = leaving_out([scan.name for scan in partial], [scan.name for scan in others])
     return (
-        f"{short[0].path}: this run holds only part of the protocol, and gives no R1 or MT map by "
-        "itself. Fit it with the whole run by --combine-runs, or leave it out with this "
+        f"{partial[0].path}: this run holds only part of the protocol, and gives no R1 or MT map "
+        "by itself. Fit it with the whole run by --combine-runs, or leave it out with this "
         f"--bids-filter-file: {text}. To use it in place of the earlier scan, name that run there."
     )

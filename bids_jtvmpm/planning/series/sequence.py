@@ -20,30 +20,34 @@ _NAMES = ("PulseSequenceType", "SequenceName", "PulseSequenceName")
 
 def _objections(scan: Scan) -> dict[str, object]:
     """Return the keys that speak against the image, with the values of a spoiled sequence."""
-    weighted, found = scan.name.suffix != "MEGRE", dict[str, object]()
+    needs_spoiling = scan.name.suffix != "MEGRE"
+    objections: dict[str, object] = {}
     for key in _NAMES:
         name = re.sub(r"[^a-z0-9]", "", scan.text(key).lower())
-        if _NO_DECAY.search(name) or (weighted and _UNSPOILED.search(name)):
-            found[key] = "SPGR"
-    if weighted and as_flag(scan.lookup("SpoilingState")[0]) is False:
-        found["SpoilingState"] = True
-    return found
+        if _NO_DECAY.search(name) or (needs_spoiling and _UNSPOILED.search(name)):
+            objections[key] = "SPGR"
+    if needs_spoiling and as_flag(scan.lookup("SpoilingState")[0]) is False:
+        objections["SpoilingState"] = True
+    return objections
 
 
 def check_spoiled(scans: Sequence[Scan], notes: list[Finding]) -> None:
     """Refuse what the sidecars call unspoiled, and warn if they speak of gradients alone."""
     if wrong := [scan for scan in scans if _objections(scan)]:
-        stated = " and ".join(f"{k} is {wrong[0].text(k):.60}" for k in _objections(wrong[0]))
+        first = wrong[0]
+        stated = " and ".join(f"{key} is {first.text(key):.60}" for key in _objections(first))
         spoiled = {key: value for scan in wrong for key, value in _objections(scan).items()}
         others = [scan.name for scan in scans if scan not in wrong]
         without = leaving_out([scan.name for scan in wrong], others)
         raise InputError(
-            f"{wrong[0].path}: {stated}, and we model spoiled gradient echoes only. Leave such "
+            f"{first.path}: {stated}, and we model spoiled gradient echoes only. Leave such "
             f"images out with this --bids-filter-file: {without}. "
             "Only if the sidecars are wrong, overrule them with this --metadata: "
             f"{overriding(wrong, spoiled)}."
         )
-    for scan in (scan for scan in scans if scan.name.suffix != "MEGRE"):
+    for scan in scans:
+        if scan.name.suffix == "MEGRE":
+            continue
         by_gradient = scan.text("SpoilingType").upper() == "GRADIENT"
         if by_gradient or scan.value("SpoilingRFPhaseIncrement") == 0:
             notes.append(
