@@ -42,8 +42,10 @@ def simulate(raw, people, args):
     for k, (name, patient) in enumerate(people.items()):
         if not (raw / "derivatives" / "truth" / name / "truth.json").exists():
             snr, rng = args.snr * (0.7 if patient else 1), np.random.default_rng([args.seed, k])
+            noise = scanner._Noise(snr, channels=1, uneven=False, along_signal=1.0)
+            grid = scanner._grid(args.voxel)
             with mock.patch.object(scanner, "Head", Patient if patient else Head):
-                scanner._write_participant(raw, name, scanner._grid(args.voxel), snr, 1, False, rng)
+                scanner._write_participant(raw, name, grid, noise, 1, False, rng)
 
 
 def true_level(raw, name, tissue):
