@@ -7,7 +7,7 @@ import pytest
 
 from bids_jtvmpm.cli import simulate
 from bids_jtvmpm.derivatives.files import locked
-from tests import toy
+from tests import hmri_values, toy
 from tests.running import Run, run
 
 
@@ -24,8 +24,13 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def hmri(data):
-    return json.loads((data / "hmri_reference_values.json").read_text())
+def hmri():
+    """A few of hMRI's values, and all of them if the outside data are there."""
+    cases = {"mpm": hmri_values.MPM, "b1": hmri_values.B1}
+    if folder := os.environ.get("JTVMPM_TEST_DATA"):
+        more = json.loads((Path(folder) / "hmri_reference_values.json").read_text())
+        cases = {kind: cases[kind] + more[kind] for kind in cases}
+    return cases
 
 
 @pytest.fixture
@@ -52,7 +57,7 @@ def head(tmp_path_factory):
     with locked(folder / "lock"):
         if not (folder / "out").exists():
             assert simulate([str(folder / "raw"), "--voxel", "3", "--motion"]) == 0
-            result = run(folder / "raw", register=True)
+            result = run(folder / "raw")
             assert result.code == 0, result.text
     return folder / "raw", Run(0, "", folder / "out")
 

@@ -53,15 +53,18 @@ class Run:
             ours, theirs = self.map(suffix, prefix)[toy.HEAD], other.map(suffix)[toy.HEAD]
             np.testing.assert_allclose(ours, theirs, rtol=rtol, err_msg=suffix)
 
-    def assert_true(self, suffixes=MAPS, where=toy.HEAD, rtol=0.03, prefix="sub-01"):
+    def assert_true(self, suffixes=MAPS, where=toy.HEAD, rtol=0.03, spread=0.15, prefix="sub-01"):
+        """Check each tissue's median to ``rtol``, and 95 % of its voxels to ``spread``."""
         truths = {"R1map": toy.R1, "R2starmap": toy.R2STAR, "MTsat": 98.5 * toy.DELTA}
         for suffix in suffixes:
             ratio = self.map(suffix, prefix) / truths[suffix]
             for tissue in (toy.WHITE, ~toy.WHITE):
-                assert abs(np.median(ratio[where & tissue]) - 1) < rtol, suffix
+                errors = ratio[where & tissue] - 1
+                assert abs(np.median(errors)) < rtol, suffix
+                assert np.percentile(np.abs(errors), 95) < spread, suffix
 
 
-def run(root, *options, out=None, level="participant", register=False):
+def run(root, *options, out=None, level="participant", register=True):
     out, text = out or root.parent / "out", io.StringIO()
     options = [*map(str, options), *([] if register else ["--no-register"])]
     with contextlib.redirect_stdout(text), contextlib.redirect_stderr(text):

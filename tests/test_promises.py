@@ -168,7 +168,7 @@ def any_release(request, tmp_path):
 
 def rerun(folder, *options, out="derivatives", level="participant"):
     same = "--mask", folder / "mask.nii.gz", "--atlas", folder / "labels.nii.gz"
-    return run(folder / "raw", *same, *options, out=folder / out, level=level, register=True)
+    return run(folder / "raw", *same, *options, out=folder / out, level=level)
 
 
 def test_the_same_command_skips_a_released_folder(released):
@@ -179,7 +179,7 @@ def test_the_same_command_skips_a_released_folder(released):
     assert snapshot(result.out / "sub-01/anat") == before
     assert "1 skipped" in rerun(released, "--likelihood", "gauss").text
     rerun(released, "--likelihood", "rice").assert_refused("likelihood was gauss and is rice")
-    run(released / "raw", out=result.out, register=True).assert_refused("mask was mask.nii.gz")
+    run(released / "raw", out=result.out).assert_refused("mask was mask.nii.gz")
 
 
 def test_a_new_option_or_default_does_not_undo_that(released, monkeypatch):

@@ -1,4 +1,4 @@
-"""A T1-intercept image from R1 and PD, with the contrast of FreeSurfer's ``mri_synthesize -w``."""
+"""A T1-weighted image from R1 and PD, with the contrast of FreeSurfer's ``mri_synthesize -w``."""
 
 import numpy as np
 

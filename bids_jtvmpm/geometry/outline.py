@@ -14,22 +14,26 @@ from .volume import Volume
 TISSUE, DIM_TISSUE = 0.3, 0.15
 _SAMPLES = 100_000  # voxels that suffice for a level
 _CAPPED_PERCENTILE = 99  # vessels and fat above it count no more than it does
-_LEVEL_QUANTILE = 0.4  # of the summed power; this is about the median of the tissue
+_POWER_QUANTILE = 0.4  # of the summed power; this is about the median of the tissue
 _OUTLINE_VOXELS = 64  # across the image
 _CLOSING_VOXELS = 2  # the radius of the gaps in the scalp that are bridged
 
 
-def tissue_level(image: np.ndarray) -> float:
+def tissue_level(image: np.ndarray, *, by_power: bool = False) -> float:
     """Return the typical magnitude of the tissue in an image, or 0 if no voxel is positive.
 
-    Voxels count by their power, so neither the amount of air nor a high noise floor matters.
+    This is a median in which voxels count by their magnitude, so the amount of air does not
+    matter. Counting them ``by_power`` also withstands a high noise floor in that air, but follows
+    a bright minority, such as fat near the coil, sooner.
     """
     values = image[image > 0]
     if not values.size:
         return 0.0
     values = np.sort(values[:: values.size // _SAMPLES + 1].astype(float))
-    summed_power = np.cumsum(np.minimum(values, np.percentile(values, _CAPPED_PERCENTILE)) ** 2)
-    return float(values[np.searchsorted(summed_power, _LEVEL_QUANTILE * summed_power[-1])])
+    capped = np.minimum(values, np.percentile(values, _CAPPED_PERCENTILE))
+    summed = np.cumsum(capped**2 if by_power else capped)
+    quantile = _POWER_QUANTILE if by_power else 0.5
+    return float(values[np.searchsorted(summed, quantile * summed[-1])])
 
 
 def bright(image: np.ndarray, share: float = TISSUE) -> np.ndarray:

@@ -145,7 +145,7 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
     magnitudes = np.empty((len(echoes), patches.grid.size, patches.voxels), np.float32)
     for own, echo in zip(magnitudes, echoes, strict=True):
         np.fmax(patches.cut(echo), 0, out=own)
-    level = tissue_level(magnitudes[0]) or tissue_level(echoes[0])
+    level = tissue_level(magnitudes[0], by_power=True) or tissue_level(echoes[0], by_power=True)
     magnitudes /= np.float32(level)
 
     powers = sample_powers(echoes, grid, level)

@@ -1,4 +1,4 @@
-"""The steps for human heads: tissues, proton pd, template space and regional figures."""
+"""The steps for human heads: tissues, proton density, template space and regional figures."""
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor

@@ -16,7 +16,6 @@ from ..solver.estatics import fit_estatics
 from ..solver.problem import Fit, Series
 
 _VOXELS = 500_000  # at most; they suffice for every metric
-_ITERATIONS = 6  # of a voxel-wise fit, after which tissue has converged and bone never will
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,11 @@ def take_excerpts(series: Sequence[Series], grid: Grid, core: Volume) -> Excerpt
 
 
 def fit_excerpt(
-    series: Sequence[Series], method: str = "nlls", likelihood: str = "auto", skip_air: bool = False
+    series: Sequence[Series],
+    method: str = "nlls",
+    likelihood: str = "auto",
+    skip_air: bool = False,
+    max_iterations: int = 50,
 ) -> Fit:
     """Fit each voxel of an excerpt on its own, which shows the data as they are without a prior."""
     return fit_estatics(
@@ -70,5 +73,5 @@ def fit_excerpt(
         method=method,
         likelihood=likelihood,
         skip_air=skip_air,
-        max_iterations=_ITERATIONS,
+        max_iterations=max_iterations,
     )

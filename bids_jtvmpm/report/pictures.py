@@ -33,10 +33,9 @@ _WHITE = (255, 255, 255)
 _B1_WINDOW, _RECEIVE_WINDOW = (60, 140), (20, 180)  # in percent
 _HEADROOM = 1.2  # times the brightest tissue
 _DIFFERENCE_RANGE = 0.15  # of a map's window, on each side of 0
-_EDGE_PIXELS, _STEEP_PERCENTILE = (
-    3,
-    72,
-)  # the SD of the blur, and the slope, of edges that are drawn
+_EDGE_PIXELS = 3  # the SD of the blur before edges are sought
+_STEEP_PERCENTILE = 72  # of the slopes, above which an edge is drawn
+_ITERATIONS = 6  # of a voxel-wise fit, after which tissue has converged and bone never will
 
 
 def _scale(window: tuple[float, float], colours: str, units: str) -> JsonObject:
@@ -62,11 +61,14 @@ def _grey_window(planes: Planes, inside: Planes) -> tuple[float, float]:
 def _unregularised(results: Results) -> list[dict[str, np.ndarray]]:
     """Return each plane's maps by a voxel-wise fit, with the same resampling and likelihood."""
     calibration, likelihood = results.calibration, results.estimates.likelihood
+    skip_air = calibration.noise[0].air_in_view
     maps = []
     for series, box in zip(
         results.excerpts.plane_series, results.excerpts.planes.values(), strict=True
     ):
-        fit = fit_excerpt(series, likelihood=likelihood, skip_air=calibration.noise[0].air_in_view)
+        fit = fit_excerpt(
+            series, likelihood=likelihood, skip_air=skip_air, max_iterations=_ITERATIONS
+        )
         fitted = Fitted(fit, likelihood, pilot=fit)
         plan, settings = results.acquisition, results.settings
         maps.append(make_estimates(fitted, box.grid, calibration, plan, settings, threads=1).maps)

@@ -127,8 +127,7 @@ def _prepared(
         resampling = "trilinear"
     if not has_decay(series):  # the intercepts then keep their T2* weighting
         series = [dataclasses.replace(one, echo_times=0 * one.echo_times) for one in series]
-    pack = method != "loglin"  # which is compared with other tools digit by digit
-    return [prepare_arrays(one, shape, resampling, pack=pack, threads=threads) for one in series]
+    return [prepare_arrays(one, shape, resampling, threads=threads) for one in series]
 
 
 def with_likelihood(series: Sequence[Series], likelihood: str) -> tuple[int, list[Series]]:
@@ -168,9 +167,8 @@ def _refit(
     threads: int,
 ) -> None:
     """Replace the regularised ``theta`` by its refit. ``model`` is linearised there, as before."""
-    if (
-        cost_kind == GAUSS
-    ):  # the mean of a logarithm has almost no bias from the floor of one channel
+    if cost_kind == GAUSS:
+        # The mean of a logarithm has almost no bias from the floor of one channel.
         cost_kind = LOG_WEIGHTED
         linearise(series, theta, model, cost_kind, domain, threads)
     blend(theta, guided_refit(theta, model, spacing, domain, threads), 0, 1, domain, threads)

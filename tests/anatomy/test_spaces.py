@@ -98,9 +98,7 @@ def test_templateflow_space_and_atlas_from_a_read_only_home(head, home):
 def test_the_built_in_space_needs_no_download_and_no_extra(head, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ants", ModuleType("ants"))  # as a folder of that name gives
     space = "MNI152NLin2009aSym"
-    result = run(
-        head[0], "--method", "loglin", "--output-spaces", space, out=tmp_path, register=True
-    )
+    result = run(head[0], "--method", "loglin", "--output-spaces", space, out=tmp_path)
     check_space(result, space, space, built_in_path("t1"))
     assert result.json(f"space-{space}_R1map")["Normalisation"] == "affine (SimpleITK)"
 
@@ -123,7 +121,7 @@ def test_a_study_in_the_built_in_space_without_antspyx(head, tmp_path, monkeypat
     monkeypatch.setitem(sys.modules, "ants", None)
     space = "space-MNI152NLin2009aSym_res-2"
     options = "--smooth", 6, "--output-spaces", "MNI152NLin2009aSym:res-2", "--synthetic-t1w"
-    result = run(head[0], *options, out=tmp_path, register=True)
+    result = run(head[0], *options, out=tmp_path)
     sidecar = result.json(f"{space}_label-WM_desc-smoothed_R1map")
     assert "demons" in sidecar["Normalisation"]
     assert sidecar["SpatialReference"].endswith("/tpl-MNI152NLin2009aSym_res-1_T1w.nii.gz")
@@ -144,6 +142,7 @@ def test_a_study_in_the_built_in_space_without_antspyx(head, tmp_path, monkeypat
             for ending in ("mask", "desc-mean_R1map")
         )
         assert np.median(mean[mask > 0]) == pytest.approx(level, rel=0.06)
+        assert 0.6 * level < mean[mask > 0].min() and mean[mask > 0].max() < 1.4 * level
     scripts = Path(sys.executable).parent
     settings = {"DENO_NO_UPDATE_CHECK": "1", "PATH": f"{scripts}:{os.environ['PATH']}"}
     command = [scripts / "bids-validator-deno", tmp_path, "--json"]

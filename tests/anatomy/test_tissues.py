@@ -13,7 +13,7 @@ from bids_jtvmpm.images.reading import read_header, read_volume
 from bids_jtvmpm.pipeline import brain_analysis
 from bids_jtvmpm.pipeline.brain_analysis import analyse_brain
 from bids_jtvmpm.pipeline.unicort import infer_transmit
-from bids_jtvmpm.quality.skipped_steps import anatomy_findings
+from bids_jtvmpm.quality.skipped_steps import skipped_findings
 from bids_jtvmpm.settings import Settings
 from tests import toy
 from tests.running import run, table
@@ -60,7 +60,7 @@ def test_a_turned_shifted_and_smaller_head_without_mt(head_copy):
     world[:3, :3] = 0.9 * Rotation.from_rotvec([12, 5, -7.5], degrees=True).as_matrix()
     world[:3, 3] = 20, -20, 10
     head_copy.reimage("sub-01_", lambda image: nib.Nifti1Image(image.dataobj, world @ image.affine))
-    result = run(head_copy.root, register=True)
+    result = run(head_copy.root)
     check_anatomy(head_copy.root, result)
     assert result.json("qc")["Segmented"] == "R1"
 
@@ -117,7 +117,7 @@ def analysed(known, maps=None, left_out=None, **options):
 
 
 def codes(regions):
-    return [finding.code for finding in anatomy_findings(regions)]
+    return [finding.code for finding in skipped_findings(regions.skipped)]
 
 
 def test_an_infants_contrast_is_not_segmented(known):
@@ -129,14 +129,14 @@ def test_an_infants_contrast_is_not_segmented(known):
         for name, levels in {"R1": (0.25, 0.5, 0.4), "MTsat": (0.02, 0.55, 0.42)}.items()
     }
     regions = analysed(known, {name: data.astype(np.float32) for name, data in infant.items()})
-    assert (regions.anatomy, regions.density, regions.statistics) == (None, None, [])
+    assert (regions.anatomy, regions.pd, regions.statistics) == (None, None, [])
     assert codes(regions) in (["anatomy_mismatch"], ["mask_implausible"])
 
 
 def test_an_implausible_mask_gives_no_density_and_no_table(known, monkeypatch):
     monkeypatch.setattr(head, "find_brain", lambda maps, _: maps[0].with_data(maps[-1].data > 0.4))
     regions = analysed(known)
-    assert (regions.brain, regions.density, regions.statistics) == (None, None, [])
+    assert (regions.mask, regions.pd, regions.statistics) == (None, None, [])
     assert codes(regions) == ["mask_implausible"]
 
 
@@ -146,8 +146,8 @@ def test_a_failure_costs_its_step_alone_and_spoiled_slices_count_nowhere(known, 
     left_out[48:] = True
     regions = analysed(known, {"R2star": np.where(left_out, 60, 20)}, left_out, synthetic_t1w=True)
     assert codes(regions) == ["step_failed"]
-    assert regions.density is None
-    assert (regions.brain & left_out).any()
+    assert regions.pd is None
+    assert (regions.mask & left_out).any()
     rows = [row for row in regions.statistics if row.map == "R2star"]
     assert [(row.mean, row.unbiased_mean) for row in rows] == [(20, 20)] * 4
     white, grey = (

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from bids_jtvmpm import Series, fit_estatics
+from bids_jtvmpm.cli import simulate
 from bids_jtvmpm.geometry.outline import bright
 from bids_jtvmpm.noise.model import estimate_noise
 from bids_jtvmpm.noise.survey import survey
@@ -133,6 +134,25 @@ def test_two_runs_lower_the_noise_by_the_root_of_two(empty):
     ]
     assert errors[0] / errors[1] == pytest.approx(0.71, abs=0.04)
     assert "3 repeated series" in both.json("qc")["Methods"]["Text"]
+
+
+@pytest.mark.slow
+def test_runs_between_which_the_head_moved_are_registered_and_combined(tmp_path):
+    assert simulate([str(tmp_path / "raw"), "--voxel", "3", "--motion", "--runs", "2"]) == 0
+    raw = toy.Dataset(tmp_path / "raw")
+    truth, white = (
+        nib.load(raw.root / f"derivatives/truth/sub-01/{name}.nii.gz").get_fdata()
+        for name in ("R1", "mask-wm")
+    )
+    options = "--method", "loglin"
+    both = run(raw.root, *options, "--combine-runs")
+    first = raw.option_file({"anat": {"run": 1}})
+    one = run(raw.root, *options, "--bids-filter-file", first, out=tmp_path / "one")
+    combined, single = (
+        (r1 / truth)[white > 0] - 1 for r1 in (both.map("R1map"), one.map("R1map", "sub-01_run-1"))
+    )
+    assert abs(np.median(combined)) < 0.02
+    assert np.percentile(np.abs(combined), 95) < 0.9 * np.percentile(np.abs(single), 95)
 
 
 def test_the_mt_pulse_takes_its_own_b1_map(dataset, clean):

@@ -85,14 +85,14 @@ def test_real_mts_gives_the_published_values_and_a_brain(data, tmp_path):
 
 
 def test_real_vfa_gives_the_published_values(data, tmp_path):
-    result = run(data / "qmrlab-vfa", "--method", "loglin", out=tmp_path, register=True)
+    result = run(data / "qmrlab-vfa", "--method", "loglin", out=tmp_path)
     for suffix, key, power in (("R1map", "T1", -1), ("M0map", "M0", 1)):
         found, expected = published(data, "qmrlab-vfa", result, suffix)
         np.testing.assert_allclose(found**power, expected[key], rtol=1e-3)
 
 
 def test_real_megre_crop(data, tmp_path):
-    result = run(data / "megre-crop", out=tmp_path, register=True)
+    result = run(data / "megre-crop", out=tmp_path)
     echoes = [
         nib.load(path).get_fdata() for path in sorted((data / "megre-crop").rglob("*.nii.gz"))
     ]
@@ -102,7 +102,7 @@ def test_real_megre_crop(data, tmp_path):
 
 
 def test_mpm_simulated_by_others(data, tmp_path):
-    result = run(data / "wias-mpm", out=tmp_path, register=True)
+    result = run(data / "wias-mpm", out=tmp_path)
 
     def inside(path):
         return nib.load(path).get_fdata()[nib.load(truth / "mask.nii.gz").get_fdata() > 0]
@@ -131,7 +131,7 @@ def test_unicort_takes_most_of_the_transmit_field_out_of_r1(head, head_copy):
     white = nib.load(head_copy.root / "derivatives/truth/sub-01/mask-WM.nii.gz").get_fdata()
     spread = {}
     for b1 in ("none", "unicort"):
-        result = run(head_copy.root, "--b1", b1, out=head_copy.root.parent / b1, register=True)
+        result = run(head_copy.root, "--b1", b1, out=head_copy.root.parent / b1)
         spread[b1] = np.log(result.map("R1map")[white > 0] / r1[white > 0]).std()
     assert spread["unicort"] < 0.4 * spread["none"]
     assert "assumed" in result.path("R1map.json").read_text()

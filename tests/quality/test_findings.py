@@ -32,7 +32,7 @@ FAULTS = {
 def test_planted_faults(head_copy, code):
     plant, words = FAULTS[code]
     plant(head_copy)
-    result = run(head_copy.root, "--fail-on-qc", "--method", "loglin", register=True)
+    result = run(head_copy.root, "--fail-on-qc", "--method", "loglin")
     findings = result.findings()
     assert next(iter(findings)) == code
     assert len(findings) == 1 or code == "registration_failed"

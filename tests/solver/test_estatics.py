@@ -52,14 +52,14 @@ def test_loglin_equals_hmri(hmri):
 
 
 def test_a_step_that_raises_the_objective_is_cut_back(monkeypatch):
-    relax = descent._relax
+    relax = descent._improve
 
     def overshoot(theta, *arguments):
         before = theta.copy()
         relax(theta, *arguments)
         theta += 5 * (theta - before)
 
-    monkeypatch.setattr(descent, "_relax", overshoot)
+    monkeypatch.setattr(descent, "_improve", overshoot)
     history = fit_estatics(problem(), SPACING).objective
     assert len(history) > 2
     assert np.all(np.diff(history) < 0)

@@ -119,3 +119,11 @@ def test_a_clean_repeat_heals_the_intercept():
         for s in (weigh_by_agreement(series, 1)[0], [series[0], scan(seed=2)])
     )
     assert healed < 1.15 * alone
+
+
+@pytest.mark.parametrize("resampling", ["model", "sinc"])
+def test_a_moved_series_keeps_its_weight(resampling):
+    faster = dataclasses.replace(scan(r2star=40, seed=1), to_grid=np.eye(4) + 0.3 * np.eye(4, k=3))
+    series = [scan(), dataclasses.replace(faster, weight=0.01)]
+    fit = fit_estatics(series, SPACING, resampling=resampling)
+    assert np.median(fit.r2star) == pytest.approx(20, rel=0.03)

@@ -19,7 +19,7 @@ from ...kernels.trilinear import pull
 from ..problem import Series, intercept_indices
 from .own_decay import WINDOW_VOXELS, OwnDecay, block_grid, local_mean, own_decay
 
-_MAX_BLOCKS = 500_000  # about; in larger images, blocks are taken with gaps between them
+_MAX_BLOCKS = 650_000  # about; in larger images, blocks are taken with gaps between them
 _TREND_VOXELS = 16.0  # the SD of the smooth differences that are no artefact
 _CHANCE = 1.6  # times the expected variance of a difference, which is still no artefact
 _MAX_SQUARED_DIFFERENCE = 60  # times that variance, so that one vessel condemns no region

@@ -122,9 +122,7 @@ def _as_measured(series: Series, own: Grid) -> MeasuredSeries:
     )
 
 
-def prepare_arrays(
-    series: Series, shape: Shape, resampling: str, *, pack: bool = False, threads: int = 1
-) -> Series:
+def prepare_arrays(series: Series, shape: Shape, resampling: str, *, threads: int = 1) -> Series:
     """As ``prepare``, for a series whose fields and weights are arrays on its own grid.
 
     The world is that of the indices of the maps, which have this ``shape``. The series is left
@@ -136,7 +134,7 @@ def prepare_arrays(
     grid = Grid(shape, IDENTITY)
     own = Grid(series.shape, IDENTITY if series.to_grid is None else series.to_grid)
     measured = _as_measured(series, own)
-    prepared = prepare(measured, grid, resampling, pack=pack, overwrite=False, threads=threads)
+    prepared = prepare(measured, grid, resampling, pack=False, overwrite=False, threads=threads)
     weights = {"weight": series.weight, "decay_weight": series.decay_weight}
     for name, values in weights.items():
         if np.ndim(values) and not stays:
