@@ -19,7 +19,7 @@ def tissue_threshold(channels: float | None, samples: int) -> float:
     An unknown number of channels counts as one.
     """
     count = channels or 1
-    chance = _SIGNIFICANT * 2 * np.sqrt(count / samples)
+    chance = _SIGNIFICANT * 2 * np.sqrt(count / samples)  # one power of noise has an SD of 2√L
     return floor_power(count) + max(chance, _LEAST_POWER, _FLOOR_ERROR * floor_power(count))
 
 
@@ -59,9 +59,9 @@ def without_lone_voxels(tissue: np.ndarray) -> np.ndarray:
     axes = [axis for axis in range(3) if tissue.shape[axis] > 1]
     neighbours = np.zeros(tissue.shape, np.uint8)
     for axis in axes:
-        total = neighbours.swapaxes(0, axis)
+        counts = neighbours.swapaxes(0, axis)
         flags = tissue.view(np.uint8).swapaxes(0, axis)
-        total[1:] += flags[:-1]
-        total[:-1] += flags[1:]
+        counts[1:] += flags[:-1]
+        counts[:-1] += flags[1:]
     stays = tissue & (neighbours >= len(axes) - 1)
     return stays | (neighbours > max(len(axes), 1))

@@ -26,8 +26,10 @@ from .signal_free import SignalFree, signal_free_voxels
 from .survey import Survey
 
 # Depths below the skin, as shares of the greatest one, which is about 85 mm in a head.
+# They are negative in air. A pair is a band, and one number is the depth at which a part begins.
 _ALL_AIR, _FAR_AIR, _NEAR_AIR = (-np.inf, -0.02), (-0.3, -0.14), (-0.14, -0.02)
-_BONE, _INTERIOR, _CENTRE = (0.05, 0.35), 0.2, 0.6
+_BONE = (0.05, 0.35)
+_INTERIOR, _CENTRE = 0.2, 0.6
 _LEAST_RADIUS = 20  # voxels; beside a smaller object, the bands of air are as wide as for this one
 _ONE_CHANNEL = 1.4  # ringing and adaptive combination raise its moments a little above 1
 # Noise has a power of at most 2σ² times the L of its moments, and tissue twice that. A signal
@@ -97,17 +99,23 @@ class _Head:
     def band(self, depths: tuple[float, float]) -> _Band | None:
         """Return the floor in a range of depths, or None if every voxel there holds signal."""
         radius = self._radius
-        if depths[1] < 0:
+        if depths[1] < 0:  # a band of air
             radius = max(radius, _LEAST_RADIUS * float(self._powers.grid.spacing.min()))
-        where = (self._depth > depths[0] * radius) & (self._depth <= depths[1] * radius)
-        if not (air := signal_free_voxels(self._powers, where, self._pattern)):
+        in_band = (self._depth > depths[0] * radius) & (self._depth <= depths[1] * radius)
+        if not (air := signal_free_voxels(self._powers, in_band, self._pattern)):
             return None
-        nearest = np.mean(self.variance.take(air.indices) / self._pattern.take(air.indices))
-        if air.power > _HOLDS_SIGNAL * 2 * nearest * air.moment_channels:
+        nearest_variance = np.mean(
+            self.variance.take(air.indices) / self._pattern.take(air.indices)
+        )
+        if air.power > _HOLDS_SIGNAL * 2 * nearest_variance * air.moment_channels:
             return None
-        interior = np.median(self.variance[self._interior])
+        interior_variance = np.median(self.variance[self._interior])
         depth = self._depth.take(air.indices).mean()
-        return _Band(float(depth), float(air.power / interior / 2), float(air.power / nearest / 2))
+        return _Band(
+            depth=float(depth),
+            by_interior=float(air.power / interior_variance / 2),
+            by_nearest=float(air.power / nearest_variance / 2),
+        )
 
 
 def _is_evenly_bright(survey: Survey) -> bool:
@@ -122,25 +130,31 @@ def _trend(first: _Band, second: _Band | None) -> float:
     """Return how the floor rises inwards between two bands, in log power per mm, or else 0."""
     if second is None:
         return 0.0
-    return max(np.log(second.by_interior / first.by_interior) / (second.depth - first.depth), 0)
+    log_rise = np.log(second.by_interior / first.by_interior)
+    return max(log_rise / (second.depth - first.depth), 0)
 
 
-def _count(head: _Head, bands: _Bands, moments: float, evenly_bright: bool) -> float:
+def _channels_from_bands(
+    head: _Head, bands: _Bands, moment_channels: float, evenly_bright: bool
+) -> float:
     """Return L by the three cases of this module's description."""
     near, bone = bands.near, bands.bone
     slope = _trend(near, bone or bands.far)
     in_scalp = near.by_nearest * np.exp(slope * (head.scalp_depth - near.depth))
-    if in_scalp > _REACHES_MOMENTS * moments and slope > _RISING:
-        return moments
+    if in_scalp > _REACHES_MOMENTS * moment_channels and slope > _RISING:
+        return moment_channels  # independent channels, normalised
     if bone is None:  # the trend in air is no guide, since GRAPPA's floor rises towards the skin
         return near.by_nearest if evenly_bright else min(near.by_nearest, near.by_interior)
     if evenly_bright and bone.by_nearest > near.by_nearest:
-        return float(np.sqrt(near.by_nearest * bone.by_nearest))  # the scalp lies between the two
+        # Any other normalised image. The scalp lies between the two bands.
+        return float(np.sqrt(near.by_nearest * bone.by_nearest))
+    # Not normalised: continue the floor from the skull to the interior.
     in_brain = bone.by_interior * np.exp(_CONTINUED * slope * (head.interior_depth - bone.depth))
     return min(near.by_nearest, max(in_brain, near.by_interior))
 
 
 def _of_one_channel(head: _Head, darkest: SignalFree) -> Channels:
+    """Return L = 1, unless the darkest voxels lie far below even the floor of one channel."""
     least_floor = 2 * np.median(head.variance.take(darkest.indices))
     if darkest.power < _SUPPRESSED_SINGLE * least_floor:
         return Channels(None, SUPPRESSED)
@@ -154,8 +168,8 @@ def channels_by_echoes(survey: Survey, reference: Survey, sigmas: np.ndarray) ->
     """
     if not (darkest := survey.darkest):
         return Channels(None, NO_AIR)
-    head, moments = _Head(survey, sigmas), darkest.moment_channels
-    if moments < _ONE_CHANNEL:
+    head, moment_channels = _Head(survey, sigmas), darkest.moment_channels
+    if moment_channels < _ONE_CHANNEL:
         return _of_one_channel(head, darkest)
     bone, source = head.band(_BONE), "air"
     if near := head.band(_NEAR_AIR):
@@ -166,11 +180,11 @@ def channels_by_echoes(survey: Survey, reference: Survey, sigmas: np.ndarray) ->
         bands, source = _Bands(bone), "bone"
     else:
         return Channels(None, ONLY_TISSUE)
-    count = _count(head, bands, moments, _is_evenly_bright(reference))
+    count = _channels_from_bands(head, bands, moment_channels, _is_evenly_bright(reference))
     if count < _SUPPRESSED_SEVERAL:
         return Channels(None, SUPPRESSED)
-    if count > _REACHES_MOMENTS * moments:
-        count = moments
+    if count > _REACHES_MOMENTS * moment_channels:
+        count = moment_channels
     return Channels(float(np.clip(count, 1, MAX_CHANNELS)), source, bands.near.by_nearest)
 
 

@@ -7,35 +7,41 @@ zero-filling correlates it between voxels.
 
 import numpy as np
 
-MIN_ECHOES = 3
+MIN_ECHOES = 3  # with fewer, σ comes from differences between voxels
 _BATCH = 128  # patches, which stay in the cache
 _INDEPENDENT = 0.5  # the share of a patch's voxels that count, allowing for zero-filling
 
 
-def _noise_level(eigenvalues: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    """Return the mean of those (patches, E) rising eigenvalues that noise alone explains.
+def _noise_variance(eigenvalues: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Return each patch's variance, from those of its rising eigenvalues that noise explains.
 
-    The largest of p noise eigenvalues lies below (1 + √(p/N))² times their mean (Marchenko and
-    Pastur), and each component that is taken out costs one degree of freedom.
+    ``eigenvalues``, (patches, E), are those of sums of products over N ``voxels``, (patches,). The
+    largest of p noise eigenvalues lies below (1 + √(p/N))² times their mean (Marchenko and Pastur).
+    The most that pass this test are taken for noise: at least one, and never all.
     """
-    count = eigenvalues.shape[1]
-    kept = np.arange(1, count + 1)
-    means = np.cumsum(eigenvalues, 1) / kept
-    edge = (1 + np.sqrt((kept - 1) / (_INDEPENDENT * voxels[:, None]))) ** 2
-    plausible = (eigenvalues <= edge * means) & (kept < count)
+    echoes = eigenvalues.shape[1]
+    noise_components = np.arange(1, echoes + 1)
+    means = np.cumsum(eigenvalues, 1) / noise_components
+    upper_edge = (1 + np.sqrt((noise_components - 1) / (_INDEPENDENT * voxels[:, None]))) ** 2
+    plausible = (eigenvalues <= upper_edge * means) & (noise_components < echoes)
     plausible[:, 0] = True
-    last = count - 1 - plausible[:, ::-1].argmax(1)
-    return means[np.arange(len(means)), last] / np.maximum(voxels - count + last, 1)
+    last_plausible = echoes - 1 - plausible[:, ::-1].argmax(1)
+    # The patch's mean, and each component that is taken out, cost one degree of freedom.
+    degrees_of_freedom = np.maximum(voxels - echoes + last_plausible, 1)
+    return means[np.arange(len(means)), last_plausible] / degrees_of_freedom
 
 
 def variance_across_echoes(patches: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Return the variance in each of (E, patches, voxels), from its ``usable`` voxels."""
+    """Return the (patches,) variances of (E, patches, voxels) magnitudes.
+
+    Only the ``usable`` voxels, (patches, voxels), count. A patch that has none gets 0.
+    """
     voxels, variances = usable.sum(1), np.zeros(len(usable))
-    chosen = np.flatnonzero(voxels)
-    for own in np.array_split(chosen, len(chosen) // _BATCH + 1):
-        centred = (patches[:, own] * usable[own]).transpose(1, 0, 2).astype(float, order="C")
-        centred -= centred.sum(2, keepdims=True) / voxels[own, None, None]
-        centred *= usable[own, None]
+    with_voxels = np.flatnonzero(voxels)
+    for batch in np.array_split(with_voxels, len(with_voxels) // _BATCH + 1):
+        centred = (patches[:, batch] * usable[batch]).transpose(1, 0, 2).astype(float, order="C")
+        centred -= centred.sum(2, keepdims=True) / voxels[batch, None, None]
+        centred *= usable[batch, None]
         eigenvalues = np.linalg.eigvalsh(centred @ centred.swapaxes(1, 2)).clip(0)
-        variances[own] = _noise_level(eigenvalues, voxels[own])
+        variances[batch] = _noise_variance(eigenvalues, voxels[batch])
     return variances

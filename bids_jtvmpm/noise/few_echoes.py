@@ -19,9 +19,10 @@ _FILTERED = 2.5  # no filter lowers the differences in tissue further below the 
 _ONE_CHANNEL = 1.8  # filters and interpolation raise the moments of one channel up to this
 _LEAST_CHANNELS = 0.15  # a normalisation lowers the air no further below Rice's floor in the tissue
 _ABOVE_AIR = 1.25  # σ in the tissue over that in air, beyond which the two plainly differ
+_NOISIEST_PERCENTILE = 90  # of the bright patches, whose σ is so compared with that in air
 # In real crops of a neck, anatomy and ghosts gave differences of up to 5.5 % of the signal even in
 # the flattest tissue, while the noise had 0.8 %.
-_TEXTURE, _HIDDEN_NOISE = 0.06, 0.008
+_TEXTURE, _HIDDEN_NOISE = 0.06, 0.008  # of the signal
 
 ASSUMED = "assumed"
 
@@ -34,10 +35,10 @@ def _flattest_sigma(survey: Survey) -> float:
     return max(float(lowest) / _FLATTEST_OF_NOISE, LEAST_SIGMA) * survey.level
 
 
-def _shows_noise(survey: Survey, smooth: np.ndarray, channels: float | None) -> bool:
+def _shows_noise(survey: Survey, smooth_sigmas: np.ndarray, channels: float | None) -> bool:
     """Tell whether spatial differences are as even as noise makes them, and anatomy does not."""
     sigmas, weight = patch_sigmas(survey, channels)
-    ratios = (sigmas / smooth)[survey.bright & (weight > 0)]
+    ratios = (sigmas / smooth_sigmas)[survey.bright & (weight > 0)]
     if len(ratios) < _MIN_PATCHES:
         return False
     low, high = np.percentile(ratios, [15, 85])
@@ -71,6 +72,7 @@ def _from_air(survey: Survey) -> tuple[float, Channels]:
     count = survey.moment_channels if survey.moment_channels > _ONE_CHANNEL else 1.0
     sigma = float(np.sqrt(np.median(survey.air_power[air]) / (2 * count))) * survey.level
     differences = np.sqrt(np.median(survey.variance[air])) * survey.level
+    # True air varies less than the flattest tissue, and its σ is not far above that tissue's.
     if max(differences / _CALMER, sigma / _FILTERED) > _flattest_sigma(survey):
         return 0.0, Channels(None, ONLY_TISSUE)
     return sigma, Channels(count, "air")
@@ -83,14 +85,16 @@ def estimate_from_few_echoes(
 
     ``reference_sigma`` is the σ of the reference series, or None if this is that series.
     """
-    in_air, channels = _from_air(survey)
+    air_sigma, channels = _from_air(survey)
     if _shows_noise(survey, sigmas, guess):
         if channels.count is None:
             return Estimate(sigmas, "spatial differences", channels)
         # With the σ of the tissue, fewer channels give the same floor.
-        count = channels.count * min(in_air / survey.typical(sigmas), 1) ** 2
-        above_air = np.percentile(sigmas[survey.bright], 90) > _ABOVE_AIR * in_air
+        count = channels.count * min(air_sigma / survey.typical(sigmas), 1) ** 2
+        noisiest = np.percentile(sigmas[survey.bright], _NOISIEST_PERCENTILE)
+        above_air = noisiest > _ABOVE_AIR * air_sigma
         if above_air and count > _LEAST_CHANNELS:
-            return Estimate(sigmas, "spatial differences", Channels(max(count, 1), "air", count))
-    sigma, source = (in_air, "air") if channels.count else _without_air(survey, reference_sigma)
+            fewer_channels = Channels(max(count, 1), "air", at_skin=count)
+            return Estimate(sigmas, "spatial differences", fewer_channels)
+    sigma, source = (air_sigma, "air") if channels.count else _without_air(survey, reference_sigma)
     return Estimate(np.full_like(sigmas, sigma), source, channels)

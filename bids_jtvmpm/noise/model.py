@@ -52,6 +52,7 @@ class Noise:
 
 
 def _rounded(count: float) -> float:
+    """Return L to three digits and at most MAX_CHANNELS, or 1 if it is near or below that."""
     return float(f"{min(count, MAX_CHANNELS):.3g}") if count > _ROUNDS_TO_ONE else 1.0
 
 
@@ -80,42 +81,47 @@ def _shared_channels(surveys: Sequence[Survey], estimates: Sequence[Estimate]) -
         return [reference] * len(surveys)
 
     def among_peers(k: int) -> float:
-        own = estimates[k]
+        """Return the lower median L of series like ``k``, less those with a far higher floor."""
+        estimate = estimates[k]
         return statistics.median_low(
             other.channels.count
             for survey, other in zip(surveys, estimates, strict=True)
             if other.channels.count
-            and other.source == own.source
+            and other.source == estimate.source
             and 1 / _ALIKE < survey.moment_channels / surveys[k].moment_channels < _ALIKE
-            and other.channels.at_skin < _ALIKE * own.channels.at_skin
+            and other.channels.at_skin < _ALIKE * estimate.channels.at_skin
         )
 
-    first_count = among_peers(0)
+    reference_count = among_peers(0)
     shared = []
-    for k, (survey, own) in enumerate(zip(surveys, estimates, strict=True)):
-        if own.channels.count:
-            shared.append(Channels(_rounded(among_peers(k)), own.channels.source))
+    for k, (survey, estimate) in enumerate(zip(surveys, estimates, strict=True)):
+        if estimate.channels.count:
+            shared.append(Channels(_rounded(among_peers(k)), estimate.channels.source))
             continue
-        ratio = surveys[0].typical(estimates[0].sigmas) / survey.typical(own.sigmas)
-        count = first_count if _ALIKE * ratio**2 > 1 else first_count * ratio**2
+        sigma_ratio = surveys[0].typical(estimates[0].sigmas) / survey.typical(estimate.sigmas)
+        # Under plainly more noise than the reference's, fewer channels give the same floor.
+        count = reference_count if _ALIKE * sigma_ratio**2 > 1 else reference_count * sigma_ratio**2
         shared.append(Channels(_rounded(count), reference.source))
     return shared
 
 
-def _measured_noise(survey: Survey, own: Estimate, channels: Channels, sigmas: np.ndarray) -> Noise:
+def _measured_noise(
+    survey: Survey, estimate: Estimate, channels: Channels, sigmas: np.ndarray
+) -> Noise:
     """Return a series' model from its final map ``sigmas``, and its shared ``channels``."""
     if channels.count:
-        most = _CONTRADICTED * channels.count
+        most_channels = _CONTRADICTED * channels.count
     else:
-        most = _ABOVE_DARKEST * floor_bound(survey) / (2 * survey.typical(own.sigmas) ** 2)
-    air = survey.darkest if channels.count and own.channels.count else None
+        floor_per_channel = 2 * survey.typical(estimate.sigmas) ** 2
+        most_channels = _ABOVE_DARKEST * floor_bound(survey) / floor_per_channel
+    air = survey.darkest if channels.count and estimate.channels.count else None
     return Noise(
         sigma=survey.typical(sigmas),
         field=survey.patches.volume(sigmas.astype(np.float32)),
-        source=own.source,
+        source=estimate.source,
         channels=channels,
         measured_channels=channels.count,
-        most_channels=most,
+        most_channels=most_channels,
         air=air and air.scaled(survey.level),
         air_is_even=survey.air_is_even(),
         air_in_view=survey.air_in_view(floor_known=channels.count is not None),
@@ -124,11 +130,11 @@ def _measured_noise(survey: Survey, own: Estimate, channels: Channels, sigmas: n
 
 def _with_sigma(noise: Noise, sigma: float) -> Noise:
     """Return the model with the user's σ. The floor stays what it is, so L makes up for it."""
-    factor, channels = (noise.sigma / sigma) ** 2, noise.channels
-    if channels.count and factor * channels.count < _FAR_BELOW_ONE:
+    variance_ratio, channels = (noise.sigma / sigma) ** 2, noise.channels
+    if channels.count and variance_ratio * channels.count < _FAR_BELOW_ONE:
         channels = Channels(None, f"--sigma is far above the {noise.sigma:.3g} of the images")
     elif channels.count:
-        channels = Channels(_rounded(factor * channels.count), channels.source)
+        channels = Channels(_rounded(variance_ratio * channels.count), channels.source)
     return replace(
         noise,
         sigma=sigma,
@@ -136,7 +142,7 @@ def _with_sigma(noise: Noise, sigma: float) -> Noise:
         source="--sigma",
         channels=channels,
         measured_channels=channels.count,
-        most_channels=factor * noise.most_channels,
+        most_channels=variance_ratio * noise.most_channels,
     )
 
 
@@ -152,18 +158,22 @@ def estimate_noise(
     for _ in range(_ROUNDS):
         estimates = _own_estimates(surveys, counts)
         shared = _shared_channels(surveys, estimates)
-        counts = [one.count for one in shared]
+        counts = [shared_channels.count for shared_channels in shared]
+    # The map follows the air only in a multi-echo series that shows its own floor.
     with_air = [
         survey.multi_echo and bool(count and estimate.channels.count)
         for survey, count, estimate in zip(surveys, counts, estimates, strict=True)
     ]
     maps = sigma_maps(surveys, [channels or count for count in counts], with_air)
-    noises = [
-        _measured_noise(survey, own, common, final if survey.multi_echo else own.sigmas)
-        for survey, own, common, final in zip(surveys, estimates, shared, maps, strict=True)
-    ]
+    noises = []
+    for survey, estimate, shared_channels, new_map in zip(
+        surveys, estimates, shared, maps, strict=True
+    ):
+        final_map = new_map if survey.multi_echo else estimate.sigmas
+        noises.append(_measured_noise(survey, estimate, shared_channels, final_map))
     if sigmas:
-        noises = list(map(_with_sigma, noises, np.broadcast_to(sigmas, len(noises)).tolist()))
+        given = np.broadcast_to(sigmas, len(noises)).tolist()
+        noises = [_with_sigma(noise, sigma) for noise, sigma in zip(noises, given, strict=True)]
     if channels:
         noises = [replace(noise, channels=Channels(channels, "--channels")) for noise in noises]
     return noises

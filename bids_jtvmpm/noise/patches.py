@@ -9,7 +9,7 @@ from scipy import ndimage
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 
-_VOXELS = 125
+_VOXELS = 125  # of a patch: 5³ where voxels are cubes
 _MAX_PATCHES = 40_000  # about; in larger images a patch takes every second or third voxel
 
 
@@ -24,10 +24,11 @@ class Patches:
     def on(cls, grid: Grid) -> "Patches":
         """Tile a grid with patches that are as near to cubes in mm as its shape allows."""
         shape, sides = np.array(grid.shape), grid.cube_sides(_VOXELS)
-        stride = max(round((grid.size / sides.prod() / _MAX_PATCHES) ** (1 / 3)), 1)
-        strides = np.minimum(stride, shape // sides)
+        patches_unthinned = grid.size / sides.prod()
+        stride = max(round((patches_unthinned / _MAX_PATCHES) ** (1 / 3)), 1)
+        strides = np.minimum(stride, shape // sides)  # so that one patch fits along each axis
         counts = shape // (sides * strides)
-        first = (shape - counts * sides * strides) // 2
+        first = (shape - counts * sides * strides) // 2  # centres the tiling
         indices = tuple(
             start + step * np.arange(count * side).reshape(count, side)
             for start, step, count, side in zip(first, strides, counts, sides, strict=True)
@@ -42,7 +43,8 @@ class Patches:
 
     def cut(self, image: np.ndarray) -> np.ndarray:
         """Return the (patches, voxels) values of a (Z, Y, X) image."""
-        taken = image[tuple(slice(i.flat[0], i.flat[-1] + 1, _stride(i)) for i in self.indices)]
+        taken = image[tuple(_as_slice(index) for index in self.indices)]
+        # Each axis is split into (patch, voxel within it), and the three patch axes go first.
         split = taken.reshape([size for index in self.indices for size in index.shape])
         return split.transpose(0, 2, 4, 1, 3, 5).reshape(self.grid.size, -1)
 
@@ -55,5 +57,7 @@ class Patches:
         return ndimage.median_filter(self.volume(values).data, 3, mode="nearest").ravel()
 
 
-def _stride(index: np.ndarray) -> int:
-    return int(index.flat[1] - index.flat[0]) if index.size > 1 else 1
+def _as_slice(index: np.ndarray) -> slice:
+    """Return evenly spaced indices as a slice, which takes them without a copy."""
+    stride = int(index.flat[1] - index.flat[0]) if index.size > 1 else 1
+    return slice(index.flat[0], index.flat[-1] + 1, stride)

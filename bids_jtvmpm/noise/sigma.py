@@ -19,6 +19,7 @@ _KNOWN = 0.02  # of the highest smoothed weight; with less, the map is continued
 # and of each series' own departure from it.
 _SHARED_FWHM, _SPATIAL_FWHM, _OWN_FWHM = 1.3, 4.0, 9.0
 _MAX_DEPARTURE = 0.7  # in log σ, so that a wild patch cannot drag its series' map
+_TINY = 1e-9  # keeps a quotient finite in patches that no series has measured
 
 
 class Estimate(NamedTuple):
@@ -40,11 +41,12 @@ def patch_sigmas(survey: Survey, channels: float | None) -> tuple[np.ndarray, np
     kappa = count * (2 - min(count / survey.moment_channels, 1))
     weight = np.maximum(1 - 4 * kappa * survey.inverse_power * survey.variance, 0)
     variance = 2 * survey.variance / (1 + np.sqrt(weight))
-    around = survey.patches.median(np.where(survey.tissue, weight, 1))
+    # Patches near the floor, or amid such patches, are dropped, unless none would be left.
+    weight_around = survey.patches.median(np.where(survey.tissue, weight, 1))
     weight *= survey.tissue
-    certain = np.minimum(around, weight) > min(_LEAST_WEIGHT, weight.max() / 2)
-    if certain.any():
-        weight *= certain
+    clear_of_floor = np.minimum(weight_around, weight) > min(_LEAST_WEIGHT, weight.max() / 2)
+    if clear_of_floor.any():
+        weight *= clear_of_floor
     return np.sqrt(variance).clip(LEAST_SIGMA) * survey.level, weight
 
 
@@ -58,41 +60,49 @@ def _with_air(survey: Survey, channels: float | None) -> tuple[np.ndarray, np.nd
 
 
 def _smooth(patches: Patches, values: np.ndarray, weights: np.ndarray, fwhm: float) -> np.ndarray:
-    """Return a weighted local mean of one value per patch, continued to where there is none."""
-    total, share = (
+    """Return a weighted local mean of one value per patch, continued to where there is none.
+
+    ``fwhm`` is in patches.
+    """
+    total, local_weight = (
         ndimage.gaussian_filter(patches.volume(part).data, fwhm / FWHM_PER_SD, mode="nearest")
         for part in (values * weights, weights)
     )
-    known = share > _KNOWN * share.max()
-    mean = patches.volume(np.divide(total, share, np.zeros_like(total), where=known))
+    known = local_weight > _KNOWN * local_weight.max()
+    mean = patches.volume(np.divide(total, local_weight, np.zeros_like(total), where=known))
     return mean.filled(known).data.ravel()
 
 
-def _offsets(logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return by how much each row of (series, patches) lies above the best measured one."""
+def _offsets(log_sigmas: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return by how much the log σ of each of (series, patches) exceeds the best measured one."""
     best = int(weights.sum(1).argmax())
-    shared = (weights > _AIR_WEIGHT) & (weights[best] > _AIR_WEIGHT)
+    tissue_in_both = (weights > _AIR_WEIGHT) & (weights[best] > _AIR_WEIGHT)
     return np.array(
         [
-            np.median((own - logs[best])[where]) if where.any() else 0
-            for own, where in zip(logs, shared, strict=True)
+            np.median((series_logs - log_sigmas[best])[where]) if where.any() else 0
+            for series_logs, where in zip(log_sigmas, tissue_in_both, strict=True)
         ]
     )
 
 
 def _pooled_maps(survey: Survey, sigmas: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
-    """Smooth the (series, patches) σ of series on one grid, which share the map's fine shape."""
-    patches, logs, total = survey.patches, np.log(sigmas), weights.sum(0)
-    offsets = _offsets(logs, weights)
-    pooled = (weights * (logs - offsets[:, None])).sum(0) / np.maximum(total, 1e-9)
+    """Smooth the (series, patches) σ of series on one grid, which share the map's fine shape.
+
+    A series' log σ is the sum of that shape, of its own offset, and of its own departure from both,
+    which is smoothed far more widely.
+    """
+    patches, log_sigmas, total_weight = survey.patches, np.log(sigmas), weights.sum(0)
+    offsets = _offsets(log_sigmas, weights)
+    pooled = (weights * (log_sigmas - offsets[:, None])).sum(0) / np.maximum(total_weight, _TINY)
     # Misfit that slips through raises single patches, which the median takes out.
-    filled = patches.volume(pooled).filled(patches.volume(total > 0).data).data
+    filled = patches.volume(pooled).filled(patches.volume(total_weight > 0).data).data
     fwhm = _SHARED_FWHM if survey.multi_echo else _SPATIAL_FWHM
-    shape = _smooth(patches, patches.median(filled), total, fwhm)
+    shared_shape = _smooth(patches, patches.median(filled), total_weight, fwhm)
     maps = []
-    for own, offset, weight in zip(logs, offsets, weights, strict=True):
-        departure = (own - pooled - offset).clip(-_MAX_DEPARTURE, _MAX_DEPARTURE)
-        maps.append(np.exp(shape + offset + _smooth(patches, departure, weight, _OWN_FWHM)))
+    for series_logs, offset, weight in zip(log_sigmas, offsets, weights, strict=True):
+        departure = (series_logs - pooled - offset).clip(-_MAX_DEPARTURE, _MAX_DEPARTURE)
+        smooth_departure = _smooth(patches, departure, weight, _OWN_FWHM)
+        maps.append(np.exp(shared_shape + offset + smooth_departure))
     return maps
 
 
@@ -105,8 +115,8 @@ def sigma_maps(
     outwards from the tissue.
     """
     measured = [
-        _with_air(survey, own) if air else patch_sigmas(survey, own)
-        for survey, own, air in zip(surveys, counts, with_air, strict=True)
+        _with_air(survey, channels) if follows_air else patch_sigmas(survey, channels)
+        for survey, channels, follows_air in zip(surveys, counts, with_air, strict=True)
     ]
     maps: dict[int, np.ndarray] = {}
     for k, (survey, (sigmas, weight)) in enumerate(zip(surveys, measured, strict=True)):
@@ -120,6 +130,7 @@ def sigma_maps(
                 and other.multi_echo == survey.multi_echo
                 and measured[j][1].any()
             ]
-            stacked = np.stack([measured[j] for j in alike], 1)
-            maps |= dict(zip(alike, _pooled_maps(survey, *stacked), strict=True))
+            alike_sigmas, alike_weights = np.stack([measured[j] for j in alike], 1)
+            pooled = _pooled_maps(survey, alike_sigmas, alike_weights)
+            maps |= dict(zip(alike, pooled, strict=True))
     return [maps[k] for k in range(len(surveys))]

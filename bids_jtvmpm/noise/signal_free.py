@@ -12,8 +12,11 @@ MAX_ECHOES = 4  # that are taken from each end of the echo train
 _MIN_VOXELS = 40  # fewer signal-free voxels may be chance
 _MAX_TIES = 0.4  # if more of the values equal the next one, rounding has taken the noise away
 _OUTLYING = 6.0  # times the spread of the powers, beyond their 84th percentile
-UNMASKED = 0.85  # rounding leaves a few zeros in air, but a mask leaves more than the rest of this
+# Where more than this share of the values is positive, the zeros come from rounding, not a mask.
+UNMASKED = 0.85
+# With one or two echoes, this share of the unmasked patches is taken, and at least so many.
 _DARKEST_SHARE, _MIN_PATCHES = 0.03, 4
+_TINY = 1e-30  # keeps a quotient finite where a patch has no variance
 _TOO_BRIGHT = 0.4  # of the tissue level; with no decay to go by, brighter patches count as tissue
 
 
@@ -60,15 +63,16 @@ def sample_powers(echoes: np.ndarray, grid: Grid, level: float) -> Powers:
     thinned = echoes[:, :: steps[0], :: steps[1], :: steps[2]]
     powers = early = late = np.square(np.fmax(thinned, 0) / np.float32(level))
     if len(echoes) >= MIN_ECHOES:
-        early = powers[: min(len(echoes) // 2, MAX_ECHOES)]
-        late = powers[-min(len(echoes) - len(early), MAX_ECHOES) :].copy()
+        early_count = min(len(echoes) // 2, MAX_ECHOES)
+        late_count = min(len(echoes) - early_count, MAX_ECHOES)
+        early, late = powers[:early_count], powers[-late_count:].copy()
     measured = (powers > 0).mean(0) > UNMASKED
     return Powers(early.mean(0), late, measured, grid.regridded(measured.shape, np.zeros(3), steps))
 
 
 def _outlier_limit(powers: np.ndarray) -> float:
     """Return the power above which a voxel holds a spike, a vessel or the edge of the tissue."""
-    middle, upper = np.percentile(powers, [50, 84])
+    middle, upper = np.percentile(powers, [50, 84])  # one SD apart, for a Gaussian
     return float(upper + _OUTLYING * (upper - middle))
 
 
@@ -110,25 +114,31 @@ def signal_free_voxels(
 def darkest_patches(magnitudes: np.ndarray) -> SignalFree | None:
     """Return the darkest patches of (E, patches, voxels), for too few echoes to show a decay.
 
-    Choosing a patch by its mean does not bias the moments, which are taken within it.
+    Magnitudes are in units of the tissue level. Choosing a patch by its median does not bias the
+    moments, which are taken within it. The result is None if too few patches are unmasked, if the
+    darkest are as bright as tissue, or if rounding has taken their noise away.
     """
-    whole = np.flatnonzero((magnitudes[0] > 0).mean(1) > UNMASKED)
-    if len(whole) < _MIN_PATCHES or magnitudes.shape[2] < _MIN_VOXELS:
+    unmasked = np.flatnonzero((magnitudes[0] > 0).mean(1) > UNMASKED)
+    if len(unmasked) < _MIN_PATCHES or magnitudes.shape[2] < _MIN_VOXELS:
         return None
-    count = max(int(_DARKEST_SHARE * len(whole)), _MIN_PATCHES)
-    indices = whole[np.argsort(np.median(magnitudes[-1, whole], 1), kind="stable")[:count]]
+    count = max(int(_DARKEST_SHARE * len(unmasked)), _MIN_PATCHES)
+    last_echo_medians = np.median(magnitudes[-1, unmasked], 1)
+    indices = unmasked[np.argsort(last_echo_medians, kind="stable")[:count]]
     if np.median(magnitudes[0, indices]) > _TOO_BRIGHT:
         return None
     powers = np.square(magnitudes[:, indices], dtype=float)
     if np.mean(powers[..., 1:] == powers[..., :-1]) > _MAX_TIES:
         return None
-    quiet = np.ma.masked_where(powers > _outlier_limit(powers), powers)
-    if len(quiet) > 1:  # the difference between two echoes is blind to what stands still
-        variances = np.square(quiet[1] - quiet[0]).mean(1) / 2
+    without_outliers = np.ma.masked_where(powers > _outlier_limit(powers), powers)
+    if len(without_outliers) > 1:  # the difference between two echoes is blind to what stands still
+        variances = np.square(without_outliers[1] - without_outliers[0]).mean(1) / 2
     else:
-        variances = quiet[0].var(1, ddof=1)
-    means = quiet.mean((0, 2))
-    moment_channels = float(np.ma.median(means**2 / np.maximum(variances, 1e-30)))
+        variances = without_outliers[0].var(1, ddof=1)
+    means = without_outliers.mean((0, 2))
+    moment_channels = float(np.ma.median(means**2 / np.maximum(variances, _TINY)))
     return SignalFree(
-        indices, np.sqrt(quiet[-1].compressed()), float(np.ma.median(means)), moment_channels
+        indices,
+        np.sqrt(without_outliers[-1].compressed()),
+        float(np.ma.median(means)),
+        moment_channels,
     )

@@ -25,13 +25,13 @@ _MIN_VOXELS, _VOXELS_PER_ECHO = 30, 4  # that a patch needs for its variance
 _SKIN_OVER_AIR = 2.5  # in power; beside the head, the floor is up to twice that of the darkest air
 _SKIN_OVER_TISSUE = 0.03  # in power; ringing and ghosts stay below this
 _PLAINLY_DARK = 0.01  # in power; what is darker and outside the head is no tissue
-_MIN_AIR = 0.02  # of the image
-_BRIGHT = 0.5  # of the tissue level
+_MIN_AIR = 0.02  # of the image, which must lie outside the head for air to be in view
+_BRIGHT = 0.5  # of the tissue level, from which a patch is bright
 _SOLID = 0.9  # the share of a patch's voxels that makes it all tissue
 _EVEN_AIR = 1.5  # typical over least power; with more, the air holds ghosts
-_BESIDE_TISSUE = 0.4  # of the power of a patch's brighter voxels
+_BESIDE_TISSUE = 0.4  # of the power of a patch's brighter voxels, above which a voxel is tissue
 _HIGH_AIR = 2.0  # times the skin's threshold; GRAPPA lifts some air above that, but it stays steady
-_DARK = 4.0  # times the power of the darkest voxels
+_DARK = 4.0  # times the power of the darkest voxels, below which a patch may be air
 # The logarithm of early over late power in air: its median over neighbours, and in one patch.
 _STEADY_AROUND, _STEADY_PATCH = 0.03, 0.2
 
@@ -42,7 +42,7 @@ class Survey:
 
     Attributes
     ----------
-    signal : the median of the first echo, in the unit of the images.
+    signal : the median of the patches' mean first echo, in the unit of the images.
     patches : the tiling, which has one value of each of the next five arrays per patch.
     variance : of the magnitudes by thermal noise, or 0 where it is not known.
     inverse_power : the mean of 1/x², which tells how near the patch's tissue is to the floor.
@@ -99,9 +99,9 @@ def _skin_power(darkest: SignalFree | None) -> float:
     return max(min(_SKIN_OVER_AIR * floor, floor**0.5), _SKIN_OVER_TISSUE)
 
 
-def _depth(powers: Powers, skin: float) -> Volume:
+def _depth(powers: Powers, skin_power: float) -> Volume:
     """Return each voxel's distance below the skin, in mm. Its neighbours outvote its noise."""
-    is_tissue = ndimage.uniform_filter((powers.early > skin).astype(np.float32), 3) > 0.5
+    is_tissue = ndimage.uniform_filter((powers.early > skin_power).astype(np.float32), 3) > 0.5
     return depth_below(Volume(solid(is_tissue), powers.grid))
 
 
@@ -110,7 +110,8 @@ def _steady_power(patches: Patches, magnitudes: np.ndarray) -> np.ndarray:
     powers = np.einsum("epv,epv->ep", magnitudes, magnitudes).astype(float) / patches.voxels
     half = len(powers) // 2
     tiny = 1e-30  # for masked patches
-    decay = np.log((powers[:half].sum(0) + tiny) / (powers[-half:].sum(0) + tiny))
+    early, late = powers[:half].sum(0), powers[-half:].sum(0)
+    decay = np.log((early + tiny) / (late + tiny))
     steady = (np.abs(patches.median(decay)) < _STEADY_AROUND) & (np.abs(decay) < _STEADY_PATCH)
     unmasked = (magnitudes[0] > 0).mean(1) > UNMASKED
     return np.where(steady & unmasked, powers.mean(0), 0)
@@ -120,31 +121,41 @@ def _dark_power(magnitudes: np.ndarray, darkest: SignalFree | None) -> np.ndarra
     """Return the mean square of (E, patches, voxels) near the darkest voxels' level, and else 0."""
     powers = np.square(magnitudes[-1]).mean(1, dtype=float)
     unmasked = (magnitudes[0] > 0).mean(1) > UNMASKED
-    return np.where(unmasked & (powers < (_DARK * darkest.power if darkest else 0)), powers, 0)
+    limit = _DARK * darkest.power if darkest else 0
+    return np.where(unmasked & (powers < limit), powers, 0)
 
 
-def _tissue_voxels(magnitudes: np.ndarray, skin: float) -> np.ndarray:
+def _tissue_voxels(magnitudes: np.ndarray, skin_power: float) -> np.ndarray:
     """Return the (patches, voxels) flags of tissue, in the patches that have enough of it."""
-    early = magnitudes[: max(min(len(magnitudes) // 2, MAX_ECHOES), 1)]
+    early_count = max(min(len(magnitudes) // 2, MAX_ECHOES), 1)
+    early = magnitudes[:early_count]
     power = np.einsum("epv,epv->pv", early, early) / len(early)
-    upper = np.sort(power, axis=1)[:, [3 * power.shape[1] // 4]]
+    upper_quartile = np.sort(power, axis=1)[:, [3 * power.shape[1] // 4]]  # (patches, 1)
     # In dim tissue the threshold gives way, since cutting into the noise would lower its variance.
-    tissue = (power > np.minimum(skin, _BESIDE_TISSUE * upper)) & (upper > skin)
+    tissue = (power > np.minimum(skin_power, _BESIDE_TISSUE * upper_quartile)) & (
+        upper_quartile > skin_power
+    )
     tissue &= (magnitudes > 0).all(0)
     counts = tissue.sum(1)
     if len(magnitudes) >= MIN_ECHOES:
         needed = max(_MIN_VOXELS, _VOXELS_PER_ECHO * len(magnitudes))
     else:  # differences across the skin would count as noise
         needed = int(_SOLID * tissue.shape[1])
-    return tissue & (counts >= min(needed, counts.max()))[:, None]
+    has_enough = counts >= min(needed, counts.max())  # if none has, the fullest serve
+    return tissue & has_enough[:, None]
 
 
 def survey(echoes: np.ndarray, grid: Grid) -> Survey:
-    """Measure (E, Z, Y, X) echoes."""
+    """Measure (E, Z, Y, X) echoes on their ``grid``.
+
+    The darkest voxels give the power that parts tissue from air, and with it the outline. The
+    variance of each patch then comes from the echoes' principal components or, with too few echoes,
+    from differences between voxels.
+    """
     patches = Patches.on(grid)
     magnitudes = np.empty((len(echoes), patches.grid.size, patches.voxels), np.float32)
-    for own, echo in zip(magnitudes, echoes, strict=True):
-        np.fmax(patches.cut(echo), 0, out=own)
+    for echo_patches, echo in zip(magnitudes, echoes, strict=True):
+        np.fmax(patches.cut(echo), 0, out=echo_patches)
     level = tissue_level(magnitudes[0], by_power=True) or tissue_level(echoes[0], by_power=True)
     magnitudes /= np.float32(level)
 
@@ -152,31 +163,33 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
     # The principal components need far more voxels than echoes.
     multi_echo = len(echoes) >= MIN_ECHOES and patches.voxels > 2 * len(echoes)
     darkest = signal_free_voxels(powers) if multi_echo else darkest_patches(magnitudes)
-    skin = _skin_power(darkest)
-    depth = _depth(powers, skin)
-    tissue_voxels = _tissue_voxels(magnitudes, skin)
+    skin_power = _skin_power(darkest)
+    depth = _depth(powers, skin_power)
+    tissue_voxels = _tissue_voxels(magnitudes, skin_power)
     if multi_echo:
         variance = variance_across_echoes(magnitudes, tissue_voxels)
         air_power = _steady_power(patches, magnitudes)
-        variance[(air_power > 0) & (air_power < _HIGH_AIR * skin)] = 0
+        variance[(air_power > 0) & (air_power < _HIGH_AIR * skin_power)] = 0
     else:
-        threshold = skin**0.5 * level
+        threshold = skin_power**0.5 * level
         variance = variance_across_voxels(echoes, grid.spacing, patches, threshold) / level**2
         outside = depth.extended_to(patches.grid).ravel() < 0  # CSF is dark too, but within
         air_power = _dark_power(magnitudes, darkest) * outside
 
     power = np.einsum("epv,epv->pv", magnitudes, magnitudes) / len(echoes)
-    inverse = np.divide(1, power, np.zeros_like(power), where=tissue_voxels)
+    inverse_power = np.divide(1, power, np.zeros_like(power), where=tissue_voxels)
     tissue = tissue_voxels.any(1) & (variance > 0)
     brightness = magnitudes[0].mean(1)
+    # If all the tissue is dim, its brightest patch counts as bright.
+    least_brightness = min(_BRIGHT, brightness.max(initial=0, where=tissue))
     return Survey(
         level=level,
         signal=float(np.median(brightness)) * level,
         patches=patches,
         variance=variance,
-        inverse_power=inverse.sum(1) / tissue_voxels.sum(1).clip(1),
+        inverse_power=inverse_power.sum(1) / tissue_voxels.sum(1).clip(1),
         tissue=tissue,
-        bright=tissue & (brightness >= min(_BRIGHT, brightness.max(initial=0, where=tissue))),
+        bright=tissue & (brightness >= least_brightness),
         air_power=air_power,
         powers=powers,
         depth=depth,

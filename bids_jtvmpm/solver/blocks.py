@@ -12,14 +12,18 @@ from ..kernels.threads import spread
 from .domain import Domain, columns, copy_rows
 from .problem import Quadratic
 
-_TINY = f32(1e-25)  # a block of zeros gives zeros
+_TINY = f32(1e-25)  # added to each divisor, so that a voxel without data gets zeros
 
 
 @device
 def solve_row(
     solution: np.ndarray, rhs: np.ndarray, diagonal: np.ndarray, coupling: np.ndarray, span: range
 ) -> None:
-    """Solve one row of blocks into (P, X) ``solution``. Overwrites ``rhs`` and ``diagonal``."""
+    """Solve Hθ = b in each voxel of a row's span, into (P, X) ``solution``.
+
+    b is (P, X) ``rhs``, and H is (P, X) ``diagonal`` with (C, X) ``coupling``. ``rhs`` and
+    ``diagonal`` are overwritten: the intercepts' rows of the latter with their reciprocals.
+    """
     r = len(coupling)
     decay_rhs, schur = rhs[r], diagonal[r]
     for c in range(r):
@@ -38,20 +42,21 @@ def solve_row(
 
 @kernel
 def _solve_planes(
-    start: int, stop: int, theta: np.ndarray, model: Quadratic, spans: np.ndarray
+    start: int, stop: int, theta: np.ndarray, quadratic: Quadratic, spans: np.ndarray
 ) -> None:
+    """Solve planes ``start`` to ``stop``, on copies of the rows that ``solve_row`` overwrites."""
     rhs, diagonal = np.empty(theta.shape[2:], f32), np.empty(theta.shape[2:], f32)
     for z in range(start, stop):
         for y in range(theta.shape[1]):
             span = columns(spans, z, y)
-            copy_rows(rhs, model.rhs[z, y], span)
-            copy_rows(diagonal, model.diagonal[z, y], span)
-            solve_row(theta[z, y], rhs, diagonal, model.coupling[z, y], span)
+            copy_rows(rhs, quadratic.rhs[z, y], span)
+            copy_rows(diagonal, quadratic.diagonal[z, y], span)
+            solve_row(theta[z, y], rhs, diagonal, quadratic.coupling[z, y], span)
 
 
-def solve_blocks(theta: np.ndarray, model: Quadratic, domain: Domain, threads: int) -> None:
-    """Set ``theta``, which may be ``model.rhs``, to the minimum of the quadratic alone."""
-    spread(_solve_planes, len(theta), threads, theta, model, domain.spans)
+def solve_blocks(theta: np.ndarray, quadratic: Quadratic, domain: Domain, threads: int) -> None:
+    """Set ``theta``, which may be ``quadratic.rhs``, to the minimum of the quadratic alone."""
+    spread(_solve_planes, len(theta), threads, theta, quadratic, domain.spans)
 
 
 @kernel
@@ -64,6 +69,7 @@ def _blend_planes(
     source_factor: f32,
     spans: np.ndarray,
 ) -> None:
+    """As ``blend``. A ``target_factor`` of 0 discards even a NaN or infinite target."""
     for z in range(start, stop):
         for y in range(target.shape[1]):
             for p in range(target.shape[2]):

@@ -18,6 +18,7 @@ _SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # before and after an iteration's multigri
 _MAX_HALVINGS = 6  # of a step that raised the objective
 # In a domain of more voxels, the least cost is estimated from one in so many rows.
 _MANY_VOXELS, _ONE_ROW_IN = 200_000, 11
+_ROW_STAGGER = 3  # rows by which that sample shifts from plane to plane, so that none is favoured
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Stopping:
 
 def _improve(
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     prior: Prior | None,
     weights: np.ndarray,
     domain: Domain,
@@ -39,80 +40,86 @@ def _improve(
 ) -> None:
     """Lower the data quadratic plus the prior. ``weights`` must be those of ``theta``."""
     if prior is None:
-        solve_blocks(theta, model, domain, threads)
+        solve_blocks(theta, quadratic, domain, threads)
         return
     for index in range(_SWEEPS_BEFORE + _SWEEPS_AFTER):
         if multigrid and index == _SWEEPS_BEFORE:
-            correct(theta, model, prior, weights, domain.spans, threads)
-        renew = index > 0 and prior.total_variation
-        sweep(theta, model, prior, weights, domain.spans, threads, renew)
+            correct(theta, quadratic, prior, weights, domain.spans, threads)
+        renew = index > 0 and prior.total_variation  # the first sweep finds the weights fresh
+        sweep(theta, quadratic, prior, weights, domain.spans, threads, renew)
 
 
 def _least_cost(
-    series: Sequence[Series], theta: np.ndarray, model: Quadratic, domain: Domain, threads: int
+    series: Sequence[Series], theta: np.ndarray, quadratic: Quadratic, domain: Domain, threads: int
 ) -> float:
     """Return about the least value that the chi data term can have.
 
     The solver stops by the relative change of the objective. Counted from this value, the chi
     objective has the size of the Gaussian one, and so the same tolerance serves both.
+    ``quadratic`` serves as work space, and is overwritten.
     """
     spans = domain.spans.copy()
     if np.count_nonzero(domain.inside) > _MANY_VOXELS and all_aligned(series):
         z, y = np.indices(spans.shape[:2])
-        spans[(3 * z + y) % _ONE_ROW_IN > 0] = 0  # staggered, so that no plane is favoured
+        spans[(_ROW_STAGGER * z + y) % _ONE_ROW_IN > 0] = 0
     sampled_voxels = np.count_nonzero(domain.inside[spans[..., 1] > 0])
     share = sampled_voxels / domain.inside.sum() if sampled_voxels else 1.0
-    cost = linearise(series, theta, model, CHI_LEAST, Domain(domain.inside, spans), threads)
+    cost = linearise(series, theta, quadratic, CHI_LEAST, Domain(domain.inside, spans), threads)
     return cost / float(share)
 
 
 def descend(
     series: Sequence[Series],
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     cost_kind: int,
     prior: Prior | None,
     domain: Domain,
     stopping: Stopping,
     threads: int,
 ) -> tuple[tuple[float, ...], bool]:
-    """Minimise in place from ``theta``, leaving ``model`` linearised at the result.
+    """Minimise in place from ``theta``, leaving ``quadratic`` linearised at the result.
+
+    Each iteration lowers the quadratic plus the prior. A step that raises the objective itself is
+    halved. If that fails, it is taken back and the multigrid correction is given up; if there was
+    none, the descent ends.
 
     Returns the objective at the start and after each iteration, and whether it converged.
     """
     weights = np.zeros(domain.inside.shape, np.float32)  # of the prior; 0 outside the domain
     weights[domain.inside] = 1
-    previous = np.zeros(theta.shape, np.float32)
-    least = _least_cost(series, theta, model, domain, threads) if cost_kind == CHI else 0
+    previous_theta = np.zeros(theta.shape, np.float32)
+    least_cost = _least_cost(series, theta, quadratic, domain, threads) if cost_kind == CHI else 0
 
     def evaluate() -> float:
         """Return the objective at ``theta``, and renew the quadratic and the weights there."""
-        data = linearise(series, theta, model, cost_kind, domain, threads) - least
-        return data + (0 if prior is None else reweigh(theta, prior, weights, domain, threads))
+        data_term = linearise(series, theta, quadratic, cost_kind, domain, threads) - least_cost
+        return data_term + (0 if prior is None else reweigh(theta, prior, weights, domain, threads))
 
-    def shorten_step(value: float, target: float) -> float:
+    def shorten_step(objective: float, target: float) -> float:
         """Halve the step until the objective is at most ``target``, and return the objective."""
         for _ in range(_MAX_HALVINGS):
-            if value <= target:
+            if objective <= target:
                 break
-            blend(theta, previous, 0.5, 0.5, domain, threads)
-            value = evaluate()
-        return value
+            blend(theta, previous_theta, 0.5, 0.5, domain, threads)
+            objective = evaluate()
+        return objective
 
     history = [evaluate()]
     multigrid = prior is not None
     for _ in range(stopping.max_iterations):
-        before = history[-1]
-        blend(previous, theta, 0, 1, domain, threads)
-        _improve(theta, model, prior, weights, domain, multigrid, threads)
-        value = evaluate()
-        converged = abs(value - before) <= stopping.tolerance * max(abs(before), 1)
+        previous_objective = history[-1]
+        blend(previous_theta, theta, 0, 1, domain, threads)  # a copy, within the domain
+        _improve(theta, quadratic, prior, weights, domain, multigrid, threads)
+        objective = evaluate()
+        negligible_change = stopping.tolerance * max(abs(previous_objective), 1)
+        converged = abs(objective - previous_objective) <= negligible_change
         if not converged:
-            value = shorten_step(value, before)
-        if value <= before:
-            history.append(value)
+            objective = shorten_step(objective, previous_objective)
+        if objective <= previous_objective:
+            history.append(objective)
         else:  # take the step back
-            blend(theta, previous, 0, 1, domain, threads)
+            blend(theta, previous_theta, 0, 1, domain, threads)
             evaluate()
             if not (converged or multigrid):
                 break

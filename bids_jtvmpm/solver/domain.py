@@ -20,14 +20,15 @@ class Domain(NamedTuple):
 
     @classmethod
     def of(cls, inside: np.ndarray) -> "Domain":
-        """Return the domain of a Boolean volume."""
+        """Return the domain of (Z, Y, X) flags. Spans may take in voxels that are not inside."""
         width = inside.shape[2]
         first = inside.argmax(2)
         end = width - inside[:, :, ::-1].argmax(2)
         rounded_up = (end - first + _LANES - 1) // _LANES * _LANES
         length = np.where(inside.any(2), np.minimum(rounded_up, width), 0)
-        first = np.minimum(first, width - length)
-        return cls(np.ascontiguousarray(inside), np.stack([first, first + length], 2).astype(u64))
+        first = np.minimum(first, width - length)  # a lengthened span must still end within the row
+        spans = np.stack([first, first + length], 2).astype(u64)
+        return cls(np.ascontiguousarray(inside), spans)
 
 
 @device

@@ -1,4 +1,4 @@
-"""Fit one intercept per series and a shared R2*, by any of the four methods."""
+"""Fit one intercept per contrast and a shared R2*, by any of the four methods."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -27,9 +27,10 @@ _MAX_LOG = 30  # of an intercept in units of σ, which keeps it finite in single
 
 
 def default_lambdas(method: str, spacing: Sequence[float], shape: Shape) -> tuple[float, float]:
-    """Return weights that keep the prior's strength per voxel the same at any voxel size."""
-    used = [h for h, size in zip(spacing, shape, strict=True) if size > 1] or list(spacing)
-    mean_squared_size = len(used) / sum(1 / h**2 for h in used)  # harmonic, in mm²
+    """Return the (intercept, decay) λ that give each voxel the same prior at any size in mm."""
+    # An axis of one voxel has no differences, so its spacing does not count.
+    spacings = [h for h, size in zip(spacing, shape, strict=True) if size > 1] or list(spacing)
+    mean_squared_size = len(spacings) / sum(1 / h**2 for h in spacings)  # harmonic, in mm²
     intercept, decay = _LAMBDAS_AT_1MM[method]
     # Three digits, so that rounding in a header does not give participants different weights.
     return float(f"{intercept * mean_squared_size:.3g}"), float(f"{decay * mean_squared_size:.3g}")
@@ -74,33 +75,33 @@ def fit_estatics(
     series = _prepared(series, shape, method, resampling, threads)
     tissue = tissue_voxels(series, shape, threads) if skip_air else np.ones(shape, bool)
     cost_kind, series = with_likelihood(series, "gauss" if method == "loglin" else likelihood)
-    distinct = [one for one in series if one.repeats is None]
+    without_repeats = [one_series for one_series in series if one_series.repeats is None]
     prior = None
     if method in _LAMBDAS_AT_1MM:
         lambdas = lambdas or default_lambdas(method, spacing, shape)
-        prior = Prior.of(method, lambdas, spacing, len(distinct), has_decay(series))
+        prior = Prior.of(method, lambdas, spacing, len(without_repeats), has_decay(series))
     # Interpolation inside the model reaches into the air, which must then have parameters too.
     domain = Domain.of(tissue if all_aligned(series) else np.ones(shape, bool))
 
-    theta = np.zeros((*shape[:2], len(distinct) + 1, shape[2]), np.float32)
-    model = Quadratic.zeros(theta.shape)
-    _fit_logarithms(series, theta, model, domain, method == "loglin", threads)
+    theta = np.zeros((*shape[:2], len(without_repeats) + 1, shape[2]), np.float32)
+    quadratic = Quadratic.zeros(theta.shape)
+    _fit_logarithms(series, theta, quadratic, domain, method == "loglin", threads)
     objective: tuple[float, ...] = ()
     converged = True
     if method != "loglin":
         stopping = Stopping(tolerance, max_iterations)
         objective, converged = descend(
-            series, theta, model, cost_kind, prior, domain, stopping, threads
+            series, theta, quadratic, cost_kind, prior, domain, stopping, threads
         )
     if refit:
-        _refit(series, theta, model, cost_kind, spacing, domain, threads)
+        _refit(series, theta, quadratic, cost_kind, spacing, domain, threads)
 
     # The minimum of the data term's quadratic, less the result, is the step that undoes the prior.
-    solve_blocks(model.rhs, model, domain, threads)
-    blend(model.rhs, theta, 1, -1, domain, threads)
+    solve_blocks(quadratic.rhs, quadratic, domain, threads)
+    blend(quadratic.rhs, theta, 1, -1, domain, threads)
     is_observed = observed(series, shape, threads)
     is_observed &= tissue
-    intercepts, r2star = _intercepts_and_decay(theta, distinct, tissue, threads)
+    intercepts, r2star = _intercepts_and_decay(theta, without_repeats, tissue, threads)
     return Fit(
         intercepts=intercepts,
         r2star=r2star if has_decay(series) else None,
@@ -108,9 +109,9 @@ def fit_estatics(
         objective=objective,
         converged=converged,
         lambdas=lambdas,
-        precision=np.moveaxis(model.diagonal, 2, 0),
-        coupling=np.moveaxis(model.coupling, 2, 0),
-        step=np.moveaxis(model.rhs, 2, 0),
+        precision=np.moveaxis(quadratic.diagonal, 2, 0),
+        coupling=np.moveaxis(quadratic.coupling, 2, 0),
+        step=np.moveaxis(quadratic.rhs, 2, 0),
     )
 
 
@@ -118,7 +119,10 @@ def _prepared(
     series: Sequence[Series], shape: Shape, method: str, resampling: str, threads: int
 ) -> list[Series]:
     """Return the series whitened and, unless the model holds their motion, resliced."""
-    if any(one.to_grid is None and one.shape != shape for one in series) or min(shape) < 1:
+    if (
+        any(one_series.to_grid is None and one_series.shape != shape for one_series in series)
+        or min(shape) < 1
+    ):
         raise ValueError(f"a series without to_grid must have the shape of the maps, {shape}")
     if resampling not in ("model", "sinc"):
         raise ValueError("resampling is model or sinc")
@@ -126,23 +130,26 @@ def _prepared(
     if resampling == "model" and method not in _LAMBDAS_AT_1MM:
         resampling = "trilinear"
     if not has_decay(series):  # the intercepts then keep their T2* weighting
-        series = [dataclasses.replace(one, echo_times=0 * one.echo_times) for one in series]
-    return [prepare_arrays(one, shape, resampling, threads=threads) for one in series]
+        series = [
+            dataclasses.replace(one_series, echo_times=0 * one_series.echo_times)
+            for one_series in series
+        ]
+    return [prepare_arrays(one_series, shape, resampling, threads=threads) for one_series in series]
 
 
 def with_likelihood(series: Sequence[Series], likelihood: str) -> tuple[int, list[Series]]:
     """Return the kind of cost, and the series with the channels that it takes."""
     if likelihood == "rice":
-        return CHI, [dataclasses.replace(one, channels=1.0) for one in series]
-    if likelihood != "gauss" and all(one.channels for one in series):
+        return CHI, [dataclasses.replace(one_series, channels=1.0) for one_series in series]
+    if likelihood != "gauss" and all(one_series.channels for one_series in series):
         return CHI, list(series)
-    return GAUSS, [dataclasses.replace(one, channels=None) for one in series]
+    return GAUSS, [dataclasses.replace(one_series, channels=None) for one_series in series]
 
 
 def _fit_logarithms(
     series: Sequence[Series],
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     domain: Domain,
     weighted: bool,
     threads: int,
@@ -153,29 +160,34 @@ def _fit_logarithms(
     signal of the first. Both costs are quadratic, so one Newton step solves each.
     """
     for cost_kind in (LOG_ORDINARY, LOG_WEIGHTED) if weighted else (LOG_ORDINARY,):
-        linearise(series, theta, model, cost_kind, domain, threads)
-        solve_blocks(theta, model, domain, threads)
+        linearise(series, theta, quadratic, cost_kind, domain, threads)
+        solve_blocks(theta, quadratic, domain, threads)
 
 
 def _refit(
     series: Sequence[Series],
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     cost_kind: int,
     spacing: Sequence[float],
     domain: Domain,
     threads: int,
 ) -> None:
-    """Replace the regularised ``theta`` by its refit. ``model`` is linearised there, as before."""
+    """Replace the regularised ``theta`` by its refit, in place.
+
+    ``quadratic`` must be linearised at ``theta``, and is left linearised at the result.
+    """
     if cost_kind == GAUSS:
         # The mean of a logarithm has almost no bias from the floor of one channel.
         cost_kind = LOG_WEIGHTED
-        linearise(series, theta, model, cost_kind, domain, threads)
-    blend(theta, guided_refit(theta, model, spacing, domain, threads), 0, 1, domain, threads)
+        linearise(series, theta, quadratic, cost_kind, domain, threads)
+    refitted = guided_refit(theta, quadratic, spacing, domain, threads)
+    blend(theta, refitted, 0, 1, domain, threads)
+    del refitted  # frees its memory before the filter allocates its images
     if all_aligned(series):  # else the Hessian is only a bound, and the noise is not white
-        linearise(series, theta, model, cost_kind, domain, threads)
-        wiener_filter(theta, model, domain, threads)
-    linearise(series, theta, model, cost_kind, domain, threads)
+        linearise(series, theta, quadratic, cost_kind, domain, threads)
+        wiener_filter(theta, quadratic, domain, threads)
+    linearise(series, theta, quadratic, cost_kind, domain, threads)
 
 
 def _intercepts_and_decay(
@@ -189,9 +201,9 @@ def _intercepts_and_decay(
         for z in range(start, stop):
             if not tissue[z].any():  # memory that is never touched costs nothing
                 continue
-            for contrast, one in enumerate(series):
+            for contrast, one_series in enumerate(series):
                 log_intercept = np.clip(theta[z, :, contrast], -_MAX_LOG, _MAX_LOG)
-                intercept = np.exp(log_intercept) * np.float32(one.sigma)
+                intercept = np.exp(log_intercept) * np.float32(one_series.sigma)
                 np.multiply(intercept, tissue[z], out=intercepts[contrast, z])
             np.multiply(theta[z, :, -1], tissue[z], out=r2star[z])
 
@@ -208,6 +220,7 @@ def _check_options(
     refit: bool,
     threads: int,
 ) -> None:
+    """Raise ValueError for options of ``fit_estatics`` that are invalid, alone or together."""
     if not series or threads < 1:
         raise ValueError("at least one series and one thread are needed")
     if len(spacing) != 3 or not all(0 < h < np.inf for h in spacing):
@@ -220,5 +233,5 @@ def _check_options(
         raise ValueError(f"lambdas must be two positive numbers, not {lambdas}")
     if method == "loglin" and likelihood in ("rice", "chi"):
         raise ValueError("loglin has no Rice or chi likelihood")
-    if likelihood == "chi" and not all(one.channels for one in series):
+    if likelihood == "chi" and not all(one_series.channels for one_series in series):
         raise ValueError("the chi likelihood needs the channels of every series")

@@ -11,18 +11,20 @@ from ..kernels.bessel import MAX_CHANNELS
 
 Shape = tuple[int, ...]
 
-# The fields of a series that may hold one value per voxel, and the open range of each.
+_LEAST_DETERMINANT = 1e-9  # of a matrix between indices; with less, it counts as singular
+
+# The fields of a series that may hold one value per voxel: the open range of each, and its words.
 _MAPS = {
     "sigma": (0, np.inf, "positive and finite"),
     "weight": (0, np.inf, "positive and finite"),
     "log_gain": (-np.inf, np.inf, "finite"),
-    "decay_weight": (-1e-9, 1 + 1e-6, "from 0 to 1"),
+    "decay_weight": (-1e-9, 1 + 1e-6, "from 0 to 1"),  # with both ends, and their rounding
 }
 
 
 @dataclass(frozen=True)
 class Series:
-    """The echoes of one contrast, on their own grid.
+    """The echoes of one excitation, on their own grid.
 
     Attributes
     ----------
@@ -68,7 +70,7 @@ class Series:
         if self.to_grid is not None and not (
             np.shape(self.to_grid) == (4, 4)
             and np.isfinite(self.to_grid).all()
-            and abs(np.linalg.det(self.to_grid)) > 1e-9
+            and abs(np.linalg.det(self.to_grid)) > _LEAST_DETERMINANT
         ):
             raise ValueError("to_grid must be an invertible (4, 4) matrix")
 
@@ -78,10 +80,12 @@ class Series:
         for name in ("echoes", "echo_times", "to_grid", *_MAPS):
             value = getattr(self, name)
             if name in ("echoes", "echo_times") or np.ndim(value):
-                array = np.require(value, types.get(name, np.float32), ["C", "W", "E"])
+                dtype = types.get(name, np.float32)
+                array = np.require(value, dtype, ["C_CONTIGUOUS", "WRITEABLE", "ENSUREARRAY"])
                 object.__setattr__(self, name, array)
 
     def _check_map(self, name: str) -> None:
+        """Refuse a field of ``_MAPS`` that has the wrong shape, or a value outside its range."""
         value = getattr(self, name)
         if value is None:
             return
@@ -112,9 +116,8 @@ class Quadratic(NamedTuple):
     """The data term near a point, ½ θᵀHθ − bᵀθ in each voxel.
 
     Off its diagonal, H has entries only in the row and column of R2*, because intercepts meet
-    only through it.
-    ``rhs`` (b) and ``diagonal``
-    have shape (Z, Y, P, X). ``coupling``, (Z, Y, C, X), links each intercept to R2*.
+    only through it. ``rhs`` (b) and ``diagonal`` have shape (Z, Y, P, X). ``coupling``,
+    (Z, Y, C, X), links each intercept to R2*.
     """
 
     rhs: np.ndarray
@@ -124,8 +127,8 @@ class Quadratic(NamedTuple):
     @classmethod
     def zeros(cls, shape: Shape) -> "Quadratic":
         """Allocate for parameters of shape (Z, Y, P, X)."""
-        depth, height, count, width = shape
-        coupling = np.zeros((depth, height, count - 1, width), np.float32)
+        depth, height, parameters, width = shape
+        coupling = np.zeros((depth, height, parameters - 1, width), np.float32)
         return cls(np.zeros(shape, np.float32), np.zeros(shape, np.float32), coupling)
 
 
@@ -160,21 +163,22 @@ class Fit:
 
 def has_decay(series: Sequence[Series]) -> bool:
     """Tell whether any series has two echo times, which R2* needs."""
-    return any(np.ptp(one.echo_times) > 0 for one in series)
+    return any(np.ptp(one_series.echo_times) > 0 for one_series in series)
 
 
 def all_aligned(series: Sequence[Series]) -> bool:
     """Tell whether every series lies on the grid of the maps."""
-    return all(one.to_grid is None for one in series)
+    return all(one_series.to_grid is None for one_series in series)
 
 
 def intercept_indices(series: Sequence[Series]) -> list[int]:
     """Return for each series which of the C intercepts it measures."""
     indices: list[int] = []
-    for k, one in enumerate(series):
-        if one.repeats is not None and not (
-            0 <= one.repeats < k and series[one.repeats].repeats is None
+    for k, one_series in enumerate(series):
+        if one_series.repeats is not None and not (
+            0 <= one_series.repeats < k and series[one_series.repeats].repeats is None
         ):
             raise ValueError("repeats must be the index of an earlier series that is no repeat")
-        indices.append(len(set(indices)) if one.repeats is None else indices[one.repeats])
+        next_unused = len(set(indices))
+        indices.append(next_unused if one_series.repeats is None else indices[one_series.repeats])
     return indices

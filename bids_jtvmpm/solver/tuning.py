@@ -31,13 +31,17 @@ def _boxes(reference: Series) -> list[Box]:
     grid = Grid(reference.shape, IDENTITY)
     sides = np.minimum(_BOX_SHAPE, grid.shape)
     spare = grid.shape - sides
+    # The tiling is centred: what no whole box covers is split between the two ends of each axis.
     starts = [range(gap % side // 2, gap + 1, side) for gap, side in zip(spare, sides, strict=True)]
-    tiling = [Box.between(first, first + sides, grid) for first in np.array([*product(*starts)])]
+    corners = np.array(list(product(*starts)))
+    tiling = [Box.between(first, first + sides, grid) for first in corners]
     tissue = bright(reference.echoes[0])
-    shares = np.array([tissue[box.slices].mean() for box in tiling])
-    filled = np.flatnonzero(shares >= _FILLED * shares.max())
-    wanted = int(np.clip(_MAX_SHARE * grid.size // sides.prod(), 1, _MAX_BOXES))
-    evenly_spread = np.unique(((np.arange(wanted) + 0.5) * len(filled) / wanted).astype(int))
+    tissue_shares = np.array([tissue[box.slices].mean() for box in tiling])
+    filled = np.flatnonzero(tissue_shares >= _FILLED * tissue_shares.max())
+    box_count = int(np.clip(_MAX_SHARE * grid.size // sides.prod(), 1, _MAX_BOXES))
+    # Of so many equal runs of the filled boxes, take the middle of each.
+    middles = (np.arange(box_count) + 0.5) * len(filled) / box_count
+    evenly_spread = np.unique(middles.astype(int))
     return [tiling[k] for k in filled[evenly_spread]]
 
 
@@ -60,10 +64,10 @@ def _split(series: Series) -> tuple[Series, Series]:
 
 def _held_out_cost(fit: Fit, held_out: Sequence[Series], likelihood: str) -> float:
     """Return the data term of held-out echoes, at the parameters of a fit to the others."""
-    distinct = [one for one in held_out if one.repeats is None]
+    without_repeats = [one_series for one_series in held_out if one_series.repeats is None]
     log_intercepts = [
-        np.log(intercept / one.sigma)
-        for intercept, one in zip(fit.intercepts, distinct, strict=True)
+        np.log(intercept / one_series.sigma)
+        for intercept, one_series in zip(fit.intercepts, without_repeats, strict=True)
     ]
     theta = np.ascontiguousarray(np.stack([*log_intercepts, np.asarray(fit.r2star)], 2), np.float32)
     cost_kind, series = with_likelihood(held_out, likelihood)
@@ -92,16 +96,17 @@ def choose_lambdas(
 
     The first series must lie on the grid of the maps, and some series must have three echoes.
     """
-    if series[0].to_grid is not None or all(len(one.echoes) < 3 for one in series):
+    if series[0].to_grid is not None or all(len(one_series.echoes) < 3 for one_series in series):
         raise ValueError("choosing lambdas needs an aligned first series, and three echoes")
     default = np.array(default_lambdas(method, spacing, series[0].shape))
     splits_by_box = [
-        [_split(prepare_arrays(crop(one, box), box.shape, "model")) for one in series]
+        [_split(prepare_arrays(crop(one_series, box), box.shape, "model")) for one_series in series]
         for box in _boxes(series[0])
     ]
 
     @functools.cache
     def total_cost(*steps: float) -> float:
+        """Return the held-out cost of all boxes, with each λ so many steps from its default."""
         lambdas = tuple(default * _STEP ** np.array(steps))
 
         def cost_in_box(splits: list[tuple[Series, Series]]) -> float:
@@ -119,6 +124,11 @@ def choose_lambdas(
 
 
 def _vertex(before: float, at: float, after: float) -> float:
-    """Return the offset of the lowest point of the parabola through three equally spaced values."""
+    """Return the offset of the lowest point of the parabola through three equally spaced values.
+
+    It is in steps from the middle one, and at most half a step. With no lowest point, it is 0.
+    """
     curvature = before - 2 * at + after
-    return float(np.clip((before - after) / (2 * curvature), -0.5, 0.5)) if curvature > 0 else 0.0
+    if curvature > 0:
+        return float(np.clip((before - after) / (2 * curvature), -0.5, 0.5))
+    return 0.0

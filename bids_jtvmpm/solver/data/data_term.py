@@ -1,9 +1,9 @@
-"""The data term Σ cost(s_ct, g_c·exp(Ψ_c θ_c − t Ψ_c r)) and its quadratic model.
+"""The data term Σ cost(s_ct, g_c·exp(Ψ_c θ_c − t Ψ_c r)) and its quadratic.
 
 Here s_ct is the echo of contrast c at time t, g_c its gain, r is R2*, and θ_c the logarithm of the
-intercept in units of σ_c. Ψ_c interpolates the maps to that series' grid.
-For a series on another grid the
-gradient is pushed back by Ψᵀ, and ΨᵀHΨ is replaced by diag(ΨᵀH), which bounds it from above.
+intercept in units of σ_c. Ψ_c interpolates the maps to that series' grid. For a series on
+another grid the gradient is pushed back by Ψᵀ, and ΨᵀHΨ is replaced by diag(ΨᵀH), which bounds it
+from above.
 """
 
 from collections.abc import Sequence
@@ -23,10 +23,10 @@ from ..problem import Quadratic, Series, all_aligned, intercept_indices
 from .likelihoods import COST, G_I, G_R, H_II, H_IR, H_RR, add_echo, discount_decay
 
 # Keeps blocks invertible where data are missing. It slows a step and moves no minimum.
-_RELATIVE_DAMPING = f32(1e-5)
-_INTERCEPT_DAMPING, _DECAY_DAMPING = f32(1e-7), f32(1e-11)
-_ABSENT = np.empty((0, 0, 0), f32)
-_INTERCEPT, _DECAY, _WEIGHT, _SIGNAL, _MODEL = range(5)  # rows of the work space
+_RELATIVE_DAMPING = f32(1e-5)  # of the diagonal entry of R2*
+_INTERCEPT_DAMPING, _DECAY_DAMPING = f32(1e-7), f32(1e-11)  # added to the diagonal; the last in s²
+_ABSENT = np.empty((0, 0, 0), f32)  # for a map of None, so that the kernels see one type
+_INTERCEPT, _DECAY, _WEIGHT, _SIGNAL, _LOG_PREDICTED = range(5)  # rows of the work space
 
 
 class _Data(NamedTuple):
@@ -34,6 +34,7 @@ class _Data(NamedTuple):
 
     ``scale`` turns ``echoes`` into units of σ. ``offset`` turns the log-intercept, which is in
     the σ of the contrast's first series, into this one's. ``weight`` multiplies ``weights``.
+    ``times`` are in seconds, ``contrast`` is the index of the intercept, and ``floor`` is in σ².
     """
 
     echoes: np.ndarray
@@ -60,12 +61,12 @@ def _add(total: np.ndarray, row: np.ndarray, span: range) -> None:
 def _sum_echoes(
     sums: np.ndarray, work: np.ndarray, data: _Data, span: range, z: int, y: int
 ) -> None:
-    """Sum cost, gradient and Hessian over the echoes of row (z, y).
+    """Write to (6, X) ``sums`` the weighted cost, gradient and Hessian of row (z, y) of a series.
 
-    ``work`` brings the row's log-intercept, R2* and weight.
+    ``work``, (5, X), brings the row's log-intercept, R2* and weight, and is overwritten.
     """
     log_intercept, decay, weight = work[_INTERCEPT], work[_DECAY], work[_WEIGHT]
-    signal, log_model = work[_SIGNAL], work[_MODEL]
+    signal, log_predicted = work[_SIGNAL], work[_LOG_PREDICTED]
     if len(data.log_gain):
         _add(log_intercept, data.log_gain[z, y], span)
     clear_rows(sums, span)
@@ -73,8 +74,8 @@ def _sum_echoes(
         for x in span:
             signal[x] = f32(data.echoes[echo, z, y, x]) * data.scale
         for x in span:
-            log_model[x] = log_intercept[x] + (data.offset - t * decay[x])
-        add_echo(sums, span, data.cost_kind, data.bessel, data.floor, t, signal, log_model)
+            log_predicted[x] = log_intercept[x] + (data.offset - t * decay[x])
+        add_echo(sums, span, data.cost_kind, data.bessel, data.floor, t, signal, log_predicted)
     if len(data.decay_weights):
         discount_decay(sums, span, data.decay_weights[z, y])
     if len(data.weights):
@@ -87,12 +88,12 @@ def _sum_echoes(
 
 @kernel
 def _add_aligned(
-    z: int, data: _Data, theta: np.ndarray, model: Quadratic, costs: np.ndarray, domain: Domain
+    z: int, data: _Data, theta: np.ndarray, quadratic: Quadratic, costs: np.ndarray, domain: Domain
 ) -> None:
     """Add plane ``z`` of a series that lies on the grid of the maps to the cost and quadratic."""
-    _, height, count, width = theta.shape
+    _, height, parameters, width = theta.shape
     sums, work = np.empty((6, width), f32), np.empty((5, width), f32)
-    c, r = data.contrast, count - 1  # the rows of its intercept and of R2*
+    c, r = data.contrast, parameters - 1  # the rows of its intercept and of R2*
     for y in range(height):
         if is_empty(domain.spans, z, y):
             continue
@@ -104,11 +105,11 @@ def _add_aligned(
             work[_WEIGHT, x] = domain.inside[z, y, x]
         _sum_echoes(sums, work, data, span, z, y)
         _add(costs[z], sums[COST], span)
-        _add(model.rhs[z, y, c], sums[G_I], span)
-        _add(model.rhs[z, y, r], sums[G_R], span)
-        _add(model.diagonal[z, y, c], sums[H_II], span)
-        _add(model.diagonal[z, y, r], sums[H_RR], span)
-        _add(model.coupling[z, y, c], sums[H_IR], span)
+        _add(quadratic.rhs[z, y, c], sums[G_I], span)
+        _add(quadratic.rhs[z, y, r], sums[G_R], span)
+        _add(quadratic.diagonal[z, y, c], sums[H_II], span)
+        _add(quadratic.diagonal[z, y, r], sums[H_RR], span)
+        _add(quadratic.coupling[z, y, c], sums[H_IR], span)
 
 
 @kernel
@@ -117,7 +118,7 @@ def _add_moved(
     stop: int,
     data: _Data,
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     costs: np.ndarray,
     to_grid: np.ndarray,
 ) -> None:
@@ -136,21 +137,21 @@ def _add_moved(
                 work[_WEIGHT, x] = stencil.inside[x]
             _sum_echoes(sums, work, data, span, z, y)
             _add(costs[z], sums[COST], span)
-            push_row(sums[G_I], model.rhs, c, stencil)
-            push_row(sums[G_R], model.rhs, r, stencil)
-            push_row(sums[H_II], model.diagonal, c, stencil)
-            push_row(sums[H_RR], model.diagonal, r, stencil)
-            push_row(sums[H_IR], model.coupling, c, stencil)
+            push_row(sums[G_I], quadratic.rhs, c, stencil)
+            push_row(sums[G_R], quadratic.rhs, r, stencil)
+            push_row(sums[H_II], quadratic.diagonal, c, stencil)
+            push_row(sums[H_RR], quadratic.diagonal, r, stencil)
+            push_row(sums[H_IR], quadratic.coupling, c, stencil)
 
 
 @kernel
-def _finish_plane(z: int, theta: np.ndarray, model: Quadratic, spans: np.ndarray) -> None:
+def _finish_plane(z: int, theta: np.ndarray, quadratic: Quadratic, spans: np.ndarray) -> None:
     """Damp H, and turn the gradient g that ``rhs`` holds into b = Hθ − g."""
     r = theta.shape[2] - 1
     for y in range(theta.shape[1]):
         span = columns(spans, z, y)
-        point, rhs = theta[z, y], model.rhs[z, y]
-        diagonal, coupling = model.diagonal[z, y], model.coupling[z, y]
+        point, rhs = theta[z, y], quadratic.rhs[z, y]
+        diagonal, coupling = quadratic.diagonal[z, y], quadratic.coupling[z, y]
         for p in range(r + 1):
             damping = _DECAY_DAMPING if p == r else _INTERCEPT_DAMPING
             factor = f32(1) + _RELATIVE_DAMPING if p == r else f32(1)
@@ -165,32 +166,36 @@ def _finish_plane(z: int, theta: np.ndarray, model: Quadratic, spans: np.ndarray
 
 
 @kernel
-def _clear(start: int, stop: int, model: Quadratic, spans: np.ndarray) -> None:
+def _clear(start: int, stop: int, quadratic: Quadratic, spans: np.ndarray) -> None:
+    """Set the quadratic of planes ``start`` to ``stop`` to zero, within the spans."""
     for z in range(start, stop):
         for y in range(spans.shape[1]):
-            for array in (model.rhs, model.diagonal, model.coupling):
+            for array in (quadratic.rhs, quadratic.diagonal, quadratic.coupling):
                 clear_rows(array[z, y], columns(spans, z, y))
 
 
 def _for_kernels(series: Sequence[Series], cost_kind: int) -> list[_Data]:
+    """Return each whitened series in the form that the kernels take."""
     data = []
-    for one, contrast in zip(series, intercept_indices(series), strict=True):
-        first = one if one.repeats is None else series[one.repeats]
-        has_weight_map = np.ndim(one.weight) > 0
+    for one_series, contrast in zip(series, intercept_indices(series), strict=True):
+        first_of_contrast = one_series if one_series.repeats is None else series[one_series.repeats]
+        has_weight_map = np.ndim(one_series.weight) > 0
         data.append(
             _Data(
-                echoes=one.echoes,
-                times=one.echo_times,
-                scale=f32(1 / one.stored_sigma),
-                offset=f32(np.log(first.sigma / one.sigma)),
-                log_gain=_ABSENT if one.log_gain is None else one.log_gain,
-                weight=f32(1 if has_weight_map else one.weight),
-                weights=one.weight if has_weight_map else _ABSENT,
-                decay_weights=_ABSENT if one.decay_weight is None else one.decay_weight,
+                echoes=one_series.echoes,
+                times=one_series.echo_times,
+                scale=f32(1 / one_series.stored_sigma),
+                offset=f32(np.log(first_of_contrast.sigma / one_series.sigma)),
+                log_gain=_ABSENT if one_series.log_gain is None else one_series.log_gain,
+                weight=f32(1 if has_weight_map else one_series.weight),
+                weights=one_series.weight if has_weight_map else _ABSENT,
+                decay_weights=_ABSENT
+                if one_series.decay_weight is None
+                else one_series.decay_weight,
                 contrast=contrast,
                 cost_kind=cost_kind,
-                bessel=bessel_for(one.channels or 1),
-                floor=f32(floor_power(one.channels, Mean.MAGNITUDE)),
+                bessel=bessel_for(one_series.channels or 1),
+                floor=f32(floor_power(one_series.channels, Mean.MAGNITUDE)),
             )
         )
     return data
@@ -199,34 +204,35 @@ def _for_kernels(series: Sequence[Series], cost_kind: int) -> list[_Data]:
 def linearise(
     series: Sequence[Series],
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     cost_kind: int,
     domain: Domain,
     threads: int,
 ) -> float:
-    """Fill ``model`` around ``theta``, (Z, Y, P, X), and return the data term there.
+    """Fill ``quadratic`` around ``theta``, (Z, Y, P, X), and return the data term there.
 
     Each series must be whitened. With series on other grids, the domain must be the whole grid.
     """
     # Costs are kept per plane, so that their sum does not depend on the number of threads.
-    costs = [np.zeros((one.shape[0], one.shape[2])) for one in series]
+    costs = [np.zeros((one_series.shape[0], one_series.shape[2])) for one_series in series]
     terms = list(zip(series, _for_kernels(series, cost_kind), costs, strict=True))
     any_moved = not all_aligned(series)
     if any_moved:
-        spread(_clear, len(theta), threads, model, domain.spans)
-    for one, data, cost in terms:
-        if one.to_grid is not None:
-            arguments = data, theta, model, cost, one.to_grid
-            spread_pushes(_add_moved, one.shape[0], one.to_grid, threads, *arguments)
+        spread(_clear, len(theta), threads, quadratic, domain.spans)
+    for one_series, data, cost in terms:
+        if one_series.to_grid is not None:
+            arguments = data, theta, quadratic, cost, one_series.to_grid
+            spread_pushes(_add_moved, one_series.shape[0], one_series.to_grid, threads, *arguments)
 
     def finish(start: int, stop: int) -> None:
+        """Add the series that lie on the grid of the maps, and complete the quadratic."""
         for z in range(start, stop):  # plane by plane, while the sums are still in the cache
             if not any_moved:
-                _clear(z, z + 1, model, domain.spans)
-            for one, data, cost in terms:
-                if one.to_grid is None:
-                    _add_aligned(z, data, theta, model, cost, domain)
-            _finish_plane(z, theta, model, domain.spans)
+                _clear(z, z + 1, quadratic, domain.spans)
+            for one_series, data, cost in terms:
+                if one_series.to_grid is None:
+                    _add_aligned(z, data, theta, quadratic, cost, domain)
+            _finish_plane(z, theta, quadratic, domain.spans)
 
     spread(finish, len(theta), threads)
     return float(sum(cost.sum() for cost in costs))

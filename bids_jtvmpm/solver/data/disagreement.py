@@ -31,6 +31,7 @@ _DISAGREES = 1 / 3  # a series disagrees where it would keep less than this weig
 _NOTABLE = 0.08  # the share of the tissue in which it must disagree to be given less weight
 _LEAST_WEIGHT = 0.01  # of a repeat
 _WHOLE_BLOCK = 0.99  # of an interpolated block that must have been judged
+_TINY = f32(1e-20)  # keeps a quotient finite where two series do not differ
 
 
 class Disagreement(NamedTuple):
@@ -54,11 +55,12 @@ def _decay_on(blocks: Grid, series: Series, step: int, threads: int) -> OwnDecay
     decay = own_decay(series, step, threads)
     if series.to_grid is None:
         return decay
-    to_own = np.linalg.inv(_to_blocks(series, blocks) @ block_grid(series.shape, step).affine)
-    whole = pull(decay.variance > 0, to_own, blocks.shape) > _WHOLE_BLOCK
+    own_blocks_to_reference = _to_blocks(series, blocks) @ block_grid(series.shape, step).affine
+    reference_to_own_blocks = np.linalg.inv(own_blocks_to_reference)
+    wholly_judged = pull(decay.variance > 0, reference_to_own_blocks, blocks.shape) > _WHOLE_BLOCK
     return OwnDecay(
-        pull(decay.rate, to_own, blocks.shape) * whole,
-        pull(decay.variance, to_own, blocks.shape) * whole,
+        pull(decay.rate, reference_to_own_blocks, blocks.shape) * wholly_judged,
+        pull(decay.variance, reference_to_own_blocks, blocks.shape) * wholly_judged,
     )
 
 
@@ -75,13 +77,13 @@ def _compare(first: OwnDecay, second: OwnDecay, step: int) -> tuple[np.ndarray, 
 
     Also returns that difference over its expected variance, which is 0 where either is unknown.
     """
-    expected = first.variance + second.variance
-    both = (first.variance > 0) & (second.variance > 0)
-    weights = np.divide(1, expected, np.zeros_like(expected), where=both)
+    expected_variance = first.variance + second.variance
+    both_known = (first.variance > 0) & (second.variance > 0)
+    weights = np.divide(1, expected_variance, np.zeros_like(expected_variance), where=both_known)
     difference = first.rate - second.rate
     difference -= local_mean(difference, weights, _TREND_VOXELS / step)
-    squared = np.minimum(difference**2 * weights, _MAX_SQUARED_DIFFERENCE)
-    excess = local_mean((squared - _CHANCE) * expected, weights, WINDOW_VOXELS / step)
+    chi_squared = np.minimum(difference**2 * weights, _MAX_SQUARED_DIFFERENCE)
+    excess = local_mean((chi_squared - _CHANCE) * expected_variance, weights, WINDOW_VOXELS / step)
     return np.maximum(excess, 0), difference * weights
 
 
@@ -92,14 +94,15 @@ def _share_of_first(
 
     With no third series to judge, the difference belongs to the series that it correlates with.
     """
-    both, width = weighted_difference != 0, _TREND_VOXELS / step
+    both_known, width = weighted_difference != 0, _TREND_VOXELS / step
 
     def covariance_with(rate: np.ndarray) -> np.ndarray:
-        return local_mean(weighted_difference * (rate - local_mean(rate, both, width)), both, width)
+        detrended = rate - local_mean(rate, both_known, width)
+        return local_mean(weighted_difference * detrended, both_known, width)
 
-    share = covariance_with(first.rate) / np.maximum(
-        covariance_with(first.rate - second.rate), f32(1e-20)
-    )
+    of_first = covariance_with(first.rate)
+    of_both = covariance_with(first.rate - second.rate)
+    share = of_first / np.maximum(of_both, _TINY)
     return np.clip(3 * share - 1, 0, 1)  # it is noisy, so the one with two thirds takes all
 
 
@@ -133,20 +136,20 @@ def _downweighted(
     Against a better repeat it loses weight as a whole. Against other contrasts it loses only its
     decay weight, since nothing else measures its intercept.
     """
-    own, contrasts = series[k], intercept_indices(series)
-    repeats = [weight for j, weight in deserved.items() if contrasts[j] == contrasts[k]]
-    best_repeat = np.max(repeats, 0)
+    target, contrasts = series[k], intercept_indices(series)
+    of_same_contrast = [weight for j, weight in deserved.items() if contrasts[j] == contrasts[k]]
+    best_repeat = np.max(of_same_contrast, 0)
     best_of_all = np.max(list(deserved.values()), 0)
 
     def on_own_grid(weight: np.ndarray) -> np.ndarray:
         """Interpolate what is lost, so that voxels beyond the blocks keep all their weight."""
-        return 1 - pull(1 - weight, _to_blocks(own, blocks), own.shape, threads)
+        return 1 - pull(1 - weight, _to_blocks(target, blocks), target.shape, threads)
 
-    weight = own.weight
-    if len(repeats) > 1:
-        weight = on_own_grid((deserved[k] / best_repeat).clip(_LEAST_WEIGHT)) * own.weight
+    weight = target.weight
+    if len(of_same_contrast) > 1:
+        weight = on_own_grid((deserved[k] / best_repeat).clip(_LEAST_WEIGHT)) * target.weight
     decay_weight = on_own_grid(best_repeat / best_of_all)
-    return dataclasses.replace(own, weight=weight, decay_weight=decay_weight)
+    return dataclasses.replace(target, weight=weight, decay_weight=decay_weight)
 
 
 def weigh_by_agreement(
@@ -159,9 +162,10 @@ def weigh_by_agreement(
     """
     weighted = list(series)
     disagreements: list[Disagreement | None] = [None] * len(series)
-    judged = [k for k, one in enumerate(series) if len(one.echoes) > 2]
+    judged = [k for k, one_series in enumerate(series) if len(one_series.echoes) > 2]
     if len(judged) < 2:
         return weighted, disagreements
+    # Blocks have 2×2×2 voxels, so a step of 2 leaves no gaps between them.
     all_blocks = np.prod(series[0].shape) / 8
     step = 2 * max(round((all_blocks / _MAX_BLOCKS) ** (1 / 3)), 1)
     blocks = block_grid(series[0].shape, step)

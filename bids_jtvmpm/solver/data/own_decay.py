@@ -1,5 +1,6 @@
 """Each series' own R2*, fitted to blocks of 2×2×2 voxels and smoothed, with its variance."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ RIPPLE_VOXELS, WINDOW_VOXELS = 1.6, 7.0
 _LEAST_SNR = 4.0  # of the first echo; below it, a block's own R2* is too noisy to judge by
 _RIM_VOXELS = 4  # at the edge of the tissue, blocks mix it with air
 _LEAST_SCATTER = 0.05  # in σ², so that noise-free data have a variance too
-_TINY = f32(1e-20)
+_LEAST_LOCAL_WEIGHT = 1e-6  # of the highest smoothed weight; with less, there is no local mean
+_IMPULSE_BLOCKS = 9  # per side, which holds all of the blur of a ripple
+_TINY = f32(1e-20)  # keeps a quotient finite far from the tissue
 
 
 class OwnDecay(NamedTuple):
@@ -30,8 +33,8 @@ class OwnDecay(NamedTuple):
 
 def block_grid(shape: Shape, step: int) -> Grid:
     """Return the grid of the blocks that begin every ``step`` voxels, in the voxels' indices."""
-    counts = tuple(-(-size // step) for size in shape)
-    centre = 0.5 * (np.array(shape) > 1)
+    counts = tuple(math.ceil(size / step) for size in shape)
+    centre = 0.5 * (np.array(shape) > 1)  # of the first block, between its two voxels
     return Grid(shape, IDENTITY).regridded(counts, centre, np.full(3, step))
 
 
@@ -46,15 +49,20 @@ def blur(values: np.ndarray, width: float) -> np.ndarray:
 def local_mean(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
     """Return the weighted mean within an SD of ``width`` blocks, or 0 far from any weight."""
     total = blur(values * weights, width)
-    share = blur(weights.astype(f32), width)
-    return np.divide(total, share, np.zeros_like(total), where=share > 1e-6 * share.max())
+    local_weight = blur(weights.astype(f32), width)
+    known = local_weight > _LEAST_LOCAL_WEIGHT * local_weight.max()
+    return np.divide(total, local_weight, np.zeros_like(total), where=known)
 
 
 @kernel
 def _block_powers(
     start: int, stop: int, echoes: np.ndarray, scale: f32, step: int, powers: np.ndarray
 ) -> None:
-    """Write the (E, z, y, x) mean squares of the blocks, or NaN where a voxel is missing."""
+    """Write the (E, z, y, x) powers of the blocks, or NaN where a voxel is missing.
+
+    ``scale`` turns the echoes into units of σ. A block begins every ``step`` voxels, and repeats
+    the last voxel at the border.
+    """
     _, depth, height, width = echoes.shape
     four_rows = np.empty(width, f32)
     for echo, plane, y in np.ndindex(len(echoes), stop - start, powers.shape[2]):
@@ -90,27 +98,34 @@ def _fit_lines(powers: np.ndarray, floor: f32, times: np.ndarray) -> tuple[np.nd
 
 
 def _variance_kept_by_blur(shape: Shape, width: float) -> float:
-    impulse = np.zeros([min(size, 9) for size in shape], f32)
+    """Return the share of the variance of white noise that remains after ``blur``."""
+    impulse = np.zeros([min(size, _IMPULSE_BLOCKS) for size in shape], f32)
     impulse[tuple(size // 2 for size in impulse.shape)] = 1
     return float(np.square(blur(impulse, width)).sum())
 
 
 def own_decay(series: Series, step: int, threads: int) -> OwnDecay:
-    """Return the R2* of a whitened series of three or more echoes, on its ``block_grid``."""
+    """Return the R2* of a whitened series of three or more echoes, on its ``block_grid``.
+
+    A line is fitted in each block that stands clear of the floor, away from the rim of the tissue.
+    The rates are averaged over a ripple, by their precision. Their variance is that of this
+    average, scaled by the local scatter about the lines.
+    """
     shape = block_grid(series.shape, step).shape
     powers = np.empty((len(series.echoes), *shape), f32)
     scale = f32(1 / series.stored_sigma)
     spread(_block_powers, shape[0], threads, series.echoes, scale, step, powers)
     floor = f32(floor_power(series.channels or 1))
     judged = (powers[0] > floor + _LEAST_SNR**2) & (powers > floor).all(0)
-    judged = ndimage.binary_erosion(judged, iterations=_RIM_VOXELS // step or 1, border_value=1)
+    rim_blocks = max(_RIM_VOXELS // step, 1)
+    judged = ndimage.binary_erosion(judged, iterations=rim_blocks, border_value=1)
 
     rate, precision, scatter = np.zeros((3, *shape), f32)
     lines = _fit_lines(powers[:, judged], floor, series.echo_times)
     rate[judged], precision[judged], scatter[judged] = lines
-    width = RIPPLE_VOXELS / step
-    local_precision = np.maximum(blur(precision, width), _TINY)
-    smoothed_rate = blur(rate * precision, width) / local_precision
-    noise = local_mean(scatter, judged, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
-    variance = noise * _variance_kept_by_blur(shape, width) / local_precision
+    ripple_blocks = RIPPLE_VOXELS / step
+    local_precision = np.maximum(blur(precision, ripple_blocks), _TINY)
+    smoothed_rate = blur(rate * precision, ripple_blocks) / local_precision
+    local_scatter = local_mean(scatter, judged, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
+    variance = local_scatter * _variance_kept_by_blur(shape, ripple_blocks) / local_precision
     return OwnDecay(smoothed_rate, variance * judged)

@@ -21,11 +21,12 @@ def _pack_planes(
         values = echoes[echo, start + plane, y]
         factors = factor[start + plane, y]
         for x in range(len(scaled)):
+            # The half makes the truncation below round. What is present stays at least 1.
             value = f32(values[x]) * scale * factors[x] + f32(0.5)
             scaled[x] = min(max(value, f32(1)), f32(_LARGEST)) if values[x] > 0 else f32(0)
-        whole = packed[echo, start + plane, y]
+        packed_row = packed[echo, start + plane, y]
         for x in range(len(scaled)):
-            whole[x] = np.int32(scaled[x])
+            packed_row[x] = np.int32(scaled[x])
 
 
 def _peak(echoes: np.ndarray, factor: np.ndarray, threads: int) -> float:
@@ -34,7 +35,8 @@ def _peak(echoes: np.ndarray, factor: np.ndarray, threads: int) -> float:
 
     def find_peaks(start: int, stop: int) -> None:
         for z in range(start, stop):
-            peaks[z] = np.fmax.reduce(np.fmax.reduce(echoes[:, z]) * factor[z], None)
+            brightest_echo = np.fmax.reduce(echoes[:, z])
+            peaks[z] = np.fmax.reduce(brightest_echo * factor[z], axis=None)
 
     spread(find_peaks, len(peaks), threads)
     return float(np.fmax.reduce(peaks))
@@ -59,7 +61,7 @@ def scale_echoes(
     if not 0 < quantum < _COARSEST_STEP * sigma:
         reused = echoes if overwrite and echoes.dtype == f32 else None
         return np.multiply(echoes, factor, out=reused, dtype=f32), None
-    fits = overwrite and echoes.itemsize == 2
-    packed = echoes.view(np.uint16) if fits else np.empty(echoes.shape, np.uint16)
+    in_place = overwrite and echoes.itemsize == 2
+    packed = echoes.view(np.uint16) if in_place else np.empty(echoes.shape, np.uint16)
     spread(_pack_planes, len(factor), threads, echoes, factor, f32(1 / quantum), packed)
     return packed, quantum

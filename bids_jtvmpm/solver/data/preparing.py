@@ -44,19 +44,29 @@ class MeasuredSeries:
     channels: float | None
 
 
-def _trilinear(echo: np.ndarray, from_grid: np.ndarray, out: np.ndarray, threads: int) -> None:
-    """Interpolate one echo into ``out``, between the voxels that are not missing."""
+def _trilinear(echo: np.ndarray, out_to_echo: np.ndarray, out: np.ndarray, threads: int) -> None:
+    """Interpolate one echo into ``out``, between the voxels that are not missing.
+
+    ``out_to_echo`` leads from the indices of ``out`` to those of ``echo``. A voxel that would come
+    half or more from missing ones is missing too.
+    """
     present = (echo > 0) & np.isfinite(echo)
-    share = pull(present, from_grid, out.shape, threads)
-    total = pull(np.where(present, echo, 0), from_grid, out.shape, threads)
-    mean = np.divide(total, share, np.zeros_like(total), where=share > 0.5)
+    present_share = pull(present, out_to_echo, out.shape, threads)
+    total = pull(np.where(present, echo, 0), out_to_echo, out.shape, threads)
+    mean = np.divide(total, present_share, np.zeros_like(total), where=present_share > 0.5)
     out[:] = mean if out.dtype.kind == "f" else np.rint(mean)
 
 
-def _resliced(echoes: np.ndarray, own: Grid, grid: Grid, sinc: bool, threads: int) -> np.ndarray:
+def _resliced(
+    echoes: np.ndarray, series_grid: Grid, grid: Grid, sinc: bool, threads: int
+) -> np.ndarray:
     """Return echoes on ``grid``, in their own memory if it has that shape."""
-    out = echoes if own.shape == grid.shape else np.empty((len(echoes), *grid.shape), echoes.dtype)
-    to_grid = own.indices_in(grid)
+    out = (
+        echoes
+        if series_grid.shape == grid.shape
+        else np.empty((len(echoes), *grid.shape), echoes.dtype)
+    )
+    to_grid = series_grid.indices_in(grid)
     if sinc:
         volume_ratio = np.linalg.det(to_grid)
         if abs(volume_ratio - 1) < _ROUNDING:  # shears can only keep the volume exactly
@@ -83,41 +93,42 @@ def prepare(
     stays on its own grid. ``pack`` allows 16-bit echoes, and ``overwrite`` the reuse of the
     measured echoes' memory.
     """
-    own = measured.grid
+    series_grid = measured.grid
     whitening = measured.sigma_map.with_data(measured.sigma / measured.sigma_map.data)
-    factor = whitening.extended_to(own, threads=threads)
+    factor = whitening.extended_to(series_grid, threads=threads)
     echoes, quantum = scale_echoes(
         measured.echoes, factor, measured.sigma, pack=pack, overwrite=overwrite, threads=threads
     )
-    if resampling != "model" and not own.matches(grid):
-        echoes = _resliced(echoes, own, grid, resampling == "sinc", threads)
-        own = grid
+    if resampling != "model" and not series_grid.matches(grid):
+        echoes = _resliced(echoes, series_grid, grid, resampling == "sinc", threads)
+        series_grid = grid
         factor = whitening.extended_to(grid, threads=threads, out=factor)
     log_gain = np.log(factor, out=factor)
     if measured.log_gain:
-        log_gain += measured.log_gain.extended_to(own, threads=threads)
+        log_gain += measured.log_gain.extended_to(series_grid, threads=threads)
     return Series(
         echoes,
         measured.echo_times,
         measured.sigma,
-        to_grid=None if own.matches(grid) else own.indices_in(grid),
+        to_grid=None if series_grid.matches(grid) else series_grid.indices_in(grid),
         log_gain=log_gain,
         channels=measured.channels,
         quantum=quantum,
     )
 
 
-def _as_measured(series: Series, own: Grid) -> MeasuredSeries:
+def _as_measured(series: Series, series_grid: Grid) -> MeasuredSeries:
     """Return a series of arrays with its fields as volumes. One σ becomes a map of one voxel."""
     sigmas = np.array(series.sigma, np.float32, copy=None, ndmin=3)
-    typical = float(np.median(sigmas.ravel()[:: sigmas.size // _SAMPLES + 1]))
+    stride = sigmas.size // _SAMPLES + 1
+    typical = float(np.median(sigmas.ravel()[::stride]))
     return MeasuredSeries(
         series.echoes * np.float32(series.quantum) if series.quantum else series.echoes,
         series.echo_times,
-        own,
+        series_grid,
         typical,
-        Volume(sigmas, Grid(sigmas.shape, own.affine)),
-        None if series.log_gain is None else Volume(series.log_gain, own),
+        Volume(sigmas, Grid(sigmas.shape, series_grid.affine)),
+        None if series.log_gain is None else Volume(series.log_gain, series_grid),
         series.channels,
     )
 
@@ -128,15 +139,15 @@ def prepare_arrays(series: Series, shape: Shape, resampling: str, *, threads: in
     The world is that of the indices of the maps, which have this ``shape``. The series is left
     as it is, and returned itself if it needs no change.
     """
-    stays = series.to_grid is None or resampling == "model"
-    if stays and not np.ndim(series.sigma):
+    keeps_grid = series.to_grid is None or resampling == "model"
+    if keeps_grid and not np.ndim(series.sigma):
         return series
     grid = Grid(shape, IDENTITY)
-    own = Grid(series.shape, IDENTITY if series.to_grid is None else series.to_grid)
-    measured = _as_measured(series, own)
+    series_grid = Grid(series.shape, IDENTITY if series.to_grid is None else series.to_grid)
+    measured = _as_measured(series, series_grid)
     prepared = prepare(measured, grid, resampling, pack=False, overwrite=False, threads=threads)
     weights = {"weight": series.weight, "decay_weight": series.decay_weight}
     for name, values in weights.items():
-        if np.ndim(values) and not stays:
-            weights[name] = Volume(values, own).extended_to(grid, threads=threads)
+        if np.ndim(values) and not keeps_grid:
+            weights[name] = Volume(values, series_grid).extended_to(grid, threads=threads)
     return dataclasses.replace(prepared, repeats=series.repeats, **weights)

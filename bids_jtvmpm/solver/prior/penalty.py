@@ -4,7 +4,8 @@ With G = Σ_parameters λ · ½ Σ_6 neighbours (difference / spacing)² in each
 variation is Σ √G and Tikhonov is Σ G / 2. Differences across the border of the domain are zero.
 
 JTV is minimised by reweighting: √G is bounded by a quadratic with the weight 1 / √G at the present
-parameters. A voxel outside the domain has a weight of zero, and no other has.
+parameters. Tikhonov keeps the weight 1. A voxel outside the domain has a weight of zero, and no
+other has, so the (Z, Y, X) ``weights`` also serve as the mask of the domain.
 """
 
 from collections.abc import Sequence
@@ -18,13 +19,21 @@ from ...kernels.threads import spread
 from ..domain import ONE, TWO, Domain, columns, is_empty
 
 Z0, Z1, Y0, Y1, X0, X1 = range(6)  # the edges from a voxel to the one before and after, by axis
-_SMOOTHING = f32(0.01)  # bounds the JTV weights; √G is about 1 where noise alone shapes it
-
-_LARGEST = f32(1e30)  # of G, so that no weight inside the domain becomes zero
+# Its square is added to G, which bounds the JTV weights in flat regions. For scale, √G is about 1
+# where noise alone shapes it.
+_SMOOTHING = f32(0.01)
+_LARGEST_G = f32(1e30)  # so that no weight inside the domain becomes zero
 
 
 class Prior(NamedTuple):
-    """``lambdas`` (P,), ``stiffness`` = ½ / spacing² along (Z, Y, X), and JTV or Tikhonov."""
+    """The constants of a prior.
+
+    Attributes
+    ----------
+    lambdas : (P,) λ of each parameter, R2* last.
+    stiffness : (3,) ½ / spacing² along Z, Y and X, in 1/mm²: the factor on a squared difference.
+    total_variation : true for JTV, and false for Tikhonov.
+    """
 
     lambdas: np.ndarray
     stiffness: np.ndarray
@@ -39,30 +48,43 @@ class Prior(NamedTuple):
         contrasts: int,
         has_decay: bool,
     ) -> "Prior":
-        """Return a method's prior. ``lambdas`` are the weights of the intercepts and of R2*."""
-        intercept, decay = lambdas
-        weights = np.array([intercept] * contrasts + [decay if has_decay else 0], f32)
-        return cls(weights, (0.5 / np.square(spacing)).astype(f32), method == "jtv")
+        """Return a method's prior on voxels of ``spacing`` mm.
+
+        ``lambdas`` are the λ of all intercepts and of R2*. An R2* that is not fitted gets 0.
+        """
+        intercept_lambda, decay_lambda = lambdas
+        by_parameter = [intercept_lambda] * contrasts + [decay_lambda if has_decay else 0]
+        stiffness = (0.5 / np.square(spacing)).astype(f32)
+        return cls(np.array(by_parameter, f32), stiffness, total_variation=method == "jtv")
 
 
 class RowBuffers(NamedTuple):
     """Room for the work on one row.
 
-    ``lines``, (P, X + 2), and ``weights``, (X + 2,), are the row with a zero on each side.
-    ``edges``, (6, X), is the stiffness towards each neighbour, and ``cost``, (X,), the prior.
+    The padded arrays have a spare column on each side, so that no loop needs a test for the border.
+    Voxel x lies at x + 1 in them, and its neighbours in the row at x and x + 2.
+
+    Attributes
+    ----------
+    padded_theta : (P, X + 2) the row's parameters.
+    padded_weights : (X + 2,) its weights, with a zero on each side of the span.
+    edges : (6, X) the stiffness towards each neighbour, in the order Z0 to X1.
+    cost : (X,) each voxel's term of the prior.
     """
 
-    lines: np.ndarray
-    weights: np.ndarray
+    padded_theta: np.ndarray
+    padded_weights: np.ndarray
     edges: np.ndarray
     cost: np.ndarray
 
 
 @kernel
-def new_row_buffers(count: int, width: int) -> RowBuffers:
-    """Allocate for ``count`` parameters."""
-    lines, weights = np.zeros((count, width + 2), f32), np.zeros(width + 2, f32)
-    return RowBuffers(lines, weights, np.zeros((6, width), f32), np.zeros(width, f32))
+def new_row_buffers(parameters: int, width: int) -> RowBuffers:
+    """Allocate for a row of ``width`` voxels with so many ``parameters`` each."""
+    padded_theta = np.zeros((parameters, width + 2), f32)
+    padded_weights = np.zeros(width + 2, f32)
+    edges, cost = np.zeros((6, width), f32), np.zeros(width, f32)
+    return RowBuffers(padded_theta, padded_weights, edges, cost)
 
 
 @device
@@ -72,9 +94,9 @@ def adjacent(index: int, size: int) -> tuple[int, int]:
 
 
 @device
-def _linked(own: f32, other: f32, stiffness: f32) -> f32:
+def _edge_stiffness(weight: f32, neighbour_weight: f32, stiffness: f32) -> f32:
     """Return an edge's stiffness, or 0 if the weight of either end puts it outside the domain."""
-    return stiffness if (own != 0) & (other != 0) else f32(0)
+    return stiffness if (weight != 0) & (neighbour_weight != 0) else f32(0)
 
 
 @device
@@ -87,43 +109,52 @@ def load_row(
     z: int,
     y: int,
 ) -> None:
-    """Fill ``row`` for (z, y). An edge that leaves the domain gets no stiffness."""
+    """Copy row (z, y) of ``theta`` and ``weights`` into ``row``, and set its edges.
+
+    An edge that leaves the domain or the grid gets no stiffness, so its difference never counts.
+    """
     span = columns(spans, z, y)
-    edges, own = row.edges, row.weights
+    edges, row_weights = row.edges, row.padded_weights
     z0, z1 = adjacent(z, weights.shape[0])
     y0, y1 = adjacent(y, weights.shape[1])
-    for p in range(len(row.lines)):
+    for p in range(len(row.padded_theta)):
         for x in span:
-            row.lines[p, x + ONE] = theta[z, y, p, x]
+            row.padded_theta[p, x + ONE] = theta[z, y, p, x]
     for x in span:
-        own[x + ONE] = weights[z, y, x]
-    own[spans[z, y, 0]] = own[spans[z, y, 1] + ONE] = 0
+        row_weights[x + ONE] = weights[z, y, x]
+    # The columns just before and after the span may still hold the weights of another row.
+    row_weights[spans[z, y, 0]] = 0
+    row_weights[spans[z, y, 1] + ONE] = 0
     for edge, (other_z, other_y) in enumerate(((z0, y), (z1, y), (z, y0), (z, y1))):
-        stiffness = f32(0) if other_z == z and other_y == y else prior.stiffness[edge // 2]
+        at_border = other_z == z and other_y == y
+        axis = edge // 2
+        stiffness = f32(0) if at_border else prior.stiffness[axis]
         for x in span:
-            edges[edge, x] = _linked(own[x + ONE], weights[other_z, other_y, x], stiffness)
+            edges[edge, x] = _edge_stiffness(
+                row_weights[x + ONE], weights[other_z, other_y, x], stiffness
+            )
     stiffness = prior.stiffness[2]
     for x in span:
-        edges[X0, x] = _linked(own[x + ONE], own[x], stiffness)
+        edges[X0, x] = _edge_stiffness(row_weights[x + ONE], row_weights[x], stiffness)
     for x in span:
-        edges[X1, x] = _linked(own[x + ONE], own[x + TWO], stiffness)
+        edges[X1, x] = _edge_stiffness(row_weights[x + ONE], row_weights[x + TWO], stiffness)
 
 
 @device
 def _squared_gradient(
     row: RowBuffers, theta: np.ndarray, prior: Prior, span: range, z: int, y: int
 ) -> None:
-    """Write G to ``row.cost``."""
+    """Write G of each voxel of the loaded row (z, y) to ``row.cost``."""
     z0, z1 = adjacent(z, theta.shape[0])
     y0, y1 = adjacent(y, theta.shape[1])
-    total, edges = row.cost, row.edges
+    squared_gradient, edges = row.cost, row.edges
     for x in span:
-        total[x] = 0
-    for p in range(len(row.lines)):
-        line, weight = row.lines[p], prior.lambdas[p]
+        squared_gradient[x] = 0
+    for p in range(len(row.padded_theta)):
+        line, lambda_p = row.padded_theta[p], prior.lambdas[p]
         for x in span:
             centre = line[x + ONE]
-            total[x] += weight * (
+            squared_gradient[x] += lambda_p * (
                 edges[Z0, x] * (theta[z0, y, p, x] - centre) ** 2
                 + edges[Z1, x] * (theta[z1, y, p, x] - centre) ** 2
                 + edges[Y0, x] * (theta[z, y0, p, x] - centre) ** 2
@@ -143,20 +174,23 @@ def reweigh_row(
     z: int,
     y: int,
 ) -> None:
-    """Renew the weights of a loaded row, 1 / √G for JTV, and write its prior to ``row.cost``."""
+    """Write the prior of the loaded row (z, y) to ``row.cost``, and renew its weights.
+
+    For JTV they become 1 / √G, both in ``row`` and in ``weights``. Tikhonov's never change.
+    """
     _squared_gradient(row, theta, prior, span, z, y)
-    cost, own = row.cost, row.weights
+    cost, row_weights = row.cost, row.padded_weights
     if not prior.total_variation:
         for x in span:
             cost[x] *= f32(0.5)
         return
     for x in span:
-        norm = np.sqrt(min(cost[x], _LARGEST) + _SMOOTHING * _SMOOTHING)
-        inside = own[x + ONE] != 0
+        norm = np.sqrt(min(cost[x], _LARGEST_G) + _SMOOTHING * _SMOOTHING)
+        inside = row_weights[x + ONE] != 0
         cost[x] = norm if inside else f32(0)
-        own[x + ONE] = f32(1) / norm if inside else f32(0)
+        row_weights[x + ONE] = f32(1) / norm if inside else f32(0)
     for x in span:
-        weights[z, y, x] = own[x + ONE]
+        weights[z, y, x] = row_weights[x + ONE]
 
 
 @kernel
@@ -169,6 +203,10 @@ def _reweigh_planes(
     spans: np.ndarray,
     costs: np.ndarray,
 ) -> None:
+    """Renew the weights of planes ``start`` to ``stop``, and add their prior to (Z, X) ``costs``.
+
+    Costs are kept per plane, so that their sum does not depend on the number of threads.
+    """
     row = new_row_buffers(theta.shape[2], theta.shape[3])
     for z in range(start, stop):
         for y in range(theta.shape[1]):
@@ -182,7 +220,7 @@ def _reweigh_planes(
 def reweigh(
     theta: np.ndarray, prior: Prior, weights: np.ndarray, domain: Domain, threads: int
 ) -> float:
-    """Renew the (Z, Y, X) ``weights`` at ``theta``, and return the prior there."""
+    """Renew the (Z, Y, X) ``weights`` at (Z, Y, P, X) ``theta``, and return the prior there."""
     costs = np.zeros((len(theta), theta.shape[3]))
     spread(_reweigh_planes, len(theta), threads, theta, prior, weights, domain.spans, costs)
     return float(costs.sum())

@@ -1,8 +1,19 @@
 """Over-relaxed block Gauss-Seidel on the data quadratic plus the weighted prior.
 
-All voxels of a row move at once, so the loops vectorise. Planes are cut into slabs, of which the
-even ones go first and then the odd ones, so threads do not change the result.
+With its neighbours j held fixed, a voxel moves from θ to the θ' that solves
+
+    (H + λ·inertia) θ' = b + λ·(force + inertia·θ),    force = Σ_j edge_j·(θ_j − θ).
+
+H and b are its quadratic, and an edge is its stiffness times the summed weights of its two ends.
+λ·force is minus the gradient of the weighted prior, and λ·inertia stands for its curvature. The
+inertia cancels where θ' = θ, so it sets the length of a step, and not the minimum.
+
+All voxels of a row move at once, so the loops vectorise. Planes are grouped into slabs, of which
+the even ones go first and then the odd ones. Slabs that move together thus never touch, and threads
+do not change the result.
 """
+
+import math
 
 import numpy as np
 from numpy import float32 as f32
@@ -27,32 +38,35 @@ from .penalty import (
     reweigh_row,
 )
 
-_OVER_RELAXATION = f32(1.9)  # any value below 2 descends; see weigh_edges
-_SLAB = 4  # planes
+# Divides the inertia, which lengthens the steps. Any value below 2 descends; see weigh_edges.
+_OVER_RELAXATION = f32(1.9)
+_PLANES_PER_SLAB = 4  # consecutive planes that one thread updates in order
 
 
 @device
 def weigh_edges(
     row: RowBuffers, inertia: np.ndarray, weights: np.ndarray, span: range, z: int, y: int
 ) -> None:
-    """Multiply each edge of a loaded row by the weights of its ends, and write the inertia.
+    """Multiply each edge of a loaded row by the summed weights of its ends; write (X,) ``inertia``.
 
-    The inertia stands for the prior on the block's diagonal. Edges along the row count twice,
-    because both of their ends move at once: a sweep then descends for any weights and spacing.
+    The inertia is the sum of a voxel's edges, divided by the over-relaxation. Edges along the row
+    count twice, because both of their ends move at once: a sweep then descends for any weights and
+    spacing.
     """
     z0, z1 = adjacent(z, weights.shape[0])
     y0, y1 = adjacent(y, weights.shape[1])
-    edges, own = row.edges, row.weights
+    edges, row_weights = row.edges, row.padded_weights
     for edge, (other_z, other_y) in enumerate(((z0, y), (z1, y), (z, y0), (z, y1))):
         for x in span:
-            edges[edge, x] *= own[x + ONE] + weights[other_z, other_y, x]
+            edges[edge, x] *= row_weights[x + ONE] + weights[other_z, other_y, x]
     for x in span:
-        edges[X0, x] *= own[x + ONE] + own[x]
+        edges[X0, x] *= row_weights[x + ONE] + row_weights[x]
     for x in span:
-        edges[X1, x] *= own[x + ONE] + own[x + TWO]
+        edges[X1, x] *= row_weights[x + ONE] + row_weights[x + TWO]
     for x in span:
         across = edges[Z0, x] + edges[Z1, x] + edges[Y0, x] + edges[Y1, x]
-        inertia[x] = (across + f32(2) * (edges[X0, x] + edges[X1, x])) * (f32(1) / _OVER_RELAXATION)
+        along = edges[X0, x] + edges[X1, x]
+        inertia[x] = (across + f32(2) * along) * (f32(1) / _OVER_RELAXATION)
 
 
 @device
@@ -62,18 +76,21 @@ def row_system(
     row: RowBuffers,
     inertia: np.ndarray,
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     prior: Prior,
     span: range,
     z: int,
     y: int,
 ) -> None:
-    """Write the (P, X) system of row (z, y), with its neighbours held where they are."""
+    """Write (P, X) ``rhs`` and ``diagonal`` of the module's equation for row (z, y).
+
+    ``row`` and ``inertia`` come from ``weigh_edges``. The prior adds nothing to the coupling.
+    """
     z0, z1 = adjacent(z, theta.shape[0])
     y0, y1 = adjacent(y, theta.shape[1])
     edges = row.edges
     for p in range(len(rhs)):
-        line, weight = row.lines[p], prior.lambdas[p]
+        line, lambda_p = row.padded_theta[p], prior.lambdas[p]
         for x in span:
             centre = line[x + ONE]
             force = (
@@ -84,28 +101,29 @@ def row_system(
                 + edges[X0, x] * (line[x] - centre)
                 + edges[X1, x] * (line[x + TWO] - centre)
             )
-            rhs[p, x] = model.rhs[z, y, p, x] + weight * (force + inertia[x] * centre)
+            rhs[p, x] = quadratic.rhs[z, y, p, x] + lambda_p * (force + inertia[x] * centre)
         for x in span:
-            diagonal[p, x] = model.diagonal[z, y, p, x] + weight * inertia[x]
+            diagonal[p, x] = quadratic.diagonal[z, y, p, x] + lambda_p * inertia[x]
 
 
 @kernel
 def _relax_slabs(
-    first: int,
-    last: int,
+    start: int,
+    stop: int,
     parity: int,
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     prior: Prior,
     weights: np.ndarray,
     spans: np.ndarray,
     renew: bool,
 ) -> None:
-    depth, height, count, width = theta.shape
-    row, inertia = new_row_buffers(count, width), np.empty(width, f32)
-    rhs, diagonal = np.empty((count, width), f32), np.empty((count, width), f32)
-    for slab in range(2 * first + parity, 2 * last + parity, 2):
-        for z in range(slab * _SLAB, min((slab + 1) * _SLAB, depth)):
+    """Update the even (``parity`` 0) or odd slab of each pair from ``start`` to ``stop``."""
+    depth, height, parameters, width = theta.shape
+    row, inertia = new_row_buffers(parameters, width), np.empty(width, f32)
+    rhs, diagonal = np.empty((parameters, width), f32), np.empty((parameters, width), f32)
+    for slab in range(2 * start + parity, 2 * stop + parity, 2):
+        for z in range(slab * _PLANES_PER_SLAB, min((slab + 1) * _PLANES_PER_SLAB, depth)):
             for y in range(height):
                 if is_empty(spans, z, y):
                     continue
@@ -114,20 +132,34 @@ def _relax_slabs(
                 if renew:
                     reweigh_row(row, theta, weights, prior, span, z, y)
                 weigh_edges(row, inertia, weights, span, z, y)
-                row_system(rhs, diagonal, row, inertia, theta, model, prior, span, z, y)
-                solve_row(theta[z, y], rhs, diagonal, model.coupling[z, y], span)
+                row_system(rhs, diagonal, row, inertia, theta, quadratic, prior, span, z, y)
+                solve_row(theta[z, y], rhs, diagonal, quadratic.coupling[z, y], span)
 
 
 def sweep(
     theta: np.ndarray,
-    model: Quadratic,
+    quadratic: Quadratic,
     prior: Prior,
     weights: np.ndarray,
     spans: np.ndarray,
     threads: int,
     renew: bool = False,
 ) -> None:
-    """Update every voxel of ``theta`` once, in place; ``renew`` reweighs each row just before."""
-    pairs = -(-len(theta) // (2 * _SLAB))
+    """Update every voxel of (Z, Y, P, X) ``theta`` once, in place.
+
+    With ``renew``, each row's JTV ``weights``, (Z, Y, X), are renewed just before it moves.
+    """
+    slab_pairs = math.ceil(len(theta) / (2 * _PLANES_PER_SLAB))
     for parity in (0, 1):
-        spread(_relax_slabs, pairs, threads, parity, theta, model, prior, weights, spans, renew)
+        spread(
+            _relax_slabs,
+            slab_pairs,
+            threads,
+            parity,
+            theta,
+            quadratic,
+            prior,
+            weights,
+            spans,
+            renew,
+        )
