@@ -15,16 +15,17 @@ _MAX_PERCENT = 200.0  # a higher PD is a failed fit, and gets no value
 
 
 def calibrate_pd(m0: MapValues, grid: Grid, tissues: Tissues) -> MapValues:
-    """Return PD in percent. The map and its unbiased values each get their own WM level.
+    """Return PD in percent: M0 over a smooth field, scaled so that pure WM averages 69.
 
-    Outside the brain, the receive field is only extrapolated.
+    The map and its unbiased values are each scaled by their own mean. Outside the brain, the
+    receive field is only extrapolated.
     """
     white = np.flatnonzero(tissues.pure("WM"))
     white = white[m0.values.take(white) > 0]
     if len(white) * grid.voxel_ml < _MIN_WHITE_ML:
         raise NotApplicable(f"less than {_MIN_WHITE_ML:g} ml of pure white matter was found")
     field = log_field(Volume(m0.values, grid), tissues)
-    np.exp(field, out=field)
+    np.exp(field, out=field)  # in place, here and below, to save whole volumes
     pd = m0.values / field
     unbiased = np.divide(m0.unbiased, field, out=field)
     for values in (pd, unbiased):

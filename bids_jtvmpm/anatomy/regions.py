@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,49 +53,67 @@ def _median(values: np.ndarray) -> float:
     """Return the median, reordering ``values``. NumPy's partitions thrice, and is far slower."""
     half = len(values) // 2
     values.partition(half)
-    return float(values[half] if len(values) % 2 else (values[:half].max() + values[half]) / 2)
+    if len(values) % 2:
+        return float(values[half])
+    return float((values[:half].max() + values[half]) / 2)
 
 
-def _moments(values: np.ndarray) -> tuple[float, float | None]:
+def _mean_and_sd(values: np.ndarray) -> tuple[float, float | None]:
     """Return the mean and the sample SD. Pairwise sums keep single precision accurate."""
     mean = values.mean()
+    if len(values) <= 1:
+        return float(mean), None
     squares = np.square(values - mean).sum()
-    return float(mean), float(np.sqrt(squares / (len(values) - 1))) if len(values) > 1 else None
+    return float(mean), float(np.sqrt(squares / (len(values) - 1)))
 
 
 def _valued(measured: MapValues, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return those of the flat indices at which the map has a value, and the values."""
     values = measured.values.take(voxels)
-    return (voxels, values) if (valid := values != 0).all() else (voxels[valid], values[valid])
+    valid = values != 0
+    if valid.all():  # saves two copies
+        return voxels, values
+    return voxels[valid], values[valid]
 
 
-def _plain(measured: MapValues, voxels: np.ndarray) -> tuple[Any, ...]:
-    """Return the count, median, mean and SD."""
-    values = _valued(measured, voxels)[1]
-    return (len(values), _median(values), *_moments(values)) if len(values) else (0, *[None] * 3)
+def _statistics(
+    measured: MapValues, voxels: np.ndarray
+) -> tuple[int, float | None, float | None, float | None]:
+    """Return the count, median, mean and SD of the map at these flat indices."""
+    _, values = _valued(measured, voxels)
+    if not len(values):
+        return 0, None, None, None
+    median = _median(values)
+    mean, sd = _mean_and_sd(values)
+    return len(values), median, mean, sd
 
 
-def _unbiased(measured: MapValues, voxels: np.ndarray) -> tuple[float | None, float | None]:
+def _unbiased_mean(measured: MapValues, voxels: np.ndarray) -> tuple[float | None, float | None]:
     """Return the unbiased mean, and its standard error from the voxels' errors or scatter."""
     voxels, values = _valued(measured, voxels)
     if not len(voxels):
         return None, None
     unbiased = measured.unbiased.take(voxels)
-    noise: float | None
+    voxel_sd: float | None
     if measured.errors is not None and (errors := measured.errors.take(voxels)).any():
-        noise = float(np.sqrt(np.square(errors).sum() / np.count_nonzero(errors)))
+        voxel_sd = float(np.sqrt(np.square(errors).sum() / np.count_nonzero(errors)))
+    elif measured.regularised:  # what the prior took away stands for the noise
+        _, voxel_sd = _mean_and_sd(unbiased - values)
     else:  # without a prior nothing tells noise from anatomy, and the whole scatter bounds it
-        noise = _moments(unbiased - values if measured.regularised else unbiased)[1]
-    return float(unbiased.mean()), None if noise is None else noise / len(voxels) ** 0.5
+        _, voxel_sd = _mean_and_sd(unbiased)
+    standard_error = None if voxel_sd is None else voxel_sd / len(voxels) ** 0.5
+    return float(unbiased.mean()), standard_error
 
 
 def _voxels_by_label(labels: np.ndarray) -> dict[int, np.ndarray]:
-    where = np.flatnonzero(labels.astype(bool, copy=False))
-    found = labels.take(where)
-    order = np.argsort(found, kind="stable")
-    found = found[order]
-    parts = np.split(where[order], np.flatnonzero(found[1:] != found[:-1]) + 1)
-    return {int(labels.take(voxels[0])): voxels for voxels in parts if len(voxels)}
+    """Return the flat indices of each label but 0. One sort saves a pass per label."""
+    labelled = np.flatnonzero(labels.astype(bool, copy=False))
+    voxel_labels = labels.take(labelled)
+    order = np.argsort(voxel_labels, kind="stable")
+    voxel_labels = voxel_labels[order]
+    region_starts = np.flatnonzero(voxel_labels[1:] != voxel_labels[:-1]) + 1
+    regions = np.split(labelled[order], region_starts)
+    return {int(labels.take(voxels[0])): voxels for voxels in regions if len(voxels)}
 
 
 def summarise(
@@ -106,17 +124,19 @@ def summarise(
     pool: Executor,
     unbiased_labels: np.ndarray | None = None,
 ) -> list[RegionRow]:
-    """Return a row per label but 0, and map. Zero marks an invalid voxel, and is left out.
+    """Return a row for each map in each region of the (Z, Y, X) ``labels``; 0 is no region.
 
-    The unbiased means are taken over ``unbiased_labels``, another outline of the same regions.
+    A voxel where a map is 0 has no value, and is left out. The unbiased means are taken over
+    ``unbiased_labels`` if given, another label image of the same regions.
     """
-    plain = _voxels_by_label(labels)
-    unbiased_voxels = plain if unbiased_labels is None else _voxels_by_label(unbiased_labels)
+    voxels = _voxels_by_label(labels)
+    unbiased_voxels = voxels if unbiased_labels is None else _voxels_by_label(unbiased_labels)
 
-    def row(label: int, name: str) -> RegionRow:
-        figures = _plain(maps[name], plain[label])
-        figures += _unbiased(maps[name], unbiased_voxels.get(label, np.empty(0, int)))
-        return RegionRow(kind, names.get(label, str(label)), label, name, *figures)
+    def row(label: int, map_name: str) -> RegionRow:
+        measured, region = maps[map_name], names.get(label, str(label))
+        statistics = _statistics(measured, voxels[label])
+        unbiased = _unbiased_mean(measured, unbiased_voxels.get(label, np.empty(0, int)))
+        return RegionRow(kind, region, label, map_name, *statistics, *unbiased)
 
-    pending = [pool.submit(row, label, name) for label in plain for name in maps]
-    return [one.result() for one in pending]
+    pending = [pool.submit(row, label, map_name) for label in voxels for map_name in maps]
+    return [future.result() for future in pending]

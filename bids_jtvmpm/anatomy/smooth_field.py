@@ -9,45 +9,72 @@ from ..geometry.volume import Volume
 from .segmentation.tissues import Tissues
 
 _FINEST_MM = 45.0  # half the shortest wavelength in the field
-_STIFFNESS = 3e-3
-_SAMPLES = 8_000  # per tissue
+_STIFFNESS = 3e-3  # the weight of the field's bending, against the squared residuals of logarithms
+_PURE = 0.9  # the least probability of its tissue in a voxel that is fitted
+_SAMPLES = 8_000  # voxels per tissue, at most
+_ROUNDS = 4  # of reweighting
+_HALF_WEIGHT_RESIDUAL = 3  # times the median absolute residual
+_TINY = 1e-9  # keeps the fit defined without GM, or without residuals
 
 
-def _cosines(size: int, span: slice, spacing: float) -> np.ndarray:
-    """Return (size, K) cosines over the range ``span``, constant beyond it."""
-    length = span.stop - span.start
-    position = ((np.arange(size) - span.start + 0.5) / length).clip(0, 1)
-    count = int(length * spacing / _FINEST_MM) + 2
+def _cosines(size: int, extent: slice, spacing: float) -> np.ndarray:
+    """Return (size, K) cosines along one axis, which are constant beyond the brain's ``extent``.
+
+    Column k has k half waves within that extent. ``spacing`` is in mm.
+    """
+    length = extent.stop - extent.start
+    position = ((np.arange(size) - extent.start + 0.5) / length).clip(0, 1)
+    count = int(length * spacing / _FINEST_MM) + 2  # at least a constant and one half wave
     return np.cos(np.pi * np.outer(position, np.arange(count))).astype(np.float32)
 
 
-def _picks(image: Volume, where: np.ndarray) -> np.ndarray:
-    flat = np.flatnonzero(where)
-    flat = flat[:: len(flat) // _SAMPLES + 1]
-    return flat[image.data.ravel()[flat] > 0]
+def _samples(image: Volume, where: np.ndarray) -> np.ndarray:
+    """Return the flat indices of evenly thinned voxels in ``where`` that have a logarithm."""
+    voxels = np.flatnonzero(where)
+    voxels = voxels[:: len(voxels) // _SAMPLES + 1]
+    return voxels[image.data.ravel()[voxels] > 0]
+
+
+def _bending(counts: tuple[int, ...]) -> np.ndarray:
+    """Return (i² + j² + k²)², the cost of the product of the cosines i, j and k, flattened."""
+    squared_orders = [np.arange(count) ** 2.0 for count in counts]
+    return (functools.reduce(np.add.outer, squared_orders) ** 2).ravel()
+
+
+def _robust_fit(design: np.ndarray, observed: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """Return (P,) coefficients from an (N, P) design, (N,) data and a (P, P) quadratic penalty.
+
+    The least squares are reweighted with Cauchy's weights, to leave out lesions and vessels.
+    """
+    weights = np.ones(len(design))
+    for _ in range(_ROUNDS):
+        normal_matrix = (design.T * weights) @ design + penalty
+        solution = np.linalg.solve(normal_matrix, design.T @ (weights * observed))
+        residual = observed - design @ solution
+        scale = _HALF_WEIGHT_RESIDUAL * np.median(np.abs(residual)) + _TINY
+        weights = 1 / (1 + (residual / scale) ** 2)
+    return solution
 
 
 def log_field(image: Volume, tissues: Tissues) -> np.ndarray:
-    """Fit the logarithm in pure GM and WM, and return the (Z, Y, X) field with the level of WM."""
+    """Return the (Z, Y, X) logarithm of a map's WM level, fitted in pure GM and WM.
+
+    The model is log(map) = field + a constant in GM, so that the cortex too informs the field.
+    The field is a sum of products of one cosine along each axis.
+    """
     grid = image.grid
-    spans = Box.around(tissues.brain, grid).slices
-    bases = [_cosines(*axis) for axis in zip(grid.shape, spans, grid.spacing, strict=True)]
-    picks = [_picks(image, tissues.pure(name, 0.9)) for name in ("WM", "GM")]
-    indices = np.unravel_index(np.concatenate(picks), grid.shape)
-    field = np.einsum(
-        "ni,nj,nk->nijk", *(basis[at] for basis, at in zip(bases, indices, strict=True))
-    )
-    is_grey = np.repeat([0.0, 1.0], [len(flat) for flat in picks])
-    design = np.column_stack([field.reshape(len(field), -1), is_grey])
-    observed = np.log(image.data[indices])
-    orders = [np.arange(basis.shape[1]) ** 2.0 for basis in bases]
-    bending = functools.reduce(np.add.outer, orders) ** 2
-    penalty, weights = np.diag([*(_STIFFNESS * bending.ravel()), 1e-9]), np.ones(len(design))
-    for _ in range(4):  # reweighting leaves out lesions and vessels
-        solution = np.linalg.solve(
-            (design.T * weights) @ design + penalty, design.T @ (weights * observed)
-        )
-        residual = observed - design @ solution
-        weights = 1 / (1 + (residual / (3 * np.median(np.abs(residual)) + 1e-9)) ** 2)
-    coefficients = solution[:-1].reshape(field.shape[1:]).astype(np.float32)
-    return np.einsum("ijk,zi,yj->zyk", coefficients, *bases[:2], optimize=True) @ bases[2].T
+    extents = Box.around(tissues.brain, grid).slices
+    along_z, along_y, along_x = map(_cosines, grid.shape, extents, grid.spacing)
+    white = _samples(image, tissues.pure("WM", _PURE))
+    grey = _samples(image, tissues.pure("GM", _PURE))
+    z, y, x = np.unravel_index(np.concatenate([white, grey]), grid.shape)
+
+    products = np.einsum("ni,nj,nk->nijk", along_z[z], along_y[y], along_x[x])
+    counts = products.shape[1:]
+    is_grey = np.repeat([0.0, 1.0], [len(white), len(grey)])
+    design = np.column_stack([products.reshape(len(products), -1), is_grey])
+    penalty = np.diag([*(_STIFFNESS * _bending(counts)), _TINY])
+    solution = _robust_fit(design, np.log(image.data[z, y, x]), penalty)
+
+    coefficients = solution[:-1].reshape(counts).astype(np.float32)  # all but GM's constant
+    return np.einsum("ijk,zi,yj->zyk", coefficients, along_z, along_y, optimize=True) @ along_x.T

@@ -15,14 +15,18 @@ from ..geometry.volume import Volume
 from .segmentation.tissues import TISSUES, Tissues
 from .templates.warps import jacobian
 
-SMOOTHED_TISSUES = TISSUES[:2]
-MIN_WEIGHT = 0.05
-_MARGIN_MM = 6.0
+SMOOTHED_TISSUES = TISSUES[:2]  # GM and WM
+MIN_WEIGHT = 0.05  # of a tissue after smoothing; with less, a voxel gets no value
+_MARGIN_MM = 6.0  # around the brain, in the head and in the template
 
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """Arrays within a ``box`` of the template: by tissue, and by tissue and map."""
+    """Arrays within a ``box`` of the template.
+
+    ``modulated`` holds each tissue's probability times the warp's change of volume, unsmoothed.
+    ``maps`` holds the smoothed maps, by tissue and map.
+    """
 
     box: Box
     modulated: dict[str, np.ndarray]
@@ -30,18 +34,23 @@ class Smoothed:
 
 
 class _Modulation:
-    """Carries amounts from the brain's box to the template's, keeping their integral."""
+    """Carries amounts from the brain's box to the template's, keeping their integral.
+
+    ``to_head`` is an ITK transform from the template's points to the head's.
+    """
 
     def __init__(self, native: Grid, template: Grid, to_head: Any) -> None:
+        self._native = native
         # Sampling finer voxels at the template's would leave most of them, and their SNR, unused.
-        self._native, self._size = native, float(template.spacing.min())
-        coarse = Volume(np.zeros(native.shape, np.float32), native).coarsened(self._size).grid
+        self._voxel_mm = float(template.spacing.min())
+        coarse = Volume(np.zeros(native.shape, np.float32), native).coarsened(self._voxel_mm).grid
         self._indices = mapped_indices(to_head, template, coarse)
+        # The Jacobian counts voxels, and this ratio turns it into ml of head per ml of template.
         voxel_ratio = np.linalg.det(coarse.affine) / np.linalg.det(template.affine)
         self._stretch = (jacobian(self._indices) * float(voxel_ratio)).clip(0)
 
     def __call__(self, amount: np.ndarray) -> np.ndarray:
-        coarse = Volume(amount, self._native).coarsened(self._size).data
+        coarse = Volume(amount, self._native).coarsened(self._voxel_mm).data
         return self._stretch * ndimage.map_coordinates(coarse, self._indices, order=1)
 
 
@@ -62,25 +71,28 @@ def smooth(
 ) -> Smoothed:
     """Return the modulated tissues, and the maps smoothed within GM and within WM.
 
+    A smoothed map is blur(weight · map) / blur(weight), with the modulated tissue as the weight,
+    so that neighbouring tissues do not mix. ``fwhm`` is the blur's, in mm of the template.
+
     ``maps``, the voxels that are ``valid`` in them, and ``tissues`` lie on ``grid``. ``template``
     is its brain mask on the grid of the result, whose points ``to_head`` maps to the head.
     """
     native = Box.around(tissues.brain, grid, _MARGIN_MM)
     box = Box.around(template.data, template.grid, _MARGIN_MM + fwhm)
     modulate = _Modulation(native.grid, box.grid, to_head)
-    within = Tissues(native.cut(tissues.brain).data, tissues.probabilities)
+    boxed = Tissues(native.cut(tissues.brain).data, tissues.probabilities)
 
     def blurred(amount: np.ndarray) -> np.ndarray:
         return Volume(modulate(amount), box.grid).smoothed(fwhm).data
 
     def in_tissue(tissue: str) -> dict[tuple[str, str], np.ndarray]:
-        weight = within.volume(within.probabilities[TISSUES.index(tissue)]) * native.cut(valid).data
-        below = blurred(weight)
+        weight = boxed.volume(boxed.probabilities[TISSUES.index(tissue)]) * native.cut(valid).data
+        blurred_weight = blurred(weight)
         return {
-            (tissue, name): weighted_mean(blurred(weight * native.cut(data).data), below)
+            (tissue, name): weighted_mean(blurred(weight * native.cut(data).data), blurred_weight)
             for name, data in maps.items()
         }
 
-    modulated = pool.map(lambda values: modulate(within.volume(values)), within.probabilities)
+    modulated = pool.map(lambda values: modulate(boxed.volume(values)), boxed.probabilities)
     grey, white = pool.map(in_tissue, SMOOTHED_TISSUES)
     return Smoothed(box, dict(zip(TISSUES, modulated, strict=True)), grey | white)

@@ -17,7 +17,11 @@ from ..report.pages import AcquisitionEntry
 
 OUTLIER_Z = 3.5  # Iglewicz and Hoaglin's limit for the modified z-score
 MIN_GROUP = 5  # acquisitions; among fewer, the spread is too uncertain to find outliers
-_MAD_TO_SD = 1.4826
+_MAD_TO_SD = 1.4826  # a Gaussian's SD over its median absolute deviation
+_LEAST_AXIS_SHARE = 0.02  # of the median, that an axis shows on either side of it
+_AXIS_AROUND_ZERO = 1e-3  # in the metric's unit, where the median is 0
+_PROTOCOL_DECIMALS, _VOXEL_DECIMALS = 5, 2  # of degrees and seconds, and of mm, that must agree
+# The end of a map's name: its space if any, whether it is smoothed, and its suffix.
 _MAP_FILE = re.compile(
     r"(?:space-([^_]+)_(?:res-[^_]+_)?(label-GM_desc-smoothed_)?)?([A-Za-z0-9]+)\.nii\.gz"
 )
@@ -36,61 +40,68 @@ class Distribution:
 
     def axis(self) -> tuple[float, float]:
         """Return a range that shows the values, and does not magnify differences of no account."""
-        least = max(self.metric.relative, 0.02) * abs(self.median) or 1e-3
-        least = max(least, self.metric.absolute if np.isfinite(self.metric.absolute) else 0)
+        reach = max(self.metric.relative, _LEAST_AXIS_SHARE) * abs(self.median) or _AXIS_AROUND_ZERO
+        if np.isfinite(self.metric.absolute):
+            reach = max(reach, self.metric.absolute)
         low, high = min(self.values.values()), max(self.values.values())
-        start = min(low, self.median - least)
-        return max(start, 0) if low >= 0 else start, max(high, self.median + least)
+        start, end = min(low, self.median - reach), max(high, self.median + reach)
+        if low >= 0:
+            start = max(start, 0)
+        return start, end
 
 
 def distribution(name: str, entries: Sequence[AcquisitionEntry]) -> Distribution:
     """Mark the values that are both rare in this group and far enough off to matter."""
     values = {
-        k: entry.qc["Metrics"][name]
-        for k, entry in enumerate(entries)
+        index: entry.qc["Metrics"][name]
+        for index, entry in enumerate(entries)
         if name in entry.qc.get("Metrics", ())
     }
     data, metric = np.array(list(values.values())), about(name)
     median = float(np.median(data))
     limit = OUTLIER_Z * _MAD_TO_SD * np.median(np.abs(data - median))
     outliers = {
-        k
-        for k, value in values.items()
+        index
+        for index, value in values.items()
         if len(data) >= MIN_GROUP and abs(value - median) > limit and metric.matters(value, median)
     }
     return Distribution(name, metric, values, median, outliers)
 
 
 def _maps_of(root: Path, entry: AcquisitionEntry) -> set[str]:
-    found = set()
+    """Return the maps that an acquisition has, in words: ``R1 map``, or ``maps in`` a space."""
+    maps = set()
     for match in filter(None, map(_MAP_FILE.fullmatch, Names(entry.entities).endings(root))):
         space, smoothed, suffix = match.groups()
         if suffix in _BY_SUFFIX:
             kind = "smoothed maps" if smoothed else "maps"
-            found.add(f"{kind} in {space}" if space else f"{_BY_SUFFIX[suffix]} map")
-    return found
+            maps.add(f"{kind} in {space}" if space else f"{_BY_SUFFIX[suffix]} map")
+    return maps
 
 
 def absences(root: Path, entries: Sequence[AcquisitionEntry]) -> list[list[str]]:
     """Return for each acquisition the maps that it lacks, and at least half of the others have."""
-    own = [_maps_of(root, entry) if entry.qc else None for entry in entries]
-    counts = collections.Counter(name for maps in own for name in maps or ())
-    others = sum(maps is not None for maps in own) - 1
+    maps_of_each = [_maps_of(root, entry) if entry.qc else None for entry in entries]
+    processed = [maps for maps in maps_of_each if maps is not None]
+    counts = collections.Counter(name for maps in processed for name in maps)
+    others = len(processed) - 1
     usual = {name for name, count in counts.items() if 2 * count >= others}
-    return [[] if maps is None else sorted(usual - maps) for maps in own]
+    return [[] if maps is None else sorted(usual - maps) for maps in maps_of_each]
 
 
 def _traits(qc: JsonObject) -> dict[str, str]:
-    """Return what should be equal across a study."""
+    """Return what should be equal across a study, as JSON text, so that it can be counted."""
     traits: dict[str, Any] = {"series": [row["Series"] for row in qc["Protocol"]]}
     for row in qc["Protocol"]:
         for key in ("FlipAngle", "RepetitionTimeExcitation", "EchoTime"):
-            traits[f"{row['Series']} {key}"] = np.round(row.get(key, []), 5).tolist()
+            rounded = np.round(row.get(key, []), _PROTOCOL_DECIMALS)
+            traits[f"{row['Series']} {key}"] = rounded.tolist()
     traits |= {
-        "voxel size": np.round(qc["VoxelSize"], 2).tolist(),
+        "voxel size": np.round(qc["VoxelSize"], _VOXEL_DECIMALS).tolist(),
         "lambda": qc["Fit"].get("Lambda"),
+        "field strength": qc["MagneticFieldStrength"],
+        "release": qc["Version"],
     }
-    traits |= {"field strength": qc["MagneticFieldStrength"], "release": qc["Version"]}
     for name in ("TransmitField", "ReceiveField"):
         traits[name] = qc["Corrections"].get(name, {}).get("Detail")
     traits |= {
@@ -101,27 +112,27 @@ def _traits(qc: JsonObject) -> dict[str, str]:
 
 def differences(entries: Sequence[AcquisitionEntry]) -> list[list[str]]:
     """Return for each acquisition where its protocol and settings are not the most common."""
-    traits = [_traits(entry.qc) if entry.qc else {} for entry in entries]
+    traits_of_each = [_traits(entry.qc) if entry.qc else {} for entry in entries]
     counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for own in traits:
-        for key, value in own.items():
+    for traits in traits_of_each:
+        for key, value in traits.items():
             counts[key][value] += 1
     usual = {key: counter.most_common(1)[0][0] for key, counter in counts.items()}
     return [
         [
             f"{key} {value} (usually {usual[key]})"
-            for key, value in own.items()
+            for key, value in traits.items()
             if value != usual[key]
         ]
-        for own in traits
+        for traits in traits_of_each
     ]
 
 
 def shared_warnings(entries: Sequence[AcquisitionEntry]) -> list[str]:
-    """Return the warnings that several acquisitions, and all, have word for word."""
-    own = [
-        {one["Finding"] for one in entry.qc["Findings"] if one["Level"] == "warn"}
+    """Return the warnings that all processed acquisitions have word for word, if several are."""
+    warnings_of_each = [
+        {finding["Finding"] for finding in entry.qc["Findings"] if finding["Level"] == "warn"}
         for entry in entries
         if entry.qc
     ]
-    return sorted(set.intersection(*own)) if len(own) > 1 else []
+    return sorted(set.intersection(*warnings_of_each)) if len(warnings_of_each) > 1 else []

@@ -1,6 +1,7 @@
 """The group level: gather what the participant level left."""
 
 import contextlib
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..bids.index import Index
@@ -10,28 +11,38 @@ from ..settings import Settings
 from .overview import write_group
 
 
+def _missing(
+    bids_dir: Path, settings: Settings, entries: Sequence[AcquisitionEntry]
+) -> list[AcquisitionEntry]:
+    """Return an entry for each participant or session that is expected, but has no record.
+
+    Only the names of the raw dataset's folders are read. Without it, those asked for are expected.
+    """
+    participants = settings.participant_label
+    expected: list[dict[str, str]] = [{"sub": label} for label in participants]
+    with contextlib.suppress(InputError):
+        expected = Index(bids_dir, Settings(participant_label=participants)).folders()
+    present = {
+        (entry.entities["sub"], session)
+        for entry in entries
+        for session in (None, entry.entities.get("ses"))  # a session also stands for its owner
+    }
+    return [
+        AcquisitionEntry(entities, "missing", qc={}, problems=[])
+        for entities in expected
+        if (entities["sub"], entities.get("ses")) not in present
+    ]
+
+
 def run_group(bids_dir: Path, output_dir: Path, settings: Settings) -> list[AcquisitionEntry]:
     """Write the group's tables and page, and return the acquisitions that they show."""
-    wanted, sessions = settings.participant_label, settings.session_label
+    participants, sessions = settings.participant_label, settings.session_label
     entries = read_entries(output_dir)
-    # Of the raw dataset, only the names of its folders are needed, and only to tell who is missing.
-    expected: list[dict[str, str]] = [{"sub": label} for label in wanted]
-    with contextlib.suppress(InputError):
-        expected = Index(bids_dir, Settings(participant_label=wanted)).folders()
-    present = {
-        (entry.entities["sub"], ses)
-        for entry in entries
-        for ses in (None, entry.entities.get("ses"))
-    }
-    entries += [
-        AcquisitionEntry(one, "missing", {}, [])
-        for one in expected
-        if (one["sub"], one.get("ses")) not in present
-    ]
+    entries += _missing(bids_dir, settings, entries)
     entries = [
         entry
         for entry in sorted(entries, key=lambda entry: entry.name)
-        if (not wanted or entry.entities["sub"] in wanted)
+        if (not participants or entry.entities["sub"] in participants)
         and (not sessions or entry.entities.get("ses") in sessions)
     ]
     if all(entry.status == "missing" for entry in entries):

@@ -20,7 +20,8 @@ from ..images.writing import write_image
 
 _MIN_SHARE = 0.2  # of a tissue's mean smoothed weight (Callaghan et al. 2014)
 _SMOOTHED = re.compile(r"(space-[^_]+(?:_res-[^_]+)?)_label-GM_desc-smoothed_R1map\.json")
-_OURS = re.compile(r"space-.+_label-[GW]M_(mask|desc-(mean|sd)_\w+)\.(json|nii\.gz)")
+_GROUP_FILE = re.compile(r"space-.+_label-[GW]M_(mask|desc-(mean|sd)_\w+)\.(json|nii\.gz)")
+_SHARED_FIELDS = ("SpatialReference", "Resolution", "SmoothingFWHM")
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class _Moments:
         self.count, self.mean, self._squares = np.zeros((3, *shape), np.float32)
 
     def add(self, image: np.ndarray) -> None:
-        self.count += (valid := image != 0)
+        valid = image != 0
+        self.count += valid
         offset = (image - self.mean) * valid
         self.mean += offset / np.maximum(self.count, 1)
         self._squares += offset * (image - self.mean)
@@ -51,20 +53,21 @@ class _Moments:
 
 
 def _smoothed_groups(root: Path, acquisitions: Sequence[Names]) -> Iterator[SmoothedGroup]:
-    """Yield for each space those who share its most common FWHM."""
-    members, fields = collections.defaultdict(list), {}
+    """Yield for each space the acquisitions that share its most common FWHM."""
+    members, fields = collections.defaultdict(list), {}  # both by space and FWHM
     for names in acquisitions:
         for ending in names.endings(root):
             if match := _SMOOTHED.fullmatch(ending):
                 sidecar = read_object(root / names.data(ending))
-                members[match[1], sidecar["SmoothingFWHM"]].append(names)
-                keys = ("SpatialReference", "Resolution", "SmoothingFWHM")
-                fields[match[1], sidecar["SmoothingFWHM"]] = {
-                    key: sidecar[key] for key in keys if key in sidecar
+                space, fwhm = match[1], sidecar["SmoothingFWHM"]
+                members[space, fwhm].append(names)
+                fields[space, fwhm] = {
+                    key: sidecar[key] for key in _SHARED_FIELDS if key in sidecar
                 }
     for space in sorted({space for space, _ in members}):
-        key = max((one for one in members if one[0] == space), key=lambda one: len(members[one]))
-        yield SmoothedGroup(*key, members[key], fields[key])
+        counts = {fwhm: len(group) for (where, fwhm), group in members.items() if where == space}
+        usual = max(counts, key=lambda fwhm: counts[fwhm])
+        yield SmoothedGroup(space, usual, members[space, usual], fields[space, usual])
 
 
 def _likeliest_tissue(root: Path, group: SmoothedGroup, like: Header) -> np.ndarray:
@@ -80,12 +83,14 @@ def _likeliest_tissue(root: Path, group: SmoothedGroup, like: Header) -> np.ndar
 def _images(
     root: Path, group: SmoothedGroup, like: Header
 ) -> Iterator[tuple[Path, np.ndarray, JsonObject]]:
+    """Yield the path, voxels and sidecar of each tissue's mean and SD maps, and of its mask."""
     labels = _likeliest_tissue(root, group, like)
     for label, tissue in enumerate(SMOOTHED_TISSUES, 1):
         mask = labels == label
         for name, (_, unit) in MAPS.items():
             paths = [names.smoothed(group.space, tissue, name) for names in group.members]
-            if not (paths := [path for path in paths if (root / path).is_file()]):
+            paths = [path for path in paths if (root / path).is_file()]
+            if not paths:
                 continue
             moments = _Moments(like.grid.shape)
             for path in paths:
@@ -108,15 +113,16 @@ def write_group_images(root: Path, acquisitions: Sequence[Names]) -> list[Smooth
     """Replace the images in the folder ``group``, and return who is in them."""
     groups, written = list(_smoothed_groups(root, acquisitions)), set()
     for group in groups:
-        like = read_headers([root / one.modulated(group.space, "GM") for one in group.members])[0]
+        grey_images = [root / names.modulated(group.space, "GM") for names in group.members]
+        like = read_headers(grey_images)[0]
         for path, data, sidecar in _images(root, group, like):
-            partial = root / path.with_name(f".{path.name}")
+            partial = root / path.with_name(f".{path.name}")  # hidden until it is whole
             write_image(partial, data, like)
             partial.replace(root / path)
-            described = path.with_name(path.name.replace(".nii.gz", ".json"))
-            write_json(root / described, sidecar | group.fields)
-            written |= {path.name, described.name}
+            sidecar_path = path.with_name(path.name.replace(".nii.gz", ".json"))
+            write_json(root / sidecar_path, sidecar | group.fields)
+            written |= {path.name, sidecar_path.name}
     for path in list((root / GROUP).glob("*")):  # those of another selection would mislead
-        if _OURS.fullmatch(path.name) and path.name not in written:
+        if _GROUP_FILE.fullmatch(path.name) and path.name not in written:
             path.unlink()
     return groups

@@ -40,6 +40,7 @@ _SUMMARY = {
     "maps that it lacks",
     "outdated": "Known faults of the release that made the maps, which call for renewing them",
 }
+# How the names begin of the metrics that get a column in the page's table.
 _ON_SHOW = (
     "snr",
     "chi2",
@@ -52,7 +53,7 @@ _ON_SHOW = (
     "PD_GM",
 )
 _GRAVEST_FIRST = ("failed", "refused", "unfinished", "missing", "fail", "warn", "pass")
-_DECIMALS = ("median", "mean", "sd", "unbiased_mean", "unbiased_stderr")
+_FLOAT_COLUMNS = ("median", "mean", "sd", "unbiased_mean", "unbiased_stderr")
 
 
 @dataclass(frozen=True)
@@ -68,22 +69,27 @@ class _Member:
 
     @property
     def findings(self) -> list[JsonObject]:
-        return [one for one in self.entry.qc.get("Findings", ()) if one["Level"] != "note"]
+        """Its warnings and failures."""
+        findings = self.entry.qc.get("Findings", ())
+        return [finding for finding in findings if finding["Level"] != "note"]
 
     @property
     def rank(self) -> int:
+        """Its place in the order of gravity, from 0 for the gravest."""
         return _GRAVEST_FIRST.index(self.entry.status)
 
     @property
     def needs_look(self) -> bool:
-        own = any(one["Finding"] not in self.shared for one in self.findings)
-        reasons = own, self.outliers, self.differs, self.lacks, self.entry.outdated
+        """Whether it has no maps, or anything sets it apart from the others."""
+        singled_out = any(finding["Finding"] not in self.shared for finding in self.findings)
+        reasons = singled_out, self.outliers, self.differs, self.lacks, self.entry.outdated
         return not self.entry.qc or any(reasons)
 
     def summary(self) -> list[str]:
+        """Return its cells for the columns in _SUMMARY."""
         lists = (
-            [one["Code"] for one in self.findings],
-            [one.name for one in self.outliers],
+            [finding["Code"] for finding in self.findings],
+            [outlier.name for outlier in self.outliers],
             [*self.differs, *(f"no {name}" for name in self.lacks)],
             self.entry.outdated,
         )
@@ -91,6 +97,7 @@ class _Member:
 
 
 def _identity(entry: AcquisitionEntry) -> list[str | None]:
+    """Return an acquisition's cells for the columns in _IDENTITY."""
     session = entry.entities.get("ses")
     return [f"sub-{entry.entities['sub']}", session and f"ses-{session}", entry.name]
 
@@ -102,48 +109,55 @@ def _statistics(output_dir: Path, entries: Sequence[AcquisitionEntry]) -> Iterat
         if entry.qc and path.is_file():
             with path.open(newline="", encoding="utf-8") as stream:
                 for row in map(migrated_region_row, csv.DictReader(stream, delimiter="\t")):
-                    numbers = {k: float(row[k]) for k in _DECIMALS if row[k] != "n/a"}
+                    numbers = {key: float(row[key]) for key in _FLOAT_COLUMNS if row[key] != "n/a"}
                     yield [*_identity(entry), *(numbers.get(key, row[key]) for key in COLUMNS)]
 
 
-def _write_tables(output_dir: Path, rows: Sequence[_Member], metrics: Sequence[str]) -> None:
-    table = (
-        [*_identity(row.entry), *row.summary(), *map(row.entry.qc.get("Metrics", {}).get, metrics)]
-        for row in rows
-    )
+def _write_tables(output_dir: Path, members: Sequence[_Member], metrics: Sequence[str]) -> None:
+    def qc_row(member: _Member) -> list[object]:
+        values = member.entry.qc.get("Metrics", {})
+        return [*_identity(member.entry), *member.summary(), *map(values.get, metrics)]
+
     columns = _IDENTITY | _SUMMARY | {name: describe(name) for name in metrics}
-    write_table(output_dir / "group_qc.tsv", columns, table)
-    statistics = _statistics(output_dir, [row.entry for row in rows])
+    write_table(output_dir / "group_qc.tsv", columns, map(qc_row, members))
+    statistics = _statistics(output_dir, [member.entry for member in members])
     write_table(output_dir / "group_stats.tsv", _IDENTITY | COLUMNS, statistics)
 
 
 def write_group(output_dir: Path, entries: Sequence[AcquisitionEntry]) -> None:
     """Write ``group_qc.tsv``, ``group_stats.tsv``, ``group.html`` and the images in ``group``."""
     metrics = list(dict.fromkeys(name for entry in entries for name in entry.qc.get("Metrics", ())))
-    figures = [distribution(name, entries) for name in metrics]
+    distributions = [distribution(name, entries) for name in metrics]
     departures = zip(entries, differences(entries), absences(output_dir, entries), strict=True)
     shared = shared_warnings(entries)
-    rows = [
-        _Member(k, entry, [one for one in figures if k in one.outliers], differs, lacks, shared)
-        for k, (entry, differs, lacks) in enumerate(departures)
-    ]
-    _write_tables(output_dir, rows, metrics)
+    members = []
+    for index, (entry, differs, lacks) in enumerate(departures):
+        outliers = [spread for spread in distributions if index in spread.outliers]
+        members.append(_Member(index, entry, outliers, differs, lacks, shared))
+    _write_tables(output_dir, members, metrics)
     ignore_in_validation(output_dir)
+
     usable = [Names(entry.entities) for entry in entries if entry.status in ("pass", "warn")]
     groups = write_group_images(output_dir, usable)
-    by_title = sorted(figures, key=lambda one: one.metric.title)
+
+    flagged = [member for member in members if member.needs_look]
+    by_title = sorted(distributions, key=lambda spread: spread.metric.title)
+    by_topic = {
+        topic: [spread for spread in by_title if spread.metric.topic == topic] for topic in TOPICS
+    }
     counts = collections.Counter(entry.status for entry in entries)
+    processed = sum(bool(entry.qc) for entry in entries)
     write_page(
         output_dir / "group.html",
         __package__,
         "group.html",
         title="Group report",
-        rows=rows,
+        rows=members,
         shared=shared,
-        flagged=sorted((row for row in rows if row.needs_look), key=lambda row: row.rank),
+        flagged=sorted(flagged, key=lambda member: member.rank),
         counts={status: counts[status] for status in _GRAVEST_FIRST[::-1] if counts[status]},
-        too_few=MIN_GROUP if sum(bool(entry.qc) for entry in entries) < MIN_GROUP else None,
+        too_few=MIN_GROUP if processed < MIN_GROUP else None,
         means=[(group, list(draw_means(output_dir, group))) for group in groups],
-        topics={name: [one for one in by_title if one.metric.topic == name] for name in TOPICS},
-        columns=[one for one in figures if one.name.startswith(_ON_SHOW)],
+        topics=by_topic,
+        columns=[spread for spread in distributions if spread.name.startswith(_ON_SHOW)],
     )

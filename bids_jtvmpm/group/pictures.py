@@ -16,25 +16,32 @@ from ..report.planes import View, colour_stops
 from .mean_maps import SmoothedGroup
 
 _COLOURS = "viridis"
+# The ends of the colour scale: these percentiles of a map, times these factors.
+_SCALE_PERCENTILES, _SCALE_FACTORS = (1, 99), (0.9, 1.05)
+_JPEG_QUALITY = 85
 
 
 def draw_means(root: Path, group: SmoothedGroup) -> Iterator[JsonObject]:
     """Yield a picture per map: the mean of each tissue within its explicit mask."""
     try:
-        masks = [read_volume(root / group_mask(group.space, one)) for one in SMOOTHED_TISSUES]
+        grey_mask, white_mask = (
+            read_volume(root / group_mask(group.space, tissue)) for tissue in SMOOTHED_TISSUES
+        )
     except InputError:  # an empty mask: the acquisitions have no voxel in common
         return
-    view = View.around((masks[0].data + masks[1].data) > 0, masks[0].grid)
+    view = View.around((grey_mask.data + white_mask.data) > 0, grey_mask.grid)
     for name, (_, unit) in MAPS.items():
-        paths = [root / group_image(group.space, one, "mean", name) for one in SMOOTHED_TISSUES]
-        if not paths[0].is_file():
+        grey_path, white_path = (
+            root / group_image(group.space, tissue, "mean", name) for tissue in SMOOTHED_TISSUES
+        )
+        if not grey_path.is_file():
             continue
-        mean = read_volume(paths[0]).data * masks[0].data
-        mean += read_volume(paths[1]).data * masks[1].data
-        low, high = np.percentile(mean[mean != 0], [1, 99]) * [0.9, 1.05]
+        mean = read_volume(grey_path).data * grey_mask.data
+        mean += read_volume(white_path).data * white_mask.data
+        low, high = np.percentile(mean[mean != 0], _SCALE_PERCENTILES) * _SCALE_FACTORS
         planes = [np.where(plane == 0, np.nan, plane) for plane in view.cut(mean)]
         stream = io.BytesIO()
-        view.picture(planes, (low, high), _COLOURS).save(stream, "JPEG", quality=85)
+        view.picture(planes, (low, high), _COLOURS).save(stream, "JPEG", quality=_JPEG_QUALITY)
         yield {
             "Title": name.replace("star", "*"),
             "Source": f"data:image/jpeg;base64,{base64.b64encode(stream.getvalue()).decode()}",

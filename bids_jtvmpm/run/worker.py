@@ -36,6 +36,7 @@ from ..report.pages import write_participant_page
 from ..version import __version__
 
 STAGES = ("reading", "calibrating", "fitting", "mapping", "segmenting", "reporting", "writing")
+_STDIN, _STDOUT, _STDERR = 0, 1, 2  # file descriptors
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def _log(output_dir: Path, entities: Mapping[str, str], *lines: str) -> None:
 def finished(job: Job, status: str) -> Outcome:
     """Return the outcome of a job whose outputs are in place."""
     qc = read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
-    findings = [f"{one['Level']}: {one['Finding']}" for one in qc["Findings"]]
+    findings = [f"{finding['Level']}: {finding['Finding']}" for finding in qc["Findings"]]
     findings += [f"warn: {fault}" for fault in known_faults(qc, job.acquisition)]
     if qc["Version"] != __version__:
         findings.append(f"note: Release {qc['Version']} made these maps. --overwrite renews them.")
@@ -113,7 +114,17 @@ def give_up(output_dir: Path, entities: Mapping[str, str], error: InputError) ->
     return Outcome(stem(entities), status, None, error.problems, error.code)
 
 
+def _seconds_by_stage(starts: Mapping[str, float]) -> dict[str, float]:
+    """Return how long each stage took: until the next one began, and the last until now."""
+    ends = [*list(starts.values())[1:], time.perf_counter()]
+    return {name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)}
+
+
 def _produce(job: Job, announce: Callable[[str], None]) -> None:
+    """Write a job's outputs into a staging folder, and publish them once all are there.
+
+    ``announce`` is told the name of each of the STAGES as it begins.
+    """
     starts: dict[str, float] = {}
 
     def stage(name: str) -> None:
@@ -124,29 +135,26 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
 
     records.mark(job.output_dir, job.acquisition.entities, "unfinished")
     with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
-        # It brings matplotlib, which planning never needs.
-        reporter = background.submit(importlib.import_module, "..report.acquisition", __package__)
-        identity = background.submit(fingerprint, job)
+        # Imported only now, as it brings matplotlib, which planning never needs.
+        report = background.submit(importlib.import_module, "..report.acquisition", __package__)
+        made_from = background.submit(fingerprint, job)
         writing: list[Future[None]] = []
 
         def write(writer: Callable[[Results, Job, Path], None], results: Results) -> None:
             """Compress in the background, since segmenting and drawing leave a CPU idle."""
             writing.append(background.submit(writer, results, job, folder))
-            if job.threads == 1:
+            if job.threads == 1:  # no second CPU is ours, so wait
                 writing[-1].result()
 
         results = process(job, stage, on_maps=functools.partial(write, write_maps))
         stage("reporting")
         write(write_outputs, results)
-        reporter.result().write_quality(results, folder)
+        report.result().write_quality(results, folder)
         stage("writing")
         for written in writing:
             written.result()
-        ends = [*list(starts.values())[1:], time.perf_counter()]
-        seconds = {
-            name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)
-        }
-        records.publish(job, folder, identity.result() | {"Seconds": seconds})
+        seconds = _seconds_by_stage(starts)
+        records.publish(job, folder, made_from.result() | {"Seconds": seconds})
 
 
 def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
@@ -176,18 +184,18 @@ def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
 
 def serve() -> None:
     """Be a worker process: take a job from standard input, and send events as lines of JSON."""
-    events = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)  # what libraries print goes to the log
+    events = os.fdopen(os.dup(_STDOUT), "w", buffering=1)  # by line, so that each arrives at once
+    os.dup2(_STDERR, _STDOUT)  # what libraries print goes to the log
     signal.signal(signal.SIGTERM, raise_terminated)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
     job = pickle.load(sys.stdin.buffer)
 
     def stop_with_parent() -> None:
-        os.read(0, 1)  # returns when the parent's end closes, even if it was killed
+        os.read(_STDIN, 1)  # returns when the parent's end closes, even if it was killed
         os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=stop_with_parent, daemon=True).start()
     with contextlib.suppress(Terminated):
         outcome = execute(job, lambda stage: print(json.dumps({"stage": stage}), file=events))
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the work is done, and must be reported
         print(json.dumps({"outcome": asdict(outcome)}), file=events)

@@ -15,15 +15,31 @@ from ...optional_steps import ImplausibleMask, Mismatch, NotApplicable
 from ..templates.built_in import WORKING_MM, priors
 from .brain_mask import find_brain
 from .placement import Placement, below_scalp, check_size, place_template
-from .tissues import Tissues, segment
-from .uniformity import evened, rough_level, unevenness
+from .tissues import GREY, WHITE, Tissues, segment
+from .uniformity import evened, rough_level, white_level
 
-_MAX_WHITE_R1 = 1.9  # 1/s; living WM has about 1.5 at 1.5 T, and fixed WM 2.5 or more
-_MAX_R2STAR = 150.0  # 1/s; beyond lie only bone and noise
+# The local level of the PDw intercept.
 _LEVEL_FWHM_MM = 30.0
+_SAMPLES_PER_FWHM = 7  # so smooth a level needs no finer grid
+_NEAR_HEAD = 0.1  # of the interpolated outline; further out, the brightness is set to 0
+_MIN_BRIGHTNESS = 0.4  # times that level; darker voxels count as signal-free
+
+# Ceilings, which keep fat, vessels and noise from stretching the range of a feature.
+_TYPICAL_PERCENTILE, _UNEVEN_CEILING = 85, 1.3  # the latter times the former, in the head
+_PLACEMENT_CEILING = 1.5  # times the rough level
+_MASK_CEILING = 2.5  # times the WM level
+_MAX_BRIGHTNESS = 2  # times the intercept's local level
+_MAX_R2STAR = 150.0  # 1/s; beyond lie only bone and noise
+
+# Tissues from MTsat alone follow its noise, which biases its means by up to 1.5 % at SNR 10.
+_R1_SHARE = 0.5
+
+# What a living adult's brain is expected to show.
+_MIN_MASK_VOXELS = 1000
 _BRAIN_ML = (700, 2100)
 _SHARE_OF_TEMPLATE = (0.7, 1.2)  # of the placed template's volume; real heads gave about 0.9
-_MIN_WHITE_LEAD = 0.15  # adults gave 0.3 to 0.45
+_MAX_WHITE_R1 = 1.9  # 1/s; living WM has about 1.5 at 1.5 T, and fixed WM 2.5 or more
+_MIN_WHITE_LEAD = 0.15  # the mean prior of WM in our WM, less that in our GM; adults: 0.3 to 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,22 +55,51 @@ class Anatomy:
     levels: dict[str, Volume]
 
 
-def _relative_brightness(intercept: Volume, head: Volume) -> Volume:
+def _relative_brightness(intercept: Volume, outline: Volume) -> Volume:
     """Divide by the local level, as a receive array is several times weaker in the centre."""
-    coarse = intercept.coarsened(_LEVEL_FWHM_MM / 7)
-    inside = head.labels_on(coarse.grid)
+    coarse = intercept.coarsened(_LEVEL_FWHM_MM / _SAMPLES_PER_FWHM)
+    inside = outline.labels_on(coarse.grid)
     level = coarse.smoothed(_LEVEL_FWHM_MM, inside).extended_to(intercept.grid)
-    near = (head.extended_to(intercept.grid) > 0.1) & (level > 0)
+    near = (outline.extended_to(intercept.grid) > _NEAR_HEAD) & (level > 0)
     return intercept.with_data(np.divide(intercept.data, level, np.zeros_like(level), where=near))
 
 
 def _feature(
-    volume: Volume, signal: np.ndarray, ceiling: float, level: Volume | None = None
+    volume: Volume, has_signal: np.ndarray, ceiling: float, level: Volume | None = None
 ) -> Volume:
-    """Return a thinned map over its local ``level``, and zero where the scan shows only noise."""
-    thin = volume.thinned(WORKING_MM)
-    values = thin.data / level.extended_to(thin.grid) if level else thin.data
-    return thin.with_data(np.where(signal, values.clip(0, ceiling), 0))
+    """Return a map at the working resolution, over its local ``level``, from 0 to ``ceiling``.
+
+    It is 0 outside ``has_signal``, a mask at that resolution, since a map of noise has any value.
+    """
+    thinned = volume.thinned(WORKING_MM)
+    values = thinned.data if level is None else thinned.data / level.extended_to(thinned.grid)
+    return thinned.with_data(np.where(has_signal, values.clip(0, ceiling), 0))
+
+
+def _roughly_evened(image: Volume, has_signal: np.ndarray, outline: Volume) -> Volume:
+    """Return a map evened out well enough to place the template, which the WM level needs."""
+    typical = np.percentile(image.thinned(WORKING_MM).data[has_signal], _TYPICAL_PERCENTILE)
+    uneven = _feature(image, has_signal, _UNEVEN_CEILING * typical)
+    level = rough_level(uneven, has_signal & below_scalp(outline, uneven.grid))
+    return _feature(image, has_signal, _PLACEMENT_CEILING, level)
+
+
+def _mask_features(
+    maps: Mapping[str, np.ndarray],
+    grid: Grid,
+    levels: Mapping[str, Volume],
+    brightness: Volume,
+    has_signal: np.ndarray,
+) -> list[Volume]:
+    """Return what ``find_brain`` sees: the maps that have WM ``levels``, R2* and the brightness."""
+    features = [
+        _feature(Volume(maps[name], grid), has_signal, _MASK_CEILING, level)
+        for name, level in levels.items()
+    ]
+    if "R2star" in maps:
+        features.append(_feature(Volume(maps["R2star"], grid), has_signal, _MAX_R2STAR))
+    features.append(brightness.with_data(brightness.data.clip(0, _MAX_BRIGHTNESS)))
+    return features
 
 
 def _millilitres(mask: Volume) -> float:
@@ -63,13 +108,13 @@ def _millilitres(mask: Volume) -> float:
 
 def _checked_mask(brain: Volume, placement: Placement, grid: Grid, threads: int) -> np.ndarray:
     """Return our mask on the grid of the maps, if it has the size of this head's brain."""
-    found = _millilitres(brain)
-    expected = _millilitres(priors().brain) * abs(np.linalg.det(placement.matrix))
-    low, high = expected * np.array(_SHARE_OF_TEMPLATE)
-    if not max(low, _BRAIN_ML[0]) < found < min(high, _BRAIN_ML[1]):
+    brain_ml = _millilitres(brain)
+    template_ml = _millilitres(priors().brain) * abs(np.linalg.det(placement.matrix))
+    low, high = template_ml * np.array(_SHARE_OF_TEMPLATE)
+    if not max(low, _BRAIN_ML[0]) < brain_ml < min(high, _BRAIN_ML[1]):
         raise ImplausibleMask(
-            f"the brain mask would hold {found:.0f} ml, where the template placed on this head "
-            f"holds {expected:.0f} and an adult brain about 1400"
+            f"the brain mask would hold {brain_ml:.0f} ml, where the template placed on this head "
+            f"holds {template_ml:.0f} and an adult brain about 1400"
         )
     return brain.resampled(grid, threads=threads) > 0.5
 
@@ -77,10 +122,10 @@ def _checked_mask(brain: Volume, placement: Placement, grid: Grid, threads: int)
 def _check_tissues(tissues: Tissues, r1: Volume, to_template: np.ndarray) -> None:
     """Raise Mismatch unless the brightest tissue lies where WM does, and relaxes as it does."""
     labels = r1.with_data(tissues.labels()).thinned(WORKING_MM)
-    expected = priors().white.resampled(labels.grid, to_template)
-    grey, white = labels.data == 1, labels.data == 2
+    white_prior = priors().white.resampled(labels.grid, to_template)
+    grey, white = labels.data == GREY, labels.data == WHITE
     if not (grey.any() and white.any()) or (
-        expected[white].mean() - expected[grey].mean() < _MIN_WHITE_LEAD
+        white_prior[white].mean() - white_prior[grey].mean() < _MIN_WHITE_LEAD
     ):
         raise Mismatch("white matter does not stand out from the cortex, as in an infant")
     if np.median(r1.thinned(WORKING_MM).data[white]) > _MAX_WHITE_R1:
@@ -98,37 +143,39 @@ def segment_head(
     threads: int,
     corrected: bool = False,
 ) -> Anatomy:
-    """Segment the brain, or raise NotApplicable. ``intercept`` is the PDw intercept.
+    """Place the template, find the brain, and classify its voxels; or raise NotApplicable.
 
-    A given ``mask`` replaces ours. ``corrected`` tells that a B1 map went into the maps.
+    The (Z, Y, X) ``maps`` lie on the grid of ``intercept``, the PDw intercept. A given ``mask``
+    replaces ours. ``corrected`` tells that a B1 map went into the maps.
     """
     if "R1" not in maps:
         raise NotApplicable("there is neither an MTsat nor an R1 map")
-    grid, names = intercept.grid, [name for name in ("MTsat", "R1") if name in maps]
-    contrasts = [Volume(maps[name], grid) for name in names]
-    head = head_outline(intercept)
-    check_size(head, grid)
-    brightness = _relative_brightness(intercept.thinned(WORKING_MM), head)
-    signal = brightness.data > 0.4
-    if not signal.any():
+    grid = intercept.grid
+    bright_in_wm = {name: Volume(maps[name], grid) for name in ("MTsat", "R1") if name in maps}
+    source = "MTsat" if "MTsat" in maps else "R1"
+
+    outline = head_outline(intercept)
+    check_size(outline, grid)
+    brightness = _relative_brightness(intercept.thinned(WORKING_MM), outline)
+    has_signal = brightness.data > _MIN_BRIGHTNESS
+    if not has_signal.any():
         raise NotApplicable("the scan shows no tissue")
-    ceiling = 1.3 * np.percentile(contrasts[0].thinned(WORKING_MM).data[signal], 85)
-    uneven = _feature(contrasts[0], signal, ceiling)
-    level = rough_level(uneven, signal & below_scalp(head, uneven.grid))
-    placement = place_template(_feature(contrasts[0], signal, 1.5, level), head, pool)
+
+    target = _roughly_evened(bright_in_wm[source], has_signal, outline)
+    placement = place_template(target, outline, pool)
     to_template = np.linalg.inv(placement.matrix)
-    levels = dict(zip(names, pool.map(unevenness, contrasts, repeat(to_template)), strict=True))
+    each_level = pool.map(white_level, bright_in_wm.values(), repeat(to_template))
+    levels = dict(zip(bright_in_wm, each_level, strict=True))
+
     if mask is None:
-        features = [_feature(Volume(maps[name], grid), signal, 2.5, levels[name]) for name in names]
-        if "R2star" in maps:
-            features.append(_feature(Volume(maps["R2star"], grid), signal, _MAX_R2STAR))
-        features.append(brightness.with_data(brightness.data.clip(0, 2)))
+        features = _mask_features(maps, grid, levels, brightness, has_signal)
         mask = _checked_mask(find_brain(features, to_template), placement, grid, threads)
-    if np.count_nonzero(mask) < 1000:
+    if np.count_nonzero(mask) < _MIN_MASK_VOXELS:
         raise NotApplicable("the brain mask is almost empty")
-    # Tissues from MTsat alone follow its noise, which biases its means by up to 1.5 % at SNR 10.
-    # But uncorrected R1 is too uneven to help.
-    box, levels = Box.around(mask, grid), levels if corrected else {names[0]: levels[names[0]]}
-    found = segment(evened(maps, levels, box, 0.5), box.cut(mask).data, to_template, pool)
-    _check_tissues(found, box.cut(maps["R1"]), to_template)
-    return Anatomy(Tissues(mask, found.probabilities), names[0], placement, levels)
+
+    if not corrected:  # R1 is then too uneven to help MTsat
+        levels = {source: levels[source]}
+    box = Box.around(mask, grid)
+    in_box = segment(evened(maps, levels, box, _R1_SHARE), box.cut(mask).data, to_template, pool)
+    _check_tissues(in_box, box.cut(maps["R1"]), to_template)
+    return Anatomy(Tissues(mask, in_box.probabilities), source, placement, levels)

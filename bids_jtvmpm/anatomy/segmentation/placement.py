@@ -13,17 +13,34 @@ from ...geometry.volume import Volume
 from ...optional_steps import Mismatch, NotApplicable
 from ..templates.built_in import priors
 
+# The scans that are tried.
 _MAX_VOXEL_MM = 4.5
-_MIN_EXTENT_MM = 95.0
+_MIN_EXTENT_MM = 95.0  # of the outline, along every axis
+
+# The starts.
+_TOP_PERCENTILE = 99.8  # of the outline's heights: the top of the scalp, stray voxels aside
 _BRAIN_DEPTH_MM = 140.0  # from the top of the scalp down
-_PITCHES = (0, -25, 25)  # degrees; heads are tilted most about this axis
+_PITCHES = (0, -25, 25)  # degrees about the left-right axis, about which heads are tilted most
 _FIRST_SCALE = 0.92  # the template is larger than most brains
-_SCALP_MM = 10.0
-_SCALES = (0.7, 1.3)
-_MIN_COVERAGE = 0.85
-_MIN_MATCH = 0.35
+
+# The search.
+_COARSE_MM, _MEDIUM_MM, _FINE_MM = 8.0, 6.0, 4.0  # the voxel size of each round
+_SCALP_MM = 10.0  # its thickness
+_RIM_MM = 4
+_SAMPLES_AT_1_MM = 8e4  # of the mutual information; their number falls as 1 / voxel size
+_STEPS_PER_VOXEL = 60  # the search ends at a step this much smaller than a voxel
+_MAX_MATCH_LOSS = 0.05  # a round that loses more correlation is undone
+
+# The likeness: the correlation of what lies between two blurs, deep in the brain.
+_LIKENESS_MM = 4.0  # the voxel size
+_DETAIL_FWHM_MM, _BACKGROUND_FWHM_MM = 6, 30
+_SURELY_BRAIN = 0.9  # share of a voxel
+
+# The placements that are accepted.
+_MIN_SCALE, _MAX_SCALE = 0.7, 1.3  # the brain's size over the template's, in any direction
+_MIN_COVERAGE = 0.85  # the share of the placed brain that is in view
+_MIN_MATCH = 0.35  # a correlation; see Placement
 _MIN_LIKENESS = 0.35  # real heads gave 0.5 to 0.8, and wrong placements of them 0.25 to 0.4
-_MAX_LOSS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,94 +53,125 @@ class Placement:
 
 def rimmed(brain: Volume) -> Volume:
     """Return a brain mask with the dark rim around it, which anchors a registration."""
-    steps = max(round(4 / brain.grid.spacing.min()), 1)
+    steps = max(round(_RIM_MM / brain.grid.spacing.min()), 1)
     return brain.with_data(ndimage.binary_dilation(brain.data > 0.5, iterations=steps))
 
 
-def check_size(head: Volume, grid: Grid) -> None:
+def check_size(outline: Volume, grid: Grid) -> None:
     """Raise NotApplicable for small animals, slabs, and voxels too large to tell tissues apart."""
     if grid.spacing.max() > _MAX_VOXEL_MM:
         raise NotApplicable(f"voxels above {_MAX_VOXEL_MM} mm do not resolve the tissues")
-    if (np.ptp(np.argwhere(head.data), axis=0) * head.grid.spacing).min() < _MIN_EXTENT_MM:
+    extents_mm = np.ptp(np.argwhere(outline.data), axis=0) * outline.grid.spacing
+    if extents_mm.min() < _MIN_EXTENT_MM:
         raise NotApplicable("the tissue in view is too small or too thin for a whole human brain")
 
 
-def _starts(head: Volume) -> list[np.ndarray]:
-    points = head.points()
-    centre = points[points[:, 2] > np.percentile(points[:, 2], 99.8) - _BRAIN_DEPTH_MM].mean(0)
-    own_centre = rimmed(priors().brain).points().mean(0)
+def _starts(outline: Volume) -> list[np.ndarray]:
+    """Return a matrix from template mm to the head's for each pitch, centred on the upper head.
+
+    Only the upper head counts, because scans hold more or less of the neck.
+    """
+    points = outline.points()
+    heights = points[:, 2]
+    top = np.percentile(heights, _TOP_PERCENTILE)
+    head_centre = points[heights > top - _BRAIN_DEPTH_MM].mean(0)
+    template_centre = rimmed(priors().brain).points().mean(0)
     starts = []
     for pitch in _PITCHES:
         matrix = np.eye(4)
         matrix[:3, :3] = Rotation.from_euler("x", pitch, degrees=True).as_matrix()
         matrix[:3, :3] *= _FIRST_SCALE
-        matrix[:3, 3] = centre - matrix[:3, :3] @ own_centre
+        matrix[:3, 3] = head_centre - matrix[:3, :3] @ template_centre
         starts.append(matrix)
     return starts
 
 
+def _correlation(in_template: np.ndarray, in_head: np.ndarray) -> float:
+    """Return the correlation of two (N,) samples; 0 if the head's is constant, as out of view."""
+    return float(np.corrcoef(in_template, in_head)[0, 1]) if np.ptp(in_head) else 0.0
+
+
 def refine(
-    fixed: Volume, brain: Volume, contrast: Volume, matrix: np.ndarray, size: float, kind: str
+    template: Volume, brain: Volume, image: Volume, start: np.ndarray, voxel_mm: float, kind: str
 ) -> Placement:
-    """Improve the matrix from a template's mm to the head's, at a resolution of ``size`` mm."""
-    fixed, brain, moving = (one.coarsened(size) for one in (fixed, brain, contrast))
-    mask, moving = rimmed(brain), moving.smoothed(size)
+    """Improve ``start``, a (4, 4) matrix from a template's mm to those of the head's ``image``.
 
-    def scored(candidate: np.ndarray) -> Placement:
-        pair = fixed.data[mask.data], moving.resampled(fixed.grid, candidate)[mask.data]
-        return Placement(candidate, float(np.corrcoef(*pair)[0, 1]) if np.ptp(pair[1]) else 0.0)
+    Both are coarsened to ``voxel_mm``, and compared within the template's ``brain`` mask and its
+    rim. ``kind`` is ``similarity`` or ``affine``. Without overlap, the start returns with match 0.
+    """
+    fixed = template.coarsened(voxel_mm)
+    mask = rimmed(brain.coarsened(voxel_mm))
+    moving = image.coarsened(voxel_mm).smoothed(voxel_mm)
 
+    def scored(matrix: np.ndarray) -> Placement:
+        placed = moving.resampled(fixed.grid, matrix)
+        return Placement(matrix, _correlation(fixed.data[mask.data], placed[mask.data]))
+
+    samples, precision_mm = int(_SAMPLES_AT_1_MM / voxel_mm), voxel_mm / _STEPS_PER_VOXEL
     try:
-        found = maximise_information(fixed, mask, moving, matrix, kind, int(8e4 / size), size / 60)
+        refined = maximise_information(fixed, mask, moving, start, kind, samples, precision_mm)
     except RuntimeError:
-        return Placement(matrix, 0.0)
-    before, after = scored(matrix), scored(found)
+        return Placement(start, 0.0)
+    before, after = scored(start), scored(refined)
     # Mutual information has a second peak with the brain's edge on the scalp.
-    return before if after.match < before.match - _MAX_LOSS else after
+    return before if after.match < before.match - _MAX_MATCH_LOSS else after
 
 
 def _has_human_size(placement: Placement) -> bool:
     scales = np.linalg.svd(placement.matrix[:3, :3], compute_uv=False)
-    return bool(_SCALES[0] <= scales.min() and scales.max() <= _SCALES[1])
+    return bool(scales.min() >= _MIN_SCALE and scales.max() <= _MAX_SCALE)
 
 
-def below_scalp(head: Volume, grid: Grid) -> np.ndarray:
+def below_scalp(outline: Volume, grid: Grid) -> np.ndarray:
     """Return the voxels of ``grid`` that lie too deep in the head to be scalp."""
-    spacing = head.grid.spacing
-    depth = ndimage.distance_transform_edt(head.data, spacing) - spacing.mean() / 2
-    return head.with_data(depth).extended_to(grid) > _SCALP_MM
+    spacing = outline.grid.spacing
+    # The surface lies half a voxel before the centre of the nearest voxel of air.
+    depth_mm = ndimage.distance_transform_edt(outline.data, spacing) - spacing.mean() / 2
+    return outline.with_data(depth_mm).extended_to(grid) > _SCALP_MM
 
 
-def _likeness(contrast: Volume, placement: Placement) -> float:
+def _likeness(image: Volume, placement: Placement) -> float:
     """Return the correlation of the detail inside the brain, to which no outline adds."""
-    template, brain = (one.coarsened(4.0) for one in (priors().t1w, priors().brain))
-    inside = brain.data > 0.9
-    placed = template.with_data(contrast.coarsened(4.0).resampled(template.grid, placement.matrix))
-    details = [
-        (one.smoothed(6, inside).data - one.smoothed(30, inside).data)[inside]
-        for one in (template, placed)
-    ]
-    return float(np.corrcoef(*details)[0, 1]) if np.ptp(details[1]) else 0.0
+    template = priors().t1w.coarsened(_LIKENESS_MM)
+    inside = priors().brain.coarsened(_LIKENESS_MM).data > _SURELY_BRAIN
+    placed = image.coarsened(_LIKENESS_MM).resampled(template.grid, placement.matrix)
+
+    def detail(volume: Volume) -> np.ndarray:
+        background = volume.smoothed(_BACKGROUND_FWHM_MM, inside).data
+        return (volume.smoothed(_DETAIL_FWHM_MM, inside).data - background)[inside]
+
+    return _correlation(detail(template), detail(template.with_data(placed)))
 
 
-def place_template(contrast: Volume, head: Volume, pool: Executor) -> Placement:
-    """Register the template to a map that is bright in WM and zero in air, such as MTsat."""
-    template = priors().t1w, priors().brain
+def _coverage(placement: Placement, grid: Grid) -> float:
+    """Return the share of the placed template's brain that lies within ``grid``."""
+    brain = priors().brain
+    template_to_indices = np.linalg.inv(grid.affine) @ placement.matrix
+    indices = transform_points(template_to_indices, brain.with_data(brain.data > 0.5).points())
+    in_view = ((indices > -0.5) & (indices < np.array(grid.shape) - 0.5)).all(1)
+    return float(in_view.mean())
+
+
+def place_template(image: Volume, outline: Volume, pool: Executor) -> Placement:
+    """Register the template to a map that is bright in WM and zero in air, such as MTsat.
+
+    The best of several starts is refined on ever finer grids. Raises Mismatch if the result is
+    not like an adult brain, and NotApplicable if too little of it is in view.
+    """
+    t1w, brain = priors().t1w, priors().brain
     # While the template is still far off, the scalp's edge would attract that of its brain.
-    peeled = contrast.with_data(contrast.data * below_scalp(head, contrast.grid))
-    best = max(
-        pool.map(lambda start: refine(*template, peeled, start, 8.0, "similarity"), _starts(head)),
-        key=lambda placement: (_has_human_size(placement), _likeness(contrast, placement)),
+    peeled = image.with_data(image.data * below_scalp(outline, image.grid))
+    candidates = pool.map(
+        lambda start: refine(t1w, brain, peeled, start, _COARSE_MM, "similarity"), _starts(outline)
     )
-    best = refine(*template, peeled, best.matrix, 6.0, "affine")
-    best = refine(*template, contrast, best.matrix, 4.0, "affine")
-    alike = best.match >= _MIN_MATCH and _likeness(contrast, best) >= _MIN_LIKENESS
+    best = max(candidates, key=lambda tried: (_has_human_size(tried), _likeness(image, tried)))
+    best = refine(t1w, brain, peeled, best.matrix, _MEDIUM_MM, "affine")
+    best = refine(t1w, brain, image, best.matrix, _FINE_MM, "affine")
+
+    alike = best.match >= _MIN_MATCH and _likeness(image, best) >= _MIN_LIKENESS
     if not alike or not _has_human_size(best):
         raise Mismatch("the maps do not match the template of an adult human brain")
-    to_indices = np.linalg.inv(contrast.grid.affine) @ best.matrix
-    brain = priors().brain
-    indices = transform_points(to_indices, brain.with_data(brain.data > 0.5).points())
-    in_view = ((indices > -0.5) & (indices < np.array(contrast.grid.shape) - 0.5)).all(1).mean()
-    if in_view < _MIN_COVERAGE:
-        raise NotApplicable(f"only {in_view:.0%} of the brain is in view")
+    coverage = _coverage(best, image.grid)
+    if coverage < _MIN_COVERAGE:
+        raise NotApplicable(f"only {coverage:.0%} of the brain is in view")
     return best

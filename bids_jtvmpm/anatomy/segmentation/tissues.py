@@ -15,8 +15,14 @@ TISSUES = ("GM", "WM", "CSF")  # labels 1, 2 and 3, as BIDS has them
 GREY, WHITE = 1, 2
 STEPS = 256  # of a probability; finer ones would only keep its image from compressing
 _CEILING = 1.25  # times the WM level; above lie only vessels and fat
-_LEVELS = 1024  # at which the classes' densities are tabulated
-_PLANES = 8
+_TABLE_SIZE = 1024  # values from 0 to the ceiling, at which the classes' densities are tabulated
+_SLAB_PLANES = 8  # that one thread classifies at a time
+_LEAST_STEM_WHITE = 0.6  # the share of the lower brainstem's GM that goes to WM, at least
+_TINY_GAP = 1e-12  # between the means of two classes, which may coincide
+
+# The classes of the mixture, from dark to bright: the tissues, and the mixed voxels between them.
+_CLASSES = range(5)
+_CSF, _CSF_GM, _GM, _GM_WM, _WM = _CLASSES
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +40,10 @@ class Tissues:
 
     @functools.cached_property
     def _likeliest(self) -> np.ndarray:
+        """The (N,) label of each voxel. An argmax over so short an axis is five times slower."""
         grey, white, fluid = self.probabilities
-        other = np.uint8(2) + (fluid > white)  # argmax over a short axis is five times slower
-        return np.where(grey >= np.maximum(white, fluid), np.uint8(1), other)
+        white_or_fluid = np.uint8(WHITE) + (fluid > white)  # CSF has the next label
+        return np.where(grey >= np.maximum(white, fluid), np.uint8(GREY), white_or_fluid)
 
     def labels(self, probability: float = 0.0) -> np.ndarray:
         """Return the (Z, Y, X) most probable tissue, from 1, where it is at least this probable."""
@@ -48,59 +55,78 @@ class Tissues:
         return self.volume(self.probabilities[TISSUES.index(tissue)] >= probability)
 
 
-def _observed(
-    contrast: Volume, where: np.ndarray, to_template: np.ndarray
+def _values_and_priors(
+    image: Volume, where: np.ndarray, to_template: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (N,) values, and the (5, N) priors of the classes from CSF up."""
-    values = contrast.data[where]
-    grey, white, fluid = tissue_shares(contrast.grid, to_template, where)
-    prior = np.stack([fluid, np.sqrt(fluid * grey) / 2, grey, np.sqrt(grey * white) / 2, white])
-    return values.clip(0, _CEILING), prior
+    """Return the (N,) values in ``where``, and the (5, N) priors of the classes there.
+
+    A mixed class is likely where both of its tissues are: it gets half their geometric mean.
+    """
+    grey, white, fluid = tissue_shares(image.grid, to_template, where)
+    priors = np.stack([fluid, np.sqrt(fluid * grey) / 2, grey, np.sqrt(grey * white) / 2, white])
+    return image.data[where].clip(0, _CEILING), priors
+
+
+def _membership(classes: Classes, values: np.ndarray, priors: np.ndarray) -> np.ndarray:
+    """Return the (5, N) posterior of the classes, with their densities looked up in a table."""
+    means = classes.means[:, 0].tolist()
+    # Beyond the outer means, a broad class would win again over a narrow one.
+    tabulated = np.linspace(0, _CEILING, _TABLE_SIZE, dtype=np.float32).clip(min(means), max(means))
+    flat_priors = np.ones((len(_CLASSES), _TABLE_SIZE), np.float32)
+    densities = classes.posterior(tabulated[None], flat_priors)
+    nearest_entry = (values * ((_TABLE_SIZE - 1) / _CEILING) + 0.5).astype(np.intp)
+    membership = densities.take(nearest_entry, axis=1) * priors
+    membership /= membership.sum(0)
+    return membership
 
 
 def _probabilities(
-    classes: Classes, values: np.ndarray, prior: np.ndarray, stem: np.ndarray
+    classes: Classes, values: np.ndarray, priors: np.ndarray, in_stem: np.ndarray
 ) -> np.ndarray:
-    """Return (3, N) probabilities of the tissues; ``stem`` is that of the lower brainstem."""
+    """Return (3, N) probabilities of GM, WM and CSF, which are multiples of 1 / STEPS.
+
+    A mixed class is divided between its tissues by where the value lies between their means.
+    ``in_stem`` is the (N,) probability of the lower brainstem, in which GM is given to the others.
+    """
     means = classes.means[:, 0].tolist()
-    # Beyond the outer means, a broad class would win again over a narrow one.
-    tabulated = np.linspace(0, _CEILING, _LEVELS, dtype=np.float32).clip(min(means), max(means))
-    densities = classes.posterior(tabulated[None], np.ones((5, _LEVELS), np.float32))
-    member = densities.take((values * ((_LEVELS - 1) / _CEILING) + 0.5).astype(np.intp), 1) * prior
-    member /= member.sum(0)
+    membership = _membership(classes, values, priors)
 
-    def share(low: int, high: int) -> np.ndarray:
-        return ((values - means[low]) / (means[high] - means[low] + 1e-12)).clip(0, 1)
+    def brighter_share(dark: int, bright: int) -> np.ndarray:
+        """Return 0 at the mean of the class ``dark``, rising to 1 at that of ``bright``."""
+        return ((values - means[dark]) / (means[bright] - means[dark] + _TINY_GAP)).clip(0, 1)
 
-    fluid, white = member[0] + member[1] * (1 - share(0, 2)), member[4] + member[3] * share(2, 4)
+    fluid = membership[_CSF] + membership[_CSF_GM] * (1 - brighter_share(_CSF, _GM))
+    white = membership[_WM] + membership[_GM_WM] * brighter_share(_GM, _WM)
+
     # The brainstem's nuclei and tracts are mingled, which gives it a value between GM's and WM's.
-    mingled, solid = stem * (1 - fluid - white), np.maximum(share(0, 4), 0.6)
-    white, fluid = (
-        np.rint(part * STEPS) / STEPS
-        for part in (white + mingled * solid, fluid + mingled * (1 - solid))
-    )
-    fluid = np.minimum(fluid, 1 - white)
+    stem_grey = in_stem * (1 - fluid - white)
+    to_white = np.maximum(brighter_share(_CSF, _WM), _LEAST_STEM_WHITE)
+    white = white + stem_grey * to_white
+    fluid = fluid + stem_grey * (1 - to_white)
+
+    white = np.rint(white * STEPS) / STEPS
+    fluid = np.minimum(np.rint(fluid * STEPS) / STEPS, 1 - white)  # both may have been rounded up
     return np.stack([1 - white - fluid, white, fluid])
 
 
-def segment(
-    contrast: Volume, brain: np.ndarray, to_template: np.ndarray, pool: Executor
-) -> Tissues:
-    """Classify the voxels of ``brain`` by a map that is low in CSF and about 1 in WM.
+def segment(image: Volume, brain: np.ndarray, to_template: np.ndarray, pool: Executor) -> Tissues:
+    """Classify the voxels of the mask ``brain`` by a map that is low in CSF and about 1 in WM.
 
     Two more classes model voxels that mix neighbouring tissues, and are shared between them.
-    Without them, GM would swallow every mixed voxel.
+    Without them, GM would swallow every mixed voxel. The classes are fitted at the working
+    resolution, and applied to every voxel. ``to_template`` maps the head's mm to the template's.
     """
-    sampled = contrast.with_data(brain).thinned(WORKING_MM).data
-    values, prior = _observed(contrast.thinned(WORKING_MM), sampled, to_template)
-    classes = fit_classes(values[None], prior, by_rank(values, prior, range(5)))
+    thinned_brain = image.with_data(brain).thinned(WORKING_MM).data
+    values, priors = _values_and_priors(image.thinned(WORKING_MM), thinned_brain, to_template)
+    classes = fit_classes(values[None], priors, by_rank(values, priors, _CLASSES))
     brainstem = lower_brainstem()
 
     def classify(slab: Box) -> np.ndarray:
         where = brain[slab.slices]
-        stem = brainstem.resampled(slab.grid, to_template)[where]
-        observed = _observed(slab.cut(contrast.data), where, to_template)
-        return _probabilities(classes, *observed, stem)
+        in_stem = brainstem.resampled(slab.grid, to_template)[where]
+        slab_values, slab_priors = _values_and_priors(slab.cut(image.data), where, to_template)
+        return _probabilities(classes, slab_values, slab_priors, in_stem)
 
-    slabs = Box.around(brain, contrast.grid).slabs(_PLANES)
-    return Tissues(brain, np.concatenate(list(pool.map(classify, slabs)), 1, dtype=np.float32))
+    slabs = Box.around(brain, image.grid).slabs(_SLAB_PLANES)
+    by_slab = list(pool.map(classify, slabs))
+    return Tissues(brain, np.concatenate(by_slab, axis=1, dtype=np.float32))

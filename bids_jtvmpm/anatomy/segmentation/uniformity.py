@@ -8,64 +8,81 @@ from ...geometry.box import Box
 from ...geometry.volume import Volume
 from ..templates.built_in import loose_priors, priors
 
-_SAMPLE_MM = 4.0
-_FWHM_MM = 45.0
+_FWHM_MM = 45.0  # of the neighbourhood that gives a level
+_ROUGH_SAMPLE_MM, _SAMPLE_MM = 6.0, 4.0  # voxel sizes; so smooth a level needs no finer ones
+_SURELY_BRAIN = 0.95  # of the blurred template's probability
+_CAPPED_PERCENTILE = 97  # brighter voxels of the brain count no more than this one
 _GREY_LEVEL = 0.55  # of WM, in both MTsat and R1
-_BRIGHTEST = 1.25  # times the level; above lie vessels, and the ends of a slab
-_ROUNDS = 6
+_MIN_TEMPLATE_LEVEL = 0.1  # of WM; a floor for a divisor that is 0 far from the brain
+# GM and WM, in units of the WM level.
+_DARKEST = 0.6 * _GREY_LEVEL  # below lies CSF
+_GREY_TO_WHITE = (1 + _GREY_LEVEL) / 2
+_BRIGHTEST = 1.25  # above lie vessels, and the ends of a slab
+_ROUNDS = 6  # of telling GM from WM by the level, and taking the level from them
 
 
-def rough_level(contrast: Volume, inside: np.ndarray) -> Volume:
-    """Return the local level of a map that is not negative, for want of a placed template."""
-    image, where = (contrast.with_data(one).thinned(6.0) for one in (contrast.data, inside))
-    squares, values = (
-        image.with_data(image.data**power).smoothed(_FWHM_MM, where.data).data for power in (2, 1)
-    )
-    known = where.data & (values > 0)
-    level = np.divide(squares, values, np.ones_like(values), where=known)
-    return image.with_data(level).filled(known) if known.any() else image.with_data(level)
+def rough_level(image: Volume, inside: np.ndarray) -> Volume:
+    """Return the local level of a map that is not negative, for want of a placed template.
+
+    It is the local mean within the mask ``inside``, weighted by the value itself so that dark
+    voxels hardly count. It lies on a coarse grid, and is continued outside the mask.
+    """
+    coarse = image.thinned(_ROUGH_SAMPLE_MM)
+    inside = image.with_data(inside).thinned(_ROUGH_SAMPLE_MM).data
+    mean_square = coarse.with_data(coarse.data**2).smoothed(_FWHM_MM, inside).data
+    mean = coarse.smoothed(_FWHM_MM, inside).data
+    known = inside & (mean > 0)
+    level = coarse.with_data(np.divide(mean_square, mean, np.ones_like(mean), where=known))
+    return level.filled(known) if known.any() else level
 
 
-def unevenness(contrast: Volume, to_template: np.ndarray) -> Volume:
-    """Return the local WM level of a map that is bright in WM, on a coarse grid."""
-    whole, template = contrast.thinned(_SAMPLE_MM), priors()
-    inside = loose_priors().brain.resampled(whole.grid, to_template) > 0.95
+def white_level(image: Volume, to_template: np.ndarray) -> Volume:
+    """Return the WM level of a map that is bright in WM, in its units and on a coarse grid.
+
+    The first guess compares the map with the template's tissues. Each round then tells GM from WM
+    by the level so far, and takes the next from both. The level is continued outside the brain.
+    ``to_template`` maps the head's mm to the template's.
+    """
+    whole = image.thinned(_SAMPLE_MM)
+    inside = loose_priors().brain.resampled(whole.grid, to_template) > _SURELY_BRAIN
     box = Box.around(inside, whole.grid, 2 * _SAMPLE_MM)
-    image, inside = box.cut(whole.data), box.cut(inside).data
-    grey, white = (
-        one.resampled(image.grid, to_template) for one in (template.grey, template.white)
-    )
-    image = image.with_data(image.data.clip(0, np.percentile(image.data[inside], 97)))
-    inside &= image.data > 0
+    grid, values, inside = box.grid, box.cut(whole.data).data, box.cut(inside).data
+    values = values.clip(0, np.percentile(values[inside], _CAPPED_PERCENTILE))
+    inside &= values > 0
 
-    def ratio(above: np.ndarray, below: np.ndarray, where: np.ndarray) -> np.ndarray:
-        top, bottom = (
-            image.with_data(part * where).smoothed(_FWHM_MM).data for part in (above, below)
-        )
+    def local_ratio(dividend: np.ndarray, divisor: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """Divide the local sums of two arrays over the voxels in ``where``."""
+        top = Volume(dividend * where, grid).smoothed(_FWHM_MM).data
+        bottom = Volume(divisor * where, grid).smoothed(_FWHM_MM).data
         return np.divide(top, bottom, np.zeros_like(top), where=bottom > 0)
 
+    grey_prior = priors().grey.resampled(grid, to_template)
+    white_prior = priors().white.resampled(grid, to_template)
+    expected = _GREY_LEVEL * grey_prior + white_prior  # the map, were its WM level 1
     # Means weighted by the value itself hardly notice CSF, so large ventricles do not mislead.
-    expected = _GREY_LEVEL * grey + white
-    level = ratio(image.data**2, image.data, inside) / ratio(expected**2, expected, inside).clip(
-        0.1
-    )
+    template_level = local_ratio(expected**2, expected, inside).clip(_MIN_TEMPLATE_LEVEL)
+    level = local_ratio(values**2, values, inside) / template_level
+
     for _ in range(_ROUNDS):
-        tissue = (
-            inside & (image.data > 0.6 * _GREY_LEVEL * level) & (image.data < _BRIGHTEST * level)
-        )
-        is_white = image.data > (1 + _GREY_LEVEL) / 2 * level
-        level = ratio(image.data, np.where(is_white, 1, _GREY_LEVEL), tissue)
+        grey_or_white = inside & (values > _DARKEST * level) & (values < _BRIGHTEST * level)
+        expected = np.where(values > _GREY_TO_WHITE * level, 1, _GREY_LEVEL)
+        level = local_ratio(values, expected, grey_or_white)
+
     known = inside & (level > 0)
-    return image.with_data(level).filled(known) if known.any() else image.with_data(level * 0 + 1)
+    return Volume(level, grid).filled(known) if known.any() else Volume(level * 0 + 1, grid)
 
 
 def evened(
     maps: Mapping[str, np.ndarray], levels: Mapping[str, Volume], box: Box, r1_share: float
 ) -> Volume:
-    """Return, within a box, R1 or MTsat over its WM level, or a blend if both have ``levels``."""
-    shares = (
-        {"R1": r1_share, "MTsat": 1 - r1_share} if len(levels) > 1 else dict.fromkeys(levels, 1.0)
-    )
+    """Return, within a box, R1 or MTsat over its WM level, so that WM is about 1 everywhere.
+
+    If both have ``levels``, the result is their blend, of which R1 makes up ``r1_share``.
+    """
+    if len(levels) > 1:
+        shares = {"R1": r1_share, "MTsat": 1 - r1_share}
+    else:
+        shares = dict.fromkeys(levels, 1.0)
     blend = np.zeros(box.grid.shape, np.float32)
     for name, share in shares.items():
         factor = levels[name].with_data(share / levels[name].data).extended_to(box.grid)

@@ -12,15 +12,14 @@ from ...geometry.volume import Volume
 from ...images.reading import read_volume
 
 BUILT_IN = "MNI152NLin2009aSym"
-WORKING_MM = 2.0
-_SLACK_MM = 8.0  # an affine template is this far off in places
-_PRIOR_FLOOR = 0.03
-# The pons and the medulla: heights, and at each the y of their axis and their radius, in mm.
-_STEM_Z, _STEM_Y, _STEM_RADIUS = (
-    (-72, -60, -50, -42, -32, -22),
-    (-46, -43, -37, -30, -27, -24),
-    (10, 11, 12, 15, 17, 14),
-)
+WORKING_MM = 2.0  # the working resolution, at which mixtures are fitted and brains registered
+_SLACK_MM = 8.0  # FWHM; an affine template is this far off in places
+_PRIOR_FLOOR = 0.03  # added to each tissue's prior, so that the template rules none out
+# The pons and the medulla, as a stack of discs on the midline, in mm of the template.
+_STEM_Z = (-72, -60, -50, -42, -32, -22)
+_STEM_Y = (-46, -43, -37, -30, -27, -24)  # of the centre
+_STEM_RADIUS = (10, 11, 12, 15, 17, 14)
+_STEM_EDGE_MM = 4  # over which the mask falls from 1 to 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,37 +45,42 @@ def priors(millimetres: float = WORKING_MM) -> Priors:
     """Return the template at about this resolution, with values from 0 to 1."""
     t1w, grey, white = (read_volume(built_in_path(kind)) for kind in ("t1", "gm", "wm"))
     brain = t1w.with_data(t1w.data > 0)
-    volumes = (one.coarsened(millimetres) for one in (t1w, brain, grey, white))
-    return Priors(*(one.with_data(one.data / np.max(one.data)) for one in volumes))
+    volumes = (volume.coarsened(millimetres) for volume in (t1w, brain, grey, white))
+    return Priors(*(volume.with_data(volume.data / np.max(volume.data)) for volume in volumes))
 
 
 @functools.cache
 def loose_priors() -> Priors:
     """Return the template blurred by the error of an affine placement."""
     sharp = priors()
-    loose = (one.smoothed(_SLACK_MM) for one in (sharp.brain, sharp.grey, sharp.white))
+    loose = (volume.smoothed(_SLACK_MM) for volume in (sharp.brain, sharp.grey, sharp.white))
     return Priors(sharp.t1w, *loose)
 
 
 def tissue_shares(grid: Grid, to_template: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """Return (3, N) prior shares of GM, WM and CSF within the brain, at the voxels in ``where``."""
+    """Return the (3, N) tissue priors of GM, WM and CSF in ``where``, given that it is brain.
+
+    They sum to 1 in each voxel. ``to_template`` maps the mm of ``grid`` to the template's.
+    """
     template = loose_priors()
-    shares = np.stack(
-        [
-            one.resampled(grid, to_template)[where]
-            for one in (template.grey, template.white, template.brain)
-        ]
+    grey, white, brain = (
+        volume.resampled(grid, to_template)[where]
+        for volume in (template.grey, template.white, template.brain)
     )
-    shares[2] = (shares[2] - shares[0] - shares[1]).clip(0)
+    fluid = (brain - grey - white).clip(0)
+    shares = np.stack([grey, white, fluid])
     shares += _PRIOR_FLOOR
     return shares / shares.sum(0)
 
 
 @functools.cache
 def lower_brainstem() -> Volume:
-    """Return a soft mask of the pons and the medulla."""
+    """Return a soft mask of the pons and the medulla, from 0 to 1, on the template's grid."""
     grid = priors().brain.grid
-    x, y, z = transform_points(grid.affine, np.indices(grid.shape).reshape(3, -1).T).T
-    depth = np.interp(z, _STEM_Z, _STEM_RADIUS) - np.hypot(x, y - np.interp(z, _STEM_Z, _STEM_Y))
-    inside = (np.minimum(depth, _STEM_Z[-1] - z) / 4 + 0.5).clip(0, 1)
+    indices = np.indices(grid.shape).reshape(3, -1).T
+    x, y, z = transform_points(grid.affine, indices).T
+    off_axis = np.hypot(x, y - np.interp(z, _STEM_Z, _STEM_Y))
+    below_surface = np.interp(z, _STEM_Z, _STEM_RADIUS) - off_axis
+    below_top = _STEM_Z[-1] - z
+    inside = (np.minimum(below_surface, below_top) / _STEM_EDGE_MM + 0.5).clip(0, 1)
     return Volume(inside.reshape(grid.shape).astype(np.float32), grid)

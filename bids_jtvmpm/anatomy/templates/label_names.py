@@ -9,32 +9,41 @@ from pathlib import Path
 from ...bids.json_files import decode
 from ...errors import InputError
 
-_WHOLE = re.compile(r"([+-]?\d+)(?:[.,]0*)?")
+_WHOLE = re.compile(r"([+-]?\d+)(?:[.,]0*)?")  # 7, or 7.0 and 7,0 as spreadsheets write it
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]000")  # 2,000 may mean 2 or 2000
+# How the names begin that tables give to the background.
 _BACKGROUND = re.compile(
     r"back|unknown|unlabel|unclass|clear|none|null|outside|air$|\W*$|n/a", re.I
 )
-_SIDED = re.compile(r"left|right|(?<![a-z])[lr]h?(?![a-z])", re.I)
+_SIDED = re.compile(r"left|right|(?<![a-z])[lr]h?(?![a-z])", re.I)  # also L, R, lh and rh
+# For str.translate to drop: byte-order mark, zero-width space, DOS's end of file, and NUL.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 
 
 def table_beside(image: Path) -> Path | None:
     """Return the TSV of the image's name, or of that name with fewer entities, as BIDS inherits."""
     *entities, suffix = re.sub(r"\.nii(\.gz)?$", "", image.name).split("_")
-    fitting = [
-        path
-        for path in sorted(image.parent.glob("*.tsv"))
-        if (parts := path.stem.split("_"))[-1] == suffix
-        and set(parts[:-1]) <= set(entities)
-        and (parts[:-1] == entities or _same_atlas(parts[:-1], entities))
-    ]
+
+    def fits(table: Path) -> bool:
+        *table_entities, table_suffix = table.stem.split("_")
+        if table_suffix != suffix or not set(table_entities) <= set(entities):
+            return False
+        return table_entities == entities or _same_atlas(table_entities, entities)
+
+    fitting = filter(fits, sorted(image.parent.glob("*.tsv")))
     return max(fitting, key=lambda path: len(path.name), default=None)
 
 
-def _same_atlas(own: list[str], entities: list[str]) -> bool:
-    """Tell whether a table keeps what names the atlas: a bare ``dseg.tsv`` names tissues."""
-    naming = [one for one in entities if one.startswith(("atlas-", "seg-")) or "-" not in one]
-    naming = naming or [one for one in entities if one.startswith("desc-")]
-    return bool(naming) and set(naming) <= set(own)
+def _same_atlas(table_entities: list[str], image_entities: list[str]) -> bool:
+    """Tell whether a table keeps what names the atlas: a bare ``dseg.tsv`` names tissues.
+
+    That is ``atlas``, ``seg`` and any word without a key, or for want of these ``desc``.
+    """
+    naming = [
+        part for part in image_entities if part.startswith(("atlas-", "seg-")) or "-" not in part
+    ]
+    naming = naming or [part for part in image_entities if part.startswith("desc-")]
+    return bool(naming) and set(naming) <= set(table_entities)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -43,28 +52,34 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [" ".join(cell.split()) for cell in row]
 
 
-def _rows(table: Path) -> Iterator[tuple[int, str, str]]:
-    """Yield the line number, index and name of each row below the header, wherever that is."""
-    lines = decode(table.read_bytes()).translate(_INVISIBLE).splitlines()
-    for (first, line), delimiter in itertools.product(enumerate(lines), "\t,;"):
+def _find_header(lines: list[str], table: Path) -> tuple[int, list[str], str]:
+    """Return the header's line number from 1, its cells in lower case, and its delimiter."""
+    for (number, line), delimiter in itertools.product(enumerate(lines, 1), "\t,;"):
         header = _cells(line.lower(), delimiter)
         if "index" in header and "name" in header:
-            for number, row in enumerate(lines[first + 1 :], first + 2):
-                cells = _cells(row, delimiter)
-                if any(cells[len(header) :]) and delimiter != "\t":
-                    raise InputError(
-                        f"{table}: line {number} has more cells than the header. Put names "
-                        f"that hold {delimiter!r} in quotes, or separate the cells by tabs."
-                    )
-                if any(cells) and [cell.lower() for cell in cells] != header:
-                    named = dict(zip(header, cells, strict=False))
-                    yield number, named.get("index", ""), named.get("name", "")
-            return
+            return number, header, delimiter
     raise InputError(f"{table}: needs a header with the columns index and name. Correct it.")
 
 
+def _rows(table: Path) -> Iterator[tuple[int, str, str]]:
+    """Yield the line number, index and name of each row below the header, wherever that is."""
+    lines = decode(table.read_bytes()).translate(_INVISIBLE).splitlines()
+    header_number, header, delimiter = _find_header(lines, table)
+    for number, line in enumerate(lines[header_number:], header_number + 1):
+        cells = _cells(line, delimiter)
+        if any(cells[len(header) :]) and delimiter != "\t":
+            raise InputError(
+                f"{table}: line {number} has more cells than the header. Put names "
+                f"that hold {delimiter!r} in quotes, or separate the cells by tabs."
+            )
+        repeats_header = [cell.lower() for cell in cells] == header
+        if any(cells) and not repeats_header:
+            by_column = dict(zip(header, cells, strict=False))
+            yield number, by_column.get("index", ""), by_column.get("name", "")
+
+
 def read_names(table: Path | None) -> dict[int, str]:
-    """Read a BIDS ``dseg.tsv``."""
+    """Return the names in a BIDS ``dseg.tsv`` by their index; none without a table."""
     names: dict[int, str] = {}
     try:
         rows = list(_rows(table)) if table else []
@@ -73,7 +88,8 @@ def read_names(table: Path | None) -> dict[int, str]:
             f"{table}: is no table ({error}). Save it as tab-separated text."
         ) from None
     for line, index, name in rows:
-        if not (whole := _WHOLE.fullmatch(index)) or re.fullmatch(r"[1-9]\d{0,2}[.,]000", index):
+        whole = _WHOLE.fullmatch(index)
+        if not whole or _MAYBE_THOUSANDS.fullmatch(index):
             raise InputError(
                 f"{table}: line {line} has the index {index!r}. Write a plain whole number."
             )

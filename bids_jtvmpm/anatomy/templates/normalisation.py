@@ -18,9 +18,10 @@ from . import warps
 from .built_in import WORKING_MM, priors
 from .references import Template
 
-_MIN_MATCH = 0.6
+_COARSE_MM = 4.0  # the voxel size of the first affine round
+_MIN_MATCH = 0.6  # the correlation with the template after the affine rounds
 _BRIGHTNESS = np.array([0.7, 1.0, 0.3], np.float32)  # of GM, WM and CSF in a T1w template
-_MARGIN_MM = 12.0
+_MARGIN_MM = 12.0  # around the template's brain, within which the warp is sought
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +34,23 @@ class Normalisation:
     match: float
 
 
-def _affine(brain: Volume, start: np.ndarray, template: Template) -> Placement:
+def _onto_built_in(template: Template) -> np.ndarray:
+    """Return the matrix from a template's mm to the built-in one's, by centre and size of brain."""
+    points, built_in_points = (
+        mask.with_data(mask.data > 0.5).points() for mask in (template.mask, priors().brain)
+    )
+    matrix = np.eye(4)
+    matrix[:3, :3] *= np.sqrt(built_in_points.var(0).sum() / points.var(0).sum())
+    matrix[:3, 3] = built_in_points.mean(0) - matrix[:3, :3] @ points.mean(0)
+    return matrix
+
+
+def _affine(brain: Volume, built_in_to_head: np.ndarray, template: Template) -> Placement:
+    """Register ``template`` to the brain, starting from the built-in template's placement."""
     image, mask = template.image, template.mask
-    own = priors().brain
-    points = [one.with_data(one.data > 0.5).points() for one in (mask, own)]
     # Templates differ in origin and size, so first lay this one over the built-in one.
-    to_built_in = np.eye(4)
-    to_built_in[:3, :3] *= np.sqrt(points[1].var(0).sum() / points[0].var(0).sum())
-    to_built_in[:3, 3] = points[1].mean(0) - to_built_in[:3, :3] @ points[0].mean(0)
-    placement = refine(image, mask, brain, start @ to_built_in, 4.0, "affine")
+    start = built_in_to_head @ _onto_built_in(template)
+    placement = refine(image, mask, brain, start, _COARSE_MM, "affine")
     placement = refine(image, mask, brain, placement.matrix, WORKING_MM, "affine")
     if placement.match < _MIN_MATCH:
         raise Mismatch(f"the brain does not match {template.name}")
@@ -56,27 +65,37 @@ def _as_t1w(tissues: Tissues, grid: Grid) -> Volume:
 def normalise(
     anatomy: Anatomy, grid: Grid, template: Template, kind: str | None, threads: int
 ) -> Normalisation:
-    """Register the tissues, which lie on ``grid``.
+    """Register the tissues, which lie on ``grid``, to a template, or raise Mismatch.
 
     ``kind`` is ``affine``, ``nonlinear``, or None for a warp only where antspyx is installed.
+    The warp is SyN where it is, and else demons. It acts within the template's space.
     """
     brain = _as_t1w(anatomy.tissues, grid)
     placement = _affine(brain, anatomy.placement.matrix, template)
-    forward, back = to_transform(placement.matrix), to_transform(np.linalg.inv(placement.matrix))
-    syn = kind != "affine" and warps.has_syn(threads)
-    if not syn and kind != "nonlinear":
-        return Normalisation(forward, back, "affine (SimpleITK)", placement.match)
+    to_head = to_transform(placement.matrix)
+    to_template = to_transform(np.linalg.inv(placement.matrix))
+    use_syn = kind != "affine" and warps.has_syn(threads)
+    if not use_syn and kind != "nonlinear":
+        return Normalisation(to_head, to_template, "affine (SimpleITK)", placement.match)
+
     box = Box.around(template.mask.data > 0, template.mask.grid, _MARGIN_MM)
     fixed = box.cut(template.image.data)
     moving = fixed.with_data(brain.resampled(fixed.grid, placement.matrix))
-    warp, unwarp = warps.syn(fixed, moving) if syn else warps.demons(fixed, moving, threads)
+    if use_syn:
+        warp, unwarp = warps.syn(fixed, moving)
+        method = "SyN (ANTs)"
+    else:
+        warp, unwarp = warps.demons(fixed, moving, threads)
+        method = "diffeomorphic demons (SimpleITK)"
+
     stretch = warps.jacobian(mapped_indices(warp, fixed.grid, fixed.grid))
-    if stretch[box.cut(template.mask.data).data > 0.5].min() <= 0:
+    in_brain = box.cut(template.mask.data).data > 0.5
+    if stretch[in_brain].min() <= 0:
         raise Mismatch(f"the warp to {template.name} folds the brain")
     # A composite applies its last transform first.
     return Normalisation(
-        sitk.CompositeTransform([forward, warp]),
-        sitk.CompositeTransform([unwarp, back]),
-        "affine (SimpleITK) and " + ("SyN (ANTs)" if syn else "diffeomorphic demons (SimpleITK)"),
+        sitk.CompositeTransform([to_head, warp]),
+        sitk.CompositeTransform([unwarp, to_template]),
+        f"affine (SimpleITK) and {method}",
         placement.match,
     )

@@ -27,7 +27,10 @@ class Template:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """An atlas, its regions' names, and the label of its space; None is the participant's own."""
+    """An atlas, its regions' names, and the label of its space; None is the participant's own.
+
+    ``oriented`` tells that its header has a qform or sform, so that left and right are known.
+    """
 
     image: Volume
     names: dict[int, str]
@@ -47,17 +50,17 @@ class References:
 def _read_template(space: Space) -> Template:
     image = read_volume(space.image)
     inside = read_volume(space.mask).resampled(image.grid) > 0.5 if space.mask else image.data > 0
-    parts = (image.with_data(data).coarsened(WORKING_MM) for data in (image.data * inside, inside))
-    return Template(space.image.name, *parts)
+    stripped = image.with_data(image.data * inside).coarsened(WORKING_MM)
+    return Template(space.image.name, stripped, image.with_data(inside).coarsened(WORKING_MM))
 
 
 def _region_names(atlas: Atlas, path: Path, highest: int) -> dict[int, str]:
+    """Return the names by label for the image at ``path``, whose labels go up to ``highest``."""
     table = atlas.table or table_beside(path)  # each participant's atlas may have its own
-    sided = {
-        2 * index - odd: f"{side} {name}"
-        for index, name in read_names(atlas.unsided).items()
-        for odd, side in enumerate(("Right", "Left"))
-    }
+    sided = {}
+    for index, name in read_names(atlas.unsided).items():
+        sided[2 * index] = f"Right {name}"
+        sided[2 * index - 1] = f"Left {name}"
     return sided | matched(read_names(table), highest, table)
 
 
@@ -67,7 +70,8 @@ def _read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
     if not np.array_equal(image.data, np.rint(image.data)):
         raise InputError(f"{atlas.image}: labels must be whole numbers. Give a label image.")
     highest = int(image.data.max())
-    labels = image.with_data(image.data.clip(0).astype(np.min_scalar_type(max(highest, 1))))
+    smallest_type = np.min_scalar_type(max(highest, 1))
+    labels = image.with_data(image.data.clip(0).astype(smallest_type))
     space = atlas.space.label if atlas.space else None
     return Labels(labels, _region_names(atlas, path, highest), space, oriented)
 
@@ -77,7 +81,7 @@ def read_references(
 ) -> References:
     """Return what the acquisition with these ``entities``, whose maps lie on ``grid``, needs."""
     atlas = atlas.for_grid(grid) if atlas else None
-    wanted = [*([atlas.space] if atlas and atlas.space else []), *spaces]
+    wanted = [atlas.space, *spaces] if atlas and atlas.space else spaces
     # Resolutions of one template share a world, and so one registration.
     by_label = {space.label: space for space in wanted}
     templates = {label: _read_template(space) for label, space in by_label.items()}

@@ -1,5 +1,6 @@
 """Find the files of templates and atlases, built in, the user's, or from TemplateFlow."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,9 +16,10 @@ from .downloading import ADDRESS, fetch
 from .label_names import table_beside
 
 DEFAULT_ATLAS_TEMPLATE = "MNI152NLin2009cAsym"
-_BUILT_IN_MM = range(1, 5)
+_BUILT_IN_MM = range(1, 5)  # the voxel sizes at which the built-in template is offered
 _HOME_OF_TABLES = "MNI152NLin6Asym"  # FSL's template, where TemplateFlow names FSL's atlases
 _UNSIDED = {"HOCPAL": "HOCPA"}  # TemplateFlow's own table of HOCPAL lacks 44 of its 96 regions
+# Values of ``space`` that mean the participant's own head.
 _NATIVE = {
     "orig",
     "individual",
@@ -31,7 +33,7 @@ _NATIVE = {
     "pdw",
     "mtw",
 }
-_SPEC = re.compile(r"[a-zA-Z0-9]+(:[a-z]+-[a-zA-Z0-9]+)*")
+_SPEC = re.compile(r"[a-zA-Z0-9]+(:[a-z]+-[a-zA-Z0-9]+)*")  # NAME:key-value:key-value
 
 
 @dataclass(frozen=True)
@@ -64,14 +66,17 @@ class Space:
     def header(self) -> Header:
         """Return the header of outputs. For the built-in template, ``res`` counts millimetres."""
         header = read_header(self.image)
-        if self.mask or (step := int(self.resolution or 1)) == 1:
+        if self.mask:  # only TemplateFlow's have one, and their file has the resolution asked for
             return header
-        shape = tuple(-(-size // step) for size in header.grid.shape)
+        step = int(self.resolution or 1)
+        if step == 1:
+            return header
+        shape = tuple(math.ceil(size / step) for size in header.grid.shape)
         grid = header.grid.regridded(shape, np.zeros(3), np.full(3, step))
         nifti = header.nifti.copy()
-        nifti.set_data_shape(shape[::-1])
-        for place in (nifti.set_qform, nifti.set_sform):
-            place(grid.affine[:, [2, 1, 0, 3]], int(nifti["sform_code"]))
+        nifti.set_data_shape(shape[::-1])  # NIfTI counts the axes as X, Y, Z
+        for set_form in (nifti.set_qform, nifti.set_sform):
+            set_form(grid.affine[:, [2, 1, 0, 3]], int(nifti["sform_code"]))
         return replace(header, nifti=nifti, grid=grid)
 
 
@@ -100,13 +105,12 @@ BUILT_IN_SPACE = Space(BUILT_IN, built_in_path("t1"))
 def _parse(flag: str, spec: str, keys: tuple[str, ...]) -> tuple[str, dict[str, str]]:
     """Return the name and the options of ``NAME:key-value``, which may hold these keys."""
     name, *parts = spec.split(":")
-    options = dict(part.split("-", 1) for part in parts) if _SPEC.fullmatch(spec) else {"": ""}
-    if not options.keys() <= set(keys) or not options.get("res", "1").isdecimal():
-        form = "".join(f"[:{key}-X]" for key in keys)
-        raise InputError(
-            f"{flag} {spec}: write NAME{form}, with a number for res.", code=Exit.USAGE
-        )
-    return name, options
+    if _SPEC.fullmatch(spec):
+        options = dict(part.split("-", 1) for part in parts)
+        if options.keys() <= set(keys) and options.get("res", "1").isdecimal():
+            return name, options
+    form = "".join(f"[:{key}-X]" for key in keys)
+    raise InputError(f"{flag} {spec}: write NAME{form}, with a number for res.", code=Exit.USAGE)
 
 
 def find_space(spec: str, flag: str = "--output-spaces") -> Space:
@@ -115,30 +119,33 @@ def find_space(spec: str, flag: str = "--output-spaces") -> Space:
     resolution, cohort = options.get("res"), options.get("cohort")
     if name == BUILT_IN and int(resolution or 1) in _BUILT_IN_MM and not cohort:
         return Space(name, BUILT_IN_SPACE.image, None, resolution)
-    query: dict[str, Any] = {"cohort": cohort, "atlas": None}
-    query |= {"resolution": int(resolution)} if resolution else {}
-    found: list[Path | None] = []
+    options_asked = {"cohort": cohort, "resolution": int(resolution) if resolution else None}
+    query: dict[str, Any] = {key: value for key, value in options_asked.items() if value}
+    files: list[Path | None] = []
     problems: list[str] = []
     for kind in ({"suffix": "T1w", "desc": None}, {"suffix": "mask", "desc": "brain"}):
         try:  # both, so that the user learns all that must be fetched
-            found.append(fetch(flag, name, **{k: v for k, v in query.items() if v}, **kind))
+            files.append(fetch(flag, name, **query, **kind))
         except InputError as error:
             problems += error.problems
     if problems:
         raise InputError(*problems)
-    if found[0] is None or found[1] is None:
+    image, mask = files
+    if image is None or mask is None:
         raise InputError(
             f"{flag} {spec}: TemplateFlow lists no T1w image and brain mask for it. Check the "
             f"identifier, as in {DEFAULT_ATLAS_TEMPLATE}:res-2, and TEMPLATEFLOW_HOME."
         )
-    return Space(name, found[0], found[1], resolution, cohort)
+    return Space(name, image, mask, resolution, cohort)
 
 
 def _space_of(path: Path) -> Space | None:
     """Return the template that a file's name tells, or None for the participant's own world."""
     entities = dict(re.findall(r"(?:^|_)([a-z]+)-([a-zA-Z0-9+]+)", path.name))
-    if not (named := entities.get("space") or entities.get("tpl")):
-        return None if "{subject}" in str(path) or "sub" in entities else BUILT_IN_SPACE
+    named = entities.get("space") or entities.get("tpl")
+    if not named:
+        of_participant = "{subject}" in str(path) or "sub" in entities
+        return None if of_participant else BUILT_IN_SPACE
     if named.lower() in _NATIVE:
         return None
     name, _, cohort = named.partition("+")
@@ -156,8 +163,9 @@ def _space_of(path: Path) -> Space | None:
 
 def _table(template: str, query: dict[str, str]) -> Path | None:
     """Return the nearest table: the image's own, the atlas's, or the atlas's in FSL's template."""
+    descs = [query["desc"], None] if "desc" in query else [None]
     for home in (template, _HOME_OF_TABLES):
-        for desc in dict.fromkeys((query.get("desc"), None)):
+        for desc in descs:
             if table := fetch("--atlas", home, **{**query, "desc": desc}, extension=".tsv"):
                 return table
     return None
@@ -169,7 +177,7 @@ def find_atlas(spec: str) -> Atlas:
         path = Path(spec).absolute()
         space = _space_of(path)
         if "{" not in spec:
-            read_volume(path)
+            read_volume(path)  # refuses a damaged file before any acquisition is fitted
         return Atlas(str(path), table_beside(path), space)
     name, options = _parse("--atlas", spec, ("desc", "tpl", "cohort"))
     template = options.pop("tpl", DEFAULT_ATLAS_TEMPLATE)

@@ -14,8 +14,12 @@ import SimpleITK as sitk
 from ...geometry.itk import to_image
 from ...geometry.volume import Volume
 
-_LEVELS = ((8.0, 30), (4.0, 40), (2.0, 25))  # voxel size in mm, iterations
-_FLUID, _ELASTIC = 1.5, 1.0  # SD in voxels by which each update, and their sum, is smoothed
+_SYN_ITERATIONS = (40, 20, 5)  # from the coarsest grid to the finest
+_DEMONS_ROUNDS = ((8.0, 30), (4.0, 40), (2.0, 25))  # voxel size in mm, iterations
+_UPDATE_SD, _FIELD_SD = 1.5, 1.0  # in voxels, by which each update, and their sum, is smoothed
+_HISTOGRAM_BINS, _MATCHED_QUANTILES = 256, 7
+# The inversion of a field ends after so many iterations, or at these errors in voxels.
+_INVERSE_ITERATIONS, _INVERSE_MAX_ERROR, _INVERSE_MEAN_ERROR = 20, 0.02, 0.001
 
 
 def has_syn(threads: int) -> bool:
@@ -41,10 +45,10 @@ def syn(fixed: Volume, moving: Volume) -> list[Any]:
             *map(ants.image_read, paths),
             type_of_transform="SyNOnly",
             initial_transform="identity",
-            reg_iterations=(40, 20, 5),
+            reg_iterations=_SYN_ITERATIONS,
             outprefix=str(Path(folder, "syn")),
         )
-        fields = [
+        fields = [  # ANTs lists affine matrices beside them
             next(path for path in result[key] if path.endswith(".nii.gz"))
             for key in ("fwdtransforms", "invtransforms")
         ]
@@ -56,26 +60,41 @@ def syn(fixed: Volume, moving: Volume) -> list[Any]:
 
 def demons(fixed: Volume, moving: Volume, threads: int) -> list[Any]:
     """Register images of like contrast by diffeomorphic demons (Vercauteren et al. 2009)."""
-    matched = sitk.HistogramMatching(to_image(moving), to_image(fixed), 256, 7)
+    # Demons compare the values themselves, so these must be on one scale.
+    matched = sitk.HistogramMatching(
+        to_image(moving), to_image(fixed), _HISTOGRAM_BINS, _MATCHED_QUANTILES
+    )
     moving = moving.with_data(sitk.GetArrayFromImage(matched))
-    method, field = sitk.DiffeomorphicDemonsRegistrationFilter(), None
+    method = sitk.DiffeomorphicDemonsRegistrationFilter()
     method.SmoothUpdateFieldOn()
-    method.SetUpdateFieldStandardDeviations(_FLUID)
-    method.SetStandardDeviations(_ELASTIC)
+    method.SetUpdateFieldStandardDeviations(_UPDATE_SD)
+    method.SetStandardDeviations(_FIELD_SD)
     method.SetMaximumRMSError(0)  # a fixed count of steps is the same with any number of threads
     method.SetNumberOfThreads(threads)
-    for size, iterations in _LEVELS:
-        pair = [to_image(one.coarsened(size)) for one in (fixed, moving)]
-        start: list[Any] = []
-        if field is not None:
-            start = [sitk.Resample(field, pair[0], useNearestNeighborExtrapolator=True)]
+    field = None
+    for voxel_mm, iterations in _DEMONS_ROUNDS:
+        coarse_fixed = to_image(fixed.coarsened(voxel_mm))
+        coarse_moving = to_image(moving.coarsened(voxel_mm))
         method.SetNumberOfIterations(iterations)
-        field = method.Execute(*pair, *start)
-    inverse = sitk.InvertDisplacementField(field, 20, 0.02, 0.001, False)
-    return [sitk.DisplacementFieldTransform(one) for one in (field, inverse)]
+        if field is None:
+            field = method.Execute(coarse_fixed, coarse_moving)
+        else:
+            start = sitk.Resample(field, coarse_fixed, useNearestNeighborExtrapolator=True)
+            field = method.Execute(coarse_fixed, coarse_moving, start)
+    inverse = sitk.InvertDisplacementField(
+        field,
+        _INVERSE_ITERATIONS,
+        _INVERSE_MAX_ERROR,
+        _INVERSE_MEAN_ERROR,
+        enforceBoundaryCondition=False,
+    )
+    return [sitk.DisplacementFieldTransform(field), sitk.DisplacementFieldTransform(inverse)]
 
 
 def jacobian(indices: np.ndarray) -> np.ndarray:
-    """Return the (Z, Y, X) determinant of (3, Z, Y, X) positions, in voxels per voxel."""
+    """Return the (Z, Y, X) Jacobian determinant of (3, Z, Y, X) indices into another grid.
+
+    It counts that grid's voxels per voxel of this one, and is not positive where a warp folds.
+    """
     (a, b, c), (d, e, f), (g, h, i) = (np.gradient(row) for row in indices)
     return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
