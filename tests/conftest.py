@@ -8,7 +8,7 @@ import pytest
 from bids_jtvmpm.cli import simulate
 from bids_jtvmpm.derivatives.files import locked
 from tests import hmri_values, toy
-from tests.running import Run, run
+from tests.running import Run, run, run_unregistered
 
 
 @pytest.fixture(autouse=True)
@@ -45,8 +45,8 @@ def dataset(empty):
 
 @pytest.fixture(scope="session")
 def clean(tmp_path_factory):
-    """The default run on the unaltered toy dataset."""
-    return run(toy.Dataset(tmp_path_factory.mktemp("clean") / "raw").add().root)
+    """The unaltered toy dataset, with default options but for registration."""
+    return run_unregistered(toy.Dataset(tmp_path_factory.mktemp("clean") / "raw").add().root)
 
 
 @pytest.fixture(scope="session")

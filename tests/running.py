@@ -65,11 +65,17 @@ class Run:
 
 
 def run(root, *options, out=None, level="participant", register=True):
+    """Run the command as a user does."""
     out, text = out or root.parent / "out", io.StringIO()
     options = [*map(str, options), *([] if register else ["--no-register"])]
     with contextlib.redirect_stdout(text), contextlib.redirect_stderr(text):
         code = main([str(root), str(out), level, *options])
     return Run(code, text.getvalue(), out)
+
+
+def run_unregistered(root, *options, register=False, **keywords):
+    """Run it without registration, which is quicker and keeps two runs alike voxel by voxel."""
+    return run(root, *options, register=register, **keywords)
 
 
 def table(path):

@@ -12,8 +12,9 @@ from .volume import Volume
 # Shares of the tissue level: one that surely leaves out air and ghosts, and one that keeps the
 # dim centre of a head in a receive array.
 TISSUE, DIM_TISSUE = 0.3, 0.15
-_SAMPLES = 100_000  # voxels that suffice for a level
-_CAPPED_PERCENTILE = 99  # vessels and fat above it count no more than it does
+_SAMPLES = 200_000  # voxels that suffice for a level
+_CAPPED_PERCENTILE = 99.5  # vessels and fat above it count no more than it does
+_POWER_CAPPED_PERCENTILE = 99  # lower, since they count by their square
 _POWER_QUANTILE = 0.4  # of the summed power; this is about the median of the tissue
 _OUTLINE_VOXELS = 64  # across the image
 _CLOSING_VOXELS = 2  # the radius of the gaps in the scalp that are bridged
@@ -30,10 +31,11 @@ def tissue_level(image: np.ndarray, *, by_power: bool = False) -> float:
     if not values.size:
         return 0.0
     values = np.sort(values[:: values.size // _SAMPLES + 1].astype(float))
-    capped = np.minimum(values, np.percentile(values, _CAPPED_PERCENTILE))
-    summed = np.cumsum(capped**2 if by_power else capped)
-    quantile = _POWER_QUANTILE if by_power else 0.5
-    return float(values[np.searchsorted(summed, quantile * summed[-1])])
+    if by_power:
+        summed = np.cumsum(np.minimum(values, np.percentile(values, _POWER_CAPPED_PERCENTILE)) ** 2)
+        return float(values[np.searchsorted(summed, _POWER_QUANTILE * summed[-1])])
+    summed = np.cumsum(np.minimum(values, np.percentile(values, _CAPPED_PERCENTILE)))
+    return float(values[np.searchsorted(summed, summed[-1] / 2)])
 
 
 def bright(image: np.ndarray, share: float = TISSUE) -> np.ndarray:

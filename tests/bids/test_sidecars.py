@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.running import run
+from tests.running import run_unregistered as run
 
 
 def test_sidecars_only_at_the_root(dataset, clean):

@@ -9,8 +9,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_jtvmpm.images import writing
-from tests.running import run, snapshot
+from bids_jtvmpm.derivatives import output_images
+from tests.running import run_unregistered as run
+from tests.running import snapshot
 
 IMAGES = """
     anat/sub-01_R1map anat/sub-01_R2starmap anat/sub-01_MTsat anat/sub-01_M0map anat/sub-01_PDmap
@@ -132,7 +133,7 @@ def test_a_failure_while_writing_leaves_earlier_outputs_whole(
         path.write_bytes(b"half")
         raise error
 
-    monkeypatch.setattr(writing, "write_image", write_half)
+    monkeypatch.setattr(output_images, "write_image", write_half)
     run(dataset.root, "--overwrite").assert_refused(words, code=code)
     assert snapshot(first.out / "sub-01" / "anat") == before
     assert not list(first.out.rglob("*staging*"))

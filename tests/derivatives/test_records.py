@@ -3,7 +3,8 @@ import shutil
 
 import pytest
 
-from tests.running import run, snapshot
+from tests.running import run_unregistered as run
+from tests.running import snapshot
 
 
 def test_a_rerun_skips_finished_work_even_from_a_copy_of_the_dataset(dataset, tmp_path):

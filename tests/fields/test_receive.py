@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests import toy
-from tests.running import run
+from tests.running import run_unregistered as run
 
 GAINS = {"PDw": 1 + toy.X / 60, "T1w": 1.1 + toy.Y / 50, "MTw": 0.9 - toy.Z / 50}
 

@@ -16,10 +16,11 @@ from bids_jtvmpm.geometry.registration import FixedImage
 from bids_jtvmpm.images.reading import read_header, read_volume
 from bids_jtvmpm.planning.fieldmaps.b1_scans import read_transmit
 from bids_jtvmpm.planning.fieldmaps.links import measurements
+from bids_jtvmpm.planning.finding_sessions import find_sessions
 from bids_jtvmpm.settings import Settings
 from tests import toy
 from tests.planning.remedies import codes, plans
-from tests.running import run
+from tests.running import run_unregistered as run
 
 DENSITY = toy.AMPLITUDE / 10
 PHILIPS = {
@@ -244,7 +245,7 @@ def test_every_way_to_state_the_spoiling_agrees(dataset, clean):
 
 
 def planned(root, kind):
-    session = next(Index(root, Settings()).sessions("01"))
+    session = next(find_sessions(Index(root, Settings()), "01"))
     return read_transmit(measurements(session.scans, [kind])[0], session, None, Settings(), [])
 
 

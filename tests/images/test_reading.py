@@ -10,7 +10,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tests import toy
-from tests.running import COMMAND, run
+from tests.running import COMMAND
+from tests.running import run_unregistered as run
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6, *10 ** np.random.default_rng(0).uniform(-12, 12, 2)])
@@ -74,7 +75,7 @@ def test_anisotropic_voxels_and_a_series_on_another_grid(dataset):
 
 def test_one_slice(dataset):
     dataset.alter("sub-01", lambda data: data[:, :, 7])
-    r1 = run(dataset.root).map("R1map")[..., 0]
+    r1 = run(dataset.root, register=True).map("R1map")[..., 0]
     assert np.median(r1[toy.WHITE[..., 7]]) == pytest.approx(1.05, rel=0.03)
 
 

@@ -12,7 +12,7 @@ from bids_jtvmpm.importing import siemens
 from tests import toy
 from tests.importing.running import converted, imported
 from tests.importing.scanner import Scanner
-from tests.running import run
+from tests.running import run_unregistered as run
 
 
 @pytest.fixture(scope="module")

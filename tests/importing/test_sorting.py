@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.importing.running import imported
-from tests.running import run
+from tests.running import run_unregistered as run
 
 PHASE = ["ORIGINAL", "PRIMARY", "P", "ND"]
 NORM = ["ORIGINAL", "PRIMARY", "M", "ND", "NORM"]

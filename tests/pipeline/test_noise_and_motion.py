@@ -43,7 +43,9 @@ def test_a_sum_of_squares_is_found_corrected_and_described(floored):
 
 def test_loglin_states_its_bias_and_tables_values_without_it(floored, tmp_path):
     toy.save(tmp_path / "white.nii", toy.WHITE & toy.HEAD)
-    result = run(floored.root, "--method", "loglin", "--mask", tmp_path / "white.nii")
+    result = run(
+        floored.root, "--method", "loglin", "--mask", tmp_path / "white.nii", register=False
+    )
     (row,) = (row for row in table(result.path("stats.tsv")) if row["map"] == "R2star")
     bias = 100 * (float(row["median"]) / 22 - 1)
     assert result.json("qc")["Metrics"]["floorbias_R2star"] == pytest.approx(bias, abs=1.5)
@@ -60,7 +62,9 @@ def test_without_air_nothing_is_corrected_until_the_channels_are_given(floored):
     assert list(run(floored.root, "--overwrite").findings()) == ["channels_unknown"]
     too_many = "--channels", 128, "--sigma", 40
     run(floored.root, *too_many, "--overwrite").assert_refused("the darkest voxels allow")
-    result = run(floored.root, "--likelihood", "chi", "--channels", 16, "--overwrite")
+    result = run(
+        floored.root, "--likelihood", "chi", "--channels", 16, "--overwrite", register=False
+    )
     result.assert_true()
     assert result.findings() == {}
 
@@ -158,7 +162,7 @@ def test_runs_between_which_the_head_moved_are_registered_and_combined(tmp_path)
 def test_the_mt_pulse_takes_its_own_b1_map(dataset, clean):
     linked = [f"anat/{path.name}" for path in dataset.files("MTw*.nii")]
     dataset.field("acq-MTw_TB1map", 110 * toy.B1, IntendedFor=linked)
-    result, f = run(dataset.root), toy.B1[toy.HEAD]
+    result, f = run(dataset.root, register=False), toy.B1[toy.HEAD]
     np.testing.assert_array_equal(result.map("R1map"), clean.map("R1map"))
     ratio = (clean.map("MTsat") / (result.map("MTsat") + 1e-9))[toy.HEAD]
     np.testing.assert_allclose(ratio, 1.21 * (1 - 0.44 * f) / (1 - 0.4 * f), rtol=1e-3)

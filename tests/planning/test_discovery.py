@@ -8,7 +8,7 @@ import pytest
 
 from bids_jtvmpm.bids import index
 from tests import toy
-from tests.running import run
+from tests.running import run_unregistered as run
 
 PDW, T1W, MTW = toy.PROTOCOL.values()
 NAMES = list(toy.PROTOCOL)

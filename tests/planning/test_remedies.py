@@ -6,7 +6,7 @@ import pytest
 
 from tests import toy
 from tests.planning.remedies import advised
-from tests.running import run
+from tests.running import run_unregistered as run
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,7 @@ import pytest
 
 from tests import toy
 from tests.planning.remedies import advised, codes, plans
-from tests.running import run
+from tests.running import run_unregistered as run
 
 
 def add_run(dataset, number, *labels, seed=0):

@@ -9,7 +9,7 @@ import pytest
 from bids_jtvmpm.pipeline.reading import read_acquisition
 from tests import toy
 from tests.planning.remedies import codes, followed, plans
-from tests.running import run
+from tests.running import run_unregistered as run
 
 
 def stack(dataset, pattern, name, keys=("EchoTime",)):

@@ -10,7 +10,7 @@ from bids_jtvmpm.derivatives.folder import prepare, source_uris
 from bids_jtvmpm.errors import InputError
 from tests import toy
 from tests.planning.remedies import codes, plans
-from tests.running import run
+from tests.running import run_unregistered as run
 
 
 def test_misnamed_images_are_named(dataset):

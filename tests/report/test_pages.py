@@ -6,7 +6,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from tests import toy
-from tests.running import run, table
+from tests.running import run_unregistered as run
+from tests.running import table
 
 MARKUP = '<img src=x onerror="console.error(1)"></script>'
 

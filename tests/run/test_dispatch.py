@@ -10,7 +10,8 @@ import pytest
 from bids_jtvmpm.images.reading import read_stack as real_read_stack
 from bids_jtvmpm.pipeline import reading
 from bids_jtvmpm.run import dispatch, resources
-from tests.running import COMMAND, run, snapshot
+from tests.running import COMMAND, snapshot
+from tests.running import run_unregistered as run
 
 
 def start(dataset, *options):
