@@ -33,7 +33,7 @@ class Noise:
     field : a coarse map of σ, in the series' own world.
     source : where σ comes from.
     channels : the L that the fit takes, which makes 2Lσ² the floor.
-    measured_channels : the L that the images show, whatever the user gave, or None.
+    measured_channels : the L that the images show for this σ, whatever --channels says, or None.
     most_channels : the highest L that the images do not plainly contradict.
     air : the darkest air or bone, if this series shows its floor.
     air_is_even : whether the rest of the air is about as dark, and so holds no ghosts.

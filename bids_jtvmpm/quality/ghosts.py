@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.outline import TISSUE, bright, solid
+from ..geometry.outline import TISSUE, bright
 from ..geometry.volume import Volume
 from ..noise.air import tissue_threshold
 from ..noise.floor import floor_power
@@ -52,6 +52,19 @@ def _tissue_and_level(signal: np.ndarray, above_floor: np.ndarray) -> tuple[np.n
     return tissue, float(np.median(level[tissue]))
 
 
+def _between(tissue: np.ndarray) -> np.ndarray:
+    """Return the blocks with tissue on both sides along some axis.
+
+    This is wider than the outline, since a hollow in it may hold dim tissue as well as air.
+    """
+    between = np.zeros(tissue.shape, bool)
+    for axis in range(3):
+        after = np.logical_or.accumulate(tissue, axis)
+        before = np.flip(np.logical_or.accumulate(np.flip(tissue, axis), axis), axis)
+        between |= after & before
+    return between
+
+
 def ghost_level(image: Volume, noise: Noise) -> float | None:
     """Return the signal in the air that lies in line with the tissue, in percent of the tissue's.
 
@@ -72,7 +85,7 @@ def ghost_level(image: Volume, noise: Noise) -> float | None:
         signal, power > tissue_threshold(channels, samples) * variance
     )
     unmasked = image.with_data(image.data > 0).coarsened(size).data > 0.5
-    air = unmasked & ~ndimage.binary_dilation(solid(tissue), iterations=_MARGIN_BLOCKS)
+    air = unmasked & ~ndimage.binary_dilation(_between(tissue), iterations=_MARGIN_BLOCKS)
     if air.sum() < _MIN_BLOCKS:
         return None
     floor = np.maximum(floor, np.percentile(power[air], _DARK_PERCENTILE))

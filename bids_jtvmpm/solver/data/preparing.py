@@ -17,7 +17,7 @@ from ..problem import Series, Shape
 from .packing import scale_echoes
 
 _SAMPLES = 9973  # voxels for the median of a map of σ; a prime, so that no row is favoured
-_ROUNDING = 0.01  # of a voxel's volume, by which headers may differ for one size of voxel
+_ROUNDING = 0.0031  # of a voxel's volume; headers may differ by 0.1 % along each axis
 
 
 @dataclass(frozen=True, eq=False)
