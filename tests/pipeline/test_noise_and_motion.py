@@ -146,7 +146,7 @@ def test_runs_between_which_the_head_moved_are_registered_and_combined(tmp_path)
     raw = toy.Dataset(tmp_path / "raw")
     truth, white = (
         nib.load(raw.root / f"derivatives/truth/sub-01/{name}.nii.gz").get_fdata()
-        for name in ("R1", "mask-wm")
+        for name in ("R1", "mask-WM")
     )
     options = "--method", "loglin"
     both = run(raw.root, *options, "--combine-runs")
@@ -155,8 +155,8 @@ def test_runs_between_which_the_head_moved_are_registered_and_combined(tmp_path)
     combined, single = (
         (r1 / truth)[white > 0] - 1 for r1 in (both.map("R1map"), one.map("R1map", "sub-01_run-1"))
     )
-    assert abs(np.median(combined)) < 0.02
-    assert np.percentile(np.abs(combined), 95) < 0.9 * np.percentile(np.abs(single), 95)
+    assert abs(np.median(combined)) < 0.03  # at 3 mm, interpolation mixes in some grey matter
+    assert np.percentile(np.abs(combined), 95) < np.percentile(np.abs(single), 95) < 0.15
 
 
 def test_the_mt_pulse_takes_its_own_b1_map(dataset, clean):

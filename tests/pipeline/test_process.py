@@ -74,7 +74,8 @@ def published(data, name, result, suffix):
 
 @pytest.mark.slow
 def test_real_mts_gives_the_published_values_and_a_brain(data, tmp_path):
-    result = run(data / "qmrlab-mts", "--method", "loglin", "--small-angle", out=tmp_path)
+    options = "--method", "loglin", "--small-angle"
+    result = run(data / "qmrlab-mts", *options, out=tmp_path, register=False)  # as published
     for suffix, key, power in (("R1map", "T1", -1), ("MTsat", "MTSAT", 1), ("MTRmap", "MTR", 1)):
         found, expected = published(data, "qmrlab-mts", result, suffix)
         np.testing.assert_allclose(found**power, expected[key], rtol=1e-5)
