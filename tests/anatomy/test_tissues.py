@@ -169,7 +169,9 @@ def test_unicort_finds_the_shape_of_the_transmit_field(known):
 @pytest.mark.parametrize("label", ["xa30", "forrest"])
 def test_real_heads_keep_scalp_and_eyes_out_and_have_a_white_brainstem(data, tmp_path, label):
     options = "--normalisation", "affine", "--output-spaces", "MNI152NLin2009aSym:res-4"
-    result = run(data / "heads-vfa", "--participant-label", label, *options, out=tmp_path)
+    result = run(
+        data / "heads-vfa", "--participant-label", label, *options, out=tmp_path, register=False
+    )
     labels = sitk.ReadImage(result.path("dseg.nii.gz", f"sub-{label}"))
     count = np.count_nonzero(sitk.GetArrayViewFromImage(labels))
     assert 1200 < count * np.prod(labels.GetSpacing()) / 1000 < 1650

@@ -197,12 +197,12 @@ def test_a_tenth_of_a_millimetre_leaves_no_rim_on_a_real_phantom(data, tmp_path)
         )
         target.write_bytes(path.read_bytes())
     raw.reimage("VFA", lambda image: image.slicer[50:110, 60:140, 50:110])
-    still = run(raw.root, out=tmp_path / "still")
+    still = run(raw.root, out=tmp_path / "still", register=False)
     raw.reimage(
         "flip-[23]",
         lambda image: nib.Nifti1Image(image.dataobj, image.affine + 0.1 * np.eye(4, k=3)),
     )
-    moved, m0 = run(raw.root), still.map("M0map")
+    moved, m0 = run(raw.root, register=False), still.map("M0map")
     slope = np.linalg.norm(np.gradient(m0), axis=0)
     edges = bright(m0, 0.5) & (slope > np.percentile(slope[m0 > 0], 90))
     assert np.median(moved.map("R1map")[edges] / still.map("R1map")[edges]) == pytest.approx(
