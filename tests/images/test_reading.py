@@ -66,6 +66,7 @@ def test_anisotropic_voxels_and_a_series_on_another_grid(dataset):
     finer = affine @ np.array([[1, 0, 0, 0], [0, 0.5, 0, -0.25], [0, 0, 1, 3], [0, 0, 0, 1]])
     dataset.alter("MTw", lambda data: data.repeat(2, 1)[:, :, 3:], finer)
     result = run(dataset.root)
+    result.assert_true(where=toy.HEAD & (toy.Z > -3), spread=np.inf)
     # Interpolation mixes MTw with the air at the rim, so the range is checked within it.
     result.assert_true(where=(toy.RADIUS < 0.85) & (toy.Z > -3))
     assert not result.map("MTsat")[:, :, :3].any()
