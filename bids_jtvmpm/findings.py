@@ -1,5 +1,6 @@
 """What a finding is, and how grave."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 LEVELS = ("fail", "warn", "note")
@@ -13,3 +14,6 @@ class Finding(NamedTuple):
     finding: str
     cause: str = ""
     action: str = ""
+
+
+Checks = dict[str, Iterator[Finding]]  # generators of findings, by what each checks

@@ -1,6 +1,7 @@
 """Steps whose failure costs only their own outputs, and the reasons for leaving one out."""
 
 import contextlib
+import traceback
 from collections.abc import Iterator
 
 from .errors import is_disk_error
@@ -19,7 +20,11 @@ class ImplausibleMask(Mismatch):
 
 
 class Failure(NotApplicable):
-    """A step that should have applied ended in an error."""
+    """A step that should have applied ended in an error, whose ``trace`` is for the log."""
+
+    def __init__(self, error: Exception) -> None:
+        super().__init__(f"{type(error).__name__}: {error}".strip(": "))
+        self.trace = "".join(traceback.format_exception(error))
 
 
 Skipped = dict[str, NotApplicable]  # the reason, by the name of each step that gave no result
@@ -38,4 +43,9 @@ def optional_step(skipped: Skipped, *names: str) -> Iterator[None]:
     except Exception as error:
         if is_disk_error(error):
             raise
-        skipped |= dict.fromkeys(names, Failure(f"{type(error).__name__}: {error}".strip(": ")))
+        skipped |= dict.fromkeys(names, Failure(error))
+
+
+def tracebacks(skipped: Skipped) -> list[str]:
+    """Return the traceback of each failure, once."""
+    return [one.trace for one in dict.fromkeys(skipped.values()) if isinstance(one, Failure)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .segmentation.pure_tissue import FINE_MM, MARGIN_MM, PURE
+from .usable import MapValues, without_wild
 
 COLUMNS = {
     "kind": f"mask, atlas, or tissue: voxels with a probability of at least {PURE} that touch no "
@@ -15,7 +16,7 @@ COLUMNS = {
     "region": "Name of the region",
     "label": "Its value in the label image",
     "map": "R1 or R2star in 1/s; MTsat, PD or MTR in percent; M0 in arbitrary units",
-    "n_voxels": "Number of voxels of the region in which the map has a value",
+    "n_voxels": "Number of voxels of the region in which the map has a usable value",
     "median": "Median over those voxels, in native space",
     "mean": "Mean over those voxels",
     "sd": "Sample standard deviation over those voxels",
@@ -40,15 +41,6 @@ class RegionRow(NamedTuple):
     unbiased_stderr: float | None
 
 
-class MapValues(NamedTuple):
-    """A (Z, Y, X) map, its unbiased values, and their standard errors if those are known."""
-
-    values: np.ndarray
-    unbiased: np.ndarray
-    errors: np.ndarray | None
-    regularised: bool
-
-
 def _median(values: np.ndarray) -> float:
     """Return the median, reordering ``values``. NumPy's partitions thrice, and is far slower."""
     half = len(values) // 2
@@ -67,9 +59,9 @@ def _mean_and_sd(values: np.ndarray) -> tuple[float, float | None]:
     return float(mean), float(np.sqrt(squares / (len(values) - 1)))
 
 
-def _valued(measured: MapValues, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of the flat indices at which the map has a value, and the values."""
-    values = measured.values.take(voxels)
+def _valued(volume: np.ndarray, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of the flat indices at which a volume has a value, and the values."""
+    values = volume.take(voxels)
     valid = values != 0
     if valid.all():  # saves two copies
         return voxels, values
@@ -80,7 +72,7 @@ def _statistics(
     measured: MapValues, voxels: np.ndarray
 ) -> tuple[int, float | None, float | None, float | None]:
     """Return the count, median, mean and SD of the map at these flat indices."""
-    _, values = _valued(measured, voxels)
+    _, values = _valued(measured.values, voxels)
     if not len(values):
         return 0, None, None, None
     median = _median(values)
@@ -90,15 +82,14 @@ def _statistics(
 
 def _unbiased_mean(measured: MapValues, voxels: np.ndarray) -> tuple[float | None, float | None]:
     """Return the unbiased mean, and its standard error from the voxels' errors or scatter."""
-    voxels, values = _valued(measured, voxels)
+    voxels, unbiased = _valued(measured.unbiased, voxels)
     if not len(voxels):
         return None, None
-    unbiased = measured.unbiased.take(voxels)
     voxel_sd: float | None
     if measured.errors is not None and (errors := measured.errors.take(voxels)).any():
         voxel_sd = float(np.sqrt(np.square(errors).sum() / np.count_nonzero(errors)))
     elif measured.regularised:  # what the prior took away stands for the noise
-        _, voxel_sd = _mean_and_sd(unbiased - values)
+        _, voxel_sd = _mean_and_sd(unbiased - measured.values.take(voxels))
     else:  # without a prior nothing tells noise from anatomy, and the whole scatter bounds it
         _, voxel_sd = _mean_and_sd(unbiased)
     standard_error = None if voxel_sd is None else voxel_sd / len(voxels) ** 0.5
@@ -126,11 +117,17 @@ def summarise(
 ) -> list[RegionRow]:
     """Return a row for each map in each region of the (Z, Y, X) ``labels``; 0 is no region.
 
-    A voxel where a map is 0 has no value, and is left out. The unbiased means are taken over
+    Voxels with no value or a wild one are left out. The unbiased means are taken over
     ``unbiased_labels`` if given, another label image of the same regions.
     """
-    voxels = _voxels_by_label(labels)
-    unbiased_voxels = voxels if unbiased_labels is None else _voxels_by_label(unbiased_labels)
+
+    def usable(label_image: np.ndarray) -> dict[int, np.ndarray]:
+        regions = _voxels_by_label(label_image)
+        kept = pool.map(lambda region: without_wild(region, maps.values()), regions.values())
+        return dict(zip(regions, kept, strict=True))
+
+    voxels = usable(labels)
+    unbiased_voxels = voxels if unbiased_labels is None else usable(unbiased_labels)
 
     def row(label: int, map_name: str) -> RegionRow:
         measured, region = maps[map_name], names.get(label, str(label))

@@ -12,8 +12,10 @@ from ..geometry.box import Box
 from ..geometry.grid import Grid
 from ..geometry.itk import mapped_indices
 from ..geometry.volume import Volume
+from .segmentation.pure_tissue import without_rim
 from .segmentation.tissues import TISSUES, Tissues
 from .templates.warps import jacobian
+from .usable import MapValues, without_wild
 
 SMOOTHED_TISSUES = TISSUES[:2]  # GM and WM
 MIN_WEIGHT = 0.05  # of a tissue after smoothing; with less, a voxel gets no value
@@ -59,9 +61,20 @@ def weighted_mean(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.divide(total, weight, np.zeros_like(total), where=weight > MIN_WEIGHT)
 
 
+def _weights(
+    tissue: str, tissues: Tissues, maps: Mapping[str, MapValues], candidates: np.ndarray
+) -> np.ndarray:
+    """Return a tissue's (Z, Y, X) probability in the ``candidates`` that are not wild, else 0."""
+    probability = tissues.volume(tissues.probabilities[TISSUES.index(tissue)])
+    usable = without_wild(np.flatnonzero(candidates & (probability > 0)), maps.values())
+    weights = np.zeros_like(probability)
+    weights.put(usable, probability.take(usable))
+    return weights
+
+
 def smooth(
-    maps: Mapping[str, np.ndarray],
-    valid: np.ndarray,
+    maps: Mapping[str, MapValues],
+    left_out: np.ndarray | None,
     tissues: Tissues,
     grid: Grid,
     template: Volume,
@@ -69,28 +82,36 @@ def smooth(
     fwhm: float,
     pool: Executor,
 ) -> Smoothed:
-    """Return the modulated tissues, and the maps smoothed within GM and within WM.
+    """Return the modulated tissues, and the unbiased maps smoothed within GM and within WM.
 
     A smoothed map is blur(weight · map) / blur(weight), with the modulated tissue as the weight,
     so that neighbouring tissues do not mix. ``fwhm`` is the blur's, in mm of the template.
 
-    ``maps``, the voxels that are ``valid`` in them, and ``tissues`` lie on ``grid``. ``template``
-    is its brain mask on the grid of the result, whose points ``to_head`` maps to the head.
+    ``maps``, the flags of the voxels to be ``left_out``, and ``tissues`` lie on ``grid``.
+    ``template`` is its brain mask on the grid of the result,
+    whose points ``to_head`` maps to the head.
     """
     native = Box.around(tissues.brain, grid, _MARGIN_MM)
     box = Box.around(template.data, template.grid, _MARGIN_MM + fwhm)
     modulate = _Modulation(native.grid, box.grid, to_head)
     boxed = Tissues(native.cut(tissues.brain).data, tissues.probabilities)
+    candidates = without_rim(tissues.brain, grid.spacing)
+    for one in maps.values():
+        candidates &= one.unbiased != 0
+    if left_out is not None:
+        candidates &= ~left_out
 
     def blurred(amount: np.ndarray) -> np.ndarray:
         return Volume(modulate(amount), box.grid).smoothed(fwhm).data
 
     def in_tissue(tissue: str) -> dict[tuple[str, str], np.ndarray]:
-        weight = boxed.volume(boxed.probabilities[TISSUES.index(tissue)]) * native.cut(valid).data
+        weight = native.cut(_weights(tissue, tissues, maps, candidates)).data
         blurred_weight = blurred(weight)
         return {
-            (tissue, name): weighted_mean(blurred(weight * native.cut(data).data), blurred_weight)
-            for name, data in maps.items()
+            (tissue, name): weighted_mean(
+                blurred(weight * native.cut(one.unbiased).data), blurred_weight
+            )
+            for name, one in maps.items()
         }
 
     modulated = pool.map(lambda values: modulate(boxed.volume(values)), boxed.probabilities)

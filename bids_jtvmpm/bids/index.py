@@ -11,7 +11,15 @@ from ..errors import Exit, InputError
 from ..settings import Settings
 from .filters import FIELD_SUFFIXES, SERIES_SUFFIXES, Filters
 from .json_files import read_object
-from .listing import Sidecars, images_in, labels, listing, session_folders, sidecars_in
+from .listing import (
+    Sidecars,
+    images_in,
+    labels,
+    listing,
+    misnamed_folders,
+    session_folders,
+    sidecars_in,
+)
 from .names import suffix_of
 from .sidecars import Layer, Scan, read_overrides
 
@@ -54,9 +62,12 @@ def shard_of(label: str, shards: int) -> int:
 
 
 class Index:
-    """A dataset's root, with the selection and the overrides of one run."""
+    """A dataset's root, with the selection and the overrides of one run.
 
-    def __init__(self, root: Path, settings: Settings) -> None:
+    ``known_keys`` are those that ``--metadata`` may set.
+    """
+
+    def __init__(self, root: Path, settings: Settings, known_keys: Collection[str] = ()) -> None:
         if not root.is_dir():
             raise InputError(
                 f"{root}: no such folder. Give the root of the BIDS dataset, and mount it if you "
@@ -71,7 +82,8 @@ class Index:
             _check_derivative(folder)
         filter_file = settings.bids_filter_file
         self.filters = Filters.read(Path(filter_file)) if filter_file else Filters()
-        self._overrides = read_overrides(Path(settings.metadata)) if settings.metadata else []
+        metadata = settings.metadata
+        self._overrides = read_overrides(Path(metadata), known_keys) if metadata else []
         self._used_override_ids: set[int] = set()
 
     def was_given(self, dataset: Path) -> bool:
@@ -86,6 +98,7 @@ class Index:
             raise InputError(
                 f"{self.root}: has no folder sub-{', sub-'.join(absent) or '*'}. Check the path "
                 "and --participant-label.",
+                *misnamed_folders(self.root, "sub"),
                 code=Exit.NOTHING_SELECTED,
             )
         selected = sorted(set(wanted)) or self._all_participants

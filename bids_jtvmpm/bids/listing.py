@@ -14,6 +14,7 @@ from .filters import SUFFIXES
 from .names import Name, is_image, suffix_of
 
 Sidecars = list[tuple[Path, Name]]
+_IN_LABEL = "[a-zA-Z0-9+]"
 
 
 def listing(folder: Path) -> list[str]:
@@ -28,9 +29,23 @@ def listing(folder: Path) -> list[str]:
         ) from None
 
 
+def misnamed_folders(folder: Path, prefix: str) -> list[str]:
+    """Return a message for each ``sub`` or ``ses`` folder within one whose label BIDS forbids."""
+    messages = []
+    for name in listing(folder):
+        label = name.removeprefix(f"{prefix}-")
+        forbidden = re.sub(_IN_LABEL, "", label)
+        if label != name and forbidden and (folder / name).is_dir():
+            messages.append(
+                f"{folder / name}: is ignored, since its label holds {forbidden[0]!r}, and BIDS "
+                "allows only letters, digits and +. Rename the folder and the files in it."
+            )
+    return messages
+
+
 def labels(folder: Path, prefix: str) -> list[str]:
     """Return the labels of the ``sub`` or ``ses`` folders within one."""
-    pattern = re.compile(f"{prefix}-([a-zA-Z0-9+]+)")
+    pattern = re.compile(f"{prefix}-({_IN_LABEL}+)")
     return [match[1] for name in listing(folder) if (match := pattern.fullmatch(name))]
 
 

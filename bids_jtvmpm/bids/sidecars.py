@@ -3,7 +3,7 @@
 import difflib
 import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,15 +28,7 @@ _RANGES = {
     "SpoilingGradientMoment": ("mT·s/m", 1e-5, 10.0),
     "SpoilingGradientDuration": ("seconds", 1e-5, 0.5),
 }
-# All that --metadata may set: whatever can change a map or cause a refusal.
-KEYS = (
-    *_RANGES, "MTState", "IntendedFor", "B0FieldIdentifier", "B0FieldSource",
-    "PhaseEncodingDirection", "Units", "PulseSequenceType", "SequenceName", "PulseSequenceName",
-    "SpoilingState", "SpoilingType", "ImageType", "ImageTypeText", "NonlinearGradientCorrection",
-    "DeepLearning", "CoilCombinationMethod", "ReceiveCoilName", "ReceiveCoilActiveElements",
-    "MatrixCoilMode", "ReceiverGain", "ReceiveGain", "TxRefAmp", "PhilipsRescaleSlope",
-    "PhilipsScaleSlope", "UsePhilipsFloatNotDisplayScaling",
-)  # fmt: skip
+NUMBER_KEYS = tuple(_RANGES)
 # The keys that list one value per volume of a 4D file, unless the name has this entity.
 PER_VOLUME = {
     "EchoTime": "echo",
@@ -67,8 +59,8 @@ class Layer:
     level: int
 
 
-def read_overrides(path: Path) -> list[Layer]:
-    """Read a ``--metadata`` file, whose keys are named like sidecars: ``acq-tr2_TB1AFI``."""
+def read_overrides(path: Path, known_keys: Collection[str]) -> list[Layer]:
+    """Read a ``--metadata`` file, whose entries are named like sidecars: ``acq-tr2_TB1AFI``."""
     layers = []
     problems = Problems()
     for pattern, values in read_object(path).items():
@@ -80,8 +72,8 @@ def read_overrides(path: Path) -> list[Layer]:
             )
             continue
         for key, value in scalar(values).items():
-            if key not in KEYS:
-                problems.add(*unknown_key(path, key, KEYS).problems)
+            if key not in known_keys:
+                problems.add(*unknown_key(path, key, known_keys).problems)
             if value is None:
                 problems.add(
                     f"{path}: {key} of {pattern} is null. Give a value, or remove the key."
@@ -219,7 +211,7 @@ class Scan:
         if value is not None:
             return value, source
         present = {name.lower(): name for layer in self.layers for name in layer.values}
-        others = [lower for lower, name in present.items() if name not in KEYS]
+        others = [lower for lower, name in present.items() if name not in _RANGES]
         cause = "" if self.layers else " No sidecar applies to this image."
         if "acqpar" in present:
             raise InputError(

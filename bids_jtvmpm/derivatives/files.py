@@ -30,6 +30,8 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def _cell(value: object) -> str:
     if value is None or value == "":
         return "n/a"
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, str):
         text = " ".join(value.split())
         return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text  # or it is a formula

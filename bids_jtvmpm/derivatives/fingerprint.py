@@ -13,17 +13,25 @@ from typing import Any
 from ..bids.json_files import JsonObject
 from ..bids.names import for_participant
 from ..pipeline.job import Job
+from .migrations import would_have_read
 
 _DESCRIPTIVE = ("entities", "notes")  # parts of a plan that change no map
 
 
 def _inputs(job: Job) -> dict[str, Path]:
+    """Return the files that are read, by name. Of several with one name, the last keeps it."""
     paths = job.acquisition.files()
     if job.atlas:
         paths += filter(
             None, [for_participant(job.atlas.image, job.acquisition.entities), job.atlas.table]
         )
-    return {path.name: path for path in paths}
+    named: dict[str, Path] = {}
+    for path in reversed(paths):
+        name = path.name
+        while name in named:
+            name = f"another {name}"
+        named[name] = path
+    return dict(reversed(named.items()))
 
 
 def _digest(path: Path) -> str:
@@ -41,7 +49,8 @@ def _parameters(job: Job) -> JsonObject:
     if spoiling := plan["spoiling"]:  # simulated ones differ between CPUs in the last digits
         plan["spoiling"] = {key: [round(v, 5) for v in values] for key, values in spoiling.items()}
     for series in plan["series"]:
-        del series["noise_factor"], series["sum_of_squares"]  # these bear on findings only
+        for key in ("noise_factor", "sum_of_squares", "denoised"):  # these bear on findings only
+            del series[key]
     for scan in filter(None, [plan["transmit"], plan["mt_transmit"]]):
         del scan["trusted"]  # decides whether there are maps, not what they hold
     kept = {key: value for key, value in plan.items() if key not in _DESCRIPTIVE}
@@ -92,5 +101,16 @@ def differences(job: Job, record: JsonObject) -> list[str]:
     for name, old in record["Inputs"].items():
         path = inputs.get(name)
         if path and _stamp(path) != old["Stamp"] and _digest(path) != old["SHA256"]:
-            found.append(f"{name} changed")
+            found.append(f"{path} changed")
+    return found or _other_files(job, record)
+
+
+def _other_files(job: Job, record: JsonObject) -> list[str]:
+    """Name the files that have come or gone although the plan is the same: an atlas's table."""
+    found = [f"{name} is gone" for name in record["Inputs"].keys() - _inputs(job).keys()]
+    atlas = job.atlas
+    if not atlas or not atlas.table or atlas.table.name in record["Inputs"]:
+        return found
+    if would_have_read(record, Path(atlas.image), atlas.table):
+        found.append(f"{atlas.table} is new")
     return found

@@ -34,13 +34,19 @@ def read_versioned(path: Path) -> JsonObject:
     return content
 
 
-def migrated_record(record: JsonObject) -> JsonObject:
-    """Return a record with the list of ``Given`` options, which release 0.1.0 did not write."""
+def read_record(path: Path) -> JsonObject:
+    """Read a record, with the ``Given`` options and the ``Time`` that early releases left out."""
+    record: JsonObject = {"Time": path.stat().st_mtime} | read_versioned(path)
     if "Given" in record or "Settings" not in record:
         return record
     settings = record["Settings"]
     given = [key for key in settings if (settings[key] or None) != _FIRST_DEFAULTS.get(key)]
     return record | {"Given": given}
+
+
+def would_have_read(record: JsonObject, atlas_image: Path, table: Path) -> bool:
+    """Tell whether a record's release knew such a table. 0.1.0 took the image's very name only."""
+    return record["Version"] != "0.1.0" or table.stem == atlas_image.name.split(".nii")[0]
 
 
 def migrated_region_row(row: dict[str, str]) -> dict[str, str]:
@@ -76,6 +82,12 @@ def _has_scales(plan: Acquisition) -> bool:
     return scaled_images or any(scan.scale for scan in plan.transmit_scans)
 
 
+def _has_other_voltages(plan: Acquisition) -> bool:
+    """Tell whether any flip angle is scaled by a voltage, which the first two releases ignored."""
+    scans: list[EchoSeries | TransmitScan] = [*plan.series, *plan.transmit_scans]
+    return any(scan.voltage_factor != 1 for scan in scans)
+
+
 def known_faults(qc: JsonObject, plan: Acquisition | None = None) -> list[str]:
     """Return a sentence for each fault that the maps of a ``_qc.json`` may have, with its remedy.
 
@@ -84,6 +96,8 @@ def known_faults(qc: JsonObject, plan: Acquisition | None = None) -> list[str]:
     release, faults = qc.get("Version"), []
     if release == "0.1.0" and plan and _has_scales(plan):
         faults.append("made these maps, and ignored the scale that the sidecars give")
+    if release in ("0.1.0", "0.2.0") and plan and _has_other_voltages(plan):
+        faults.append("made these maps, and ignored that TxRefAmp differs between the scans")
     if release == "0.2.0" and _floor_overstated(qc):
         faults.append(
             "may have over-corrected the noise floor of these maps, which raises R2* and MTsat of "

@@ -149,7 +149,7 @@ def _transforms(results: Results, names: Names, fixed: Path) -> Iterator[tuple[P
         for (coil, alignment), path in zip(field.alignments.items(), scan.files(), strict=True):
             moved.append((f"RB1{coil}{series.label}", path, alignment))
     for label, path, alignment in moved:
-        if alignment.status in ("moved", "still"):
+        if alignment.registered:
             matrix = between_files(alignment.matrix, fixed, path)
             yield names.transform(label, plan.series[0].label), to_transform(matrix)
 

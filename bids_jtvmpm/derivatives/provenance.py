@@ -54,7 +54,7 @@ def _registration(results: Results) -> JsonObject:
         "skipped": "aligned by headers",
     }
     detail = "; ".join(f"{label}: {words[one.status]}" for label, one in motion.items())
-    ran = any(one.status in ("moved", "still") for one in motion.values())
+    ran = any(one.registered for one in motion.values())
     return _step(
         ran, detail or "a single series", Series={k: _motion(v) for k, v in motion.items()}
     )

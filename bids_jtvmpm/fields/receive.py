@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry.outline import DIM_TISSUE, bright
-from ..geometry.registration import SKIPPED, Alignment, FixedImage, register
+from ..geometry.registration import SKIPPED, Alignment, FixedImage
 from ..geometry.volume import Volume
 from ..planning.plan import ReceiveScan
+from .placement import register_from
 
 _SMOOTHING_MM = 12.0  # FWHM, for a human head
 _MAX_MISMATCH = 1.5  # between the overall levels of two series' fields
@@ -21,11 +22,13 @@ _MAX_MISMATCH = 1.5  # between the overall levels of two series' fields
 class ReceiveField:
     """A series' sensitivity at each place in the head, in the world of the reference series.
 
-    ``alignments`` are those of its calibration images, by coil.
+    ``alignments`` are those of its calibration images, by coil. ``position_in_doubt`` says that
+    their headers allow two positions, and that no registration chose between them.
     """
 
     gain: Volume
     alignments: dict[str, Alignment]
+    position_in_doubt: bool = False
 
 
 def _ratio(head: Volume, base: Volume, scale: float, source: Path) -> Volume:
@@ -42,12 +45,16 @@ def _ratio(head: Volume, base: Volume, scale: float, source: Path) -> Volume:
 def estimate_receive(
     scans: Sequence[ReceiveScan],
     images: Mapping[Path, Volume],
+    starts: Mapping[Path, Sequence[np.ndarray]],
     motion: Sequence[Alignment],
     reference: FixedImage,
     align: bool,
     pool: Executor,
 ) -> list[ReceiveField]:
-    """Return one field per series, given each series' scan and its motion from the reference."""
+    """Return one field per series, given each series' scan and its motion from the reference.
+
+    ``starts`` are the ``placements`` of each of the ``images``.
+    """
     if not scans:
         return []
     # Unless registration knows better, a calibration scan is where its first series was.
@@ -59,14 +66,16 @@ def estimate_receive(
         for path in scan.files()
         if align and not scan.ready_made
     ]
-    found = dict(
-        zip(wanted, pool.map(lambda path: register(reference, images[path]), wanted), strict=True)
-    )
+    results = pool.map(lambda path: register_from(reference, images[path], starts[path]), wanted)
+    found = dict(zip(wanted, results, strict=True))
+
+    def is_registered(path: Path) -> bool:
+        return path in found and found[path].registered
 
     def in_head(path: Path) -> Volume:
         """Return a calibration image in the world of the reference series."""
-        known = path in found and found[path].status in ("moved", "still")
-        return images[path].placed(found[path].matrix if known else assumed[path])
+        by_headers = starts[path][0] @ assumed[path]
+        return images[path].placed(found[path].matrix if is_registered(path) else by_headers)
 
     fields = []
     for scan, moved in pairs:
@@ -81,7 +90,9 @@ def estimate_receive(
         # The coil stays put, so a scan that serves several series meets each head elsewhere.
         gain = gain.placed(np.linalg.inv(assumed[scan.image]) @ moved.matrix)
         coils = zip(("head", "body"), scan.files(), strict=False)
-        fields.append(ReceiveField(gain, {coil: found.get(path, SKIPPED) for coil, path in coils}))
+        alignments = {coil: found.get(path, SKIPPED) for coil, path in coils}
+        in_doubt = any(len(starts[path]) > 1 and not is_registered(path) for path in scan.files())
+        fields.append(ReceiveField(gain, alignments, in_doubt))
     _check_levels(scans, fields, reference)
     return fields
 

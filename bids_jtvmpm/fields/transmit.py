@@ -1,27 +1,27 @@
-"""The transmit field on the grid of the maps: checked, smoothed, filled and registered."""
+"""The one way from any B1 scan to the transmit field: placed, scaled, checked and cleaned."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.outline import depth_below
-from ..geometry.registration import SKIPPED, Alignment, FixedImage, register
+from ..geometry.grid import IDENTITY
+from ..geometry.outline import DIM_TISSUE, bright, depth_below
+from ..geometry.registration import Alignment, FixedImage
 from ..geometry.volume import Volume
 from ..planning.plan import TransmitScan
-from .raw_transmit import raw_field
+from .cleaning import clean, possible
+from .placement import register_from
+from .raw_transmit import RawField, raw_field
 from .transmit_images import TransmitImages
 
-_SMOOTHING_MM = 8.0  # FWHM, for a human head
-_POSSIBLE = (0.15, 3.0)  # in a voxel; anything else is a hole
 # Of the median over the head. The lowest falls with the field strength in tesla, since the
 # transmitter is adjusted to the centre, and the periphery gets ever less.
 _LOWEST, _HIGHEST = ((3.0, 7.0), (0.65, 0.45)), 1.4
 _VOUCHED_FOR = (0.2, 2.5)  # the median, once the user has stated the unit or trusts the scan
 _MIN_COVERAGE = 0.3  # of the head; with less, most of the field would be a guess
-_MAX_JUMP = 0.3  # from the field's trend, in units of the nominal angle
-_TREND_MM = 24.0  # FWHM of that trend
 _PERCENT_ABOVE = 10  # a median above this is no ratio
 _CENTRE_PERCENTILE = 85  # of the depth in the head
 _WEAKER = 0.95  # the centre over the periphery
@@ -47,16 +47,20 @@ class TransmitField:
     """The ratio of actual to nominal flip angle, in the world of the reference series.
 
     ``coverage`` is the share of the head in which it was measured rather than filled in.
+    ``position_in_doubt`` says that its header and its shape disagree on where it lies.
     """
 
     factor: Volume
     alignment: Alignment
     coverage: float
     details: dict[str, Any]
+    position_in_doubt: bool = False
 
 
 def _refusal(scan: TransmitScan, finding: str, may_be_right: bool = False) -> InputError:
     text = f"{scan.images[0]}: {finding}. {_CAUSES[scan.kind]}, or use --b1 none."
+    if scan.voltage_factor != 1:
+        text += f" The field was multiplied by {scan.voltage_factor:.3g}, the ratio of TxRefAmp."
     if may_be_right:
         text += " If the field is really like this, vouch for it with --trust-b1."
     return InputError(text)
@@ -81,11 +85,11 @@ def _nominal_value(scan: TransmitScan, units: str, median: float) -> float:
 
 
 def _check_median(scan: TransmitScan, ratio: float, units: str) -> None:
-    possible = _VOUCHED_FOR[0] <= ratio <= _VOUCHED_FOR[1]
+    may_be_right = _VOUCHED_FOR[0] <= ratio <= _VOUCHED_FOR[1]
     vouched_for = scan.trusted or (scan.kind == "TB1map" and units != "auto")
-    if not (_plausible(scan, ratio) or (possible and vouched_for)):
+    if not (_plausible(scan, ratio) or (may_be_right and vouched_for)):
         finding = f"gives a median flip angle of {100 * ratio:.3g} % of the nominal one"
-        raise _refusal(scan, finding, possible)
+        raise _refusal(scan, finding, may_be_right)
 
 
 def _falls_towards_centre(field: Volume, head: np.ndarray, valid: np.ndarray) -> bool:
@@ -97,13 +101,32 @@ def _falls_towards_centre(field: Volume, head: np.ndarray, valid: np.ndarray) ->
     return not head.all() and bool(np.median(inner) < _WEAKER * np.median(outer))
 
 
-def estimate_transmit(
-    scan: TransmitScan, images: TransmitImages, reference: FixedImage, units: str, align: bool
-) -> TransmitField:
-    """Return the field, or refuse an implausible one with its likely cause."""
-    raw = raw_field(scan, images)
-    alignment = register(reference, raw.anatomy) if align and raw.anatomy else SKIPPED
-    field = raw.factor.placed(alignment.matrix)
+def _match_to_head(field: Volume, reference: FixedImage) -> float:
+    """Return how well a field follows the depth in the head, in whose centre it peaks."""
+    depth = depth_below(reference.head)
+    values = field.with_data(np.nan_to_num(field.data)).resampled(depth.grid)
+    with np.errstate(all="ignore"):  # a field that is out of view has no correlation
+        return float(np.nan_to_num(np.corrcoef(values.ravel(), depth.data.clip(0).ravel())[0, 1]))
+
+
+def _locate(
+    raw: RawField, reference: FixedImage, starts: Sequence[np.ndarray], align: bool
+) -> tuple[Alignment, bool]:
+    """Return where the scan lies, and whether that is in doubt.
+
+    Without anatomy to register by, the field's own shape chooses among the ``starts``.
+    """
+    alignment = Alignment(starts[0], "skipped")
+    if align and raw.anatomy:
+        alignment = register_from(reference, raw.anatomy, starts)
+    if alignment.registered or len(starts) == 1:
+        return alignment, False
+    best = int(np.argmax([_match_to_head(raw.factor.placed(one), reference) for one in starts]))
+    return Alignment(starts[best], alignment.status), best != 0
+
+
+def _head_on(field: Volume, scan: TransmitScan, reference: FixedImage) -> np.ndarray:
+    """Return the flags of the field's voxels in the head, or refuse a scan that misses it."""
     head = reference.core.labels_on(field.grid)
     if not head.any():
         head = reference.core.resampled(field.grid) > 0
@@ -115,29 +138,61 @@ def estimate_transmit(
         )
     if not np.isfinite(field.data[head]).any():
         raise _refusal(scan, "gives no flip angle in the tissue")
-    median = float(np.nanmedian(field.data[head]))
+    return head
+
+
+def _tissue(field: Volume, anatomy: Volume | None, reference: FixedImage) -> Volume:
+    """Return where the scan had signal: by its own anatomy, or else as far as the series show."""
+    if anatomy:
+        return anatomy.with_data(bright(anatomy.data, DIM_TISSUE))
+    dark = reference.image.with_data(~bright(reference.image.data, DIM_TISSUE))
+    return field.with_data(dark.resampled(field.grid) < 0.5)
+
+
+def estimate_transmit(
+    scan: TransmitScan,
+    images: TransmitImages,
+    reference: FixedImage,
+    units: str,
+    align: bool,
+    starts: Sequence[np.ndarray] = (IDENTITY,),
+) -> TransmitField:
+    """Return the field, or refuse an implausible one with its likely cause.
+
+    ``starts`` are the scan's ``placements``.
+    """
+    raw = raw_field(scan, images)
+    alignment, in_doubt = _locate(raw, reference, starts, align)
+    field = raw.factor.placed(alignment.matrix)
+    anatomy = raw.anatomy.placed(alignment.matrix) if raw.anatomy else None
+    head = _head_on(field, scan, reference)
+
+    median = scan.voltage_factor * float(np.nanmedian(field.data[head]))
     nominal = _nominal_value(scan, units, median)
-    field = field.with_data(field.data / nominal)
     _check_median(scan, median / nominal, units)
-    valid = (field.data > _POSSIBLE[0]) & (field.data < _POSSIBLE[1])
-    if (coverage := _share(field.with_data(valid), reference)) < _MIN_COVERAGE:
+    field = field.with_data(field.data * (scan.voltage_factor / nominal))
+
+    cleaned = clean(field, reference.core, _tissue(field, anatomy, reference), reference.scale)
+    if (coverage := _share(cleaned.measured, reference)) < _MIN_COVERAGE:
         raise _refusal(scan, f"gives a consistent flip angle in only {coverage:.0%} of the tissue")
     may_be_mirrored = scan.kind in ("TB1DAM", "TB1EPI") and not scan.trusted
-    if may_be_mirrored and _falls_towards_centre(field, head, valid):
+    if may_be_mirrored and _falls_towards_centre(field, head, possible(field.data)):
         raise _refusal(
             scan, "gives a field that is weakest in the centre, where it should peak", True
         )
-    details = {"Method": scan.kind, **raw.details} | ({"Trusted": True} if scan.trusted else {})
-    if scan.kind == "TB1map":
-        details["InputUnits"] = {100.0: "percent", 1.0: "ratio"}.get(
-            nominal, f"{nominal:g} is nominal"
-        )
-    else:
-        details["SmoothingFWHM"] = _SMOOTHING_MM * reference.scale
-        trend = field.smoothed(_TREND_MM * reference.scale, valid).data
-        valid &= np.abs(field.data - trend) < _MAX_JUMP  # fat and flow give stray values
-        field = field.smoothed(details["SmoothingFWHM"], valid)
-    return TransmitField(field.filled(valid), alignment, coverage, details)
+
+    input_units = {100.0: "percent", 1.0: "ratio"}.get(nominal, f"{nominal:g} is nominal")
+    where_they_apply = {
+        "Trusted": scan.trusted,
+        "InputUnits": scan.kind == "TB1map" and input_units,
+        "VoltageFactor": scan.voltage_factor != 1 and round(scan.voltage_factor, 4),
+        "PlacedByQforms": not alignment.registered and alignment.matrix is not IDENTITY,
+        "SmoothingFWHM": cleaned.smoothing_fwhm,
+        "RimReplaced": cleaned.rim_replaced,
+    }
+    details = {"Method": scan.kind, **raw.details}
+    details |= {key: value for key, value in where_they_apply.items() if value}
+    return TransmitField(cleaned.factor, alignment, coverage, details, in_doubt)
 
 
 def _share(mask: Volume, reference: FixedImage) -> float:

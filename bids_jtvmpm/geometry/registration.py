@@ -43,6 +43,11 @@ class Alignment:
     shift_mm: float = 0.0
     rotation_degrees: float = 0.0
 
+    @property
+    def registered(self) -> bool:
+        """Whether the images themselves have shown the matrix to be right."""
+        return self.status in ("moved", "still")
+
 
 SKIPPED = Alignment(IDENTITY, "skipped")
 

@@ -1,16 +1,13 @@
 """How each acquisition departs from the rest of its group."""
 
 import collections
-import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS, Names
 from ..quality.descriptions import Metric, about
 from ..report.pages import AcquisitionEntry
@@ -20,7 +17,6 @@ MIN_GROUP = 5  # acquisitions; among fewer, the spread is too uncertain to find 
 _MAD_TO_SD = 1.4826  # a Gaussian's SD over its median absolute deviation
 _LEAST_AXIS_SHARE = 0.02  # of the median, that an axis shows on either side of it
 _AXIS_AROUND_ZERO = 1e-3  # in the metric's unit, where the median is 0
-_PROTOCOL_DECIMALS, _VOXEL_DECIMALS = 5, 2  # of degrees and seconds, and of mm, that must agree
 # The end of a map's name: its space if any, whether it is smoothed, and its suffix.
 _MAP_FILE = re.compile(
     r"(?:space-([^_]+)_(?:res-[^_]+_)?(label-GM_desc-smoothed_)?)?([A-Za-z0-9]+)\.nii\.gz"
@@ -87,45 +83,6 @@ def absences(root: Path, entries: Sequence[AcquisitionEntry]) -> list[list[str]]
     others = len(processed) - 1
     usual = {name for name, count in counts.items() if 2 * count >= others}
     return [[] if maps is None else sorted(usual - maps) for maps in maps_of_each]
-
-
-def _traits(qc: JsonObject) -> dict[str, str]:
-    """Return what should be equal across a study, as JSON text, so that it can be counted."""
-    traits: dict[str, Any] = {"series": [row["Series"] for row in qc["Protocol"]]}
-    for row in qc["Protocol"]:
-        for key in ("FlipAngle", "RepetitionTimeExcitation", "EchoTime"):
-            rounded = np.round(row.get(key, []), _PROTOCOL_DECIMALS)
-            traits[f"{row['Series']} {key}"] = rounded.tolist()
-    traits |= {
-        "voxel size": np.round(qc["VoxelSize"], _VOXEL_DECIMALS).tolist(),
-        "lambda": qc["Fit"].get("Lambda"),
-        "field strength": qc["MagneticFieldStrength"],
-        "release": qc["Version"],
-    }
-    for name in ("TransmitField", "ReceiveField"):
-        traits[name] = qc["Corrections"].get(name, {}).get("Detail")
-    traits |= {
-        key: value for key, value in qc["Settings"].items() if key not in ("mask", "lambdas")
-    }
-    return {key: json.dumps(value) for key, value in (traits | qc["Spaces"]).items()}
-
-
-def differences(entries: Sequence[AcquisitionEntry]) -> list[list[str]]:
-    """Return for each acquisition where its protocol and settings are not the most common."""
-    traits_of_each = [_traits(entry.qc) if entry.qc else {} for entry in entries]
-    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for traits in traits_of_each:
-        for key, value in traits.items():
-            counts[key][value] += 1
-    usual = {key: counter.most_common(1)[0][0] for key, counter in counts.items()}
-    return [
-        [
-            f"{key} {value} (usually {usual[key]})"
-            for key, value in traits.items()
-            if value != usual[key]
-        ]
-        for traits in traits_of_each
-    ]
 
 
 def shared_warnings(entries: Sequence[AcquisitionEntry]) -> list[str]:

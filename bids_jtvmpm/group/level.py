@@ -1,14 +1,18 @@
 """The group level: gather what the participant level left."""
 
 import contextlib
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..bids.index import Index
+from ..derivatives.present_state import SUPERSEDED
 from ..errors import Exit, InputError
 from ..report.pages import AcquisitionEntry, read_entries
 from ..settings import Settings
 from .overview import write_group
+
+log = logging.getLogger(__name__)
 
 
 def _missing(
@@ -25,6 +29,7 @@ def _missing(
     present = {
         (entry.entities["sub"], session)
         for entry in entries
+        if entry.status != SUPERSEDED
         for session in (None, entry.entities.get("ses"))  # a session also stands for its owner
     }
     return [
@@ -45,11 +50,15 @@ def run_group(bids_dir: Path, output_dir: Path, settings: Settings) -> list[Acqu
         if (not participants or entry.entities["sub"] in participants)
         and (not sessions or entry.entities.get("ses") in sessions)
     ]
+    superseded = [entry for entry in entries if entry.status == SUPERSEDED]
+    entries = [entry for entry in entries if entry.status != SUPERSEDED]
+    for entry in superseded:
+        log.info("%s is left out. %s", entry.name, " ".join(entry.problems))
     if all(entry.status == "missing" for entry in entries):
         raise InputError(
             f"{output_dir}: holds no results for this selection. Run the participant level first.",
             code=Exit.NOTHING_SELECTED,
         )
     if not settings.dry_run:
-        write_group(output_dir, entries)
+        write_group(output_dir, entries, superseded)
     return entries

@@ -19,26 +19,32 @@ from .comparison import (
     OUTLIER_Z,
     Distribution,
     absences,
-    differences,
     distribution,
     shared_warnings,
 )
 from .mean_maps import write_group_images
 from .pictures import draw_means
+from .traits import comparable, differences, mixed_traits
 
 _IDENTITY = {
     "participant_id": "The participant",
     "session_id": "The session",
     "acquisition": "The stem of the acquisition's outputs",
 }
+_COMPARABLE = {
+    "comparable": "Whether the field strength and the corrections of B1, spoiling and the noise "
+    "floor are those of most acquisitions. Do not pool the others with these",
+}
+_VERDICT = {"verdict": "Of quality control: pass, warn or fail. Leave out those that fail"}
 _SUMMARY = {
     "status": "The verdict (pass, warn, fail), or refused, failed, unfinished or missing",
     "findings": "Codes of the warnings and failures",
     "outliers": f"Figures more than {OUTLIER_Z} robust standard deviations from the median, and "
     "far enough from it to matter",
-    "differs": "Parts of the protocol and settings that differ from the most common ones, and "
+    "differs": "Parts of the protocol and processing that differ from the most common ones, and "
     "maps that it lacks",
     "outdated": "Known faults of the release that made the maps, which call for renewing them",
+    **_COMPARABLE,
 }
 # How the names begin of the metrics that get a column in the page's table.
 _ON_SHOW = (
@@ -66,6 +72,12 @@ class _Member:
     differs: list[str]
     lacks: list[str]
     shared: list[str]  # warnings that single nobody out
+    comparable: bool
+
+    @property
+    def pooled(self) -> bool:
+        """Whether its smoothed maps may enter the group's."""
+        return self.comparable and self.entry.status != "fail"
 
     @property
     def findings(self) -> list[JsonObject]:
@@ -85,7 +97,7 @@ class _Member:
         reasons = singled_out, self.outliers, self.differs, self.lacks, self.entry.outdated
         return not self.entry.qc or any(reasons)
 
-    def summary(self) -> list[str]:
+    def summary(self) -> list[object]:
         """Return its cells for the columns in _SUMMARY."""
         lists = (
             [finding["Code"] for finding in self.findings],
@@ -93,7 +105,7 @@ class _Member:
             [*self.differs, *(f"no {name}" for name in self.lacks)],
             self.entry.outdated,
         )
-        return [self.entry.status, *map("; ".join, lists)]
+        return [self.entry.status, *map("; ".join, lists), self.comparable]
 
 
 def _identity(entry: AcquisitionEntry) -> list[str | None]:
@@ -102,15 +114,17 @@ def _identity(entry: AcquisitionEntry) -> list[str | None]:
     return [f"sub-{entry.entities['sub']}", session and f"ses-{session}", entry.name]
 
 
-def _statistics(output_dir: Path, entries: Sequence[AcquisitionEntry]) -> Iterator[list[object]]:
-    """Yield the rows of every regional table."""
-    for entry in entries:
+def _statistics(output_dir: Path, members: Sequence[_Member]) -> Iterator[list[object]]:
+    """Yield the rows of every regional table, each with its acquisition's verdict."""
+    for member in members:
+        entry = member.entry
         path = output_dir / Names(entry.entities).data("stats.tsv")
         if entry.qc and path.is_file():
             with path.open(newline="", encoding="utf-8") as stream:
                 for row in map(migrated_region_row, csv.DictReader(stream, delimiter="\t")):
                     numbers = {key: float(row[key]) for key in _FLOAT_COLUMNS if row[key] != "n/a"}
-                    yield [*_identity(entry), *(numbers.get(key, row[key]) for key in COLUMNS)]
+                    cells = [numbers.get(key, row[key]) for key in COLUMNS]
+                    yield [*_identity(entry), *cells, entry.status, member.comparable]
 
 
 def _write_tables(output_dir: Path, members: Sequence[_Member], metrics: Sequence[str]) -> None:
@@ -120,25 +134,44 @@ def _write_tables(output_dir: Path, members: Sequence[_Member], metrics: Sequenc
 
     columns = _IDENTITY | _SUMMARY | {name: describe(name) for name in metrics}
     write_table(output_dir / "group_qc.tsv", columns, map(qc_row, members))
-    statistics = _statistics(output_dir, [member.entry for member in members])
-    write_table(output_dir / "group_stats.tsv", _IDENTITY | COLUMNS, statistics)
+    columns = _IDENTITY | COLUMNS | _VERDICT | _COMPARABLE
+    write_table(output_dir / "group_stats.tsv", columns, _statistics(output_dir, members))
 
 
-def write_group(output_dir: Path, entries: Sequence[AcquisitionEntry]) -> None:
+def _write_means(output_dir: Path, members: Sequence[_Member]) -> list[JsonObject]:
+    """Write the group's images, and return for each space what the page says and shows of them."""
+    sections = []
+    pooled = [Names(member.entry.entities) for member in members if member.pooled]
+    for group in write_group_images(output_dir, pooled):
+        inside = [one.entry for one in members if Names(one.entry.entities) in group.members]
+        outside = [one.entry for one in members if one.entry.qc and one.entry not in inside]
+        sections.append(
+            {
+                "group": group,
+                "mixed": mixed_traits(inside),
+                "left_out": [entry.name for entry in outside if entry.qc.get("Smoothed")],
+                "pictures": list(draw_means(output_dir, group)),
+            }
+        )
+    return sections
+
+
+def write_group(
+    output_dir: Path,
+    entries: Sequence[AcquisitionEntry],
+    superseded: Sequence[AcquisitionEntry] = (),
+) -> None:
     """Write ``group_qc.tsv``, ``group_stats.tsv``, ``group.html`` and the images in ``group``."""
     metrics = list(dict.fromkeys(name for entry in entries for name in entry.qc.get("Metrics", ())))
     distributions = [distribution(name, entries) for name in metrics]
-    departures = zip(entries, differences(entries), absences(output_dir, entries), strict=True)
+    differs, lacks, alike = differences(entries), absences(output_dir, entries), comparable(entries)
     shared = shared_warnings(entries)
     members = []
-    for index, (entry, differs, lacks) in enumerate(departures):
-        outliers = [spread for spread in distributions if index in spread.outliers]
-        members.append(_Member(index, entry, outliers, differs, lacks, shared))
+    for k, entry in enumerate(entries):
+        outliers = [spread for spread in distributions if k in spread.outliers]
+        members.append(_Member(k, entry, outliers, differs[k], lacks[k], shared, alike[k]))
     _write_tables(output_dir, members, metrics)
     ignore_in_validation(output_dir)
-
-    usable = [Names(entry.entities) for entry in entries if entry.status in ("pass", "warn")]
-    groups = write_group_images(output_dir, usable)
 
     flagged = [member for member in members if member.needs_look]
     by_title = sorted(distributions, key=lambda spread: spread.metric.title)
@@ -157,7 +190,8 @@ def write_group(output_dir: Path, entries: Sequence[AcquisitionEntry]) -> None:
         flagged=sorted(flagged, key=lambda member: member.rank),
         counts={status: counts[status] for status in _GRAVEST_FIRST[::-1] if counts[status]},
         too_few=MIN_GROUP if processed < MIN_GROUP else None,
-        means=[(group, list(draw_means(output_dir, group))) for group in groups],
+        means=_write_means(output_dir, members),
+        superseded=superseded,
         topics=by_topic,
         columns=[spread for spread in distributions if spread.name.startswith(_ON_SHOW)],
     )

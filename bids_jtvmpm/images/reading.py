@@ -20,6 +20,7 @@ from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 
 MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million
+SCANNER_CODE = 1  # of an sform or qform that gives the scanner's own coordinates
 _SLAB_BYTES = 2**21  # read at a time, so that a file is never in memory twice
 _SPACE_UNIT_BITS = 0b111  # of xyzt_units
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # per unit, by NIfTI's codes for metres and microns
@@ -84,6 +85,19 @@ class Header:
         return not apart < _SAME_GEOMETRY_VOXELS * self.nifti["pixdim"][1:4].max()
 
     @property
+    def reorientation(self) -> np.ndarray:
+        """The (4, 4) matrix from the scanner's millimetres, as the qform has them, to ours.
+
+        It is the identity unless the sform was turned or shifted after the scan.
+        """
+        if not self.has_two_geometries or self.nifti["sform_code"] == SCANNER_CODE:
+            return np.eye(4)
+        try:
+            return self.stored_affine @ np.linalg.inv(_in_mm(self.nifti.get_qform(), self.nifti))
+        except _DAMAGED:
+            return np.eye(4)
+
+    @property
     def stored_shape(self) -> tuple[int, ...]:
         """The three spatial lengths, in the order of the file."""
         return (*self.nifti.get_data_shape(), 1)[:3]
@@ -112,6 +126,12 @@ class Header:
         if direction.endswith("-"):
             sign = -sign
         return 2 - int(axis), int(sign)
+
+
+def _in_mm(affine: np.ndarray, nifti: Any) -> np.ndarray:
+    """Return a header's (4, 4) matrix in millimetres, whatever unit of length it states."""
+    unit = _MILLIMETRES.get(int(nifti["xyzt_units"]) & _SPACE_UNIT_BITS, 1.0)
+    return np.diag([unit, unit, unit, 1.0]) @ affine
 
 
 def _open(path: Path) -> Any:
@@ -182,7 +202,7 @@ def read_header(path: Path, volume: int | None = None) -> Header:
     except _DAMAGED as error:
         raise _damaged(path, error) from None
     _check_shape(path, shape, dtype, volume)
-    affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & _SPACE_UNIT_BITS, 1.0)
+    affine = _in_mm(affine, nifti)
     if not _is_geometry(affine):
         raise InputError(f"{path}: its sform or qform is no valid geometry. Convert it again.")
 

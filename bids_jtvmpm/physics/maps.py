@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -110,6 +110,7 @@ def make_maps(
     mt_b1_constant: float | None = None,
     spoiling: Spoiling | None = None,
     mt_b1: np.ndarray | float | None = None,
+    voltages: Sequence[float] | None = None,
 ) -> dict[str, np.ndarray]:
     """Compute those of R1 (1/s), M0, MTsat (%) and MTR (%) that the contrasts support.
 
@@ -123,6 +124,8 @@ def make_maps(
     mt_b1_constant : C of that model; by default 0.4 for Helms and 1.2 for Lipp.
     spoiling : correction of R1 for imperfect spoiling. It needs ``b1``.
     mt_b1 : the transmit field of the MT pulse, where it is not ``b1``, as with parallel transmit.
+    voltages : per contrast, the transmitter's reference voltage over that at which ``b1`` holds.
+        It multiplies the contrast's flip angle and its MT pulse. MTR has no correction for it.
 
     Returns
     -------
@@ -136,11 +139,19 @@ def make_maps(
         raise ValueError("b1 must be a ratio near 1, not a percentage")
     signals = [np.asarray(signal, np.result_type(signal, np.float32)) for signal in intercepts]
     names = supported_maps(contrasts)
+    mt = next((index for index, contrast in enumerate(contrasts) if contrast.mt), 0)
+    partner = mtr_partner(contrasts, contrasts[mt])
+    f = 1.0 if b1 is None else b1
+    if voltages is not None:
+        contrasts = [
+            replace(contrast, flip_angle=contrast.flip_angle * voltage)
+            for contrast, voltage in zip(contrasts, voltages, strict=True)
+        ]
+        if voltages[mt] != 1:
+            mt_b1 = voltages[mt] * (f if mt_b1 is None else mt_b1)
     without_mt = [index for index, contrast in enumerate(contrasts) if not contrast.mt]
     plain_signals = [signals[index] for index in without_mt]
     plain_contrasts = [contrasts[index] for index in without_mt]
-    mt = next((index for index, contrast in enumerate(contrasts) if contrast.mt), 0)
-    f = 1.0 if b1 is None else b1
     maps = {}
     with np.errstate(all="ignore"):
         if "R1" in names:
@@ -160,7 +171,6 @@ def make_maps(
             mtsat = mtsat / divisor
             valid = valid & (divisor > _NEAR_POLE) & (abs(mtsat) < 100)
             maps["MTsat"] = np.where(valid, mtsat, np.nan)
-        partner = mtr_partner(contrasts, contrasts[mt])
         if "MTR" in names and partner is not None:
             mtr = 100 * (1 - signals[mt] / signals[partner])
             maps["MTR"] = np.where(abs(mtr) <= 100, mtr, np.nan)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..anatomy import regions
 from ..anatomy.proton_density import calibrate_pd
-from ..anatomy.regions import MapValues
 from ..anatomy.segmentation.head import Anatomy, segment_head
 from ..anatomy.segmentation.pure_tissue import pure_tissue, unbiased_pure_tissue
 from ..anatomy.segmentation.tissues import TISSUES, Tissues
@@ -17,6 +16,7 @@ from ..anatomy.synthesis import rough_pd, synthetic_t1w
 from ..anatomy.templates.normalisation import Normalisation, normalise
 from ..anatomy.templates.references import Labels, References
 from ..anatomy.templates.spaces import Space
+from ..anatomy.usable import MapValues
 from ..geometry.grid import Grid
 from ..geometry.itk import resample
 from ..geometry.volume import Volume
@@ -56,7 +56,10 @@ def analyse_brain(
     grid = header.grid
     maps = {
         name: MapValues(
-            data, estimates.unbiased[name], estimates.errors.get(name), settings.regularised
+            data,
+            estimates.unbiased[name],
+            estimates.unbiased_errors.get(name),
+            settings.regularised,
         )
         for name, data in estimates.maps.items()
     }
@@ -77,7 +80,7 @@ def analyse_brain(
             mask = anatomy.tissues.brain
         if anatomy and wants_pd:
             with optional_step(skipped, "PD"):
-                maps["PD"] = calibrate_pd(maps["M0"], grid, _without(anatomy.tissues, left_out))
+                maps["PD"] = calibrate_pd(maps, grid, _without(anatomy.tissues, left_out))
                 pd = maps["PD"].values
         if anatomy:
             for label, template in references.templates.items():
@@ -88,11 +91,10 @@ def analyse_brain(
         for space, space_grid in references.grids.items():
             if anatomy and settings.smooth and space.label in normalisations:
                 with optional_step(skipped, f"Smoothing in {space.label}"):
-                    unbiased, valid = _to_smooth(maps, left_out)
                     template_mask = references.templates[space.label].mask.labels_on(space_grid)
                     smoothed[space] = smooth(
-                        unbiased,
-                        valid,
+                        {name: one for name, one in maps.items() if name != "M0"},
+                        left_out,
                         anatomy.tissues,
                         grid,
                         Volume(template_mask, space_grid),
@@ -128,15 +130,6 @@ def _without(tissues: Tissues, left_out: np.ndarray | None) -> Tissues:
     if left_out is None:
         return tissues
     return Tissues(tissues.brain, tissues.probabilities * ~left_out[tissues.brain])
-
-
-def _to_smooth(
-    maps: Mapping[str, MapValues], left_out: np.ndarray | None
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Return the unbiased maps that compare between people, and where all have a value."""
-    chosen = {name: one for name, one in maps.items() if name != "M0"}
-    valid = np.all([one.values != 0 for one in chosen.values()], axis=0)
-    return {name: one.unbiased for name, one in chosen.items()}, _kept(valid, left_out)
 
 
 def _brain_rows(

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..fields.placement import placements
 from ..fields.receive import ReceiveField, estimate_receive
 from ..fields.transmit import TransmitField, estimate_transmit
 from ..fields.transmit_images import TransmitImages
 from ..geometry.grid import Grid
 from ..geometry.registration import SKIPPED, Alignment, FixedImage, register
 from ..geometry.volume import Volume
+from ..images.reading import read_header
 from ..noise.floor import without_floor
 from ..noise.model import Noise, estimate_noise
 from ..noise.survey import survey
@@ -96,14 +98,17 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
         ) -> TransmitField | None:
             if not (scan and read):
                 return None
-            return estimate_transmit(scan, read, reference, settings.b1_units, settings.register)
+            starts = placements(read.header, images.headers[0])
+            units, align = settings.b1_units, settings.register
+            return estimate_transmit(scan, read, reference, units, align, starts)
 
         registering = pool.map(find_motion, firsts[1:], noise[1:])  # goes on beside the next lines
         transmit = find_field(plan.transmit, images.transmit)
         mt_transmit = find_field(plan.mt_transmit, images.mt_transmit)
         motion = [SKIPPED, *registering]
+        starts = {path: placements(read_header(path), images.headers[0]) for path in images.receive}
         receive = estimate_receive(
-            plan.receive, images.receive, motion, reference, settings.register, pool
+            plan.receive, images.receive, starts, motion, reference, settings.register, pool
         )
     first_echoes = [_thinned_copy(first) for first in firsts]
     return Calibration(

@@ -25,12 +25,14 @@ class Estimates:
     """The maps, their standard errors and the (C, Z, Y, X) intercepts, on the reference grid.
 
     ``unbiased`` are maps as noisy as unregularised ones, whose regional means have neither the
-    prior's bias nor that of a nonlinear function of noise. They are 0 where ``maps`` are.
+    prior's bias nor that of a nonlinear function of noise. They and ``unbiased_errors`` come
+    from a regularised fit, so that noise does not decide which voxels have one.
     """
 
     maps: dict[str, np.ndarray]
     errors: dict[str, np.ndarray]
     unbiased: dict[str, np.ndarray]
+    unbiased_errors: dict[str, np.ndarray]
     intercepts: np.ndarray
     b1: np.ndarray | None
     likelihood: str
@@ -57,6 +59,7 @@ def maps_of_intercepts(
         mt_b1_constant=settings.mt_b1_constant,
         spoiling=plan.spoiling,
         mt_b1=mt_b1,
+        voltages=[series.voltage_factor for series in plan.distinct],
     )
 
 
@@ -78,6 +81,12 @@ class _Plane:
         """Return the (K, N) values of (K, Z, Y, X) volumes at our N voxels."""
         return np.stack([volume[self._z].ravel().take(self._voxels) for volume in volumes])
 
+    def store(self, values: Maps, volumes: Maps) -> None:
+        """Write values into (Z, Y, X) volumes, where both they and their map are finite."""
+        for name, volume in volumes.items():
+            valid = np.isfinite(values[name]) & np.isfinite(self.values[name])
+            volume[self._z].put(self._voxels[valid], values[name][valid])
+
     def errors(self) -> Maps:
         """Return the standard errors."""
         fit = self._fit
@@ -98,10 +107,6 @@ def _on_grid(field: TransmitField | None, grid: Grid, threads: int) -> np.ndarra
     return field.factor.extended_to(grid, threads=threads) if field else None
 
 
-def _finite(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
-    return np.where(np.isfinite(values), values, fallback)
-
-
 def make_estimates(
     fitted: Fitted,
     grid: Grid,
@@ -118,24 +123,24 @@ def make_estimates(
     b1 = _on_grid(calibration.transmit, grid, threads)
     mt_b1 = _on_grid(calibration.mt_transmit, grid, threads)
     names = [name for name in plan.maps() if name != "PD"]  # which needs the tissues
-    maps = {name: np.zeros(grid.shape, np.float32) for name in names}
-    unbiased = {name: np.zeros(grid.shape, np.float32) for name in names}
-    errors = {name: np.zeros(grid.shape, np.float32) for name in names if name in _WITH_ERRORS}
+    with_errors = [name for name in names if name in _WITH_ERRORS]
+
+    def empty(wanted: list[str]) -> Maps:
+        return {name: np.zeros(grid.shape, np.float32) for name in wanted}
+
+    maps, errors, unbiased = empty(names), empty(with_errors), empty(names)
+    unbiased_errors = errors if fitted.pilot is fit else empty(with_errors)
 
     def convert_plane(z: int, voxels: np.ndarray) -> None:
         fields = [None if field is None else field[z].take(voxels) for field in (b1, mt_b1)]
         to_maps = maps_of_intercepts(plan, settings, *fields)
-        plane = _Plane(fit, z, voxels, to_maps)
-        pilot = plane if fitted.pilot is fit else _Plane(fitted.pilot, z, voxels, to_maps)
-        plane_errors, plane_unbiased = plane.errors(), pilot.unbiased()
-        for name in names:
-            values = plane.values[name]
-            valid = np.isfinite(values)
-            where = voxels[valid]
-            maps[name][z].put(where, values[valid])
-            unbiased[name][z].put(where, _finite(plane_unbiased[name], values)[valid])
-            if name in errors:
-                errors[name][z].put(where, _finite(plane_errors[name], 0)[valid])
+        plane = pilot = _Plane(fit, z, voxels, to_maps)
+        plane.store(plane.values, maps)
+        plane.store(plane.errors(), errors)
+        if fitted.pilot is not fit:
+            pilot = _Plane(fitted.pilot, z, voxels, to_maps)
+            pilot.store(pilot.errors(), unbiased_errors)
+        pilot.store(pilot.unbiased(), unbiased)
         fit.intercepts[:, z] *= fit.observed[:, z]
 
     def convert_planes(start: int, stop: int) -> None:
@@ -149,6 +154,7 @@ def make_estimates(
         maps=maps,
         errors=errors,
         unbiased=unbiased,
+        unbiased_errors=unbiased_errors,
         intercepts=fit.intercepts,
         b1=b1,
         likelihood=fitted.likelihood,

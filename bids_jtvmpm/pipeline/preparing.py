@@ -113,7 +113,7 @@ def prepare_all(
         )
         repeats = labels.index(planned.repeats) if planned.repeats else None
         weight = _data_weight(prepared, snr)
-        series.append(dataclasses.replace(prepared, weight=weight, repeats=repeats))
+        series.append(dataclasses.replace(prepared, interpolation_weight=weight, repeats=repeats))
     weighted, disagreements = weigh_by_agreement(series, threads)
-    preparation = Preparation(resampling, [one.weight for one in series], disagreements)
-    return series if as_hmri else weighted, preparation
+    weights = [one.interpolation_weight for one in series]
+    return series if as_hmri else weighted, Preparation(resampling, weights, disagreements)

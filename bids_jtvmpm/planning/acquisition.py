@@ -21,7 +21,8 @@ from .series.collections import Collection
 from .series.comparing import compare_series
 from .series.echoes import run_of
 from .series.protocol import read_series
-from .series.sequence import check_spoiled
+from .series.sequence import check_spoiled, slice_selection
+from .series.voltages import field_factor, voltage_base
 from .session import Session
 from .spoiling_option import read_spoiling
 
@@ -152,10 +153,11 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
     transmit: list[TransmitScan] = []
     with problems.collect():
         b1_measurements = _transmit_measurements(series, scans, session, settings)
-        transmit = [
-            read_transmit(measurement, session, tesla, settings, notes)
-            for measurement in b1_measurements
-        ]
+        base = voltage_base(session.of(*series) or scans)
+        for measurement in b1_measurements:
+            scan = read_transmit(measurement, session, tesla, settings, notes)
+            factor = field_factor(measurement, base, notes)
+            transmit.append(dataclasses.replace(scan, voltage_factor=factor))
     if not series:
         raise InputError(*problems.found)
 
@@ -194,4 +196,6 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
         mask=mask,
         unicort=settings.b1 == "unicort",
     )
-    return dataclasses.replace(plan, notes=(*_check_complete(plan), *notes))
+    return dataclasses.replace(
+        plan, notes=(*_check_complete(plan), *slice_selection(plan, scans), *notes)
+    )

@@ -6,13 +6,17 @@ from pathlib import Path
 
 from ..bids.filters import SERIES_SUFFIXES, Filters
 from ..bids.index import Index
+from ..bids.listing import misnamed_folders
 from ..bids.names import for_participant
 from ..errors import Exit, InputError
 from ..settings import Settings
 from .acquisition import plan_acquisition
 from .finding_sessions import find_sessions
+from .misnamed_files import protocol_named_megre
+from .output_names import without_shared_files
 from .plan import Acquisition, Refusal
 from .series.collections import acquisitions_in
+from .series.signal_keys import USED_KEYS
 from .session import Session
 from .unused_files import calibration_elsewhere, echo_gaps, passed_over, unused_calibration
 
@@ -30,7 +34,12 @@ def _plan_session(
         try:
             plans.append(plan_acquisition(collection, session, settings))
         except InputError as error:
-            plans.append(Refusal(collection.entities, error.problems))
+            hints = [
+                f"{session.folder}: {note.finding} {note.action}"
+                for note in protocol_named_megre(collection.scans[0], session)
+            ]
+            plans.append(Refusal(collection.entities, (*error.problems, *hints)))
+    plans = without_shared_files(plans)
     planned = [plan for plan in plans if isinstance(plan, Acquisition)]
     used = {path for plan in planned for path in plan.files()}
     unusable = list(passed_over(session, filters))
@@ -43,6 +52,7 @@ def _plan_session(
         notes = (
             *plan.notes,
             *unusable,
+            *protocol_named_megre(session.of(plan.series[0])[0], session),
             *echo_gaps(plan, session),
             *unused_calibration(plan, session, used, settings),
             *calibration_elsewhere(plan, session, settings),
@@ -54,12 +64,16 @@ def _plan_session(
 
 def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
     """Plan the selected acquisitions from names and sidecars, without opening an image."""
-    index = Index(root, settings)
+    index = Index(root, settings, USED_KEYS)
     plans: list[Acquisition | Refusal] = []
     nothing = f"no {', '.join(SERIES_SUFFIXES)} images in anat/ match the selection"
-    for participant in index.participants():
+    participants = index.participants()
+    if not settings.participant_label:
+        _warn_of(misnamed_folders(root, "sub"))
+    for participant in participants:
         before = len(plans)
         try:
+            _warn_of(misnamed_folders(root / f"sub-{participant}", "ses"))
             for session in find_sessions(index, participant):
                 plans += _plan_session(session, index.filters, settings)
         except InputError as error:
@@ -87,5 +101,9 @@ def _report_unused_overrides(index: Index, settings: Settings) -> None:
     # If only part of the dataset was listed, the entry may match an image elsewhere.
     if unused and not (some_participants or settings.session_label):
         raise InputError(*unused)
-    for message in unused:
-        log.warning(message)
+    _warn_of(unused)
+
+
+def _warn_of(messages: list[str]) -> None:
+    for message in messages:
+        log.warning("%s", message)

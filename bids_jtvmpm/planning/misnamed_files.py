@@ -1,6 +1,7 @@
 """Find a session's files whose names are almost right, so that none is ignored in silence."""
 
 import contextlib
+import dataclasses
 import difflib
 import re
 from collections.abc import Iterator
@@ -13,12 +14,16 @@ from ..bids.sidecars import Scan
 from ..errors import InputError
 from ..findings import Finding
 from ..grouping import grouped
+from ..physics.maps import supported_maps
+from .series.runs import contrasts_in
+from .session import Session
 
 _CALIBRATION = TRANSMIT_SUFFIXES + RECEIVE_SUFFIXES
 # Each suffix in lower case, and the pattern that an image with it should match.
 _PATTERNS = {suffix.lower(): f"anat/*_{suffix}" for suffix in SERIES_SUFFIXES}
 _PATTERNS |= {suffix.lower(): f"fmap/*_{suffix}" for suffix in _CALIBRATION}
-_PATTERNS |= {"b1map": "fmap/*_TB1map"}
+_ANGLE_MAP = "fmap/*_TB1map, with Units and FlipAngle in its sidecar if it holds angles"
+_PATTERNS |= dict.fromkeys(("b1map", "tb1dream", "dream"), _ANGLE_MAP)
 # Converters add endings such as _e1, or one letter. Two more letters make another word: MTsat.
 _SUFFIX = re.compile(
     rf"(?:(?<![a-z0-9-])|(?<=\d-)|(?<=on-)|(?<=off-))({'|'.join(_PATTERNS)})(?![a-z]{{2}})"
@@ -38,6 +43,8 @@ def _meant(path: Path) -> str | None:
         return _PATTERNS[match[1]]
     if suffix_of(path) in _OTHER_METHODS:
         return None
+    if suffix_of(path) == "FLASH":  # what BIDS called all of them before its version 1.5
+        return "anat/*_MPM, or *_VFA without MT series, or *_MEGRE for one series"
     # A misspelt suffix counts only where the rest fits: anat/*_T1map is no TB1map.
     known = {"anat": SERIES_SUFFIXES, "fmap": _CALIBRATION}.get(path.parent.name, ())
     close = difflib.get_close_matches(
@@ -98,3 +105,29 @@ def find_misnamed(session: Path, present: list[Scan], filters: Filters) -> Itera
             "The image was not converted or copied, or one of the two names is misspelt.",
             "Restore the image or correct the name. If it is not wanted, remove the sidecar.",
         )
+
+
+def protocol_named_megre(first: Scan, session: Session) -> Iterator[Finding]:
+    """Yield a warning if a MEGRE image has partners that would complete it to a protocol.
+
+    They share its echo time, which separate R2* scans seldom do, and differ in angle or MT pulse.
+    """
+    if first.name.suffix != "MEGRE":
+        return
+    with contextlib.suppress(InputError):  # a broken sidecar is refused elsewhere
+        contrasts = contrasts_in(
+            [
+                dataclasses.replace(scan, name=dataclasses.replace(scan.name, suffix="VFA"))
+                for scan in session.scans
+                if scan.name.suffix == "MEGRE" and scan.value("EchoTime") == first.value("EchoTime")
+            ]
+        )
+        differ = len({(contrast.flip_angle, contrast.mt) for contrast in contrasts}) > 1
+        if differ and (maps := supported_maps(contrasts)):
+            yield Finding(
+                "warn",
+                "misnamed_file",
+                f"Named MPM, the MEGRE images would give {', '.join(maps)} beside R2*.",
+                "By their sidecars, they differ in flip angle or MT pulse.",
+                "If they are one protocol, replace MEGRE by MPM in the names of all their files.",
+            )

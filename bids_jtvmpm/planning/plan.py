@@ -20,6 +20,7 @@ class EchoSeries:
     ``echo_times`` are in seconds, and empty for a single echo of unknown time.
     ``noise_factor`` is its σ over the reference's, as far as the sidecars explain it and
     at equal voxel size; None where they differ in a way that has no formula.
+    ``voltage_factor`` is its transmitter's reference voltage over the reference series'.
     """
 
     label: str
@@ -30,6 +31,8 @@ class EchoSeries:
     noise_factor: float | None = 1.0
     storage: tuple[Storage, ...] = ()  # one per image, or none if all are plain
     sum_of_squares: bool = False  # whether the sidecars say that the coils were combined so
+    denoised: bool = False  # whether the names or the sidecars say so
+    voltage_factor: float = 1.0
 
     @property
     def acq(self) -> str:
@@ -72,7 +75,8 @@ class TransmitScan:
 
     ``scale`` is the stored value of a map that means the nominal angle, where that is known.
     ``display_scale`` is that value if the map is still as a Philips converter left it.
-    ``trusted`` says that the user vouches for the field.
+    ``trusted`` says that the user vouches for the field. ``voltage_factor`` brings the field to
+    the transmitter's reference voltage during the reference series.
     """
 
     kind: str
@@ -88,6 +92,7 @@ class TransmitScan:
     trusted: bool = False
     field_strength: float | None = None
     storage: tuple[Storage, ...] = ()
+    voltage_factor: float = 1.0
 
     def files(self) -> list[Path]:
         """Return every image that is read."""

@@ -7,14 +7,15 @@ import numpy as np
 from ..bids.json_files import JsonObject
 from ..findings import Finding
 from ..images.reading import Header
+from ..optional_steps import Skipped, optional_step
 from ..pipeline.results import Results
 from ..pipeline.slab_profile import SlabEdges
 from ..planning.plan import Acquisition
 from . import limits
-from .noise_checks import noise_findings
-from .plausibility import implausible_values
+from .noise_checks import noise_checks
+from .plausibility import plausibility_checks
 from .prior_shift import prior_findings
-from .series_checks import series_findings
+from .series_checks import series_checks
 from .skipped_steps import skipped_findings
 
 
@@ -62,6 +63,29 @@ def _calibration_motion(results: Results) -> Iterator[Finding]:
         )
 
 
+def _calibration_position(results: Results) -> Iterator[Finding]:
+    """Yield what is to say about scans that were not reoriented along with the series."""
+    calibration = results.calibration
+    transmit = [field for field in (calibration.transmit, calibration.mt_transmit) if field]
+    in_doubt = {
+        "B1 scan": any(field.position_in_doubt for field in transmit),
+        "receive scan": any(field.position_in_doubt for field in calibration.receive),
+    }
+    for name in (name for name, doubtful in in_doubt.items() if doubtful):
+        yield Finding(
+            "warn",
+            "calibration_position",
+            f"The {name} may no longer be aligned with the series: their sforms and their qforms "
+            "place it differently, and the images do not settle which is right.",
+            "Only some of the images were reoriented.",
+            "Check that the field lies on the head in the figure. Reorient all images alike, or "
+            "none, and run again with --overwrite.",
+        )
+    if not in_doubt["B1 scan"] and any("PlacedByQforms" in field.details for field in transmit):
+        text = "The B1 scan was not reoriented along with the series, so their qforms place it."
+        yield Finding("note", "calibration_position", text)
+
+
 def _slab(edges: SlabEdges, header: Header) -> Finding:
     """Name the slices as a viewer counts them in the file."""
     letter = next(letter for letter in "ijk" if header.array_axis(letter)[0] == edges.axis)
@@ -98,18 +122,25 @@ def _inputs(plan: Acquisition) -> Iterator[Finding]:
         yield Finding("note", "map_missing", f"No {name} map: it {reason}.")
 
 
-def judge(results: Results, measured: JsonObject) -> list[Finding]:
-    """Return all findings about an acquisition."""
+def judge(results: Results, measured: JsonObject, skipped: Skipped) -> list[Finding]:
+    """Return all findings about an acquisition. A check that fails is added to ``skipped``."""
     metrics = measured["Metrics"]
-    return [
-        *_motion(results),
-        *_calibration_motion(results),
-        *series_findings(results, measured),
-        *implausible_values(results, metrics),
-        *noise_findings(results, metrics),
-        *prior_findings(results, metrics),
-        *(_slab(edges, results.header) for edges in results.slab_edges),
-        *_convergence(results),
-        *skipped_findings(results.brain.skipped),
-        *_inputs(results.acquisition),
-    ]
+    # Each is a generator, which runs only in the loop below.
+    checks = {
+        "motion": _motion(results),
+        "the calibration scans' motion": _calibration_motion(results),
+        "the calibration scans' position": _calibration_position(results),
+        **series_checks(results, measured),
+        **plausibility_checks(results, metrics),
+        **noise_checks(results, metrics),
+        "the prior's effect": prior_findings(results, metrics),
+        "the slab's edges": (_slab(edges, results.header) for edges in results.slab_edges),
+        "convergence": _convergence(results),
+        "the optional steps": skipped_findings(results.brain.skipped),
+        "the inputs": _inputs(results.acquisition),
+    }
+    findings: list[Finding] = []
+    for name, check in checks.items():
+        with optional_step(skipped, f"Checking {name}"):
+            findings.extend(check)
+    return findings

@@ -88,7 +88,8 @@ METRICS = {
     ),
     "shake_": Metric(
         "Disagreement of {}", "", MOTION,
-        "Share of the tissue in which the series' decay disagrees with the others'", 0, 0.3, 1,
+        "Share of the tissue in which the series' own R2* departs from the others', beyond noise "
+        "and by over 6 %", 0, 0.3, 1,
     ),
     "ghost_": Metric(
         "Ghosts in {}", "%", IMAGE,

@@ -1,6 +1,7 @@
 """The metrics that quality control rests on."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -12,6 +13,7 @@ from ..geometry.grid import transform_points
 from ..geometry.outline import bright
 from ..geometry.volume import Volume
 from ..noise.floor import without_floor
+from ..optional_steps import Skipped, optional_step
 from ..pipeline.results import Results
 from ..solver.problem import Series
 from .floor_bias import floor_biases
@@ -64,9 +66,51 @@ def _decay_curves(sample: Sample, labels: Sequence[str]) -> JsonObject:
     }
 
 
-def _coverage(results: Results, region: Volume) -> JsonObject:
+class _Voxels:
+    """The voxels that the measures look at. Each set is found when it is first needed."""
+
+    def __init__(self, results: Results) -> None:
+        self._results, self._box = results, results.excerpts.thinned
+
+    @functools.cached_property
+    def region(self) -> Volume:
+        """The region of interest, on the thinned grid."""
+        return region_of_interest(self._results, self._box)
+
+    @functools.cached_property
+    def everywhere(self) -> Sample | None:
+        """The echoes in all of that region."""
+        return Sample.of(self._results.excerpts, self.region.data)
+
+    @functools.cached_property
+    def _sure_tissues(self) -> np.ndarray | None:
+        anatomy = self._results.brain.anatomy
+        return anatomy.tissues.labels(_SURE) if anatomy else None
+
+    @functools.cached_property
+    def by_tissue(self) -> dict[str, Sample | None]:
+        """The echoes in each tissue, or without a segmentation in the whole region."""
+        if self._sure_tissues is None:
+            return {"tissue": self.everywhere}
+        labels, excerpts = self._box.cut(self._sure_tissues).data, self._results.excerpts
+        return {name: Sample.of(excerpts, labels == k) for k, name in enumerate(TISSUES, 1)}
+
+    @property
+    def typical(self) -> Sample | None:
+        """The echoes in WM, or else in the whole region."""
+        return self.by_tissue.get("WM") or self.everywhere
+
+    @functools.cached_property
+    def deep_white(self) -> Sample | None:
+        """The echoes in WM, away from its border."""
+        if self._sure_tissues is None:
+            return None
+        return Sample.of(self._results.excerpts, _deep(self._sure_tissues == WHITE, self._box))
+
+
+def _coverage(results: Results, voxels: _Voxels) -> JsonObject:
     """Return the share of the region with no value, and apart from it what moved out of view."""
-    maps, box = results.estimates.maps, results.excerpts.thinned
+    maps, box, region = results.estimates.maps, results.excerpts.thinned, voxels.region
     names = [name for name in maps if name != "MTR" or len(maps) == 1]
     missing = np.any([box.cut(maps[name]).data[region.data] == 0 for name in names], 0)
     points = transform_points(region.grid.affine, np.argwhere(region.data))
@@ -81,9 +125,10 @@ def _coverage(results: Results, region: Volume) -> JsonObject:
     }
 
 
-def _of_maps(results: Results, region: Volume) -> JsonObject:
+def _of_maps(results: Results, voxels: _Voxels) -> JsonObject:
     """Return the metrics of the maps and the fields as a whole."""
-    box, estimates, metrics = results.excerpts.thinned, results.estimates, {}
+    box, estimates, region = results.excerpts.thinned, results.estimates, voxels.region
+    metrics = {}
     for name in ("R2star", "MTsat", "MTR"):
         if name in results.maps and (values := box.cut(results.maps[name]).data[region.data]).any():
             metrics[f"overall_{name}"] = np.median(values[values != 0])
@@ -120,64 +165,90 @@ def _clipped_share(values: np.ndarray) -> float | None:
     return float((values == values.max()).sum() - 1) / values.size
 
 
-def _of_series(results: Results, k: int, region: Volume, deep_white: Sample | None) -> JsonObject:
-    """Return the metrics of series ``k``, by the first part of their names."""
-    calibration = results.calibration
-    noise, first_echo, motion = (
-        calibration.noise[k],
-        calibration.first_echoes[k],
-        calibration.motion[k],
-    )
-    disagreement = results.preparation.disagreements[k]
-    in_region = region.labels_on(first_echo.grid.placed(motion.matrix))
-    metrics = {
-        "sigma": noise.sigma,
-        "channels": noise.channels.count,
-        "clipped": _clipped_share(first_echo.data[in_region]),
-        "ghost": ghost_level(_within_slab(first_echo, results), noise),
-        "mdi": _motion_index(deep_white.series[k]) if deep_white else None,
-        "shake": disagreement.share if disagreement else None,
-    }
-    if motion.status in ("moved", "still"):
-        metrics |= {"motion_mm": motion.shift_mm, "motion_deg": motion.rotation_degrees}
+def _by_series(results: Results, name: str, values: Iterable[float | None]) -> JsonObject:
+    series = results.acquisition.series
+    return {f"{name}_{one.label}": value for one, value in zip(series, values, strict=True)}
+
+
+def _noise(results: Results, voxels: _Voxels) -> JsonObject:
+    noises = results.calibration.noise
+    metrics = _by_series(results, "sigma", (noise.sigma for noise in noises))
+    metrics |= _by_series(results, "channels", (noise.channels.count for noise in noises))
+    if voxels.typical:
+        first = voxels.typical.series[0]
+        metrics["snr"] = without_floor(np.median(first.echoes[0]), first.sigma, first.channels)
     return metrics
 
 
-def _snr(reference: Series) -> float:
-    first_echo = np.median(reference.echoes[0])
-    return float(without_floor(first_echo, reference.sigma, reference.channels))
+def _floor(results: Results, voxels: _Voxels) -> JsonObject:
+    return floor_biases(results, voxels.typical) if voxels.typical else {}
 
 
-def measure(results: Results) -> JsonObject:
-    """Return flat ``Metrics``, and the ``EchoResiduals`` and ``DecayCurves`` behind the plots."""
+def _prior(results: Results, voxels: _Voxels) -> JsonObject:
+    return prior_shifts(results, voxels.region)
+
+
+def _clipping(results: Results, voxels: _Voxels) -> JsonObject:
+    calibration = results.calibration
+    shares = [
+        _clipped_share(echo.data[voxels.region.labels_on(echo.grid.placed(motion.matrix))])
+        for echo, motion in zip(calibration.first_echoes, calibration.motion, strict=True)
+    ]
+    return _by_series(results, "clipped", shares)
+
+
+def _ghosts(results: Results, voxels: _Voxels) -> JsonObject:
+    pairs = zip(results.calibration.first_echoes, results.calibration.noise, strict=True)
+    levels = [ghost_level(_within_slab(echo, results), noise) for echo, noise in pairs]
+    return _by_series(results, "ghost", levels)
+
+
+def _motion(results: Results, voxels: _Voxels) -> JsonObject:
+    shares = [one.harmful_share if one else None for one in results.preparation.disagreements]
+    metrics = _by_series(results, "shake", shares)
+    if voxels.deep_white:
+        metrics |= _by_series(results, "mdi", map(_motion_index, voxels.deep_white.series))
+    for series, motion in zip(results.acquisition.series, results.calibration.motion, strict=True):
+        if motion.registered:
+            metrics[f"motion_mm_{series.label}"] = motion.shift_mm
+            metrics[f"motion_deg_{series.label}"] = motion.rotation_degrees
+    return metrics
+
+
+_MEASURES = {
+    "the noise": _noise,
+    "the noise floor": _floor,
+    "the coverage": _coverage,
+    "the maps": _of_maps,
+    "the prior's effect": _prior,
+    "clipping": _clipping,
+    "ghosts": _ghosts,
+    "motion": _motion,
+}
+
+
+def measure(results: Results, skipped: Skipped) -> JsonObject:
+    """Return flat ``Metrics``, and the ``EchoResiduals`` and ``DecayCurves`` behind the plots.
+
+    A measure that fails is added to ``skipped``, and costs only its own metrics.
+    """
     labels = [series.label for series in results.acquisition.series]
-    excerpts, box = results.excerpts, results.excerpts.thinned
-    region = region_of_interest(results, box)
-    everywhere = Sample.of(excerpts, region.data)
-    samples, deep_white = {"tissue": everywhere}, None
-    if results.brain.anatomy:
-        tissues = results.brain.anatomy.tissues.labels(_SURE)
-        thinned = box.cut(tissues).data
-        samples = {name: Sample.of(excerpts, thinned == k) for k, name in enumerate(TISSUES, 1)}
-        deep_white = Sample.of(excerpts, _deep(tissues == WHITE, box))
-
+    voxels = _Voxels(results)
     metrics: JsonObject = {}
     residuals: JsonObject = {}
-    if typical := samples.get("WM") or everywhere:
-        metrics["snr"] = _snr(typical.series[0])
-        metrics |= floor_biases(results, typical)
-    if everywhere:
-        misfit, residuals = measure_misfit(everywhere, labels, results.brain.mask is not None)
-        metrics |= misfit
-    metrics |= (
-        _coverage(results, region) | _of_maps(results, region) | prior_shifts(results, region)
-    )
-    for k, label in enumerate(labels):
-        own = _of_series(results, k, region, deep_white)
-        metrics |= {f"{name}_{label}": value for name, value in own.items()}
-    known = {name: value for name, value in metrics.items() if value is not None}
+    curves: JsonObject = {}
+    for name, measure_one in _MEASURES.items():
+        with optional_step(skipped, f"Measuring {name}"):
+            metrics |= measure_one(results, voxels)
+    with optional_step(skipped, "Measuring the misfit"):
+        if sample := voxels.everywhere:
+            misfit, residuals = measure_misfit(sample, labels, results.brain.mask is not None)
+            metrics |= misfit
+    with optional_step(skipped, "Measuring the decay curves"):
+        curves = {name: _decay_curves(own, labels) for name, own in voxels.by_tissue.items() if own}
+    known = {name: float(value) for name, value in metrics.items() if value is not None}
     return {
         "Metrics": {name: float(f"{v:.5g}") for name, v in known.items() if np.isfinite(v)},
         "EchoResiduals": residuals,
-        "DecayCurves": {name: _decay_curves(own, labels) for name, own in samples.items() if own},
+        "DecayCurves": curves,
     }

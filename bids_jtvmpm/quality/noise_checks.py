@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..bids.json_files import JsonObject
-from ..findings import Finding
+from ..findings import Checks, Finding
 from ..geometry.grid import Grid
 from ..noise.components import MIN_ECHOES
 from ..noise.few_echoes import ASSUMED
 from ..noise.model import Noise
 from ..pipeline.results import Results
 from . import limits
+from .denoising import denoising_findings, may_be_denoised
 from .floor_bias import BIASED_MAPS
 
 _FLOOR_NOTE = 1.0  # percent; a shift by the floor that is worth a note
@@ -108,7 +109,9 @@ def _difference(results: Results, k: int) -> str | None:
     return None
 
 
-def _unlike_series(results: Results) -> Iterator[Finding]:
+def _unlike_series(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+    if may_be_denoised(results, metrics):  # what is left of the noise follows the signal
+        return
     for k, series in enumerate(results.acquisition.series[1:], 1):
         if not (text := _difference(results, k)):
             continue
@@ -117,18 +120,15 @@ def _unlike_series(results: Results) -> Iterator[Finding]:
             "noise_differs",
             f"{series.label} {text}.",
             "It has another receiver gain, scale or reconstruction, which biases R1 and MTsat by "
-            "twice as much or more. Another bandwidth, acceleration or number "
-            "of averages is harmless.",
-            "Compare the two protocols. Export both alike, or give "
-            "PixelBandwidth, NumberOfAverages "
-            "or ParallelReductionFactorInPlane with --metadata.",
+            "twice as much or more. Another bandwidth, acceleration or number of averages is "
+            "harmless.",
+            "Compare the two protocols, and export both alike. Or give PixelBandwidth, "
+            "NumberOfAverages or ParallelReductionFactorInPlane of each series with --metadata, "
+            "and run again with --overwrite.",
         )
 
 
-def noise_findings(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    """Yield what the noise says about the maps."""
-    yield from _floor(results, metrics)
-    yield from _unlike_series(results)
+def _level(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     if any(noise.source == ASSUMED for noise in results.calibration.noise):
         text = (
             "Anatomy hides the noise and no air is in view, so σ is assumed to be 0.8 % of the "
@@ -145,3 +145,13 @@ def noise_findings(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "The voxels are small for this coil, or the coil was faulty.",
             remedy if results.settings.refit else f"{remedy} Try --refit.",
         )
+
+
+def noise_checks(results: Results, metrics: JsonObject) -> Checks:
+    """Return the checks of what the noise says about the maps."""
+    return {
+        "the noise floor": _floor(results, metrics),
+        "the series' gains": _unlike_series(results, metrics),
+        "denoising": denoising_findings(results),
+        "the SNR": _level(results, metrics),
+    }

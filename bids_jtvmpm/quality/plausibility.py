@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..bids.json_files import JsonObject
-from ..findings import Finding
+from ..findings import Checks, Finding
 from ..pipeline.results import Results
 from . import limits
 from .typical import typical_values
@@ -19,9 +19,9 @@ def _factor_beyond(value: float, typical: tuple[float, float]) -> float:
     return max(value / typical[1], typical[0] / max(value, 1e-3))
 
 
-def _uncorrected(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+def _uncorrected(results: Results) -> Iterator[Finding]:
     """Say so if the transmit field was not measured."""
-    if "b1_median" not in metrics and "R1" in results.maps:
+    if not results.calibration.transmit and "R1" in results.maps:
         yield Finding(
             "warn",
             "no_b1",
@@ -29,7 +29,7 @@ def _uncorrected(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "No B1 scan was used for this acquisition.",
             "Expect R1 to be off by 20 % or more in places. Do not pool with corrected maps.",
         )
-    if "b1_median" in metrics and results.acquisition.unicort:
+    if results.calibration.transmit and results.acquisition.unicort:
         yield Finding(
             "note",
             "b1_assumed",
@@ -44,7 +44,8 @@ def _r1_and_b1(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     high_field = (plan.field_strength or 0) > _HIGH_FIELD_TESLA
     r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
     r1_level, r1_text = None, ""
-    if r1 and (typical := typical_values(plan.field_strength).get("R1_WM")):
+    explained = any(note.code == "slice_profile" for note in plan.notes)
+    if r1 and not explained and (typical := typical_values(plan.field_strength).get("R1_WM")):
         certain = b1 and not plan.unicort and not high_field
         limit = limits.WM_R1 if certain else limits.UNCERTAIN_WM_R1
         if r1_level := limit.level(_factor_beyond(r1, typical)):
@@ -71,17 +72,21 @@ def _r1_and_b1(results: Results, metrics: JsonObject) -> Iterator[Finding]:
 
 def _coverage(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     if level := limits.B1_FILLED.level(100 * (1 - metrics.get("b1_coverage", 1))):
+        cause = "The B1 scan has holes, or a smaller field of view."
+        if results.calibration.transmit and "RimReplaced" in results.calibration.transmit.details:
+            cause = "The B1 map was masked and then smoothed, so its rim sags and was replaced."
         yield Finding(
             level,
             "b1_coverage",
             f"B1 was measured in only {metrics['b1_coverage']:.0%} of the tissue.",
-            "The B1 scan has holes, or a smaller field of view.",
-            "Distrust R1 and MTsat where the field was filled in.",
+            cause,
+            "Distrust R1 and MTsat where the field was filled in. If you have the B1 scan as the "
+            "scanner gave it, use that, and run again with --overwrite.",
         )
-    if (unseen := metrics["unseen_share"]) > _OUT_OF_VIEW:
+    if (unseen := metrics.get("unseen_share", 0)) > _OUT_OF_VIEW:
         text = f"{unseen:.0%} of the tissue moved out of view between the series, and has no value."
         yield Finding("note", "moved_out_of_view", text)
-    if level := limits.INVALID.level(100 * metrics["invalid_share"]):
+    if level := limits.INVALID.level(100 * metrics.get("invalid_share", 0)):
         yield Finding(
             level,
             "invalid_voxels",
@@ -123,10 +128,12 @@ def _saturation(metrics: JsonObject) -> Iterator[Finding]:
         )
 
 
-def implausible_values(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    """Yield what is wrong with R1 and B1, R2*, the MT effect, and the voxels that have values."""
-    yield from _uncorrected(results, metrics)
-    yield from _r1_and_b1(results, metrics)
-    yield from _decay(results, metrics)
-    yield from _saturation(metrics)
-    yield from _coverage(results, metrics)
+def plausibility_checks(results: Results, metrics: JsonObject) -> Checks:
+    """Return the checks of the maps' values."""
+    return {
+        "the source of B1": _uncorrected(results),
+        "R1 and B1": _r1_and_b1(results, metrics),
+        "R2*": _decay(results, metrics),
+        "the MT effect": _saturation(metrics),
+        "the coverage": _coverage(results, metrics),
+    }

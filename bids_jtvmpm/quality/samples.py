@@ -31,7 +31,12 @@ class Sample:
         voxels = voxels[:: len(voxels) // _MAX_VOXELS + 1]
         index = np.unravel_index(voxels[None, None], where.shape)
         parts = [one.part(index) for one in excerpts.thinned_series]
-        return cls([dataclasses.replace(part, weight=1.0, decay_weight=None) for part in parts])
+        return cls(
+            [
+                dataclasses.replace(part, weight=1.0, decay_weight=None, interpolation_weight=1.0)
+                for part in parts
+            ]
+        )
 
     @property
     def degrees_of_freedom(self) -> int:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..bids.json_files import JsonObject
-from ..findings import Finding
+from ..findings import Checks, Finding
 from ..pipeline.results import Results
 from ..planning.plan import EchoSeries
 from . import limits
+from .denoising import may_be_denoised
 
 _NOT_EXPONENTIAL = 0.2  # the share of the tissue that is worth a note
 
@@ -94,7 +95,11 @@ def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     all_series = results.acquisition.series
     weighted = results.settings.method != "loglin"
     percent = {one.label: 100 * metrics.get(f"shake_{one.label}", 0) for one in all_series}
-    clean = [one for one in all_series if not limits.DISAGREEMENT.level(percent[one.label])]
+    # Denoising hides the noise from the decays' scatter, and so makes all series disagree alike.
+    in_all = min(percent.values()) if may_be_denoised(results, metrics) else 0
+    clean = [
+        one for one in all_series if not limits.DISAGREEMENT.level(percent[one.label] - in_all)
+    ]
     for series in all_series:
         if series in clean:
             continue
@@ -139,16 +144,25 @@ def _poor_fit(metrics: JsonObject) -> Iterator[Finding]:
         yield Finding("note", "not_exponential", f"{text} R2* there is no property of the tissue.")
 
 
-def series_findings(results: Results, measured: JsonObject) -> Iterator[Finding]:
-    """Yield what is wrong with the echoes, with the air, and with the decay that they share."""
-    faults = [
-        _clipped(series, measured)
-        or _out_of_order(series, measured)
-        or _corrupted(series, measured)
-        for series in results.acquisition.series
-    ]
-    yield from filter(None, faults)
-    yield from _ghosts(results, measured["Metrics"])
-    if not any(faults):  # a bad echo would explain these too
+def _echo_faults(results: Results, measured: JsonObject) -> Iterator[Finding]:
+    """Yield the gravest fault of each series' echoes."""
+    for series in results.acquisition.series:
+        for check in (_clipped, _out_of_order, _corrupted):
+            if finding := check(series, measured):
+                yield finding
+                break
+
+
+def _shared_decay(results: Results, measured: JsonObject) -> Iterator[Finding]:
+    if not any(_echo_faults(results, measured)):  # a bad echo would explain these too
         yield from _disagreements(results, measured["Metrics"])
         yield from _poor_fit(measured["Metrics"])
+
+
+def series_checks(results: Results, measured: JsonObject) -> Checks:
+    """Return the checks of the echoes, of the air, and of the decay that the series share."""
+    return {
+        "the echoes": _echo_faults(results, measured),
+        "ghosts": _ghosts(results, measured["Metrics"]),
+        "the decay": _shared_decay(results, measured),
+    }

@@ -10,7 +10,7 @@ from ..derivatives import provenance
 from ..derivatives.files import write_json
 from ..derivatives.migrations import FORMAT_VERSION
 from ..derivatives.names import Names
-from ..findings import LEVELS, Finding
+from ..findings import LEVELS
 from ..optional_steps import Skipped, optional_step
 from ..pipeline.results import Results
 from ..quality.checks import judge
@@ -22,8 +22,11 @@ from .methods import methods
 from .pictures import PICTURES, draw_pictures
 
 
-def write_quality(results: Results, folder: Path) -> None:
-    """Write the figures and ``_qc.json`` under ``folder``. Pages are made from these alone."""
+def write_quality(results: Results, folder: Path) -> Skipped:
+    """Write the figures and ``_qc.json`` under ``folder``, and return the steps that failed.
+
+    Pages are made from these files alone.
+    """
     plan, anatomy = results.acquisition, results.brain.anatomy
     names = Names(plan.entities)
     (folder / names.figure("")).parent.mkdir(parents=True, exist_ok=True)
@@ -38,12 +41,9 @@ def write_quality(results: Results, folder: Path) -> None:
             figure.save(folder / path, quality=82, subsampling=0)
         return path.as_posix()
 
-    measured: JsonObject = {"Metrics": {}, "EchoResiduals": {}, "DecayCurves": {}}
-    findings: list[Finding] = []
     skipped: Skipped = {}
-    with optional_step(skipped, "Quality control"):
-        measured = measure(results)
-        findings += judge(results, measured)
+    measured = measure(results, skipped)
+    findings = judge(results, measured, skipped)
     figures: JsonObject = {}
     for section in PICTURES:
         with optional_step(skipped, f"The {section.lower()} section of the report"):
@@ -74,3 +74,4 @@ def write_quality(results: Results, folder: Path) -> None:
         "Spaces": {label: one.method for label, one in results.brain.normalisations.items()},
     }
     write_json(folder / names.data("qc.json"), qc | {"Methods": methods(qc), "Figures": figures})
+    return skipped

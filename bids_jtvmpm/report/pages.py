@@ -12,6 +12,7 @@ from ..bids.names import stem
 from ..derivatives.files import locked, write_text
 from ..derivatives.migrations import known_faults, read_versioned
 from ..derivatives.names import Names
+from ..derivatives.present_state import present_states
 from ..derivatives.records import read_records
 from ..errors import InputError
 from ..quality.descriptions import describe
@@ -44,16 +45,15 @@ class AcquisitionEntry(NamedTuple):
 def read_entries(output_dir: Path, participant: str = "*") -> list[AcquisitionEntry]:
     """Return the acquisitions that have a record."""
     entries = []
-    for record in read_records(output_dir, participant):
+    records = read_records(output_dir, participant)
+    for record, (status, problems) in zip(records, present_states(records), strict=True):
         entities = record["Entities"]
         try:
-            if record["Status"] == "complete":
+            if status == "complete":
                 qc = read_versioned(output_dir / Names(entities).data("qc.json"))
                 entries.append(AcquisitionEntry(entities, qc["Verdict"], qc, []))
             else:
-                entries.append(
-                    AcquisitionEntry(entities, record["Status"], {}, record.get("Problems", []))
-                )
+                entries.append(AcquisitionEntry(entities, status, {}, problems))
         except InputError as error:
             entries.append(AcquisitionEntry(entities, "failed", {}, list(error.problems)))
     return entries
@@ -96,8 +96,12 @@ def write_participant_page(output_dir: Path, participant: str) -> None:
 
     with locked(output_dir / Names({"sub": participant}).bookkeeping("page.lock", hidden=True)):
         entries = read_entries(output_dir, participant)
+        page = output_dir / f"sub-{participant}.html"
+        if not entries:  # its only refusal has been forgotten
+            page.unlink(missing_ok=True)
+            return
         write_page(
-            output_dir / f"sub-{participant}.html",
+            page,
             __package__,
             "participant.html",
             title=f"sub-{participant}",

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..anatomy.templates.label_names import read_names
 from ..anatomy.templates.spaces import find_atlas, find_space
+from ..bids.index import Index
 from ..bids.names import for_participant
 from ..derivatives import folder, records
 from ..errors import Exit, InputError, Problems
@@ -18,6 +19,7 @@ from ..pipeline.job import Job
 from ..planning.discovery import discover
 from ..planning.header_checks import check_images, header_remarks
 from ..planning.plan import Acquisition, Refusal
+from ..planning.series.signal_keys import USED_KEYS
 from ..planning.summary import describe_plan
 from ..report.pages import AcquisitionEntry, write_participant_page
 from ..settings import Settings
@@ -129,6 +131,17 @@ def _check_job(job: Job) -> None:
         )
 
 
+def _retire_unplanned(
+    bids_dir: Path, output_dir: Path, settings: Settings, plans: list[Acquisition | Refusal]
+) -> None:
+    """Keep what earlier runs found, and this one no longer does, out of the reports."""
+    planned, sessions = {plan.name for plan in plans}, settings.session_label
+    for participant in Index(bids_dir, settings, USED_KEYS).participants():
+        with contextlib.suppress(OSError):  # the first job will report the folder
+            if records.retire_unplanned(bids_dir, output_dir, participant, planned, sessions):
+                write_participant_page(output_dir, participant)
+
+
 def _participants(
     bids_dir: Path, output_dir: Path, settings: Settings, announce: Announce
 ) -> list[Outcome]:
@@ -142,6 +155,7 @@ def _participants(
     if settings.dry_run:
         return [_preview(plan, settings, memory) for plan in plans]
     folder.prepare(bids_dir, output_dir, settings.derivatives)
+    _retire_unplanned(bids_dir, output_dir, settings, plans)
     outcomes = []
     jobs = []
     peak = 1.0  # bytes that the largest job needs; never 0, since the memory is divided by it
@@ -153,13 +167,14 @@ def _participants(
             if records.is_finished(job):
                 outcomes.append(finished(job, "skipped"))
                 with contextlib.suppress(OSError):  # a run may have been killed just before this
+                    records.take_up(job)
                     write_participant_page(output_dir, plan.entities["sub"])
             else:
                 peak = max(peak, _check_memory(plan, settings, memory))
                 _check_job(job)
                 jobs.append(job)
         except InputError as error:
-            outcomes.append(give_up(output_dir, plan.entities, error))
+            outcomes.append(give_up(output_dir, plan.entities, error, settings.overwrite))
             announce(plan.name, outcomes[-1].status)
     cpus = min(settings.nprocs or available_cpus(), available_cpus())
     outcomes += dispatch(jobs, peak, cpus, memory, announce)

@@ -22,13 +22,13 @@ from threadpoolctl import threadpool_limits
 
 from ..bids.names import stem
 from ..derivatives import records
-from ..derivatives.files import locked
 from ..derivatives.fingerprint import fingerprint
 from ..derivatives.folder import cannot_write
 from ..derivatives.migrations import known_faults, read_versioned
 from ..derivatives.names import Names
 from ..derivatives.native_outputs import write_maps, write_outputs
 from ..errors import Exit, InputError, is_disk_error
+from ..optional_steps import tracebacks
 from ..pipeline.job import Job
 from ..pipeline.process import process
 from ..pipeline.results import Results
@@ -103,13 +103,18 @@ def finished(job: Job, status: str) -> Outcome:
     return Outcome(job.acquisition.name, status, qc["Verdict"], tuple(findings))
 
 
-def give_up(output_dir: Path, entities: Mapping[str, str], error: InputError) -> Outcome:
-    """Record a refusal or failure, as far as the disk allows, and return its outcome."""
+def give_up(
+    output_dir: Path, entities: Mapping[str, str], error: InputError, replacing: bool = False
+) -> Outcome:
+    """Record a refusal or failure, as far as the disk allows, and return its outcome.
+
+    ``replacing`` says that the user has asked to replace any finished outputs.
+    """
     status = "refused" if error.code == Exit.REFUSED else "failed"
     with contextlib.suppress(OSError):
         _log(output_dir, entities, *(f"{status}: {problem}" for problem in error.problems))
-        with locked(output_dir / Names(entities).bookkeeping("lock", hidden=True)):
-            records.mark(output_dir, entities, status, error.problems)
+        with records.lock(output_dir, entities):
+            records.mark(output_dir, entities, status, error.problems, replacing)
         write_participant_page(output_dir, entities["sub"])
     return Outcome(stem(entities), status, None, error.problems, error.code)
 
@@ -133,7 +138,7 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
         _log(job.output_dir, job.acquisition.entities, name)
         announce(name)
 
-    records.mark(job.output_dir, job.acquisition.entities, "unfinished")
+    records.mark(job.output_dir, job.acquisition.entities, "unfinished", replacing=True)
     with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
         # Imported only now, as it brings matplotlib, which planning never needs.
         report = background.submit(importlib.import_module, "..report.acquisition", __package__)
@@ -149,7 +154,8 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
         results = process(job, stage, on_maps=functools.partial(write, write_maps))
         stage("reporting")
         write(write_outputs, results)
-        report.result().write_quality(results, folder)
+        skipped = results.brain.skipped | report.result().write_quality(results, folder)
+        _log(job.output_dir, job.acquisition.entities, *tracebacks(skipped))
         stage("writing")
         for written in writing:
             written.result()
@@ -161,7 +167,7 @@ def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
     """Run a job in this process. Only an interruption escapes as an exception."""
     root, entities = job.output_dir, job.acquisition.entities
     try:
-        with locked(root / Names(entities).bookkeeping("lock", hidden=True)):
+        with records.lock(root, entities):
             if records.is_finished(job):  # by another job, while we waited
                 return finished(job, "skipped")
             with threadpool_limits(1):  # our own threads use the CPUs, and BLAS would add more
@@ -177,7 +183,8 @@ def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
         with contextlib.suppress(OSError):
             _log(root, entities, traceback.format_exc())
         remedy = "Allow it more memory" if isinstance(error, MemoryError) else "Please report this"
-        problem = f"{type(error).__name__}: {error}. {remedy}; see {log_path(root, entities)}."
+        log = root / Names(entities).bookkeeping("log.txt")
+        problem = f"{type(error).__name__}: {error}. {remedy}; see {log}."
         return give_up(root, entities, InputError(problem, code=Exit.FAILED))
     return outcome
 

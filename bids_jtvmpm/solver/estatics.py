@@ -94,7 +94,10 @@ def fit_estatics(
             series, theta, quadratic, cost_kind, prior, domain, stopping, threads
         )
     if refit:
-        _refit(series, theta, quadratic, cost_kind, spacing, domain, threads)
+        cost_kind = _refit(series, theta, quadratic, cost_kind, spacing, domain, threads)
+    if refit or any(one_series.interpolation_weight < 1 for one_series in series):
+        thermal = [dataclasses.replace(one, interpolation_weight=1.0) for one in series]
+        linearise(thermal, theta, quadratic, cost_kind, domain, threads)
 
     # The minimum of the data term's quadratic, less the result, is the step that undoes the prior.
     solve_blocks(quadratic.rhs, quadratic, domain, threads)
@@ -172,10 +175,10 @@ def _refit(
     spacing: Sequence[float],
     domain: Domain,
     threads: int,
-) -> None:
-    """Replace the regularised ``theta`` by its refit, in place.
+) -> int:
+    """Replace the regularised ``theta`` by its refit, in place, and return the kind of its cost.
 
-    ``quadratic`` must be linearised at ``theta``, and is left linearised at the result.
+    ``quadratic`` must be linearised at ``theta``, and is used up.
     """
     if cost_kind == GAUSS:
         # The mean of a logarithm has almost no bias from the floor of one channel.
@@ -187,7 +190,7 @@ def _refit(
     if all_aligned(series):  # else the Hessian is only a bound, and the noise is not white
         linearise(series, theta, quadratic, cost_kind, domain, threads)
         wiener_filter(theta, quadratic, domain, threads)
-    linearise(series, theta, quadratic, cost_kind, domain, threads)
+    return cost_kind
 
 
 def _intercepts_and_decay(

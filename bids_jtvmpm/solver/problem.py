@@ -41,6 +41,8 @@ class Series:
     repeats : index of an earlier series whose intercept this one measures again, or None.
     decay_weight : (Z, Y, X) share, from 0 to 1, of its influence on R2* that it keeps, or None.
     quantum : if given, ``echoes`` are uint16 multiples of it, which halves their memory.
+    interpolation_weight : multiplies the data term too, but only in the search for the maps. The
+        Hessian of the result leaves it out, and so stays that of thermal noise.
     """
 
     echoes: np.ndarray
@@ -53,6 +55,7 @@ class Series:
     repeats: int | None = None
     decay_weight: np.ndarray | None = None
     quantum: float | None = None
+    interpolation_weight: float = 1.0
 
     def __post_init__(self) -> None:
         """Check all that the kernels rely on: they do no bounds checks."""
@@ -65,6 +68,8 @@ class Series:
             raise ValueError(f"echo times must be in seconds, not {self.echo_times}")
         for name in _MAPS:
             self._check_map(name)
+        if not 0 < self.interpolation_weight <= 1:
+            raise ValueError("interpolation_weight must be above 0 and at most 1")
         if self.channels is not None and not 1 <= self.channels <= MAX_CHANNELS:
             raise ValueError(f"channels must be from 1 to {MAX_CHANNELS}")
         if self.to_grid is not None and not (

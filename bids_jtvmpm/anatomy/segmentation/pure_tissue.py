@@ -21,7 +21,7 @@ _BLEND_RANGE = (-1, 2)  # times the WM level, so that no wild voxel spreads to i
 _R1_SHARE = 0.7  # before regularisation, R1 has twice MTsat's ratio of contrast to noise
 
 
-def _inner(brain: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def without_rim(brain: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Return the mask without its rim, where CSF and skull pass for GM and raise its R2*."""
     inner = brain.copy()
     for axis, step in enumerate(spacing):
@@ -42,7 +42,7 @@ def pure_tissue(tissues: Tissues, spacing: np.ndarray) -> np.ndarray:
         same_as_next = labels_along[1:] == labels_along[:-1]
         pure_along[1:] *= same_as_next
         pure_along[:-1] *= same_as_next
-    pure *= _inner(tissues.brain, spacing)
+    pure *= without_rim(tissues.brain, spacing)
     return pure
 
 

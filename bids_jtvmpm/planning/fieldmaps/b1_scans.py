@@ -41,7 +41,11 @@ _FIELDS = re.compile(r"(micro|nano|[muµμn])?t(esla)?(/v)?|k?hz|rad/s|v(olts?)?
 
 
 def _members(scans: list[Scan], *names: str) -> list[Scan]:
-    """Return the images whose ``acq`` starts with each of ``names``, or refuse any other set."""
+    """Return the images whose ``acq`` starts with each of ``names``, or refuse any other set.
+
+    An image with no such ``acq`` is passed over, as is the 4D file from which they were split.
+    """
+    scans = [scan for scan in scans if member_and_tail(scan)[0]] or scans
     by_name = {member_and_tail(scan)[0]: scan for scan in scans}
     if sorted(by_name) != sorted(names) or len(scans) != len(names):
         wanted = " and ".join(f"acq-{name}" for name in names)
@@ -92,7 +96,7 @@ def _double_angle(scans: list[Scan]) -> TransmitScan:
 
 def _angle_map(scans: list[Scan], settings: Settings) -> TransmitScan:
     """Plan a TB1TFL or TB1RFM scan: a map of angles, with or without an anatomical image."""
-    if len(scans) == 1:
+    if not any(member_and_tail(scan)[0] == "anat" for scan in scans):
         (angles,) = _members(scans, "famp")
         companion = None
     else:

@@ -4,6 +4,7 @@ import re
 import statistics
 from collections.abc import Sequence
 
+from ...bids.json_files import as_flag
 from ...bids.sidecars import Scan
 
 # At a given signal, σ is proportional to each key's value raised to this exponent.
@@ -26,10 +27,19 @@ _KEYS_WITHOUT_FORMULA = (
     "ParallelAcquisitionTechnique",
     "CompressedSensingFactor",
     "MultibandAccelerationFactor",
-    "MRAcquisitionType",
 )
+NOISE_KEYS = (*_NOISE_EXPONENTS, *_KEYS_WITHOUT_FORMULA)
 # BIDS suggests "rSOS", and dcm2niix writes "Sum of Squares".
 _SUM_OF_SQUARES = re.compile(r"sum[\W_]*of[\W_]*squares?|\b(r?sos|rss|rssq|ssq)\b", re.IGNORECASE)
+# In a desc or rec entity, or in ImageTypeText as Siemens marks its Deep Resolve.
+_DENOISED = re.compile(r"denois|pca|nordic|nlm|^dr[bg]$", re.IGNORECASE)
+
+
+def is_denoised(scan: Scan) -> bool:
+    """Tell whether the name or the sidecars say that noise was taken out of the image."""
+    words = [scan.name.get("desc"), scan.name.get("rec"), *scan.words("ImageTypeText")]
+    by_word = any(_DENOISED.search(word or "") for word in words)
+    return by_word or bool(as_flag(scan.lookup("DeepLearning")[0]))
 
 
 def is_sum_of_squares(scan: Scan) -> bool:
@@ -40,7 +50,7 @@ def is_sum_of_squares(scan: Scan) -> bool:
 def noise_factor(series: Sequence[Scan], reference: Sequence[Scan]) -> float | None:
     """Return a series' σ over the reference's at equal voxel size, or None if it has no formula."""
     factor = 1.0
-    for key in (*_NOISE_EXPONENTS, *_KEYS_WITHOUT_FORMULA):
+    for key in NOISE_KEYS:
         ours = [scan.comparable(key) for scan in series]
         theirs = [scan.comparable(key) for scan in reference]
         if set(ours) == set(theirs):

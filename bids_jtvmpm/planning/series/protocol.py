@@ -8,6 +8,7 @@ from ...errors import InputError, Problems
 from ...grouping import grouped
 from ..plan import EchoSeries
 from .echoes import CORRECT, MAX_ECHOES, ROLE, by_name, check_doubles, read_named_series, run_of
+from .runs import series_in, unlike_repeats
 
 MAX_SERIES = 32  # in one acquisition
 _SAME_ECHO_TIME = 1e-4  # seconds; shifts the ratio of two signals by 0.2 % in brain at 3 T
@@ -138,6 +139,8 @@ def read_series(scans: list[Scan], combine: bool) -> tuple[EchoSeries, ...]:
         with problems.collect():
             first_scans |= dict.fromkeys(read_named_series(group), group[0])
     problems.raise_any()
+    if unlike := unlike_repeats(series_in(scans)):
+        raise InputError(unlike)
     run_of_repeat = {}
     if combine:
         run_of_repeat = {series: run_of(first_scans[series]) for series in _repeats(first_scans)}

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...grouping import grouped
 from ...physics.maps import supported_maps
 from ...physics.signal import Contrast
+from .comparing import why_no_repeat
 from .echoes import by_name, contrast_of, run_of
 
 
@@ -43,6 +44,30 @@ def _name(scans: list[Scan]) -> tuple[str | None, ...]:
     return tuple(map(scans[0].name.get, ("acq", "flip", "mt")))
 
 
+def unlike_repeats(all_series: list[list[Scan]]) -> str:
+    """Return the refusal of series that share a contrast and are no repeats, or else ""."""
+    unlike = [
+        (later, reason)
+        for earlier, *others in grouped(all_series, lambda series: contrast_of(series[0]))
+        for later in others
+        if (reason := why_no_repeat(earlier[0], later[0]))
+    ]
+    if not unlike:
+        return ""
+    spare = [scan for later, _ in unlike for scan in later]
+    kept = [scan for series in all_series for scan in series if scan not in spare]
+    text = leaving_out([scan.name for scan in spare], [scan.name for scan in kept])
+    return (
+        f"{spare[0].path}: {unlike[0][1]} Leave out one of them, for instance with this "
+        f"--bids-filter-file: {text}."
+    )
+
+
+def series_in(scans: list[Scan]) -> list[list[Scan]]:
+    """Return the images of each series, earlier runs first. Refuse an unreadable contrast."""
+    return [series for group in by_name(scans) for series in grouped(group, contrast_of)]
+
+
 def _repeated(spare: list[Scan], scans: list[Scan]) -> str:
     """Return the refusal of runs that can be joined in several ways; ``spare`` are the repeats."""
     kept = [scan for scan in scans if scan not in spare]
@@ -65,6 +90,9 @@ def _combined(scans: list[Scan], runs: list[list[Scan]]) -> Sorting:
                 "repetition time or MTState, so neither repeats the other. Drop --combine-runs."
             )
             return Sorting(joined=scans, apart=[], problem=problem)
+    with contextlib.suppress(InputError):  # reported later, with all the other problems
+        if len(whole) > 1 and (problem := unlike_repeats(series_in(scans))):
+            return Sorting(joined=scans, apart=[], problem=f"{problem} Or drop --combine-runs.")
     return Sorting(joined=scans, apart=[])
 
 
@@ -78,10 +106,9 @@ def sort_runs(scans: list[Scan], combine: bool) -> Sorting:
     if len(runs) == 1:
         return all_apart
 
-    named = by_name(scans)
-    run_is_echo = any(len(grouped(group, run_of)) > 1 for group in named)
+    run_is_echo = any(len(grouped(group, run_of)) > 1 for group in by_name(scans))
     try:
-        all_series = [series for group in named for series in grouped(group, contrast_of)]
+        all_series = series_in(scans)
     except InputError:  # the runs that can be read may be whole, and the others are refused
         return all_apart
     repeated: list[Scan] = []  # the images of every series but the first of its contrast
@@ -100,18 +127,20 @@ def sort_runs(scans: list[Scan], combine: bool) -> Sorting:
     if not repeated and (not whole or (len(whole) == 1 and names_differ)):
         return all_joined
     if not whole or run_is_echo:
-        return Sorting(joined=scans, apart=[], problem=_repeated(repeated, scans))
+        problem = unlike_repeats(all_series) or _repeated(repeated, scans)
+        return Sorting(joined=scans, apart=[], problem=problem)
     partial = [scan for run in runs if not _maps(run) for scan in run]
     apart = [scan for scan in scans if scan not in partial]
-    problem = _incomplete(partial, apart) if partial else ""
+    problem = _incomplete(partial, apart, unlike_repeats(all_series)) if partial else ""
     return Sorting(joined=partial, apart=apart, problem=problem)
 
 
-def _incomplete(partial: list[Scan], others: list[Scan]) -> str:
-    """Return the refusal of a partial run that stands beside whole ones."""
+def _incomplete(partial: list[Scan], others: list[Scan], unlike: str) -> str:
+    """Return the refusal of a partial run beside whole ones. An ``unlike`` one cannot join them."""
     text = leaving_out([scan.name for scan in partial], [scan.name for scan in others])
+    remedy = "Leave" if unlike else "Fit it with the whole run by --combine-runs, or leave"
     return (
         f"{partial[0].path}: this run holds only part of the protocol, and gives no R1 or MT map "
-        "by itself. Fit it with the whole run by --combine-runs, or leave it out with this "
-        f"--bids-filter-file: {text}. To use it in place of the earlier scan, name that run there."
+        f"by itself. {remedy} it out with this --bids-filter-file: {text}. To use it in place of "
+        "the earlier scan, name that run there."
     )

@@ -16,6 +16,7 @@ from ...findings import Finding
 
 _IS_FLOAT = "UsePhilipsFloatNotDisplayScaling"
 _SLOPES = ("PhilipsRescaleSlope", "PhilipsScaleSlope")
+SCALE_KEYS = (_IS_FLOAT, *_SLOPES)
 _TOLERANCE = 1e-4  # relative, between equal factors; sidecars give six digits
 _FACTOR_RANGE = (1e-20, 1e20)  # a product of the slopes beyond it counts as not given
 

@@ -1,13 +1,14 @@
-"""Refuse sequences that are no spoiled gradient echo, since the signal equation fails for them."""
+"""Name the sequences for which the signal equation fails: unspoiled, and slice-selective ones."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ...bids.filters import leaving_out
 from ...bids.json_files import as_flag
 from ...bids.sidecars import Scan, overriding
 from ...errors import InputError
 from ...findings import Finding
+from ..plan import Acquisition
 
 # The vendors' names, in lower case and without separators. Echoes of a balanced or reversed
 # sequence do not decay with T2*; those of an unspoiled one do, so they still give R2*.
@@ -61,3 +62,19 @@ def check_spoiled(scans: Sequence[Scan], notes: list[Finding]) -> None:
                 )
             )
             return
+
+
+def slice_selection(plan: Acquisition, scans: Sequence[Scan]) -> Iterator[Finding]:
+    """Yield a failure if maps that rest on the flip angle come from 2D scans."""
+    in_slices = [scan for scan in scans if scan.text("MRAcquisitionType").upper() == "2D"]
+    if in_slices and "R1" in plan.maps():
+        yield Finding(
+            "fail",
+            "slice_profile",
+            f"MRAcquisitionType is 2D in {in_slices[0].path.name}, so R1, M0, PD and MTsat may be "
+            "off by half or more.",
+            "The flip angle varies across the profile of each slice, and we model one angle in a "
+            "voxel. The values of FlipAngle and B1 are not to blame.",
+            "Use R2* and MTR only, or scan in 3D. If the sidecars are wrong, run again with "
+            f"--overwrite and this --metadata: {overriding(scans, {'MRAcquisitionType': '3D'})}.",
+        )

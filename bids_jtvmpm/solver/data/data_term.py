@@ -187,7 +187,9 @@ def _for_kernels(series: Sequence[Series], cost_kind: int) -> list[_Data]:
                 scale=f32(1 / one_series.stored_sigma),
                 offset=f32(np.log(first_of_contrast.sigma / one_series.sigma)),
                 log_gain=_ABSENT if one_series.log_gain is None else one_series.log_gain,
-                weight=f32(1 if has_weight_map else one_series.weight),
+                weight=f32(
+                    one_series.interpolation_weight * (1 if has_weight_map else one_series.weight)
+                ),
                 weights=one_series.weight if has_weight_map else _ABSENT,
                 decay_weights=_ABSENT
                 if one_series.decay_weight is None

@@ -29,15 +29,22 @@ _SHARE_OF_RATE, _SHARE_OF_RANGE = 0.02, 0.15
 _ARTEFACT_FACTOR = 4.0  # on an artefact's variance; the prior averages noise further, but not it
 _DISAGREES = 1 / 3  # a series disagrees where it would keep less than this weight
 _NOTABLE = 0.08  # the share of the tissue in which it must disagree to be given less weight
+# Of R2*. Reslicing coarse voxels leaves artefacts of 2 to 4 %, and a shaken series has over 10 %.
+_HARMFUL = 0.06
 _LEAST_WEIGHT = 0.01  # of a repeat
 _WHOLE_BLOCK = 0.99  # of an interpolated block that must have been judged
 _TINY = f32(1e-20)  # keeps a quotient finite where two series do not differ
 
 
 class Disagreement(NamedTuple):
-    """The share of the tissue in which a series' own R2* disagrees with the others'."""
+    """The ``share`` of the tissue in which a series' own R2* disagrees with the others'.
+
+    At high SNR, even the traces of interpolation exceed the noise. So ``harmful_share`` counts
+    only where the difference also matters beside R2* itself.
+    """
 
     share: float
+    harmful_share: float
 
     @property
     def notable(self) -> bool:
@@ -175,10 +182,14 @@ def weigh_by_agreement(
         k: _deserved_weight(decay, artefact, step)
         for k, decay, artefact in zip(judged, decays, artefacts, strict=True)
     }
-    for k, decay in zip(judged, decays, strict=True):
+    for k, decay, artefact in zip(judged, decays, artefacts, strict=True):
         tissue = decay.variance > 0
         if tissue.any():
-            disagreement = Disagreement(float(np.mean(deserved[k][tissue] < _DISAGREES)))
+            disagrees = deserved[k][tissue] < _DISAGREES
+            harmful = artefact[tissue] > (_HARMFUL * np.median(decay.rate[tissue])) ** 2
+            disagreement = Disagreement(
+                float(disagrees.mean()), float(np.mean(disagrees & harmful))
+            )
             disagreements[k] = disagreement
             if disagreement.notable:
                 weighted[k] = _downweighted(series, k, deserved, blocks, threads)

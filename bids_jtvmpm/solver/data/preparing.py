@@ -150,4 +150,9 @@ def prepare_arrays(series: Series, shape: Shape, resampling: str, *, threads: in
     for name, values in weights.items():
         if np.ndim(values) and not keeps_grid:
             weights[name] = Volume(values, series_grid).extended_to(grid, threads=threads)
-    return dataclasses.replace(prepared, repeats=series.repeats, **weights)
+    return dataclasses.replace(
+        prepared,
+        repeats=series.repeats,
+        interpolation_weight=series.interpolation_weight,
+        **weights,
+    )

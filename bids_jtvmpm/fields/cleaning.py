@@ -1,0 +1,152 @@
+"""Clean a transmit field of noise, stray values and a sagging rim, whatever its source.
+
+The true field is smooth. So a map that is smooth too keeps its values, and only its holes are
+filled.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..geometry.volume import Volume
+
+# Lengths are for a human head, and the field is in units of the nominal angle.
+_WORKING_MM = 3.0  # finer maps are averaged to about this, which costs the field no detail
+_SMOOTHING_MM = 8.0  # FWHM, as in the hMRI toolbox
+_TREND_MM = 24.0  # FWHM of the trend, which follows the field and no anatomy
+_POSSIBLE = (0.15, 3.0)  # anything else is a hole
+_ROUGH = 0.002  # the scatter above which smoothing gains more than it costs at the field's peak
+_MAX_JUMP = 0.3  # from the trend; fat and flow give such values
+_LEAST_SPIKE, _SPIKE_SDS = 0.1, 4  # from the median of the neighbours; both must be exceeded
+_MAD_TO_SD = 1.4826
+_NEAR_ZERO, _FADED = 0.05, 0.25  # of the median: where a map ends, and its value there if it sags
+_SAGGING = 0.01  # the relative fall per mm, where a blur of 12 mm has taken 2 % of the field
+_OVER_TYPICAL = 2.5  # times the median fall, which noise or a field at 7 T may reach as well
+_REACH_MM = 16.0  # how far the field's slope is followed beyond the last measured voxel
+
+
+class CleanField(NamedTuple):
+    """The field without holes, where it was ``measured``, and what was done to it."""
+
+    factor: Volume
+    measured: Volume
+    smoothing_fwhm: float | None = None
+    rim_replaced: bool = False
+
+
+def possible(values: np.ndarray) -> np.ndarray:
+    """Return the flags of the values that a transmit field can have."""
+    return (values > _POSSIBLE[0]) & (values < _POSSIBLE[1])
+
+
+def _averaged(field: Volume, millimetres: float) -> Volume:
+    """Return the mean of the possible values in blocks of this size, or NaN if most are not."""
+    valid = possible(field.data)
+    share = field.with_data(valid).coarsened(millimetres)
+    total = field.with_data(np.where(valid, field.data, 0)).coarsened(millimetres).data
+    return share.with_data(np.where(share.data > 0.5, total / share.data.clip(0.5), np.nan))
+
+
+def _scatter(field: Volume, valid: np.ndarray, inside: np.ndarray, fwhm: float) -> float:
+    """Return the robust SD of the detail that smoothing would take away.
+
+    The detail is taken twice over, since the field's own curvature is in it the first time.
+    """
+    detail = field
+    for _ in range(2):
+        detail = field.with_data(detail.data - detail.smoothed(fwhm, valid).data)
+    return _MAD_TO_SD * float(np.median(np.abs(detail.data[inside])))
+
+
+def _without_strays(field: Volume, valid: np.ndarray, scatter: float, scale: float) -> np.ndarray:
+    """Return the valid voxels that agree with their neighbours, most of which must do so too."""
+    neighbours = ndimage.median_filter(field.filled(valid).data, 3, mode="nearest")
+    agree = np.abs(field.data - neighbours) < max(_LEAST_SPIKE, _SPIKE_SDS * scatter)
+    share = ndimage.uniform_filter(np.float32(agree | ~valid), 3, mode="nearest")
+    kept = valid & agree & (share > 0.5)
+    return kept & (np.abs(field.data - field.smoothed(_TREND_MM * scale, kept).data) < _MAX_JUMP)
+
+
+def _fades_to_zero(field: np.ndarray, median: float) -> bool:
+    """Tell whether a map sinks to zero by degrees, as one that was masked and then smoothed."""
+    present = field > _NEAR_ZERO * median
+    border = present & ~ndimage.binary_erosion(present, border_value=1)
+    return bool(border.any() and np.median(field[border]) < _FADED * median)
+
+
+def _relative_slopes(field: Volume, valid: np.ndarray) -> np.ndarray:
+    """Return the (3, Z, Y, X) gradient of the logarithm per mm, which is NaN beside a hole."""
+    logarithm = np.log(np.where(valid, field.data, np.nan))
+    slopes = np.zeros((3, *valid.shape), np.float32)
+    for axis in np.flatnonzero(np.array(valid.shape) > 1):
+        slopes[axis] = np.gradient(logarithm, field.grid.spacing[axis], axis=axis)
+    return slopes
+
+
+def _inside_sag(field: Volume, valid: np.ndarray, core: np.ndarray, scale: float) -> np.ndarray:
+    """Return the largest region within which the field falls no faster than a true one."""
+    fall = np.linalg.norm(_relative_slopes(field, valid), axis=0)
+    if not np.isfinite(fall[core]).any():
+        return valid
+    gentle = valid & (fall < max(_SAGGING / scale, _OVER_TYPICAL * np.nanmedian(fall[core])))
+    # The erosion cuts off the scalp, on whose ridge the field is level but half as high.
+    regions, count = ndimage.label(ndimage.binary_erosion(gentle, border_value=1))
+    if not count:
+        return valid
+    return ndimage.binary_dilation(regions == 1 + np.argmax(np.bincount(regions.ravel())[1:]))
+
+
+def _continued(field: Volume, valid: np.ndarray, scale: float) -> Volume:
+    """Fill the holes from the nearest valid voxel, along the slope that the field has there."""
+    spacing = field.grid.spacing
+    distance, nearest = ndimage.distance_transform_edt(~valid, spacing, return_indices=True)
+    followed = np.minimum(1, _REACH_MM * scale / np.maximum(distance, spacing.min()))
+    change = np.zeros(valid.shape, np.float32)
+    for axis, slope in enumerate(_relative_slopes(field, valid)):
+        trend = field.with_data(slope).smoothed(_TREND_MM * scale, np.isfinite(slope)).data
+        offset_mm = (np.indices(valid.shape, sparse=True)[axis] - nearest[axis]) * spacing[axis]
+        change += trend[tuple(nearest)] * offset_mm * followed
+    continued = ndimage.uniform_filter(
+        field.data[tuple(nearest)] * np.exp(change), 3, mode="nearest"
+    )
+    return field.with_data(np.where(valid, field.data, continued))
+
+
+def clean(field: Volume, core: Volume, tissue: Volume, scale: float) -> CleanField:
+    """Return a field that is smooth and has a value everywhere.
+
+    ``field`` is in units of the nominal angle, and NaN where it was not measured. The masks lie on
+    any grid in its world: ``core`` is the object without its scalp, and ``tissue`` is where a noisy
+    measurement can be believed. ``scale`` is the object's size over that of a human head.
+    """
+    coarse, fwhm = _averaged(field, _WORKING_MM * scale), _SMOOTHING_MM * scale
+    valid, in_core = possible(coarse.data), core.resampled(coarse.grid) > 0.5
+
+    def inside(flags: np.ndarray) -> np.ndarray:
+        return flags & in_core if (flags & in_core).any() else flags
+
+    sags = bool(valid.any()) and _fades_to_zero(
+        field.data, float(np.median(coarse.data[inside(valid)]))
+    )
+    if sags:
+        valid = _inside_sag(coarse, valid, inside(valid), scale)
+    if not valid.any():
+        return CleanField(coarse, coarse.with_data(valid))
+    scatter = _scatter(coarse, valid, inside(valid), fwhm)
+    rough = scatter > _ROUGH
+    if rough and (with_signal := valid & tissue.labels_on(coarse.grid)).any():
+        valid = with_signal
+    kept = _without_strays(coarse, valid, scatter, scale)
+    if not kept.any():
+        return CleanField(coarse, coarse.with_data(kept))
+    measured = coarse.with_data(kept)
+    if rough:
+        return CleanField(
+            _continued(coarse.smoothed(fwhm, kept), kept, scale), measured, fwhm, sags
+        )
+    continued = _continued(coarse, kept, scale).extended_to(field.grid)
+    as_given = possible(field.data) & measured.labels_on(field.grid)
+    return CleanField(
+        field.with_data(np.where(as_given, field.data, continued)), measured, None, sags
+    )
