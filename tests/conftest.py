@@ -46,7 +46,8 @@ def dataset(empty):
 @pytest.fixture(scope="session")
 def clean(tmp_path_factory):
     """The unaltered toy dataset, with default options but for registration."""
-    return run_unregistered(toy.Dataset(tmp_path_factory.mktemp("clean") / "raw").add().root)
+    dataset = toy.Dataset(tmp_path_factory.mktemp("clean") / "raw").add()
+    return run_unregistered(dataset.root, figures=True)
 
 
 @pytest.fixture(scope="session")

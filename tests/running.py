@@ -7,11 +7,13 @@ import json
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
 
 from bids_jtvmpm.cli import main
+from bids_jtvmpm.report import acquisition
 from tests import toy
 
 COMMAND = [sys.executable, "-m", "bids_jtvmpm"]
@@ -64,18 +66,22 @@ class Run:
                 assert np.percentile(np.abs(errors), 95) < spread, suffix
 
 
-def run(root, *options, out=None, level="participant", register=True):
-    """Run the command as a user does."""
+def run(root, *options, out=None, level="participant", register=True, figures=True):
+    """Run the command as a user does. The report's ``figures`` take half of a toy's run."""
     out, text = out or root.parent / "out", io.StringIO()
     options = [*map(str, options), *([] if register else ["--no-register"])]
-    with contextlib.redirect_stdout(text), contextlib.redirect_stderr(text):
+    with (
+        contextlib.redirect_stdout(text),
+        contextlib.redirect_stderr(text),
+        contextlib.nullcontext() if figures else mock.patch.object(acquisition, "PICTURES", {}),
+    ):
         code = main([str(root), str(out), level, *options])
     return Run(code, text.getvalue(), out)
 
 
-def run_unregistered(root, *options, register=False, **keywords):
-    """Run it without registration, which is quicker and keeps two runs alike voxel by voxel."""
-    return run(root, *options, register=register, **keywords)
+def run_unregistered(root, *options, register=False, figures=False, **keywords):
+    """Run it without registration and figures: quickly, and alike from run to run in each voxel."""
+    return run(root, *options, register=register, figures=figures, **keywords)
 
 
 def table(path):

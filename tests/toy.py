@@ -14,6 +14,9 @@ HEAD, WHITE = RADIUS < 1, np.hypot(X - 2, Y + 1) + abs(Z) / 2 < 5.5
 R1, R2STAR, DELTA = (np.where(WHITE, *pair) for pair in ((1.05, 0.6), (22.0, 15.0), (0.017, 0.009)))
 AMPLITUDE = np.where(WHITE, 7000, 8200) * HEAD
 B1 = 1.12 - 0.2 * np.minimum(RADIUS, 1.3) ** 2
+# A reorientation by hand: 15° about the first axis, and a shift.
+TURN = np.eye(4)
+TURN[1:3, 1:] = [[np.cos(0.26), -np.sin(0.26), -10], [np.sin(0.26), np.cos(0.26), 12]]
 # By name: flip angle, TR, MT pulse, echo times.
 PROTOCOL = {
     "acq-PDw_echo-{}_flip-1_mt-off_MPM": (6, 0.025, False, SPACING * np.arange(1, 7)),
@@ -103,6 +106,16 @@ class Dataset:
             change(nib.Nifti1Image(image.get_fdata(dtype=np.float32), image.affine)).to_filename(
                 path
             )
+
+    def reorient(self, pattern, turn):
+        """Turn images in their sform alone, as SPM does."""
+
+        def turned(image):
+            image.set_qform(image.affine, 1)
+            image.set_sform(turn @ image.affine, 2)
+            return image
+
+        self.reimage(pattern, turned)
 
     def option_file(self, content, name="options.json"):
         path = self.root.parent / name

@@ -45,7 +45,11 @@ _MIN_SIMILARITY = 0.85  # of a misspelt key to ours, on difflib's scale from 0 t
 def on_metadata(text: str) -> Finding:
     """Return a warning about a sidecar's values."""
     return Finding(
-        "warn", "metadata", text, "The dataset's sidecars or field maps.", "See docs/inputs.md."
+        "warn",
+        "metadata",
+        text,
+        "The dataset's sidecars or field maps.",
+        "Complete the dataset, or give the values with --metadata. See docs/inputs.md.",
     )
 
 

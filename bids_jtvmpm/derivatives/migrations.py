@@ -105,4 +105,6 @@ def known_faults(qc: JsonObject, plan: Acquisition | None = None) -> list[str]:
         )
     if release == "0.2.0" and _sigma_from_anatomy(qc):
         faults.append("may have smoothed these maps far too much")
+    if release == "0.2.0" and qc["Smoothed"]:
+        faults.append("let wild voxels beside the skull into these smoothed maps")
     return [f"Release {release} {fault}. {_RENEW}" for fault in faults]

@@ -27,6 +27,8 @@ def floor_biases(results: Results, sample: Sample) -> JsonObject:
         with_floor(signal, one.sigma, one.channels, mean)
         for signal, one in zip(sample.signals, sample.series, strict=True)
     ]
+    nominal_b1 = np.ones(1, np.float32)
+    to_maps = maps_of_intercepts(results.acquisition, results.settings, nominal_b1)
 
     def maps(echoes: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         series = [
@@ -35,7 +37,7 @@ def floor_biases(results: Results, sample: Sample) -> JsonObject:
         ]
         fit = fit_excerpt(series, method="loglin")
         decay = {} if fit.r2star is None else {"R2star": fit.r2star}
-        return maps_of_intercepts(results.acquisition, results.settings)(fit.intercepts) | decay
+        return to_maps(fit.intercepts) | decay
 
     true, biased = maps(sample.signals), maps(raised)
     return {

@@ -27,7 +27,8 @@ def _uncorrected(results: Results) -> Iterator[Finding]:
             "no_b1",
             "R1, M0 and MTsat are not corrected for the transmit field.",
             "No B1 scan was used for this acquisition.",
-            "Expect R1 to be off by 20 % or more in places. Do not pool with corrected maps.",
+            "Expect R1 to be off by 20 % or more in places, and do not pool with corrected maps. "
+            "Add the session's B1 scan, or without one try --b1 unicort.",
         )
     if results.calibration.transmit and results.acquisition.unicort:
         yield Finding(

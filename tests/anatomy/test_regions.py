@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_jtvmpm.anatomy.regions import MapValues, summarise
+from bids_jtvmpm.anatomy.regions import summarise
 from bids_jtvmpm.anatomy.segmentation.pure_tissue import pure_tissue
 from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
+from bids_jtvmpm.anatomy.usable import MapValues
 
 
 def test_tissue_cores_lose_their_borders_along_fine_axes_only():
@@ -32,6 +33,7 @@ def test_rows_agree_with_numpy(seed):
     labels, steady = rng.choice([0, 2, 300], (2, 9, 8, 7)).astype(np.uint16)
     values, unbiased, errors = rng.uniform(1, 2, (3, *labels.shape)).astype(np.float32)
     values *= rng.random(labels.shape) > 0.1
+    unbiased *= values != 0
     rows = summary(MapValues(values, unbiased, errors, True), labels, steady)
     assert [row.label for row in rows] == [2, 300]
     for row in rows:
@@ -53,6 +55,18 @@ def test_without_voxel_errors_the_stderr_is_the_scatter_of_repeats(regularised):
     rows = summary(MapValues(anatomy if regularised else noisy, noisy, None, regularised), repeats)
     scatter = np.std([row.unbiased_mean for row in rows])
     assert np.mean([row.unbiased_stderr for row in rows]) == pytest.approx(scatter, rel=0.1)
+
+
+@pytest.mark.parametrize("noise", [0.01, 1])
+def test_the_same_wild_voxels_are_left_out_at_any_noise_level_and_in_each_region(noise):
+    labels = np.repeat([1, 2], 50).reshape(1, 1, -1)
+    values = np.where(labels == 1, 0.3, 3.0)  # two tubes, whose errors differ as their R1 do
+    errors = noise * values**2
+    values[..., ::10], errors[..., ::10] = 50, 20 * errors[..., ::10]
+    rows = summary(MapValues(values, values, errors, True), labels)
+    assert [(row.n_voxels, row.mean, row.unbiased_mean) for row in rows] == [
+        pytest.approx((45, level, level)) for level in (0.3, 3)
+    ]
 
 
 def test_a_region_without_values_or_with_one():

@@ -9,6 +9,7 @@ from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
 from bids_jtvmpm.anatomy.smoothing import smooth
 from bids_jtvmpm.anatomy.synthesis import synthetic_t1w
 from bids_jtvmpm.anatomy.templates import warps
+from bids_jtvmpm.anatomy.usable import MapValues
 from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.geometry.itk import mapped_indices, resample, to_transform
 from bids_jtvmpm.geometry.volume import Volume
@@ -26,12 +27,13 @@ def radius(grid):
     )
 
 
-def smoothed(values, grey, grid, template, matrix, fwhm, valid=True):
-    brain = grey > 0
+def smoothed(values, grey, grid, template, matrix, fwhm, valid=True, errors=None):
+    brain = ndimage.binary_dilation(grey > 0, iterations=3)  # whose rim holds no GM
+    values = np.float32(values)
     tissues = Tissues(brain, np.float32([grey[brain], 1 - grey[brain], 0 * grey[brain]]))
     everywhere = Volume(np.ones(template.shape, bool), template)
     with ThreadPoolExecutor(1) as pool:
-        head = {"q": np.float32(values)}, brain & valid, tissues, grid
+        head = {"q": MapValues(values, values, errors, True)}, ~(brain & valid), tissues, grid
         return smooth(*head, everywhere, to_transform(matrix), fwhm, pool)
 
 
@@ -60,6 +62,14 @@ def test_modulation_keeps_volume_and_smoothing_keeps_a_level(native, spacing):
     values = result.maps["GM", "q"]
     assert values[values != 0] == pytest.approx(1.7, rel=1e-4)
     assert 0.01 < np.mean(values != 0) < 0.5
+
+
+def test_wild_voxels_are_not_smoothed_in():
+    grid, (values, errors) = cube(21, 1.0), np.ones((2, 21, 21, 21), np.float32)
+    values[10, 10, 10], errors[10, 10, 10] = 200, 30
+    grey = 1.0 * (radius(grid) < 6)
+    result = smoothed(values, grey, grid, grid, np.eye(4), 4, errors=errors).maps["GM", "q"]
+    assert result[result != 0] == pytest.approx(1, rel=1e-5)
 
 
 def test_demons_undo_a_warp_without_folding():

@@ -142,8 +142,7 @@ def test_a_study_in_the_built_in_space_without_antspyx(head, tmp_path, monkeypat
             for ending in ("mask", "desc-mean_R1map")
         )
         assert np.median(mean[mask > 0]) == pytest.approx(level, rel=0.06)
-        low, high = np.percentile(mean[mask > 0], [0.1, 99.9])
-        assert 0.6 * level < low < high < 1.25 * level
+        assert 0.25 < mean[mask > 0].min() < mean[mask > 0].max() < 1.2  # CSF's, and above WM's
     scripts = Path(sys.executable).parent
     settings = {"DENO_NO_UPDATE_CHECK": "1", "PATH": f"{scripts}:{os.environ['PATH']}"}
     command = [scripts / "bids-validator-deno", tmp_path, "--json"]

@@ -1,8 +1,10 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 
+from tests import toy
 from tests.running import run_unregistered as run
 from tests.running import snapshot
 
@@ -50,3 +52,34 @@ def test_a_later_format_is_refused(dataset):
     path = run(dataset.root).path("record.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | {"FormatVersion": 99}))
     run(dataset.root).assert_refused("format version 99", "Upgrade")
+
+
+@pytest.mark.parametrize("changed", ["mask/labels.nii", "atlas/labels.nii", "atlas/labels.tsv"])
+def test_a_change_of_mask_atlas_or_table_is_noticed_whatever_their_names(dataset, changed):
+    mask, atlas = (dataset.root.parent / f"{name}/labels.nii" for name in ("mask", "atlas"))
+    toy.save(mask, toy.HEAD)
+    toy.save(atlas, toy.WHITE)
+    options = "--mask", mask, "--atlas", atlas
+    assert run(dataset.root, *options).code == 0
+    path = dataset.root.parent / changed
+    if path.suffix == ".tsv":
+        path.write_text("index\tname\n1\twhite\n")
+    else:
+        toy.save(path, toy.HEAD & (toy.X > 0))
+    run(dataset.root, *options).assert_refused(changed, "--overwrite")
+
+
+def test_a_megre_scan_named_like_a_series_shares_no_file_with_the_protocol(dataset):
+    dataset.add(
+        protocol={"acq-T1w_echo-{}_MEGRE": (15, 0.03, False, toy.SPACING * np.arange(1, 7))}
+    )
+    result = run(dataset.root)
+    outputs = [result.json("record", name)["Outputs"] for name in ("sub-01", "sub-01_acq-T1wMEGRE")]
+    assert not set(outputs[0]) & set(outputs[1])
+
+    out = result.out.with_name("one by one")
+    for suffix in ("MPM", "MEGRE"):
+        only = dataset.option_file({"anat": {"suffix": suffix}})
+        result = run(dataset.root, "--bids-filter-file", only, out=out)
+    result.assert_refused("belongs to sub-01,", "in one command")
+    assert run(dataset.root, out=out).code == 0

@@ -1,6 +1,5 @@
 """Outliers, the group's images, and the manual's voxel-wise test."""
 
-import re
 from pathlib import Path
 
 import nibabel as nib
@@ -15,6 +14,7 @@ from bids_jtvmpm.group.mean_maps import write_group_images
 from bids_jtvmpm.quality.descriptions import about
 from bids_jtvmpm.report.pages import AcquisitionEntry
 from tests import toy
+from tests.test_docs import examples
 
 SPACE, SHAPE = "space-MNI152NLin2009aSym_res-2", (14, 12, 10)
 AFFINE = np.diag([2.0, 2, 2, 1])
@@ -98,8 +98,9 @@ def test_the_manuals_voxel_wise_test_finds_the_region_and_no_other(study, monkey
     rows = [f"sub-{k:02}\t{'patient' if k >= 6 else 'control'}" for k in range(12)]
     (out.parent / "raw").mkdir()
     (out.parent / "raw/participants.tsv").write_text("\n".join(["participant_id\tgroup", *rows]))
+    rows = [f"sub-{k:02}\tpass\ttrue" for k in range(12)]
+    (out / "group_stats.tsv").write_text("\n".join(["participant_id\tverdict\tcomparable", *rows]))
     monkeypatch.chdir(out.parent)
-    manual = (Path(__file__).parents[2] / "docs/study.md").read_text("utf-8")
-    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
+    exec(examples("study.md", "python")[1], {})
     found = nib.load("log_p.nii.gz").get_fdata() > -np.log10(0.05)
     assert ndimage.find_objects(ndimage.label(found)[0]) == [LESION]

@@ -1,5 +1,6 @@
 """Intensities, data types, grids and damaged files."""
 
+import functools
 import gzip
 import resource
 import subprocess
@@ -10,8 +11,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tests import toy
-from tests.running import COMMAND
-from tests.running import run_unregistered as run
+from tests.running import COMMAND, run_unregistered
+
+run = functools.partial(run_unregistered, figures=True)  # odd images must be drawn too
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6, *10 ** np.random.default_rng(0).uniform(-12, 12, 2)])

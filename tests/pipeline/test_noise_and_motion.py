@@ -208,3 +208,13 @@ def test_a_tenth_of_a_millimetre_leaves_no_rim_on_a_real_phantom(data, tmp_path)
     assert np.median(moved.map("R1map")[edges] / still.map("R1map")[edges]) == pytest.approx(
         1, abs=0.02
     )
+
+
+def test_the_weight_of_a_series_inside_the_model_leaves_the_errors_thermal(empty):
+    empty.add(sigma=4).alter("T1w", affine=toy.AFFINE + 0.1 * np.eye(4, k=3))
+    errors = {}
+    for resampling in ("sinc", "model"):
+        result = run(empty.root, "--resampling", resampling, "--overwrite", register=False)
+        errors[resampling] = np.median(result.map("desc-stderr_R1map")[toy.HEAD])
+    assert result.json("R1map")["DataWeight"]["T1w"] < 0.1
+    assert errors["model"] == pytest.approx(errors["sinc"], rel=0.05)

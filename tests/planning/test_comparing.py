@@ -1,13 +1,16 @@
 """What must be equal across the series of an acquisition."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
+from bidsschematools.schema import load_schema
 
 from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.planning.series.signal_keys import NOT_COMPARED, RULES, USED_KEYS
 from tests import toy
-from tests.planning.remedies import codes, followed, plans
+from tests.planning.remedies import advised, codes, followed, plans
 from tests.running import run_unregistered as run
 
 
@@ -115,3 +118,51 @@ def test_listed_spoiling_needs_the_sets_own_increment_and_field(dataset):
         assert "Use --spoiling simulate." in problem
         assert list(wrong)[-1] in problem
     assert plans(dataset, spoiling="simulate")[0].spoiling
+
+
+def test_every_mri_key_of_bids_is_used_or_listed_with_its_reason():
+    rules = load_schema().rules.sidecars
+    defined = {
+        key.split("__")[0]
+        for group in (rules.mri, rules.anat, rules.qmri)
+        for rule in group.values()
+        for key in rule["fields"]
+    }
+    harmless = [key for keys in NOT_COMPARED.values() for key in keys]
+    assert defined - {*USED_KEYS, *harmless} == set() == set(USED_KEYS) & set(harmless)
+    manual = (Path(__file__).parents[2] / "docs/inputs.md").read_text("utf-8")
+    compared = [rule.key for rule in RULES]
+    assert [key for key in (*compared, *harmless) if f"`{key}`" not in manual] == []
+
+
+def second_mt_series(dataset, name):
+    dataset.edit("MPM", MTOffsetFrequency=2000)
+    protocol = {n.replace("acq-MTw", name): v for n, v in toy.PROTOCOL.items() if "MTw" in n}
+    dataset.add(protocol=protocol, gain=[1.2]).edit(name, MTOffsetFrequency=8000)
+
+
+@pytest.mark.parametrize("name", ["acq-MTwfar", "acq-MTw_run-2"])
+def test_series_with_different_mt_pulses_are_no_repeats(dataset, name):
+    second_mt_series(dataset, name)
+    advice = " ".join(" ".join(getattr(plan, "problems", ())) for plan in plans(dataset))
+    assert "--combine-runs" not in advice
+    refusal = run(dataset.root, "--combine-runs")
+    refusal.assert_refused("MTOffsetFrequency", "neither repeats the other")
+    run(dataset.root, *advised(dataset, refusal.text, "--bids-filter-file")).assert_true()
+
+
+@pytest.mark.parametrize("key", ["ContrastBolusIngredient", "ContrastBolusAgent"])
+def test_a_contrast_agent_in_only_some_series_is_refused(dataset, key):
+    dataset.edit("MPM", **{key: "GADOLINIUM"})
+    assert not plans(dataset)[0].notes
+    dataset.edit("T1w", **{key: "NONE"})
+    dataset.edit("MTw", **{key: None})
+    followed(dataset, "--metadata", key, "contrast agent")
+
+
+def test_slice_selection_is_named_where_a_map_rests_on_the_flip_angle(dataset):
+    dataset.edit("MPM", MRAcquisitionType="2D")
+    finding = codes(*plans(dataset))["slice_profile"]
+    assert finding.level == "fail" and "MRAcquisitionType" in finding.finding
+    dataset.remove("T1w")
+    assert "slice_profile" not in codes(*plans(dataset))

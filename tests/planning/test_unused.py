@@ -124,3 +124,26 @@ def test_any_series_without_orientation_warns(dataset):
     dataset.reimage("MTw", unoriented)
     text = run(dataset.root, "--dry-run").text
     assert "Warning [no_orientation]" in text and "mirrored" in text
+
+
+@pytest.mark.parametrize("folder", ["sub-AB_02", "sub-01/ses-pre-op"])
+def test_a_folder_whose_label_bids_forbids_is_named(dataset, folder):
+    (dataset.root / folder / "anat").mkdir(parents=True)
+    text = run(dataset.root, "--dry-run").text
+    assert f"{folder}: is ignored, since its label holds" in text and "1 planned" in text
+    if "ses" not in folder:
+        run(dataset.root, "--participant-label", "AB_02").assert_refused("holds '_'", code=18)
+
+
+def test_the_old_suffix_flash_gets_its_successors_named(dataset):
+    dataset.rename("_MPM", "_FLASH")
+    run(dataset.root).assert_refused("anat/*_MPM, or *_VFA", code=18)
+
+
+def test_an_afi_pair_serves_beside_the_stack_that_it_was_split_from(dataset):
+    dataset.remove("TB1map")
+    for name, time in (("acq-tr1_", 0.02), ("acq-tr2_", 0.1), ("", 0.02)):
+        dataset.field(f"{name}TB1AFI", toy.HEAD, FlipAngle=60, RepetitionTimeExcitation=time)
+    (plan,) = plans(dataset)
+    assert [path.name[7:14] for path in plan.transmit.images] == ["acq-tr1", "acq-tr2"]
+    assert "sub-01_TB1AFI" in codes(plan)["calibration_unused"].finding

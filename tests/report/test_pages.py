@@ -126,7 +126,9 @@ def test_group_joins_the_regional_tables(head, tmp_path):
     assert run(tmp_path / "absent", level="group").code == 0
     own, joined = table(head[1].path("stats.tsv")), table(out / "group_stats.tsv")
     assert joined == [
-        {"participant_id": "sub-01", "session_id": "n/a", "acquisition": "sub-01"} | row
+        {"participant_id": "sub-01", "session_id": "n/a", "acquisition": "sub-01"}
+        | row
+        | {"verdict": "pass", "comparable": "true"}
         for row in own
     ]
 

@@ -13,7 +13,7 @@ from ..plan import EchoSeries
 from ..session import Session
 from .expected_noise import is_denoised, is_sum_of_squares, noise_factor
 from .scaling import common_scales
-from .signal_keys import COIL, RULES, Rule
+from .signal_keys import COIL, RULES, USED_KEYS, Rule
 from .voltages import series_factor, voltage_base
 
 
@@ -72,6 +72,14 @@ def _overruling(found: Sequence[Difference], scans: Sequence[Scan]) -> str:
     return overriding(scans, equal)
 
 
+def _remedy_of_warning(difference: Difference, scans: Sequence[Scan]) -> str:
+    remedy = "Compare the maps with those of other participants before you pool them."
+    if difference.rule.key not in USED_KEYS:  # it is an entity of the name
+        return f"{remedy} Or select images that are named alike with --bids-filter-file."
+    overruling = _overruling([difference], scans)
+    return f"{remedy} If the sidecars are wrong, give this --metadata: {overruling}."
+
+
 def why_no_repeat(earlier: Scan, later: Scan) -> str:
     """Say why two images of one contrast do not measure the same signal, or return "".
 
@@ -97,9 +105,7 @@ def check_alike(scans: Sequence[Scan], notes: list[Finding], rules: Iterable[Rul
             "series_differ",
             f"{difference}.",
             f"{difference.rule.cause.meaning}, which may bias R1 and MTsat.",
-            "Compare the maps with those of other participants before you pool them. If the "
-            "sidecars are wrong, run again with --overwrite and this --metadata: "
-            f"{_overruling([difference], scans)}.",
+            _remedy_of_warning(difference, scans),
         )
         for difference in found
     ]

@@ -58,7 +58,8 @@ def check_spoiled(scans: Sequence[Scan], notes: list[Finding]) -> None:
                     f"By SpoilingType or SpoilingRFPhaseIncrement, {scan.path.name} has no RF "
                     "spoiling.",
                     "Gradients alone leave a signal that depends on T2, unless TR is much longer.",
-                    "Check the protocol. R1 and MTsat may be far off.",
+                    "Check the protocol: R1 and MTsat may be far off. If the sidecars are wrong, "
+                    "correct them with --metadata.",
                 )
             )
             return
