@@ -224,7 +224,10 @@ def test_the_group_level_reads_a_released_folder_whole(any_release):
     assert rerun(released).code == rerun(released, level="group").code == 0
     for name, old in zip(names, before, strict=True):
         new = table(released / "derivatives" / name)
-        assert [{key: row[key] for key in old[0]} for row in new] == old
+        keys = old[0].keys() - {"differs"}  # which now compares what ran, and not the options
+        assert [{key: row[key] for key in keys} for row in new] == [
+            {key: row[key] for key in keys} for row in old
+        ]
     page = (released / "derivatives/sub-01.html").read_text()
     assert page.count("data:image/") == len(list(released.glob("derivatives/sub-01/figures/*")))
 

@@ -93,6 +93,7 @@ class Dataset:
         for path in self.files(f"{pattern}*.json"):
             content = change(json.loads(path.read_text())) | values
             path.write_text(json.dumps({k: v for k, v in content.items() if v is not None}))
+        return self
 
     def alter(self, pattern, change=np.asarray, affine=None, dtype=np.float32):
         for path in self.files(f"{pattern}*.nii"):
@@ -107,12 +108,12 @@ class Dataset:
                 path
             )
 
-    def reorient(self, pattern, turn):
+    def reorient(self, pattern, turn, code=2):
         """Turn images in their sform alone, as SPM does."""
 
         def turned(image):
             image.set_qform(image.affine, 1)
-            image.set_sform(turn @ image.affine, 2)
+            image.set_sform(turn @ image.affine, code)
             return image
 
         self.reimage(pattern, turned)

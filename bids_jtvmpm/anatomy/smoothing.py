@@ -11,14 +11,16 @@ from scipy import ndimage
 from ..geometry.box import Box
 from ..geometry.grid import Grid
 from ..geometry.itk import mapped_indices
-from ..geometry.volume import Volume
+from ..geometry.volume import FWHM_PER_SD, Volume
 from .segmentation.pure_tissue import without_rim
 from .segmentation.tissues import TISSUES, Tissues
 from .templates.warps import jacobian
-from .usable import MapValues, without_wild
+from .usable import MapValues, beyond_tissue, without_wild
 
 SMOOTHED_TISSUES = TISSUES[:2]  # GM and WM
 MIN_WEIGHT = 0.05  # of a tissue after smoothing; with less, a voxel gets no value
+_LEAST_VOXELS = 3  # of the scan, on which a smoothed value must rest
+_MOST_ASKED = 0.3  # the highest weight that this may call for, so that a slight blur keeps its mask
 _MARGIN_MM = 6.0  # around the brain, in the head and in the template
 
 
@@ -56,9 +58,15 @@ class _Modulation:
         return self._stretch * ndimage.map_coordinates(coarse, self._indices, order=1)
 
 
-def weighted_mean(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _least_weight(grid: Grid, fwhm: float) -> float:
+    """Return the smoothed weight below which a value would rest on too few voxels of ``grid``."""
+    kernel_mm3 = (2 * np.sqrt(np.pi) * fwhm / FWHM_PER_SD) ** 3  # a box that averages as much
+    return float(np.clip(_LEAST_VOXELS * grid.spacing.prod() / kernel_mm3, MIN_WEIGHT, _MOST_ASKED))
+
+
+def weighted_mean(total: np.ndarray, weight: np.ndarray, least: float = MIN_WEIGHT) -> np.ndarray:
     """Divide the smoothed product of map and weight by the smoothed weight; 0 if that is small."""
-    return np.divide(total, weight, np.zeros_like(total), where=weight > MIN_WEIGHT)
+    return np.divide(total, weight, np.zeros_like(total), where=weight > least)
 
 
 def _weights(
@@ -100,6 +108,10 @@ def smooth(
         candidates &= one.unbiased != 0
     if left_out is not None:
         candidates &= ~left_out
+    if "MTsat" in maps:
+        in_wm = Volume(tissues.labels() == 1 + TISSUES.index("WM"), grid)
+        candidates &= ~beyond_tissue(maps["MTsat"], in_wm)
+    least = _least_weight(grid, fwhm)
 
     def blurred(amount: np.ndarray) -> np.ndarray:
         return Volume(modulate(amount), box.grid).smoothed(fwhm).data
@@ -109,7 +121,7 @@ def smooth(
         blurred_weight = blurred(weight)
         return {
             (tissue, name): weighted_mean(
-                blurred(weight * native.cut(one.unbiased).data), blurred_weight
+                blurred(weight * native.cut(one.unbiased).data), blurred_weight, least
             )
             for name, one in maps.items()
         }

@@ -11,8 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.volume import Volume
+
 _WILD = 4.0  # times the region's median error; 999 in 1000 voxels of a brain stay below 2.5
 _SAMPLES = 20_000  # voxels that suffice for a median
+_CEILING = 1.3  # times the MTsat of the WM around; the simulated tracts reach 1.1
+_NOISE_SDS = 3  # that an unregularised value may lie above that, so that noise is not cut off
+_AROUND_MM, _BLOCK_MM = 40.0, 8.0  # the FWHM over which WM is averaged, and the blocks for it
 
 
 class MapValues(NamedTuple):
@@ -36,3 +41,20 @@ def without_wild(voxels: np.ndarray, maps: Iterable[MapValues]) -> np.ndarray:
             if (sample := errors[errors > 0]).size:
                 usable &= errors <= _WILD * np.median(sample[:: sample.size // _SAMPLES + 1])
     return voxels[usable]
+
+
+def beyond_tissue(mtsat: MapValues, white: Volume) -> np.ndarray:
+    """Return the (Z, Y, X) flags of voxels whose MTsat is higher than that of any tissue.
+
+    Interpolating coarse voxels across an edge gives such values, with ordinary standard errors.
+    ``white`` flags WM. The ceiling follows its level, in which a B1 field may be left.
+    """
+    total, share = (
+        white.with_data(part).coarsened(_BLOCK_MM).smoothed(_AROUND_MM)
+        for part in (mtsat.values * white.data, white.data)
+    )
+    level = total.with_data(total.data / share.data.clip(np.finfo(np.float32).tiny))
+    ceiling = _CEILING * level.extended_to(white.grid)
+    if not mtsat.regularised:
+        ceiling += np.inf if mtsat.errors is None else _NOISE_SDS * mtsat.errors
+    return mtsat.values > ceiling

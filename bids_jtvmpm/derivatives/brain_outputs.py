@@ -75,7 +75,7 @@ def _smoothed(results: Results, job: Job, names: Names, space: Space) -> Iterato
     for (tissue, name), data in smoothed.maps.items():
         own = {
             "Description": f"Unbiased {name}, smoothed with weights of modulated {tissue}. 0 marks "
-            f"voxels whose smoothed weight is below {MIN_WEIGHT}.",
+            f"voxels whose smoothed weight is below {MIN_WEIGHT}, or rests on under three voxels.",
             "SkullStripped": True,
             "SmoothingFWHM": results.settings.smooth,
         }

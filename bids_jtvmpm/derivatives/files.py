@@ -48,10 +48,16 @@ def write_table(path: Path, columns: Mapping[str, str], rows: Iterable[Sequence[
 
 
 @contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Wait for, and hold, an exclusive lock that ends with the process."""
+def locked(path: Path, wait: bool = True) -> Iterator[bool]:
+    """Hold an exclusive lock that ends with the process.
+
+    Yield True, or False if another process holds it and we are not to ``wait``.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a") as handle:
-        with contextlib.suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(handle, fcntl.LOCK_EX)
-        yield
+        is_ours = True
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # some cluster file systems have no locks
+            is_ours = wait or not isinstance(error, BlockingIOError)
+        yield is_ours

@@ -83,15 +83,20 @@ def _agrees(old: Any, new: Any) -> bool:
     return bool(old == new)
 
 
-def differences(job: Job, record: JsonObject) -> list[str]:
-    """Say in words how the job differs from the one that a record was made by."""
+def changed_options(job: Job, record: JsonObject) -> list[str]:
+    """Say in words how the job's options differ from those that a record was made with."""
     before, now = record["Settings"], job.settings.shaping()
     given = _given_now(job) | set(record["Given"])
-    found = [
+    return [
         f"{key} was {before.get(key, 'no option')} and is {value}"
         for key, value in now.items()
         if key in given and (before.get(key) or None) != (value or None)
     ]
+
+
+def differences(job: Job, record: JsonObject) -> list[str]:
+    """Say in words how the job differs from the one that a record was made by."""
+    found = changed_options(job, record)
     parameters, inputs = _parameters(job), _inputs(job)
     found += [
         f"the metadata or files of {key!r} changed"

@@ -88,16 +88,25 @@ def _has_other_voltages(plan: Acquisition) -> bool:
     return any(scan.voltage_factor != 1 for scan in scans)
 
 
-def known_faults(qc: JsonObject, plan: Acquisition | None = None) -> list[str]:
-    """Return a sentence for each fault that the maps of a ``_qc.json`` may have, with its remedy.
+def _sentences(release: str, faults: list[str]) -> list[str]:
+    return [f"Release {release} {fault}. {_RENEW}" for fault in faults]
 
-    Some faults show only in the ``plan``, which the group level does not have.
-    """
-    release, faults = qc.get("Version"), []
-    if release == "0.1.0" and plan and _has_scales(plan):
+
+def faults_in_plan(qc: JsonObject, plan: Acquisition) -> list[str]:
+    """Return a sentence for each fault of earlier maps that shows only in today's plan of them."""
+    release, faults = qc["Version"], []
+    if release == "0.1.0" and _has_scales(plan):
         faults.append("made these maps, and ignored the scale that the sidecars give")
-    if release in ("0.1.0", "0.2.0") and plan and _has_other_voltages(plan):
+    if release in ("0.1.0", "0.2.0") and _has_other_voltages(plan):
         faults.append("made these maps, and ignored that TxRefAmp differs between the scans")
+    if release in ("0.1.0", "0.2.0") and any(note.code == "slice_profile" for note in plan.notes):
+        faults.append("made these maps from 2D slices, whose profile biases R1 and MTsat")
+    return _sentences(release, faults)
+
+
+def known_faults(qc: JsonObject) -> list[str]:
+    """Return a sentence with its remedy for each fault that a ``_qc.json`` gives away."""
+    release, faults = qc.get("Version", ""), []
     if release == "0.2.0" and _floor_overstated(qc):
         faults.append(
             "may have over-corrected the noise floor of these maps, which raises R2* and MTsat of "
@@ -107,4 +116,4 @@ def known_faults(qc: JsonObject, plan: Acquisition | None = None) -> list[str]:
         faults.append("may have smoothed these maps far too much")
     if release == "0.2.0" and qc["Smoothed"]:
         faults.append("let wild voxels beside the skull into these smoothed maps")
-    return [f"Release {release} {fault}. {_RENEW}" for fault in faults]
+    return _sentences(release, faults)

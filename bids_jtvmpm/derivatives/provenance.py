@@ -115,6 +115,8 @@ def protocol(results: Results) -> list[JsonObject]:
                 "MTState": contrast.mt,
                 "RepetitionTimeExcitation": contrast.repetition_time,
             }
+        if series.voltage_factor != 1:
+            row["VoltageFactor"] = round(series.voltage_factor, 4)
         row |= {"Repeats": series.repeats} if series.repeats else {}
         row |= {"Sigma": noise.sigma, "SigmaSource": noise.source}
         rows.append(

@@ -16,10 +16,14 @@ from ..errors import InputError
 from ..pipeline.job import Job
 from ..version import __version__
 from .files import locked, write_json
-from .fingerprint import differences
+from .fingerprint import changed_options, differences
 from .migrations import FORMAT_VERSION, read_record
 from .names import Names
-from .present_state import SUPERSEDED, has_lost_images, is_unplanned, replacements, stands
+from .present_state import SUPERSEDED, reason_to_retire, replacements
+
+
+class OtherOptionsError(InputError):
+    """Finished work was asked for with other options, which says nothing against it."""
 
 
 def read_records(output_dir: Path, participant: str = "*") -> list[JsonObject]:
@@ -50,9 +54,11 @@ def _write(output_dir: Path, entities: Mapping[str, str], status: str, **fields:
     write_json(_path(output_dir, entities), {**header, "Status": status, **fields})
 
 
-def lock(output_dir: Path, entities: Mapping[str, str]) -> contextlib.AbstractContextManager[None]:
+def lock(
+    output_dir: Path, entities: Mapping[str, str], wait: bool = True
+) -> contextlib.AbstractContextManager[bool]:
     """Return the lock that whoever changes an acquisition's record or outputs must hold."""
-    return locked(output_dir / Names(entities).bookkeeping("lock", hidden=True))
+    return locked(output_dir / Names(entities).bookkeeping("lock", hidden=True), wait)
 
 
 def mark(
@@ -64,28 +70,39 @@ def mark(
 ) -> None:
     """Record that work is unfinished, refused, failed or superseded.
 
-    Complete work is left as it is. If this attempt is ``replacing`` it, it no longer stands.
+    Complete work is left as it is. If this attempt is ``replacing`` it, it no longer counts.
     """
     with contextlib.suppress(InputError):  # a record that we cannot read is not ours to replace
         old = _read(output_dir, entities)
-        if old.get("Status") == "complete":
-            if replacing or not stands(old):
-                since = {"Status": status, "Problems": list(problems)}
-                write_json(_path(output_dir, entities), old | {"Since": since})
-        elif old or not _unrecorded(output_dir, entities):
-            outputs = old.get("Outputs", [])
-            _write(output_dir, entities, status, Problems=list(problems), Outputs=outputs)
+        if old.get("Status") != "complete":
+            if old or not _unrecorded(output_dir, entities):
+                outputs = old.get("Outputs", [])
+                _write(output_dir, entities, status, Problems=list(problems), Outputs=outputs)
+        elif replacing or "Since" in old:
+            since = {"Status": status, "Problems": list(problems)}
+            write_json(_path(output_dir, entities), old | {"Since": since, "Time": time.time()})
+        elif problems:
+            doubts = [f"A later command on these data was {status}: {text}" for text in problems]
+            write_json(_path(output_dir, entities), old | {"Doubts": doubts})
 
 
-def take_up(job: Job) -> None:
-    """Let finished work stand again, since a command has asked for exactly that."""
+def take_up(job: Job, doubts: list[str]) -> None:
+    """Let finished work count again, since a command has asked for exactly that.
+
+    ``doubts`` are what the group level shall say against it. A record that is right is not touched.
+    """
     root, entities = job.output_dir, job.acquisition.entities
-    replaced = job.acquisition.name in replacements(read_records(root, entities["sub"]))
-    if replaced or not stands(_read(root, entities)):
-        with lock(root, entities):
-            record = _read(root, entities) | {"Time": time.time()}
-            record.pop("Since", None)
-            write_json(_path(root, entities), record)
+
+    def needs_note() -> bool:
+        record = _read(root, entities)
+        replaced = job.acquisition.name in replacements(read_records(root, entities["sub"]))
+        return replaced or "Since" in record or record.get("Doubts", []) != doubts
+
+    if needs_note():
+        with lock(root, entities, wait=False) as is_ours:  # else another job is replacing it
+            if is_ours and (record := _read(root, entities)).get("Status") == "complete":
+                record.pop("Since", None)
+                write_json(_path(root, entities), record | {"Time": time.time(), "Doubts": doubts})
 
 
 def retire_unplanned(
@@ -97,22 +114,18 @@ def retire_unplanned(
 ) -> bool:
     """Retire the records of acquisitions that a run no longer finds, and tell if there were any.
 
-    A refusal is forgotten. Finished work may only be filtered out this time, so it is superseded
-    only if its images are gone. ``planned`` are the names that the run has found in ``sessions``.
+    ``planned`` are the names that the run has found in ``sessions``.
     """
     retired = False
     for record in read_records(output_dir, participant):
         entities = record["Entities"]
-        if not is_unplanned(record, planned, sessions):
+        if not (reason := reason_to_retire(record, bids_dir, planned, sessions)):
             continue
-        if record["Status"] in ("refused", "failed") and record.get("Outputs") == []:
-            _path(output_dir, entities).unlink(missing_ok=True)
-            retired = True
-        elif stands(record) and has_lost_images(record, bids_dir):
-            with lock(output_dir, entities):
-                gone = ["Some of its images are no longer in the dataset."]
-                mark(output_dir, entities, SUPERSEDED, gone, replacing=True)
-            retired = True
+        # Another job, with another filter, may be at work on it or have just finished.
+        with lock(output_dir, entities, wait=False) as is_ours, contextlib.suppress(InputError):
+            if is_ours and _read(output_dir, entities) == record:
+                mark(output_dir, entities, SUPERSEDED, [reason], replacing=True)
+                retired = True
     return retired
 
 
@@ -132,7 +145,8 @@ def is_finished(job: Job) -> bool:
         return False
     elif not (changes := differences(job, record)):
         return all((job.output_dir / name).is_file() for name in record["Outputs"])
-    raise InputError(
+    error = OtherOptionsError if record and changed_options(job, record) else InputError
+    raise error(
         f"{_path(job.output_dir, entities)}: finished outputs exist, but {'; '.join(changes)}. "
         "Replace them with --overwrite, or use another output folder."
     )
@@ -148,15 +162,22 @@ def staging(job: Job) -> Iterator[Path]:
         yield Path(folder)
 
 
-def _check_unclaimed(job: Job, names: set[str]) -> None:
-    """Refuse to write over the outputs of another acquisition, which an earlier command made."""
-    for record in read_records(job.output_dir, job.acquisition.entities["sub"]):
-        if claimed := names.intersection(record.get("Outputs", ())):
-            raise InputError(
-                f"{job.output_dir / min(claimed)}: belongs to {stem(record['Entities'])}, and "
-                f"{job.acquisition.name} would replace it. Process both in one command, which "
-                "names them apart, or use another output folder."
-            )
+def _claim(job: Job, names: set[str]) -> None:
+    """Take over the files that an earlier command wrote for another acquisition, or refuse to."""
+    root = job.output_dir
+    for record in read_records(root, job.acquisition.entities["sub"]):
+        if not (claimed := names.intersection(record.get("Outputs", ()))):
+            continue
+        with lock(root, record["Entities"], wait=False) as is_ours:
+            if not (is_ours and job.settings.overwrite):
+                raise InputError(
+                    f"{root / min(claimed)}: belongs to {stem(record['Entities'])}, and "
+                    f"{job.acquisition.name} would replace it. Process both in one command with "
+                    "--overwrite, which names them apart, or use another output folder."
+                )
+            kept = sorted(set(record["Outputs"]) - claimed)
+            problems = [f"{job.acquisition.name} has replaced some of its files."]
+            _write(root, record["Entities"], SUPERSEDED, Problems=problems, Outputs=kept)
 
 
 def publish(job: Job, staged: Path, fields: JsonObject) -> None:
@@ -166,7 +187,7 @@ def publish(job: Job, staged: Path, fields: JsonObject) -> None:
     old = []
     with contextlib.suppress(InputError):
         old = _read(root, entities).get("Outputs", [])
-    _check_unclaimed(job, set(new) - set(old))
+    _claim(job, set(new) - set(old))
     _write(root, entities, "unfinished", Outputs=sorted({*old, *new}))
     for name in old:
         if Path(name).parts[0] == Names(entities).participant.name and ".." not in name:

@@ -113,6 +113,18 @@ def _continued(field: Volume, valid: np.ndarray, scale: float) -> Volume:
     return field.with_data(np.where(valid, field.data, continued))
 
 
+def _in_core(flags: np.ndarray, core: np.ndarray) -> np.ndarray:
+    """Return the flags within the core, or all of them if a slab has none there."""
+    return flags & core if (flags & core).any() else flags
+
+
+def _with_holes_filled(field: Volume, coarse: Volume, measured: Volume, scale: float) -> Volume:
+    """Return a field with its own values where it was measured, on its own grid."""
+    continued = _continued(coarse, measured.data, scale).extended_to(field.grid)
+    as_given = possible(field.data) & measured.labels_on(field.grid)
+    return field.with_data(np.where(as_given, field.data, continued))
+
+
 def clean(field: Volume, core: Volume, tissue: Volume, scale: float) -> CleanField:
     """Return a field that is smooth and has a value everywhere.
 
@@ -121,32 +133,27 @@ def clean(field: Volume, core: Volume, tissue: Volume, scale: float) -> CleanFie
     measurement can be believed. ``scale`` is the object's size over that of a human head.
     """
     coarse, fwhm = _averaged(field, _WORKING_MM * scale), _SMOOTHING_MM * scale
-    valid, in_core = possible(coarse.data), core.resampled(coarse.grid) > 0.5
-
-    def inside(flags: np.ndarray) -> np.ndarray:
-        return flags & in_core if (flags & in_core).any() else flags
-
-    sags = bool(valid.any()) and _fades_to_zero(
-        field.data, float(np.median(coarse.data[inside(valid)]))
-    )
-    if sags:
-        valid = _inside_sag(coarse, valid, inside(valid), scale)
+    nothing_measured = CleanField(coarse, coarse.with_data(np.zeros(coarse.data.shape, bool)))
+    valid, inner = possible(coarse.data), core.resampled(coarse.grid) > 0.5
     if not valid.any():
-        return CleanField(coarse, coarse.with_data(valid))
-    scatter = _scatter(coarse, valid, inside(valid), fwhm)
-    rough = scatter > _ROUGH
-    if rough and (with_signal := valid & tissue.labels_on(coarse.grid)).any():
+        return nothing_measured
+
+    # Drop a rim that sags.
+    sags = _fades_to_zero(field.data, float(np.median(coarse.data[_in_core(valid, inner)])))
+    if sags:
+        valid = valid & _inside_sag(coarse, valid, _in_core(valid, inner), scale)
+
+    # Drop stray values, and those of a noisy map where there was no signal.
+    scatter = _scatter(coarse, valid, _in_core(valid, inner), fwhm)
+    noisy = scatter > _ROUGH
+    if noisy and (with_signal := valid & tissue.labels_on(coarse.grid)).any():
         valid = with_signal
-    kept = _without_strays(coarse, valid, scatter, scale)
-    if not kept.any():
-        return CleanField(coarse, coarse.with_data(kept))
-    measured = coarse.with_data(kept)
-    if rough:
-        return CleanField(
-            _continued(coarse.smoothed(fwhm, kept), kept, scale), measured, fwhm, sags
-        )
-    continued = _continued(coarse, kept, scale).extended_to(field.grid)
-    as_given = possible(field.data) & measured.labels_on(field.grid)
-    return CleanField(
-        field.with_data(np.where(as_given, field.data, continued)), measured, None, sags
-    )
+    measured = coarse.with_data(_without_strays(coarse, valid, scatter, scale))
+    if not measured.data.any():
+        return nothing_measured
+
+    # Smooth a noisy map, and fill the holes of any.
+    if not noisy:
+        return CleanField(_with_holes_filled(field, coarse, measured, scale), measured, None, sags)
+    smooth = coarse.smoothed(fwhm, measured.data)
+    return CleanField(_continued(smooth, measured.data, scale), measured, fwhm, sags)

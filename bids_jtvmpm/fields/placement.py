@@ -28,7 +28,9 @@ def placements(scan: Header, reference: Header) -> list[np.ndarray]:
         return [IDENTITY]
     # A tool that makes a map from reoriented images does not call its qform the scanner's.
     as_scanned = scan.nifti["qform_code"] == SCANNER_CODE and not scan.has_two_geometries
-    return [by_qforms, IDENTITY] if as_scanned else [IDENTITY, by_qforms]
+    # A reference that calls its sform the scanner's may have a wrong qform instead.
+    reoriented = reference.nifti["sform_code"] != SCANNER_CODE
+    return [by_qforms, IDENTITY] if as_scanned and reoriented else [IDENTITY, by_qforms]
 
 
 def register_from(reference: FixedImage, image: Volume, starts: Sequence[np.ndarray]) -> Alignment:

@@ -182,11 +182,12 @@ def estimate_transmit(
         )
 
     input_units = {100.0: "percent", 1.0: "ratio"}.get(nominal, f"{nominal:g} is nominal")
+    by_qforms = not alignment.registered and not np.array_equal(alignment.matrix, IDENTITY)
     where_they_apply = {
         "Trusted": scan.trusted,
         "InputUnits": scan.kind == "TB1map" and input_units,
         "VoltageFactor": scan.voltage_factor != 1 and round(scan.voltage_factor, 4),
-        "PlacedByQforms": not alignment.registered and alignment.matrix is not IDENTITY,
+        "PlacedByQforms": by_qforms,
         "SmoothingFWHM": cleaned.smoothing_fwhm,
         "RimReplaced": cleaned.rim_replaced,
     }

@@ -42,7 +42,7 @@ def _missing(
 def run_group(bids_dir: Path, output_dir: Path, settings: Settings) -> list[AcquisitionEntry]:
     """Write the group's tables and page, and return the acquisitions that they show."""
     participants, sessions = settings.participant_label, settings.session_label
-    entries = read_entries(output_dir)
+    entries = read_entries(output_dir, bids_dir=bids_dir)
     entries += _missing(bids_dir, settings, entries)
     entries = [
         entry

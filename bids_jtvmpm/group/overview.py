@@ -24,7 +24,7 @@ from .comparison import (
 )
 from .mean_maps import write_group_images
 from .pictures import draw_means
-from .traits import comparable, differences, mixed_traits
+from .traits import differences, is_comparable, mixed_traits, unlike_levels
 
 _IDENTITY = {
     "participant_id": "The participant",
@@ -33,7 +33,7 @@ _IDENTITY = {
 }
 _COMPARABLE = {
     "comparable": "Whether the field strength and the corrections of B1, spoiling and the noise "
-    "floor are those of most acquisitions. Do not pool the others with these",
+    "floor are those of most acquisitions, as far as they enter the map. Do not pool the others",
 }
 _VERDICT = {"verdict": "Of quality control: pass, warn or fail. Leave out those that fail"}
 _SUMMARY = {
@@ -43,7 +43,7 @@ _SUMMARY = {
     "far enough from it to matter",
     "differs": "Parts of the protocol and processing that differ from the most common ones, and "
     "maps that it lacks",
-    "outdated": "Known faults of the release that made the maps, which call for renewing them",
+    "outdated": "Known faults of the release that made the maps, and changes of the data since",
     **_COMPARABLE,
 }
 # How the names begin of the metrics that get a column in the page's table.
@@ -72,7 +72,12 @@ class _Member:
     differs: list[str]
     lacks: list[str]
     shared: list[str]  # warnings that single nobody out
-    comparable: bool
+    unlike: set[str]  # what sets the level of its maps apart
+
+    @property
+    def comparable(self) -> bool:
+        """Whether it has maps, and all of them compare with most others'."""
+        return bool(self.entry.qc) and not self.unlike
 
     @property
     def pooled(self) -> bool:
@@ -124,7 +129,8 @@ def _statistics(output_dir: Path, members: Sequence[_Member]) -> Iterator[list[o
                 for row in map(migrated_region_row, csv.DictReader(stream, delimiter="\t")):
                     numbers = {key: float(row[key]) for key in _FLOAT_COLUMNS if row[key] != "n/a"}
                     cells = [numbers.get(key, row[key]) for key in COLUMNS]
-                    yield [*_identity(entry), *cells, entry.status, member.comparable]
+                    comparable = is_comparable(member.unlike, row["map"])
+                    yield [*_identity(entry), *cells, entry.status, comparable]
 
 
 def _write_tables(output_dir: Path, members: Sequence[_Member], metrics: Sequence[str]) -> None:
@@ -164,12 +170,12 @@ def write_group(
     """Write ``group_qc.tsv``, ``group_stats.tsv``, ``group.html`` and the images in ``group``."""
     metrics = list(dict.fromkeys(name for entry in entries for name in entry.qc.get("Metrics", ())))
     distributions = [distribution(name, entries) for name in metrics]
-    differs, lacks, alike = differences(entries), absences(output_dir, entries), comparable(entries)
-    shared = shared_warnings(entries)
+    differs, unlike = differences(entries), unlike_levels(entries)
+    lacks, shared = absences(output_dir, entries), shared_warnings(entries)
     members = []
     for k, entry in enumerate(entries):
         outliers = [spread for spread in distributions if k in spread.outliers]
-        members.append(_Member(k, entry, outliers, differs[k], lacks[k], shared, alike[k]))
+        members.append(_Member(k, entry, outliers, differs[k], lacks[k], shared, unlike[k]))
     _write_tables(output_dir, members, metrics)
     ignore_in_validation(output_dir)
 

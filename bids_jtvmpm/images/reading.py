@@ -90,7 +90,7 @@ class Header:
 
         It is the identity unless the sform was turned or shifted after the scan.
         """
-        if not self.has_two_geometries or self.nifti["sform_code"] == SCANNER_CODE:
+        if not self.has_two_geometries:
             return np.eye(4)
         try:
             return self.stored_affine @ np.linalg.inv(_in_mm(self.nifti.get_qform(), self.nifti))

@@ -31,6 +31,7 @@ _SUFFIX = re.compile(
 _IMAGE = re.compile(r"[._](nii|img|mg[hz]|nrrd|mnc|gz)(?![a-z0-9])")
 _PHASE = re.compile(r"_(part-phase|ph)(?![a-z0-9])")
 _OTHER_METHODS = ("MTR", "MP2RAGE", "IRT1", "MESE", "UNIT1")
+_PROTOCOL_ANGLE_RATIO = 2  # of T1w to PDw; protocols have 3 or more
 _MIN_SIMILARITY = 0.8  # of a misspelt suffix to ours, on difflib's scale from 0 to 1
 
 
@@ -110,7 +111,8 @@ def find_misnamed(session: Path, present: list[Scan], filters: Filters) -> Itera
 def protocol_named_megre(first: Scan, session: Session) -> Iterator[Finding]:
     """Yield a warning if a MEGRE image has partners that would complete it to a protocol.
 
-    They share its echo time, which separate R2* scans seldom do, and differ in angle or MT pulse.
+    They share its echo time, which separate R2* scans seldom do, and differ in the MT pulse, or in
+    the angle as much as PDw and T1w do.
     """
     if first.name.suffix != "MEGRE":
         return
@@ -122,7 +124,9 @@ def protocol_named_megre(first: Scan, session: Session) -> Iterator[Finding]:
                 if scan.name.suffix == "MEGRE" and scan.value("EchoTime") == first.value("EchoTime")
             ]
         )
-        differ = len({(contrast.flip_angle, contrast.mt) for contrast in contrasts}) > 1
+        angles = [contrast.flip_angle for contrast in contrasts]
+        differ = len({contrast.mt for contrast in contrasts}) > 1
+        differ |= bool(angles) and max(angles) >= _PROTOCOL_ANGLE_RATIO * min(angles)
         if differ and (maps := supported_maps(contrasts)):
             yield Finding(
                 "warn",

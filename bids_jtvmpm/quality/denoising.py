@@ -8,7 +8,7 @@ from ..noise.components import MIN_ECHOES
 from ..pipeline.results import Results
 
 # Local PCA leaves a twentieth of σ, and no floor in the air that this σ would explain. A few real
-# scans are as clean, so this only silences checks that rest on σ, and gives no note.
+# scans are as clean, so this only softens the checks that rest on σ.
 _UNNATURAL_SNR = 150
 
 
@@ -28,7 +28,7 @@ def denoising_findings(results: Results) -> Iterator[Finding]:
     """Yield a note on what denoised images cannot show."""
     if _named_denoised(results):
         text = (
-            "The images were denoised, so the standard errors are too small, and a series with "
-            "another gain goes unnoticed."
+            "The images were denoised, so the standard errors are too small, and another gain "
+            "of a series cannot be told for sure."
         )
         yield Finding("note", "denoised", text)

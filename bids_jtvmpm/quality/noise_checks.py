@@ -110,10 +110,16 @@ def _difference(results: Results, k: int) -> str | None:
 
 
 def _unlike_series(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    if may_be_denoised(results, metrics):  # what is left of the noise follows the signal
-        return
     for k, series in enumerate(results.acquisition.series[1:], 1):
         if not (text := _difference(results, k)):
+            continue
+        if may_be_denoised(results, metrics):  # which alone has given ratios from 0.8 to 1.5
+            yield Finding(
+                "note",
+                "denoised",
+                f"{series.label} {text}. That is harmless if the images were denoised, as they "
+                "seem. Otherwise it has another gain, and R1 and MTsat are wrong.",
+            )
             continue
         yield Finding(
             "warn",

@@ -24,7 +24,10 @@ _TYPES = {".jpg": "image/jpeg", ".svg": "image/svg+xml"}
 
 
 class AcquisitionEntry(NamedTuple):
-    """One acquisition. ``status`` is its verdict, or else why it has no ``qc``."""
+    """One acquisition. ``status`` is its verdict, or else why it has no ``qc``.
+
+    ``problems`` explain that status, or else say what later commands have found against its maps.
+    """
 
     entities: dict[str, str]
     status: str
@@ -38,20 +41,22 @@ class AcquisitionEntry(NamedTuple):
 
     @property
     def outdated(self) -> list[str]:
-        """The known faults of the release that made its maps."""
-        return known_faults(self.qc)
+        """What has become known against its maps since they were made."""
+        return self.problems + known_faults(self.qc) if self.qc else []
 
 
-def read_entries(output_dir: Path, participant: str = "*") -> list[AcquisitionEntry]:
-    """Return the acquisitions that have a record."""
+def read_entries(
+    output_dir: Path, participant: str = "*", bids_dir: Path | None = None
+) -> list[AcquisitionEntry]:
+    """Return the acquisitions that have a record, in their ``present_states``."""
     entries = []
     records = read_records(output_dir, participant)
-    for record, (status, problems) in zip(records, present_states(records), strict=True):
+    for record, (status, problems) in zip(records, present_states(records, bids_dir), strict=True):
         entities = record["Entities"]
         try:
             if status == "complete":
                 qc = read_versioned(output_dir / Names(entities).data("qc.json"))
-                entries.append(AcquisitionEntry(entities, qc["Verdict"], qc, []))
+                entries.append(AcquisitionEntry(entities, qc["Verdict"], qc, problems))
             else:
                 entries.append(AcquisitionEntry(entities, status, {}, problems))
         except InputError as error:
@@ -97,9 +102,6 @@ def write_participant_page(output_dir: Path, participant: str) -> None:
     with locked(output_dir / Names({"sub": participant}).bookkeeping("page.lock", hidden=True)):
         entries = read_entries(output_dir, participant)
         page = output_dir / f"sub-{participant}.html"
-        if not entries:  # its only refusal has been forgotten
-            page.unlink(missing_ok=True)
-            return
         write_page(
             page,
             __package__,

@@ -26,7 +26,7 @@ from ..settings import Settings
 from .dispatch import Announce, dispatch
 from .memory import peak_memory
 from .resources import available_cpus, available_memory
-from .worker import Outcome, finished, give_up
+from .worker import Outcome, give_up, skip
 
 _GB = 1e9
 _MB = 1e6
@@ -165,10 +165,7 @@ def _participants(
                 raise InputError(*plan.problems)
             job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlas)
             if records.is_finished(job):
-                outcomes.append(finished(job, "skipped"))
-                with contextlib.suppress(OSError):  # a run may have been killed just before this
-                    records.take_up(job)
-                    write_participant_page(output_dir, plan.entities["sub"])
+                outcomes.append(skip(job))
             else:
                 peak = max(peak, _check_memory(plan, settings, memory))
                 _check_job(job)

@@ -20,11 +20,12 @@ from types import FrameType
 
 from threadpoolctl import threadpool_limits
 
+from ..bids.json_files import JsonObject
 from ..bids.names import stem
 from ..derivatives import records
 from ..derivatives.fingerprint import fingerprint
 from ..derivatives.folder import cannot_write
-from ..derivatives.migrations import known_faults, read_versioned
+from ..derivatives.migrations import faults_in_plan, known_faults, read_versioned
 from ..derivatives.names import Names
 from ..derivatives.native_outputs import write_maps, write_outputs
 from ..errors import Exit, InputError, is_disk_error
@@ -93,11 +94,26 @@ def _log(output_dir: Path, entities: Mapping[str, str], *lines: str) -> None:
         stream.writelines(f"{now} {line}\n" for line in lines)
 
 
+def _read_qc(job: Job) -> JsonObject:
+    return read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
+
+
+def skip(job: Job) -> Outcome:
+    """Return the outcome of a job that an earlier command has done, whose maps now count again."""
+    outcome = finished(job, "skipped")
+    with contextlib.suppress(OSError):  # the folder may be read-only
+        records.take_up(job, faults_in_plan(_read_qc(job), job.acquisition))
+        # The earlier run may have been killed just before it wrote the page.
+        write_participant_page(job.output_dir, job.acquisition.entities["sub"])
+    return outcome
+
+
 def finished(job: Job, status: str) -> Outcome:
     """Return the outcome of a job whose outputs are in place."""
-    qc = read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
+    qc = _read_qc(job)
     findings = [f"{finding['Level']}: {finding['Finding']}" for finding in qc["Findings"]]
-    findings += [f"warn: {fault}" for fault in known_faults(qc, job.acquisition)]
+    faults = faults_in_plan(qc, job.acquisition) + known_faults(qc)
+    findings += [f"warn: {fault}" for fault in faults]
     if qc["Version"] != __version__:
         findings.append(f"note: Release {qc['Version']} made these maps. --overwrite renews them.")
     return Outcome(job.acquisition.name, status, qc["Verdict"], tuple(findings))
@@ -113,8 +129,9 @@ def give_up(
     status = "refused" if error.code == Exit.REFUSED else "failed"
     with contextlib.suppress(OSError):
         _log(output_dir, entities, *(f"{status}: {problem}" for problem in error.problems))
-        with records.lock(output_dir, entities):
-            records.mark(output_dir, entities, status, error.problems, replacing)
+        if not isinstance(error, records.OtherOptionsError):
+            with records.lock(output_dir, entities):
+                records.mark(output_dir, entities, status, error.problems, replacing)
         write_participant_page(output_dir, entities["sub"])
     return Outcome(stem(entities), status, None, error.problems, error.code)
 

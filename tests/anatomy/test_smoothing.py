@@ -9,7 +9,7 @@ from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
 from bids_jtvmpm.anatomy.smoothing import smooth
 from bids_jtvmpm.anatomy.synthesis import synthetic_t1w
 from bids_jtvmpm.anatomy.templates import warps
-from bids_jtvmpm.anatomy.usable import MapValues
+from bids_jtvmpm.anatomy.usable import MapValues, beyond_tissue
 from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.geometry.itk import mapped_indices, resample, to_transform
 from bids_jtvmpm.geometry.volume import Volume
@@ -90,3 +90,23 @@ def test_demons_undo_a_warp_without_folding():
 def test_the_synthetic_t1w_has_freesurfers_values():
     r1, density = np.float32([[[1, 0.65, 0.25, 0]]]), np.float32([[[69, 80, 100, 0]]])
     assert synthetic_t1w(r1, density).ravel().tolist() == [554, 350, 42, 0]
+
+
+@pytest.mark.parametrize("regularised", [True, False])
+def test_only_an_mtsat_beyond_the_wm_around_it_is_left_out(regularised):
+    """A level that B1 doubles across the head, and noise that no prior has removed, both stay."""
+    grid, errors = cube(40, 4.0), np.full((40, 40, 40), 0.3, np.float32)
+    values = np.linspace(1, 2, 40, dtype=np.float32) * np.ones(grid.shape, np.float32)
+    if not regularised:
+        values += np.random.default_rng(0).normal(0, errors)
+    values[20, 20, 20] = 2.1 if regularised else 3
+    white = Volume(radius(grid) < 70, grid)
+    flags = beyond_tissue(MapValues(values, values, errors, regularised), white)
+    assert flags[20, 20, 20] and flags[white.data].sum() == 1
+
+
+def test_a_smoothed_value_rests_on_several_voxels():
+    grid, grey = cube(15, 4.0), np.zeros((15, 15, 15))
+    grey[3, 3, 3] = grey[7:12, 7:12, 7:12] = 1
+    result = smoothed(np.ones(grid.shape), grey, grid, grid, np.eye(4), fwhm=6).maps["GM", "q"]
+    assert result[3, 3, 3] == 0 and result[9, 9, 9] == pytest.approx(1)

@@ -105,7 +105,7 @@ def known(head):
     header = read_header(folder / "R1.nii.gz")
     maps = {name: read_volume(folder / f"{name}.nii.gz").data for name in ("R1", "MTsat", "R2star")}
     maps["M0"], b1 = (read_volume(folder / f"{name}.nii.gz").data for name in ("PD", "B1"))
-    fit = SimpleNamespace(errors={}, intercepts=maps["M0"][None], lambdas=None)
+    fit = SimpleNamespace(errors={}, unbiased_errors={}, intercepts=maps["M0"][None], lambdas=None)
     return SimpleNamespace(maps=maps, b1=b1, fit=vars(fit), header=header, folder=folder)
 
 

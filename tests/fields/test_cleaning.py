@@ -59,6 +59,15 @@ def test_a_map_that_was_not_reoriented_is_placed_by_the_qforms(dataset, clean, t
     assert "their qforms place it" in result.text and result.findings() == {}
 
 
+def test_a_reorientation_that_calls_itself_the_scanners_is_found_by_the_fields_shape(
+    dataset, clean
+):
+    dataset.reorient("MPM", toy.TURN, code=1)
+    result = run(dataset.root)
+    result.assert_same(clean)
+    assert "calibration_position" in result.findings()
+
+
 @pytest.mark.parametrize(("qform_code", "warns"), [(0, False), (2, False), (1, True)])
 def test_a_map_that_was_made_after_the_reorientation_stays(dataset, clean, qform_code, warns):
     def in_both_forms(image):

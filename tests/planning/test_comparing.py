@@ -93,6 +93,26 @@ def test_harmless_differences_pass_and_doubtful_ones_warn(dataset):
     assert notes["series_differ"].level == notes["no_rf_spoiling"].level == "warn"
 
 
+@pytest.mark.parametrize("key", ["MTOffsetFrequency", "TxRefAmp"])
+def test_what_may_differ_between_contrasts_must_not_within_a_series(dataset, key):
+    dataset.edit("MPM", **{key: 200}).edit("MTw_echo-2", **{key: 300})
+    followed(dataset, "--metadata", f"{key} gives 300")
+
+
+def test_voltages_that_differ_within_a_b1_scan_warn(empty):
+    empty.add(b1=False)
+    for k, volts in ((1, 250), (2, 260)):
+        empty.field(f"flip-{k}_TB1DAM", toy.AMPLITUDE, FlipAngle=60 * k, TxRefAmp=volts)
+    assert codes(*plans(empty))["series_differ"].level == "warn"
+
+
+def test_two_r2star_scans_at_similar_angles_are_no_misnamed_protocol(empty):
+    times = toy.SPACING * np.arange(1, 5)
+    scans = {"acq-swi_echo-{}_MEGRE": 15, "acq-qsm_echo-{}_MEGRE": 20}
+    empty.add(protocol={name: (angle, 0.03, False, times) for name, angle in scans.items()})
+    assert not any("misnamed_file" in codes(plan) for plan in plans(empty))
+
+
 def test_sequences_that_are_not_spoiled(dataset):
     for name in ("SPGR", "Spoiled GRASS", "FLASH", "T1-FFE", "3D Gradient Echo"):
         dataset.edit("MPM", PulseSequenceType=name, SequenceName="*fl3d1")

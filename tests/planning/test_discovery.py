@@ -167,7 +167,7 @@ def test_only_the_requested_participant_and_the_root_are_listed(dataset, monkeyp
 def test_near_misses_and_a_missing_mask_are_named(dataset):
     dataset.rename("TB1map", "B1map")
     result = run(dataset.root, "--dry-run", "--mask", "absent.nii")
-    result.assert_refused("B1map.nii.gz is ignored. Did you mean fmap/*_TB1map?", "absent.nii")
+    result.assert_refused("B1map.nii.gz is ignored. Did you mean fmap/*_TB1map", "absent.nii")
 
 
 def test_limit_on_echoes(empty):

@@ -137,7 +137,8 @@ def test_denoising_is_blamed_neither_on_motion_nor_on_the_gain(empty, suffix):
     empty.rename("_MPM", suffix)
     result = run(empty.root, register=False, figures=False)
     assert result.findings() == {}
-    assert ("were denoised" in result.text) == ("desc" in suffix)
+    assert ("errors are too small" in result.text) == ("desc" in suffix)
+    assert "Otherwise it has another gain" in result.text
 
 
 @pytest.mark.slow

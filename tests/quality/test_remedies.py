@@ -93,7 +93,6 @@ def swapped_mt(dataset):
 BY_METADATA = {
     "echo_order": (swapped_echoes, "EchoTime with --metadata", TRUE_TIMES),
     "r2star_implausible": (retimed("MPM", lambda time: 0.02 - time), "protocol", TRUE_TIMES),
-    "poor_fit": (retimed("MPM", lambda time: 0.002 + 3e5 * time**4), "EchoTime", TRUE_TIMES),
     "b1_off": (misstated_angle, "FlipAngle", {"acq-famp_TB1TFL": {"FlipAngle": 80}}),
     "mt_implausible": (
         swapped_mt,
@@ -130,6 +129,14 @@ def test_the_scanners_own_values_mend_it(dataset, code):
     plant(dataset)
     assert words in provoked(dataset, code)[1]
     again(dataset, *metadata(dataset, values)).assert_true()
+
+
+@follows("poor_fit")
+def test_the_true_echo_times_mend_a_poor_fit(empty):
+    times = np.array([0.002, 0.02, 0.022])
+    empty.add(protocol={name: (*values[:3], times) for name, values in toy.PROTOCOL.items()})
+    assert "EchoTime" in provoked(empty.edit("echo-2", EchoTime=0.004), "poor_fit")[1]
+    again(empty, *metadata(empty, {"echo-2_MPM": {"EchoTime": 0.02}})).assert_true()
 
 
 def scaled_by_another_tool(dataset):
@@ -188,7 +195,6 @@ BY_THE_RIGHT_IMAGES = {
     "calibration_position": (receive_map_left_behind, "Reorient all images alike, or none"),
     "missing_image": (lambda d: d.remove("T1w_echo-6*.nii"), "Restore the image"),
     "echo_gap": (lambda d: d.remove("T1w_echo-3"), "Restore it"),
-    "incomplete_protocol": (lambda d: d.remove("acq-[TM][1T]w"), "which files are used"),
 }
 
 
@@ -198,6 +204,13 @@ def test_the_images_as_the_scanner_gave_them_mend_it(dataset, code):
     plant, words = BY_THE_RIGHT_IMAGES[code]
     plant(dataset)
     assert words in provoked(dataset, code)[1]
+    again(dataset.add()).assert_true()
+
+
+@follows("incomplete_protocol")
+def test_a_lone_series_gives_way_to_its_whole_protocol(dataset):
+    dataset.remove("acq-[TM][1T]w")
+    assert "which files are used" in run_unregistered(dataset.root, "--dry-run", "--verbose").text
     again(dataset.add()).assert_true()
 
 

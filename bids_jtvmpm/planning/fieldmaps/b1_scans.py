@@ -16,6 +16,7 @@ from ...settings import Settings
 from ..plan import TransmitScan
 from ..series.comparing import check_alike
 from ..series.scaling import common_scales, stored_value_of
+from ..series.signal_keys import RULES
 from ..session import Session
 from .b0_scans import read_field_map
 from .links import member_and_tail, namesakes
@@ -27,6 +28,8 @@ _ASSUMED_T1_SECONDS = (1.192, 1.633)
 _MIN_AFI_TR_RATIO = 1.5  # the second TR over the first
 _DOUBLE_ANGLE_TOLERANCE = 0.01  # relative, between the higher angle and twice the lower
 _MIN_SE_STE_ANGLES = 3
+# What tells repeats apart, such as the voltage, only warns here: no image can be left out.
+_RULES = [rule._replace(refuses=False) if rule.repeats_only else rule for rule in RULES]
 
 # Spellings of Units, in lower case and without separators, and the stored value of one degree.
 _ANGLES = {
@@ -241,7 +244,7 @@ def read_transmit(
             f"{scans[0].path}: --b1-scale applies to a TB1map or TB1TFL only. Drop the option."
         )
     compared = [scan for scan in scans if scan.path in plan.images]
-    check_alike(compared, notes)
+    check_alike(compared, notes, _RULES)
     scales = common_scales(compared, notes)
     return dataclasses.replace(
         plan,

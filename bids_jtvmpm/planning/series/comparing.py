@@ -123,6 +123,8 @@ def compare_series(
         rule for rule in RULES if not (rule.repeats_only or (coils_known and rule.cause == COIL))
     ]
     check_alike(all_scans, notes, between_contrasts)
+    for series in all_series:
+        check_alike(session.of(series), notes, [rule for rule in RULES if rule.repeats_only])
     scales = common_scales(all_scans, notes)
     reference, base = session.of(all_series[0]), voltage_base(all_scans)
     compared = []

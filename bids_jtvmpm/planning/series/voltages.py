@@ -13,7 +13,7 @@ from ...findings import Finding
 from .signal_keys import VOLTAGE
 
 _ROUNDING = 0.005  # relative; a smaller difference is one of the digits that a sidecar keeps
-_GREATEST_RATIO = 2.0  # between two voltages of one session; beyond it, one is in another unit
+_GREATEST_RATIO = 3.0  # between two voltages of one session; real ones at 7 T reach 1.95
 
 
 def _voltage(scan: Scan) -> float | None:
@@ -78,9 +78,8 @@ def field_factor(b1_scans: Sequence[Scan], base: Scan, notes: list[Finding]) -> 
         return 1.0
     factor = 1 / _ratio(first, base)
     if factor != 1:
-        may_be_scaled = (
-            first.preferred and first.name.suffix == "TB1map"
-        )  # by the tool that made it
+        # The tool that made a map may have scaled it already.
+        may_be_scaled = first.preferred and first.name.suffix == "TB1map"
         notes.append(
             Finding(
                 "warn" if may_be_scaled else "note",
