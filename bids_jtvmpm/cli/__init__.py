@@ -109,17 +109,26 @@ def import_scans(argv: Sequence[str] | None = None) -> int:
     """Run ``bids-jtvmpm-import``."""
     from .import_command import PlainText, build_import_parser, print_table, progress
 
-    options = vars(build_import_parser().parse_args(argv))
+    parser = build_import_parser()
+    options = vars(parser.parse_args(argv))
+    table, draft = options.pop("study"), options.pop("draft")
+    if draft and not table:
+        parser.error("--draft needs --study TABLE")
     _configure_logging(logging.INFO)
 
     from ..importing.session import Request, import_session
+    from ..importing.study import import_study
     from ..run.resources import available_cpus
 
     log.handlers[0].setFormatter(PlainText())
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
         with progress() as show_progress:
-            import_session(Request(**options), print_table, show_progress, available_cpus())
+            request, cpus = Request(**options), available_cpus()
+            if table:
+                import_study(request, table, draft, print_table, show_progress, cpus)
+            else:
+                import_session(request, print_table, show_progress, cpus)
     except InputError as error:
         for problem in error.problems:
             log.error("Error: %s", problem)

@@ -16,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..grouping import grouped
-from ..importing.headers import printable
+from ..printing import printable
 from ..version import __version__
 
 if TYPE_CHECKING:  # so that --help need not wait for NumPy
@@ -55,7 +55,7 @@ def build_import_parser() -> argparse.ArgumentParser:
     """Return the parser of ``bids-jtvmpm-import``."""
     parser = argparse.ArgumentParser(
         "bids-jtvmpm-import",
-        description="Add one session of multi-parameter mapping scans to a BIDS dataset.",
+        description="Add a session or a study of multi-parameter mapping to a BIDS dataset.",
         epilog="Names, IDs and dates do not reach the dataset. Faces do.",
         allow_abbrev=False,
     )
@@ -64,7 +64,7 @@ def build_import_parser() -> argparse.ArgumentParser:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="a folder of DICOM, or of the output of dcm2niix, hMRI or SPM; it is only read",
+        help="a folder or archive of DICOM, or of what dcm2niix, hMRI or SPM wrote",
     )
     add("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset to create or to add to")
     for name, prefix, default in (
@@ -89,6 +89,19 @@ def build_import_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="leave the series with these numbers",
     )
+    add(
+        "--join-studies",
+        "--join_studies",
+        action="store_true",
+        help="take several studies of one person for one visit, as after a restart of the console",
+    )
+    add(
+        "--study",
+        type=Path,
+        metavar="TABLE",
+        help="import the subfolders of SOURCE, by a table of folder, participant and session",
+    )
+    add("--draft", action="store_true", help="only write that table, or add the rows that it lacks")
     add("--version", action="version", version=f"%(prog)s {__version__}")
     return parser
 
@@ -126,7 +139,7 @@ def _became(files: Sequence["BidsFile"]) -> str:
     names = []
     for alike in grouped(files, lambda file: file.suffix):
         shared = []
-        for key in ("acq", "rec", "run", "flip", "mt", "part"):
+        for key in ("acq", "ce", "rec", "run", "flip", "mt", "part", "chunk"):
             label = alike[0].entities.get(key)
             if label and all(file.entities.get(key) == label for file in alike):
                 shared.append(f"{key}-{label}")

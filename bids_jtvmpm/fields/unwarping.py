@@ -37,7 +37,10 @@ class Unwarping:
 
 
 def _radians(image: np.ndarray) -> np.ndarray:
-    phase = image.astype(float)
+    """Return a phase image as finite radians: on a NaN, the unwrapping would never end."""
+    phase = np.nan_to_num(image.astype(float), posinf=0, neginf=0)
+    if not np.ptp(phase):
+        return 0 * phase
     if np.abs(phase).max() > 2.01 * np.pi:  # scanner units, which span one turn
         return 2 * np.pi * (phase - phase.min()) / np.ptp(phase) - np.pi
     return phase

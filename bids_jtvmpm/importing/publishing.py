@@ -13,7 +13,7 @@ from pathlib import Path
 from ..bids.json_files import decode, read_object
 from ..errors import Exit, InputError
 from ..version import __version__
-from .rules import IN_DATASET
+from .rules import IN_DATASET, KEYS
 from .writing import session_folder
 
 _DESCRIPTION = "dataset_description.json"
@@ -134,7 +134,7 @@ def _start_dataset(root: Path, staged: Path) -> None:
 
 
 @contextlib.contextmanager
-def _alone_in(root: Path) -> Iterator[None]:
+def alone_in(root: Path) -> Iterator[None]:
     """Lock the dataset, so that imports which run at once publish one after the other."""
     handle = os.open(root, os.O_RDONLY)
     try:
@@ -145,15 +145,24 @@ def _alone_in(root: Path) -> Iterator[None]:
         os.close(handle)
 
 
+def _is_there(new: Path, old: Path) -> bool:
+    """Tell whether the dataset holds a file. Its sidecars may have fewer keys, or other words."""
+    if not old.is_file():
+        return False
+    if new.suffix != ".json":
+        return filecmp.cmp(new, old, shallow=False)
+    ours, theirs = read_object(new), read_object(old)
+    return all(ours.get(key) == theirs.get(key) for key in KEYS)
+
+
 def publish(staged: Path, root: Path, labels: Mapping[str, str], rules: Path | None) -> bool:
     """Move a session from the staging folder into the dataset; False if it is already there."""
     session = session_folder(labels)
     participant = session.parts[0]
-    with _alone_in(root):
+    with alone_in(root):
         if (root / session).exists() and any((root / session).iterdir()):
             files = [path.relative_to(staged) for path in (staged / session).glob("*/*")]
-            identical, _, _ = filecmp.cmpfiles(staged, root, files, shallow=False)
-            if len(identical) == len(files):
+            if all(_is_there(staged / name, root / name) for name in files):
                 return False
             raise InputError(
                 f"{root / session}: exists with other content, and nothing is overwritten. Give "

@@ -8,14 +8,13 @@ from typing import Any
 from ..bids.json_files import as_flag, as_number, read_object, scalar
 from ..errors import InputError, Problems, unknown_key
 from . import headers
+from .known_sequences import WANTED
 from .scanned_series import ScannedSeries
 
 Rules = dict[str, dict[str, Any]]
 
 IN_DATASET = Path("code", "import-rules.json")
-KINDS = (
-    "echoes", "TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map", "B0", "RB1COR", "ignore",
-)  # fmt: skip
+KINDS = (*WANTED, "ignore")
 # The unit of each number, and the least and the greatest value that a rule may give.
 _NUMBERS = {
     "EchoTime": ("seconds", 1e-6, 0.5),
@@ -27,6 +26,7 @@ _NUMBERS = {
     "SpoilingGradientMoment": ("mT·s/m", 1e-5, 10.0),
     "SpoilingGradientDuration": ("seconds", 1e-5, 0.5),
     "B1Scale": ("stored units", 1e-6, 1e9),
+    "PhilipsScaleSlope": ("stored units", 1e-12, 1e9),
 }
 _WORDS = {
     "Kind": KINDS,
@@ -37,7 +37,7 @@ _WORDS = {
 }
 # These may be lists, with one value for each image.
 _PER_IMAGE = ("EchoTime", "RepetitionTimeExcitation", "FlipAngle", "MTState")
-KEYS = (*_WORDS, "Set", "MTState", *_NUMBERS)
+KEYS = (*_WORDS, "Set", "Images", "MTState", *_NUMBERS)
 
 
 def _value(key: str, value: Any) -> Any:
@@ -55,6 +55,13 @@ def _value(key: str, value: Any) -> Any:
         if flag is None:
             raise ValueError("true or false")
         return flag
+    if key == "Images":
+        numbers = [
+            as_number(item) or 0.0 for item in (value if isinstance(value, list) else [value])
+        ]
+        if not numbers or not all(number >= 1 and number.is_integer() for number in numbers):
+            raise ValueError("a list of the images' numbers, from 1")
+        return list(dict.fromkeys(map(int, numbers)))
     if key == "Set":
         text = str(scalar(value))
         if value is None or not re.fullmatch("[A-Za-z0-9]+", text):
@@ -90,18 +97,17 @@ def read_rules(path: Path) -> Rules:
     return rules
 
 
-def matches(pattern: str, name: str) -> bool:
-    """Tell whether a key of the rules fits a series name, in any case."""
+def matches(pattern: str, series: ScannedSeries) -> bool:
+    """Tell whether a key of the rules fits a series' name, or its ``name#number``, in any case."""
+    names = [series.name, f"{series.name}#{series.number}"] if "#" in pattern else [series.name]
     expression = ".*".join(map(re.escape, re.split(r"\*+", pattern)))
-    return bool(re.fullmatch(expression, name, re.IGNORECASE))
+    return any(re.fullmatch(expression, name, re.IGNORECASE) for name in names)
 
 
 def rule_for(series: ScannedSeries, rules: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     """Merge the entries that fit a series. The one that spells out more of the name wins."""
     fitting = sorted(
-        (len(pattern.replace("*", "")), pattern)
-        for pattern in rules
-        if matches(pattern, series.name)
+        (len(pattern.replace("*", "")), pattern) for pattern in rules if matches(pattern, series)
     )
     winners: dict[str, tuple[int, str]] = {}
     for length, pattern in reversed(fitting):
@@ -113,6 +119,16 @@ def rule_for(series: ScannedSeries, rules: Mapping[str, dict[str, Any]]) -> dict
                     "them more specific."
                 )
     return {key: rules[pattern][key] for key, (_, pattern) in winners.items()}
+
+
+def pick_images(series: ScannedSeries) -> None:
+    """Keep only the images that a series' rule names, if it names any."""
+    if numbers := series.rule.get("Images"):
+        if max(numbers) > len(series.images):
+            raise series.refusal(
+                f"the rules name image {max(numbers)} of {len(series.images)}", "Correct the entry"
+            )
+        series.images = [series.images[number - 1] for number in numbers]
 
 
 def apply_rule(series: ScannedSeries) -> None:
@@ -133,5 +149,8 @@ def apply_rule(series: ScannedSeries) -> None:
                     f"the rules give {len(values)} values of {key} for {len(images)} images",
                     "Correct the entry",
                 )
+    if "PhilipsScaleSlope" in series.rule:  # without it, converters write the displayed values
+        for image in series.images:
+            image.header.setdefault("UsePhilipsFloatNotDisplayScaling", 0)
     if series.rule:
         series.why.append(f"the rules give {', '.join(sorted(series.rule))}")

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .headers import Header
+from .headers import Header, words_in
+from .known_sequences import KnownSequence
 from .siemens import Protocol
 
 _PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imag": {"I", "IMAGINARY"}}
 _FILTERS = ("ND", "DIS2D", "DIS3D", "NORM")
+_NEAR_MM = 20  # a thin slab that is planned again lies no further from where it was
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +31,22 @@ class ScannedImage:
 
     def words(self, *keys: str) -> set[str]:
         """Return the values of fields that hold several, in capitals."""
-        words: set[str] = set()
-        for key in keys:
-            value = self.header.get(key, "")
-            items = value if isinstance(value, list) else value.split("\\")
-            words.update(item.strip().upper() for item in items)
-        return words
+        return {word for key in keys for word in words_in(self.header.get(key))}
+
+    def overlaps(self, other: "ScannedImage") -> bool:
+        """Tell whether the centre of either image lies within the other, as at one station."""
+        return self._holds_centre_of(other) or other._holds_centre_of(self)
+
+    def _holds_centre_of(self, other: "ScannedImage") -> bool:
+        centre = other.affine @ [*(np.array(other.shape) - 1) / 2, 1]
+        offset = (np.linalg.inv(self.affine) @ centre)[:3] - (np.array(self.shape) - 1) / 2
+        sizes = np.linalg.norm(self.affine[:3, :3], axis=0)
+        return bool(np.all(np.abs(offset) * sizes <= np.maximum(sizes * self.shape / 2, _NEAR_MM)))
+
+    @property
+    def has_agent(self) -> bool:
+        """Whether a contrast agent had been given."""
+        return "ContrastBolusAgent" in self.header or "ContrastBolusIngredient" in self.header
 
     @property
     def types(self) -> set[str]:
@@ -69,6 +81,8 @@ class ScannedSeries:
 
     ``faults`` make a series unusable. ``kind`` is empty for one that is left. The table shows
     ``why``, the reasons for the decision, and ``unchecked``, the conventions that it rests on.
+    ``identity`` holds the fields that tell the person and the visit, which are never shown. A
+    series has a ``namesake`` if another scan has its name, and is ``replaced`` by a repeat.
     """
 
     number: int
@@ -76,7 +90,12 @@ class ScannedSeries:
     images: list[ScannedImage] = field(default_factory=list)
     protocol: Protocol | None = None
     faults: list[str] = field(default_factory=list)
+    identity: dict[str, str] = field(default_factory=dict)
     rule: dict[str, Any] = field(default_factory=dict)
+    sequence: KnownSequence | None = None
+    namesake: bool = False
+    replaced: bool = False
+    computed_images: int = 0  # that were taken out from among its echoes
     kind: str = ""
     position: int = 0  # in the order of acquisition
     why: list[str] = field(default_factory=list)
@@ -109,6 +128,11 @@ class ScannedSeries:
         """Keep the series out of the dataset."""
         self.kind, self.why, self.unchecked = "", [reason], []
 
+    def give_way(self, reason: str) -> None:
+        """Keep the series out of the dataset for a repeat, which the table warns of."""
+        self.leave(f"warning: {reason}")
+        self.replaced = True
+
     def refusal(self, cause: str, remedy: str = "Export it again") -> InputError:
         """Return the refusal of a series that we want but cannot use."""
         return InputError(f"{self}: {cause}. {remedy}, or leave it with --skip {self.number}.")
@@ -116,8 +140,23 @@ class ScannedSeries:
     def question(self, cause: str, **example: Any) -> InputError:
         """Return a refusal that names the entry of the rules file which settles it."""
         entry = ", ".join(f'"{key}": {value}' for key, value in example.items())
-        name = json.dumps(self.name, ensure_ascii=False)
+        key = f"{self.name}#{self.number}" if self.namesake else self.name
+        name = json.dumps(key, ensure_ascii=False)
         return self.refusal(cause, f"Add {{{name}: {{{entry}}}}} to the rules")
+
+    def pick(self, cause: str) -> InputError:
+        """Return the question which images to use, with what tells them apart."""
+        keys = {"EchoTime": "TE", "RepetitionTimeExcitation": "TR", "FlipAngle": "angle"}
+        images = [
+            f"{number}: {image.part}"
+            + "".join(
+                f", {word} {image.header[key]:g}"
+                for key, word in keys.items()
+                if key in image.header
+            )
+            for number, image in enumerate(self.images, 1)
+        ]
+        return self.question(f"{cause} ({'; '.join(images)})", Images="[<their numbers>]")
 
     def require(self, images: Sequence[ScannedImage], **units: str) -> None:
         """Ask for each of these fields that an image lacks."""
@@ -166,7 +205,9 @@ Measurement = list[BidsFile]  # the images that are used together
 
 def _stack_name(file: BidsFile) -> tuple[str, ...]:
     """Return a name without ``echo`` and ``part``, which a repeat may have or lack."""
-    return file.suffix, *(file.entities.get(key, "") for key in ("acq", "rec", "flip", "mt"))
+    return file.suffix, *(
+        file.entities.get(key, "") for key in ("acq", "ce", "rec", "flip", "mt", "chunk")
+    )
 
 
 def number_runs(measurements: Sequence[Measurement]) -> None:

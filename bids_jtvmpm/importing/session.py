@@ -10,10 +10,11 @@ from pathlib import Path
 
 from ..errors import Exit, InputError, Problems
 from . import publishing
+from .known_sequences import known_sequences
 from .progress import Progress
 from .rules import IN_DATASET, read_rules
 from .scanned_series import BidsFile, ScannedSeries
-from .sorting.session_series import sort_session
+from .sorting.session_series import Instructions, sort_session
 from .sources.folder import read_source
 from .writing import session_folder, write_session
 
@@ -34,26 +35,43 @@ class Request:
     rules: Path | None = None
     skip: Collection[int] = ()
     dry_run: bool = False
+    join_studies: bool = False
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The ``sub`` of the session, by default the next free number, and any ``ses``."""
+        participant = self.participant_label or publishing.next_label(self.bids_dir)
+        return {"sub": participant} | ({"ses": self.session_label} if self.session_label else {})
+
+    @property
+    def rules_file(self) -> Path:
+        """Where the rules are, or would be."""
+        return self.rules or self.bids_dir / IN_DATASET
+
+    def instructions(self) -> Instructions:
+        """Read the rules and the table of sequences."""
+        has_rules = self.rules or os.path.lexists(self.rules_file)
+        rules = read_rules(self.rules_file) if has_rules else {}
+        return Instructions(rules, known_sequences(self.bids_dir), self.skip, self.join_studies)
 
 
-def _sort(request: Request, series: Sequence[ScannedSeries], show: Show) -> list[BidsFile]:
+def _sort(
+    request: Request, series: Sequence[ScannedSeries], instructions: Instructions, show: Show
+) -> list[BidsFile]:
     """Sort the series and show the result. Any refusal comes after, so the table explains it."""
     problems = Problems()
-    path = request.rules or request.bids_dir / IN_DATASET
-    rules = read_rules(path) if request.rules or os.path.lexists(path) else {}
-    files = sort_session(series, rules, request.skip, problems)
+    path = request.rules_file
+    files = sort_session(series, instructions, problems)
     show(series, files)
     if any("the rules" in problem for problem in problems.found):
         problems.add(f"The rules are one JSON object in {path}, and serve the whole study.")
     problems.raise_any()
     if not files:
         raise InputError(
-            f"{request.source}: no series is one that we import. If one should be, give its "
-            f'"Kind" in {path}.',
+            f"{request.source}: no series is one that we import, for the reasons in the table. If "
+            f'one should be, give its "Kind" or its "Set" in {path}.',
             code=Exit.NOTHING_SELECTED,
         )
-    if all(file.folder != "anat" for file in files):
-        log.warning("The source holds calibration scans, but no series that gives a map.")
     return files
 
 
@@ -63,8 +81,8 @@ def _write(
     labels: dict[str, str],
     cpus: int,
     progress: Progress,
-) -> None:
-    """Write the session into a staging folder, and publish it unless the dataset holds it."""
+) -> bool:
+    """Write the session into a staging folder, and publish it; False if the dataset holds it."""
     root = request.bids_dir
     session = session_folder(labels)
     with publishing.staging(root) as staged:
@@ -72,22 +90,26 @@ def _write(
         earlier = publishing.earlier_import(staged / session, root)
         if earlier and not request.participant_label:
             log.info("These scans are already in %s. Nothing was written.", earlier)
-            return
+            return False
         if not publishing.publish(staged, root, labels, request.rules):
             log.info("These scans are already in %s. Nothing was written.", root / session)
-            return
+            return False
     if earlier:
         log.warning("The same scans were imported before, as %s.", earlier)
     log.info("Wrote %d images to %s.", len(files), root / session)
     log.info("Names, IDs and dates were left out, but the images may show the face.")
+    return True
 
 
-def import_session(request: Request, show: Show, progress: Progress, cpus: int) -> None:
-    """Read, sort and write a session, or refuse. ``show`` gets the sorting before any writing."""
-    cpus = min(cpus, _MAX_CPUS)
-    labels = {"sub": request.participant_label or publishing.next_label(request.bids_dir)}
-    if request.session_label:
-        labels["ses"] = request.session_label
+def import_session(
+    request: Request, show: Show, progress: Progress, cpus: int, needs_series: bool = False
+) -> bool:
+    """Read, sort and write a session, or refuse. Return whether anything was written.
+
+    ``show`` gets the sorting before any writing. With ``needs_series``, calibration scans alone
+    count as nothing to import.
+    """
+    cpus, labels = min(cpus, _MAX_CPUS), request.labels
     try:
         publishing.check_destination(request.source, request.bids_dir, labels)
         with (
@@ -95,13 +117,19 @@ def import_session(request: Request, show: Show, progress: Progress, cpus: int) 
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", module="pydicom")  # of every lapse from the standard
-            series = read_source(request.source.absolute(), Path(scratch), cpus, progress)
-            files = _sort(request, series, show)
-            if request.dry_run:
-                folder = request.bids_dir / session_folder(labels)
-                log.info("Would write %d images to %s.", len(files), folder)
-            else:
-                _write(request, files, labels, cpus, progress)
+            source, instructions = request.source.absolute(), request.instructions()
+            series = read_source(source, Path(scratch), instructions.of_no_use, cpus, progress)
+            files = _sort(request, series, instructions, show)
+            if all(file.folder != "anat" for file in files):
+                text = f"{source}: holds calibration scans, but no series that gives a map."
+                if needs_series:
+                    raise InputError(text, code=Exit.NOTHING_SELECTED)
+                log.warning("%s", text)
+            if not request.dry_run:
+                return _write(request, files, labels, cpus, progress)
+            folder = request.bids_dir / session_folder(labels)
+            log.info("Would write %d images to %s.", len(files), folder)
+            return False
     except OSError as error:
         raise InputError(
             f"{error.filename or request.bids_dir}: cannot be written ({error.strerror}). Check "

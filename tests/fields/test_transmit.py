@@ -139,6 +139,14 @@ def test_unwarping_undoes_a_known_distortion_whatever_sign_is_stated(bare, direc
     assert np.abs(result.map("TB1map") - 100 * toy.B1)[toy.HEAD].mean() < 1
 
 
+@pytest.mark.parametrize("phase", [2048 + 0 * toy.X, np.where(toy.X > 1, np.nan, 0)])
+def test_a_blank_phase_image_leaves_the_field_as_it_is(bare, phase):
+    epi(bare, TotalReadoutTime=0.025, PhaseEncodingDirection="j")
+    bare.field("magnitude1", DENSITY)
+    bare.field("phasediff", phase, EchoTime1=0.01, EchoTime2=0.019)
+    assert np.abs(run(bare.root).map("TB1map") - 100 * toy.B1)[toy.HEAD].mean() < 1
+
+
 def test_a_ratio_equals_percent_and_stated_units_are_checked(dataset, clean):
     dataset.alter("TB1map", lambda data: data / 100)
     run(dataset.root, "--b1-units", "percent").assert_refused(

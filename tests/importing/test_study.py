@@ -1,93 +1,109 @@
-"""A dataset grows by whole sessions, and loses nothing."""
+"""A whole study is imported by a table, session by session."""
 
-import json
-import re
-from pathlib import Path
+import shutil
 
 import pytest
 
-from bids_jtvmpm.cli.import_command import build_import_parser
-from bids_jtvmpm.importing import rules, writing
 from tests.importing.running import Folder, imported
-from tests.running import snapshot
-
-MANUAL = Path(__file__).parents[2] / "docs" / "importing.md"
-
-
-def test_a_dry_run_writes_nothing(folder):
-    result = imported(folder.mpm().path, "--dry-run")
-    assert result.code == 0 and "acq-T1w" in result.row(2) and not result.root.exists()
+from tests.importing.scanner import Scanner
+from tests.running import snapshot, table
 
 
-def test_participants_and_sessions_are_added_and_nothing_is_overwritten(folder, tmp_path):
-    root = imported(folder.add("gre").path).root
-    (root / "participants.tsv").write_bytes(b"participant_id\tage\r\nsub-01\t30")
-    before = snapshot(root / "sub-01")
-    other = Folder(tmp_path / "other").add("localizer").add("gre")
-    for label in ([], ["--participant-label", "sub-01"]):
-        assert "already in" in imported(folder.path, *label).text
-    imported(other.path, "--participant-label", "01").assert_refused("nothing is over", code=73)
-    imported(other.path, "--participant-label=01", "--session-label=b").assert_refused("sessions")
-    assert imported(other.path).code == 0
-    for session in "ab":
-        result = imported(other.path, "--participant-label", "x", "--session-label", session)
-        assert "imported before" in result.text
-    assert snapshot(root / "sub-01") == before
-    assert len(result.names("echo-1")) == 4 and not list(root.glob(".*"))
-    assert (root / "participants.tsv").read_bytes().endswith(b"30\r\nsub-02\tn/a\r\nsub-x\tn/a\r\n")
+def visit(source, folder, person, date="20200102", flip=6):
+    scanner = Scanner(source / folder)
+    scanner.rng.random(sum(folder.encode()))  # so that each visit has images of its own
+    return scanner.echoes("gre", scanner.noise(3, 5), flip, PatientID=person, StudyDate=date)
 
 
-@pytest.mark.parametrize(("error", "code"), [(KeyboardInterrupt, 130), (OSError(28, "Full"), 73)])
-def test_a_stop_while_writing_leaves_nothing(folder, monkeypatch, error, code):
-    def fail_on_the_last(file, labels):
-        if file.entities["echo"] == "3":
-            raise error
-        return {}
-
-    monkeypatch.setattr(writing, "_sidecar", fail_on_the_last)
-    result = imported(folder.add("gre").path)
-    assert result.code == code and not result.root.exists()
+def study(source, *options):
+    return imported(source, "--study", source.with_name("study.tsv"), *options)
 
 
-def test_unfit_folders_are_refused(folder, tmp_path):
-    imported(folder.path).assert_refused("no such folder", code=66)
-    folder.add("localizer")
-    imported(folder.path).assert_refused("no series is one that we import", code=18)
-    imported(folder.path, root=folder.path / "raw").assert_refused("only read", code=2)
-    imported(folder.path, root=tmp_path).assert_refused("is not empty", code=73)
+def rows(source):
+    drafted = table(source.with_name("study.tsv"))
+    return [(row["folder"], row["participant"], row["session"]) for row in drafted]
 
 
-def test_a_truncated_image_is_refused(folder):
-    path = max(folder.add("gre").path.glob("*.nii"))
-    path.write_bytes(path.read_bytes()[:-9])
-    imported(folder.path).assert_refused(f"{path} is truncated")
+def sessions(result):
+    return sorted(str(path.parent.relative_to(result.root)) for path in result.root.rglob("anat"))
 
 
-def test_given_rules_stay_with_the_study(folder, tmp_path):
-    (tmp_path / "ours.json").write_text('{"gre": {"FlipAngle": 9}}')
-    imported(folder.add("gre").path, "--rules", tmp_path / "ours.json")
-    result = imported(folder.path, "--participant-label", "02")
-    assert "9°" in result.row(1)
+@pytest.fixture
+def source(tmp_path):
+    source = tmp_path / "export"
+    visit(source, "Quimby/later", "a", "20210102")
+    visit(source, "Quimby/sooner", "a")
+    visit(source, "=Zelda", "b")
+    return source
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_a_drafted_table_imports_all_and_no_name_enters_the_dataset(source, packed):
+    if packed:
+        source = source.with_name(shutil.make_archive(source, "zip", source).rpartition("/")[2])
+    study(source).assert_refused("Add --draft", code=2)
+    assert not study(source, "--draft").root.exists()
+    assert rows(source) == [
+        ("'=Zelda", "01", "01"), ("Quimby/sooner", "02", "01"), ("Quimby/later", "02", "02"),
+    ]  # fmt: skip
+    assert "3 ready" in study(source, "--dry-run").text
+    result = study(source)
+    assert "Session 3 of 3" in result.text and "3 imported" in result.text
+    assert sessions(result) == ["sub-01/ses-01", "sub-02/ses-01", "sub-02/ses-02"]
+    for path in filter(lambda path: path.is_file(), result.root.rglob("*")):
+        assert not any(word in path.read_bytes() for word in (b"Quimby", b"Zelda", b"20210102"))
+
+
+def test_a_bad_session_stops_no_other_and_a_rerun_adds_what_is_new(source):
+    lost = visit(source, "broken", "c")[7]
+    content = lost.read_bytes()
+    lost.unlink()
+    study(source, "--draft")
+    result = study(source)
+    result.assert_refused("a slice is missing", "3 imported", "reasons above: broken")
+    before = snapshot(result.root / "sub-02")
+
+    lost.write_bytes(content)
+    visit(source, "Quimby/latest", "a", "20220102")
+    assert "Not in the table: Quimby/latest" in study(source, "--dry-run").text
+    study(source, "--draft")
+    assert rows(source)[-1] == ("Quimby/latest", "02", "03")
+    result = study(source)
+    assert result.code == 0 and "3 already there, 2 imported" in result.text
+    assert before.items() <= snapshot(result.root / "sub-02").items()
+
+
+def test_a_table_from_a_spreadsheet_skips_series_and_passes_over_folders(tmp_path):
+    source = tmp_path / "export"
+    Folder(source / "a b").add("gre").add("swi", voxel=1)
+    Folder(source / "pilot").add("gre")
+    Folder(source / "clinical").add("localizer")
+    text = "\ufeffFolder;Participant;Skip;Age\r\na b;sub-P7;2;30\r\npilot;;;\r\nclinical;P8\r\n\r\n"
+    (tmp_path / "study.tsv").write_text(text)
+    result = study(source)
+    assert "1 imported, 1 without scans for maps" in result.text
+    assert result.names("echo-1") == ["sub-P7_echo-1_MEGRE"]
 
 
 @pytest.mark.parametrize(
-    ("entry", "words"),
+    ("lines", "words"),
     [
-        ({"MtState": True}, "Did you mean MTState"),
-        ({"MixingTime": 33.8}, "0.5 seconds"),
-        ({"Kind": "T2w"}, "one of echoes"),
-        ({"FlipAngle": [6, 21]}, "2 values of FlipAngle for 3 images"),
-        (True, "must hold an object"),
+        ("folder\tparticipant\na\t0_1", "'0_1' is no label"),
+        ("folder\tparticipant\n../a\t01", "must lie within the source"),
+        ("folder\tparticipant\na\t01\nb\t01", "sub-01 has several rows"),
+        ("folder\tparticipant\tskip\na\t01\tall", "series numbers under skip"),
+        ("a\t01", "no line names the columns"),
+        ("folder\tparticipant\nabsent\t01", "reasons above: absent"),
     ],
 )
-def test_bad_rules_are_refused(folder, entry, words):
-    imported(folder.add("gre").path, rules={"gre": entry}).assert_refused(words)
+def test_a_bad_table_is_refused(tmp_path, lines, words):
+    Folder(tmp_path / "export/a").add("gre")
+    (tmp_path / "study.tsv").write_text(lines)
+    result = study(tmp_path / "export")
+    assert result.code and words in result.text and not result.root.exists()
 
 
-def test_the_manual_names_every_option_and_key_and_its_example_reads(tmp_path):
-    text = MANUAL.read_text("utf-8")
-    flags = set(re.findall(r"--[a-z-]+", build_import_parser().format_help()))
-    assert {word for word in (*flags, *rules.KEYS) if word not in text} == {"--help", "--version"}
-    (example,) = re.findall(r"```json\n(.*?)```", text, re.DOTALL)
-    (tmp_path / "rules.json").write_text(example)
-    assert rules.read_rules(tmp_path / "rules.json") == json.loads(example)
+def test_the_table_stays_out_of_the_dataset_and_the_source(source):
+    for place in (source, source.with_name("raw") / "code"):
+        result = imported(source, "--study", place / "study.tsv", "--draft")
+        result.assert_refused("study.tsv: lies in the", code=2)

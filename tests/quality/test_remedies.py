@@ -188,6 +188,7 @@ def receive_map_left_behind(dataset):
 
 BY_THE_RIGHT_IMAGES = {
     "clipped": (lambda d: d.alter("MPM", lambda s: np.minimum(7 * s, 4095)), "lower scaling"),
+    "lossy_compression": (lambda d: d.edit("MPM", LossyImageCompression=True), "Export the scan"),
     "no_b1": (lambda d: d.remove("TB1map"), "B1 scan"),
     "b1_coverage": (lambda d: d.alter("TB1map", lambda b1: b1 * (toy.X < 1)), "scanner gave it"),
     "invalid_voxels": (lambda d: d.alter("T1w", lambda s: s * (toy.X < 2)), "check the protocol"),

@@ -13,7 +13,7 @@ from ..scanned_series import (
     nearest,
     number_runs,
 )
-from .kinds import is_b1_map
+from .kinds import DREAM_MARKS, is_b1_map, is_computed
 from .se_ste import spin_and_stimulated
 
 METHODS = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1map", "TB1TFL", "TB1RFM")  # the preferred first
@@ -23,16 +23,17 @@ _DOUBLE_ANGLE_TOLERANCE = 0.01  # relative, by which the second angle may miss t
 Member = tuple[ScannedSeries, ScannedImage]  # an image, and the series that holds it
 
 
+def _measured(series: ScannedSeries) -> list[ScannedImage]:
+    """Return the magnitude images of a series, without the maps that the scanner made of them."""
+    images = [image for image in series.magnitudes if not is_b1_map(image)]
+    return [image for image in images if not is_computed(image)] or images
+
+
 def _pairs(scans: Sequence[ScannedSeries]) -> list[list[Member]]:
     """Pair magnitude images, which lie in one series or in two that follow each other."""
     pairs = []
     for alike in grouped(scans, lambda series: series.images[0].filters):
-        members = [
-            (series, image)
-            for series in alike
-            for image in series.magnitudes
-            if not is_b1_map(image)
-        ]
+        members = [(series, image) for series in alike for image in _measured(series)]
         pairs += [members[k : k + 2] for k in range(0, len(members), 2)]
     return pairs
 
@@ -40,8 +41,11 @@ def _pairs(scans: Sequence[ScannedSeries]) -> list[list[Member]]:
 def _check_pair(pair: Sequence[Member]) -> None:
     """Refuse a pair that lacks an image, reaches into a longer series, or differs in size."""
     series, first = pair[0]
+    for owner, _ in pair:
+        if (count := len(_measured(owner))) > 2 and count % 2:
+            raise owner.pick(f"{series.kind} needs two of its {count} images")
     others = [other for other, _ in pair if other is not series]
-    if len(pair) != 2 or any(len(other.magnitudes) > 2 for other in others):
+    if len(pair) != 2 or any(len(_measured(other)) > 2 for other in others):
         raise series.refusal(f"{series.kind} needs two magnitude images")
     _, second = pair[1]
     if first.shape != second.shape:
@@ -124,15 +128,18 @@ def _maps(scans: Sequence[ScannedSeries]) -> list[tuple[Member, Member | None]]:
     maps = [
         (series, image) for series, image in members if is_b1_map(image) and image.part == "mag"
     ]
-    if not maps and scans[0].kind == "TB1map":
+    is_dream = any(series.sequence and "dream" in series.sequence.word for series in scans)
+    if not maps and scans[0].kind == "TB1map" and (not is_dream or "Images" in scans[0].rule):
         maps = _unmarked_vendor_maps(scans)
-    elif not maps and len(members) == 2:
+    elif not maps and not is_dream and len(members) == 2:
         series, image = members[1]
         series.unchecked.append("the second image is taken for the map, as in the hMRI toolbox")
         maps = [(series, image)]
+    if not maps and len(scans[0].magnitudes) > 2:
+        raise scans[0].pick("no image is marked as the B1 map, which comes first if you name two")
     if not maps:
         raise scans[0].refusal("no image is marked as the B1 map", "Export the map too")
-    others = [member for member in members if member not in maps]
+    others = [member for member in members if member not in maps and not is_computed(member[1])]
     return [(b1_map, _anatomy_of(b1_map, others)) for b1_map in maps]
 
 
@@ -167,6 +174,8 @@ def _nominal_value(series: ScannedSeries, image: ScannedImage) -> float:
             return 100.0
         if slopes := header.get("PhilipsRescaleSlope", 0) * header.get("PhilipsScaleSlope", 0):
             return float(100 / slopes)
+    if image.types & DREAM_MARKS and "FlipAngle" in header and vendor.startswith("SIEMENS"):
+        return float(10 * header["FlipAngle"])  # as the echoes of a real scan bear out
     in_tenths = "2db1map" in image.sequence or ("dream" in image.sequence and is_b1_map(image))
     if in_tenths and "FlipAngle" in header and not vendor.startswith("PHILIPS"):
         series.unchecked.append(
@@ -193,25 +202,26 @@ def _ready_made(member: Member, anatomy: Member | None) -> Measurement:
     return files
 
 
-def sort_transmit(session: Sequence[ScannedSeries], problems: Problems) -> list[Measurement]:
-    """Return the B1 measurements among the series of a session."""
+def sort_transmit(
+    kind: str, session: Sequence[ScannedSeries], problems: Problems
+) -> list[Measurement]:
+    """Return the B1 measurements of one of the METHODS among the series of a session."""
     measurements: list[Measurement] = []
-    for kind in METHODS:
-        scans = [series for series in session if series.kind == kind]
-        if kind == "TB1EPI":
-            for series in scans:
-                if series.magnitudes:
-                    with problems.collect():
-                        measurements.append(spin_and_stimulated(series))
-        elif kind in ("TB1AFI", "TB1DAM"):
-            for pair in _pairs(scans):
+    scans = [series for series in session if series.kind == kind]
+    if kind == "TB1EPI":
+        for series in scans:
+            if series.magnitudes:
                 with problems.collect():
-                    measurements.append(_afi(pair) if kind == "TB1AFI" else _double_angle(pair))
-        else:
-            name_files = _ready_made if kind == "TB1map" else _angle_map
-            for same_protocol in grouped(scans, lambda series: series.protocol_name):
-                with problems.collect():
-                    maps = _maps(same_protocol)
-                    measurements += [name_files(b1_map, anatomy) for b1_map, anatomy in maps]
+                    measurements.append(spin_and_stimulated(series))
+    elif kind in ("TB1AFI", "TB1DAM"):
+        for pair in _pairs(scans):
+            with problems.collect():
+                measurements.append(_afi(pair) if kind == "TB1AFI" else _double_angle(pair))
+    else:
+        name_files = _ready_made if kind == "TB1map" else _angle_map
+        for same_protocol in grouped(scans, lambda series: series.protocol_name):
+            with problems.collect():
+                maps = _maps(same_protocol)
+                measurements += [name_files(b1_map, anatomy) for b1_map, anatomy in maps]
     number_runs(measurements)
     return measurements

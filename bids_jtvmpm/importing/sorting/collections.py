@@ -6,9 +6,9 @@ from typing import NamedTuple
 from ...errors import Problems
 from ...grouping import grouped
 from ..scanned_series import BidsFile, Measurement, ScannedImage, ScannedSeries, number_runs
-from .stacks import Stack, attach_parts, check_repeats, keep_repeats, split, without_aborted
-
-_ROLE_NAMES = ("mtw|mt_?on", "t1w?", "pdw?|mt_?off")  # in the names of MTw, T1w and PDw series
+from .repeats import check_repeats, keep_repeats, without_aborted
+from .sets import find_sets
+from .stacks import Stack, attach_parts, split
 
 
 class _Run(NamedTuple):
@@ -21,41 +21,6 @@ class _Run(NamedTuple):
 def _contrasts(stacks: Sequence[Stack]) -> list[list[Stack]]:
     """Group stacks by contrast, so that each group holds the repeats of one."""
     return grouped(stacks, lambda stack: stack.contrast)
-
-
-def _method(stack: Stack) -> tuple[object, ...]:
-    """Return the pulse sequence's file, and whether the scan is 2D or 3D."""
-    header = stack.images[0].header
-    return header.get("PulseSequenceDetails"), header.get("MRAcquisitionType")
-
-
-def _named_role(stack: Stack) -> str | None:
-    """Return the pattern of the role that a series' name hints at, if any."""
-    return next((role for role in _ROLE_NAMES if stack.series.named(role)), None)
-
-
-def _set_key(stack: Stack) -> object:
-    """Return what the stacks of one set have in common."""
-    return stack.series.rule.get("Set") or (stack.images[0].voxel, _method(stack))
-
-
-def _sets(stacks: Sequence[Stack]) -> list[list[Stack]]:
-    """Group the stacks that are fitted together: by the rules, or by sequence and voxel size."""
-    sets = grouped(stacks, _set_key)
-    # Some protocols give one contrast coarser voxels; then only the names hold them together.
-    named = [
-        group
-        for group in sets
-        if all(_named_role(stack) and "Set" not in stack.series.rule for stack in group)
-    ]
-    joined = [stack for group in named for stack in group]
-    roles = [role for group in named for role in set(map(_named_role, group))]
-    one_method = len(set(map(_method, joined))) == 1
-    no_role_twice = len(set(roles)) == len(roles)
-    if one_method and no_role_twice:
-        others = [group for group in sets if group not in named]
-        return [joined, *others]
-    return sets
 
 
 def _rec_labels(variants: Sequence[Sequence[Stack]]) -> list[str]:
@@ -86,12 +51,6 @@ def _reconstructions(stacks: Sequence[Stack]) -> dict[str, list[Stack]]:
     if len(complete) == 1:
         return {"": complete[0]}
     return dict(zip(_rec_labels(complete), complete, strict=True))
-
-
-def _weighting(stack: Stack) -> tuple[bool, float]:
-    """Return a key that orders stacks by T1 weighting, α² / TR, and puts those with MT last."""
-    angle, repetition_time = stack.excitation
-    return bool(stack.mt), angle**2 / (repetition_time or 1)
 
 
 def _roles(stacks: Sequence[Stack]) -> list[str]:
@@ -153,12 +112,14 @@ def _files(stack: Stack, suffix: str, shared: dict[str, str], with_part: bool) -
         if series is not stack.series:
             series.why.append(f"the {images[0].part} of series {stack.series.number}")
     stack.series.why.insert(0, _description(stack))
+    if stack.images[0].header.get("LossyImageCompression"):
+        stack.series.why.append("warning: an archive has compressed it with loss")
     return files
 
 
-def _collection(run: _Run, label: str) -> Measurement:
+def _collection(run: _Run, label: str, of_set: dict[str, str]) -> Measurement:
     """Name the files of one collection. The ``label`` of its set ends their ``acq``."""
-    stacks = sorted(run.stacks, key=_weighting)
+    stacks = sorted(run.stacks, key=lambda stack: (bool(stack.mt), stack.t1_weighting))
     suffix = _suffix(stacks)
     with_part = any(stack.parts for stack in stacks)
     excitations = list(dict.fromkeys(stack.excitation for stack in stacks))
@@ -170,7 +131,7 @@ def _collection(run: _Run, label: str) -> Measurement:
         if suffix in ("MPM", "MTS"):
             entities["mt"] = "on" if stack.mt else "off"
         entities = {key: value for key, value in entities.items() if value}
-        files += _files(stack, suffix, entities, with_part)
+        files += _files(stack, suffix, entities | of_set, with_part)
     return files
 
 
@@ -187,6 +148,12 @@ def _ask_for_contrasts(stacks: Sequence[Stack]) -> None:
                     "its MT state is unknown, since this sequence may not mark an MT pulse, or "
                     "its name and its headers disagree",
                     MTState="<true or false>",
+                )
+            if "PhilipsRescaleSlope" in header and "PhilipsScaleSlope" not in header:
+                raise series.question(
+                    "its scale slope (2005,100E) is missing, without which Philips series do not "
+                    "compare. Best export it again with its private tags",
+                    PhilipsScaleSlope="<that tag's value>",
                 )
             spoiled = header.get("SpoilingState") or "PulseSequenceType" in series.rule
             is_vfa = all(other.mt is False for other in stacks)
@@ -220,8 +187,8 @@ def _runs(stacks: Sequence[Stack]) -> list[_Run]:
             usable.append(run)
         else:
             first.leave(
-                "one gradient echo, and no other contrast has its sequence and voxel size; a "
-                '"Set" in the rules can join it to some'
+                "one gradient echo, and no other contrast has its sequence, voxel size, place and "
+                'contrast agent; a "Set" in the rules can join scans that differ in the first two'
             )
     return usable
 
@@ -246,14 +213,14 @@ def sort_echoes(scans: Sequence[ScannedSeries], problems: Problems) -> list[Meas
         if series.kind:
             attach_parts(series, stacks)
     runs_by_set = []
-    for group in _sets(stacks):
+    for one_set in find_sets(stacks):
         with problems.collect():
-            if runs := _runs(group):
-                runs_by_set.append(runs)
-    suffixes = [_suffix(runs[0].stacks) for runs in runs_by_set]
+            if runs := _runs(one_set.stacks):
+                runs_by_set.append((runs, one_set))
+    names = [(_suffix(runs[0].stacks), one.entities, one.label) for runs, one in runs_by_set]
     collections = []
-    for runs, suffix in zip(runs_by_set, suffixes, strict=True):
-        label = _set_label(runs[0].stacks[0], suffix_is_shared=suffixes.count(suffix) > 1)
-        collections += [_collection(run, label) for run in runs]
+    for (runs, one_set), name in zip(runs_by_set, names, strict=True):
+        label = _set_label(runs[0].stacks[0], suffix_is_shared=names.count(name) > 1)
+        collections += [_collection(run, label + one_set.label, one_set.entities) for run in runs]
     number_runs(collections)
     return collections

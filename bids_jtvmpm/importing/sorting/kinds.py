@@ -3,25 +3,27 @@
 import re
 from collections.abc import Sequence
 
+from ..known_sequences import UNWANTED, KnownSequence, look_up
 from ..scanned_series import ScannedImage, ScannedSeries
 
 _BODY_COILS = {"BC", "BODY", "Q-BODY", "QBODY", "Q_BODY"}
-# The kind, the pattern of its pulse sequences, and that of the names which hint at it.
-_CALIBRATIONS = (
-    ("TB1EPI", r"seste|b1epi|b1sev|b1v2d", r"se_?ste"),
-    ("TB1AFI", r"(?<![a-z])afi", r"afi(b1)?"),
-    ("TB1RFM", r"(?<![a-z])rf_map", r"rf_map"),
-    ("TB1map", r"dream|2db1map", r"dream"),
-    ("TB1TFL", r"tfl\S*b1_?map", r"tfl_?b1(_?map)?"),
-    ("B0", r"fm2d2|field_?map|b0map|b0rf", r"field[ _-]?map(ping)?|b0[ _-]?map"),
-    ("RB1COR", r"sm3d|smaps", r"smaps?|sens(itivity)?(_?maps?)?|rf_?sens|rb1(cor)?"),
+_LOCALISER = "(aah)?scout|locali[sz]er|survey"
+# Where the headers leave room, these names of a series break the tie. With each kind go the most
+# echoes that such a scan has.
+_NAMED = (
+    ("TB1EPI", r"se_?ste", 2),
+    ("TB1AFI", r"afi(b1)?", 2),
+    ("TB1RFM", r"rf_map", 2),
+    ("TB1map", r"(three)?dream", 2),
+    ("TB1TFL", r"tfl_?b1(_?map)?", 2),
+    ("B0", r"field[ _-]?map(ping)?|b0[ _-]?map", 2),
+    ("RB1COR", r"smaps?|sens(itivity)?(_?maps?|array|body|head)?|rf_?sens|rb1(cor)?", 1),
 )
-# The names of pulse sequences, by the kind of signal that they give.
-_BALANCED = re.compile(r"tfi[23]d|trufi|ci3d|de3d|ps[23]d|b-?[ft]fe|t2ffe|fiesta|ssfp")
-_PREPARED = re.compile(r"tfl|tfe|mp2?rage|bravo")
-_GRADIENT_ECHO = re.compile(r"fl[23]d|flash|ffe|gre|spgr|swi")
+_GRADIENT_ECHOES = ("TB1AFI", "B0", "RB1COR")  # the calibration scans that are plain ones
 # The values of ImageType that mark an image which the scanner computed from others.
-_COMPUTED = {"DERIVED", "PROJECTION IMAGE", "MIP", "MNIP", "SWI", "SW_M", "T2_STAR MAP", "MEAN"}
+_COMPUTED = {"DERIVED", "PROJECTION IMAGE", "MIP", "MNIP", "SWI", "SW_M", "MEAN", "WATER", "FAT"}
+DREAM_MARKS = {"B1MAP", "TXMAP"}
+_B1_MARKS = {"FLIP ANGLE MAP", "B1", "B1 MAP", "B1_MAP", "M_B1", *DREAM_MARKS}
 
 
 def coil_of(series: ScannedSeries) -> str | None:
@@ -36,8 +38,13 @@ def coil_of(series: ScannedSeries) -> str | None:
 
 def is_b1_map(image: ScannedImage) -> bool:
     """Tell whether the scanner marks an image as a map of the flip angle or of B1."""
-    marked = image.types & {"FLIP ANGLE MAP", "B1", "B1 MAP", "B1_MAP", "M_B1"}
-    return bool(marked) or "flip angle map" in image.header.get("ImageComments", "").lower()
+    comment = image.header.get("ImageComments", "").lower().replace(" ", "")
+    return bool(image.types & _B1_MARKS) or "flipanglemap" in comment
+
+
+def is_computed(image: ScannedImage) -> bool:
+    """Tell whether the scanner marks an image as a map, a projection or the like."""
+    return any(word in _COMPUTED or word.endswith("MAP") for word in image.types)
 
 
 def _values(images: Sequence[ScannedImage], key: str) -> set[float]:
@@ -53,61 +60,95 @@ def _has_two_repetition_times(series: ScannedSeries) -> bool:
     return len(images) == 2 and two and alike
 
 
-def _why_no_echoes(series: ScannedSeries) -> str:
-    """Return why a series is no plain spoiled gradient echo, or nothing if it is one."""
+def other_sequence(series: ScannedSeries) -> str:
+    """Return what the headers show a series to be, if that is no spoiled gradient echo."""
     image = series.images[0]
     technique = image.words("ScanningSequence")
-    variant = image.words("SequenceVariant")
-    if (
-        series.named("(aahead_)?scout|locali[sz]er|survey|loc|aahscout")
-        or "scout" in image.sequence
-    ):
-        return "a localiser"
-    if all(other.types & _COMPUTED for other in series.images):
-        return "computed by the scanner"
+    if series.sequence and series.sequence.kind in UNWANTED:
+        return UNWANTED[series.sequence.kind]
     if "EP" in technique:
-        return "echo-planar"
-    prepared = _PREPARED.search(image.sequence) or "InversionTime" in image.header
-    if prepared or "IR" in technique:
-        return "magnetisation-prepared"
-    if _BALANCED.search(image.sequence) or "TRSS" in variant:
-        return "steady-state free precession"
-    gradient_echo = "GR" in technique or "SP" in variant or _GRADIENT_ECHO.search(image.sequence)
-    if "SE" in technique or not gradient_echo:
-        return "not marked as a gradient echo"
-    return ""
+        return UNWANTED["echo-planar"]
+    if "InversionTime" in image.header or "IR" in technique:
+        return UNWANTED["prepared"]
+    if "TRSS" in image.words("SequenceVariant"):
+        return UNWANTED["unspoiled"]
+    return "a spin echo" if "SE" in technique else ""
 
 
-def recognise(series: ScannedSeries) -> tuple[str, str]:
+def _is_gradient_echo(series: ScannedSeries, table: list[KnownSequence]) -> bool:
+    """Tell by the headers, and where they say no more than "research mode", by the name."""
+    image = series.images[0]
+    if "GR" in image.words("ScanningSequence") or "SP" in image.words("SequenceVariant"):
+        return True
+    known = series.sequence or look_up(series.name, table)
+    return bool(known and known.kind == "echoes")
+
+
+def _by_marks(series: ScannedSeries) -> tuple[str, str] | None:
+    """Return the kind of calibration scan that the headers show, and how."""
+    known = series.sequence
+    if known and known.kind not in ("echoes", *UNWANTED):
+        return known.kind, f"sequence {known.word}"
+    if any("FIELDMAPHZ" in image.types for image in series.images):
+        return "B0", "ImageType marks a field map"
+    if any(map(is_b1_map, series.images)):
+        return "TB1TFL" if known and known.word == "tfl" else "TB1map", "ImageType marks a B1 map"
+    if _has_two_repetition_times(series) and not other_sequence(series):
+        return "TB1AFI", "two images with two repetition times"
+    return None
+
+
+def _by_name(series: ScannedSeries) -> tuple[str, str] | None:
+    """Return what the name says of a series, where its headers leave room for that."""
+    image, echoes = series.images[0], len(_values(series.images, "EchoTime"))
+    is_2d = image.header.get("MRAcquisitionType") != "3D"
+    localiser = series.named(_LOCALISER) or (is_2d and series.named("loc"))
+    # Several echoes speak against a localiser, unless the name says nothing else.
+    if localiser and (echoes <= 1 or re.fullmatch(_LOCALISER, series.name, re.IGNORECASE)):
+        return "", UNWANTED["localiser"]
+    is_plain = bool(series.sequence and series.sequence.kind == "echoes")
+    for kind, names, most_echoes in _NAMED:
+        possible = not other_sequence(series) if kind in _GRADIENT_ECHOES else not is_plain
+        if possible and echoes <= most_echoes and series.named(names):
+            return kind, "by its name"
+    if "tfl2d" in image.sequence and series.named("b1(_?map)?|presattfl"):
+        return "TB1TFL", "by its name"
+    if series.named("b1([ _-]?map(ping)?)?|dam") and echoes <= 2:
+        return "", 'named like a B1 scan of no known method: give its "Kind" in the rules'
+    return None
+
+
+def recognise(series: ScannedSeries, table: list[KnownSequence]) -> tuple[str, str]:
     """Return the kind of a series, empty for one that we leave, and the reason."""
     if "Kind" in series.rule and (series.images or series.rule["Kind"] == "ignore"):
         kind = series.rule["Kind"]
         return ("", "the rules say to ignore it") if kind == "ignore" else (kind, "")
     if not series.images:
         return "", "holds no MR image"
-    image = series.images[0]
-    obstacle = _why_no_echoes(series)
-    for kind, sequences, _ in _CALIBRATIONS:
-        if re.search(sequences, image.sequence):
-            return kind, f"sequence {image.sequence.split()[0]}"
-    if any("FIELDMAPHZ" in other.types for other in series.images):
-        return "B0", "ImageType marks a field map"
-    if any(map(is_b1_map, series.images)):
-        kind = "TB1TFL" if "tfl" in image.sequence else "TB1map"
-        return kind, "ImageType marks a B1 map"
-    if _has_two_repetition_times(series) and not obstacle:
-        return "TB1AFI", "two images with two repetition times"
-    echoes = len(_values(series.images, "EchoTime"))
-    for kind, _, names in _CALIBRATIONS:
-        most_echoes = 1 if kind == "RB1COR" else 2
-        wrong_sequence = obstacle and kind in ("B0", "RB1COR")  # these are plain gradient echoes
-        if series.named(names) and echoes <= most_echoes and not wrong_sequence:
-            return kind, "by its name"
-    if "tfl2d" in image.sequence and series.named("b1(_?map)?"):
-        return "TB1TFL", "by its name"
-    if series.named("b1([ _-]?map(ping)?)?|dam") and echoes <= 2:
-        return "", 'named like a B1 scan of no known method: give its "Kind" in the rules'
-    return ("", obstacle) if obstacle else ("echoes", "")
+    if found := _by_marks(series) or _by_name(series):
+        return found
+    if all(map(is_computed, series.images)):
+        return "", "computed by the scanner"
+    if obstacle := other_sequence(series):
+        return "", obstacle
+    if not _is_gradient_echo(series, table):
+        return "", "not marked as a gradient echo"
+    return "echoes", ""
+
+
+def drop_computed(series: ScannedSeries) -> None:
+    """Take the scanner's own maps out of a series of echoes: they are marked, or have no TE."""
+    timed = sum("EchoTime" in image.header for image in series.magnitudes)
+    may_lack_time = timed < 2 or "EchoTime" in series.rule
+    echoes = [
+        image
+        for image in series.images
+        if not is_computed(image) and (may_lack_time or "EchoTime" in image.header)
+    ]
+    if 0 < len(echoes) < len(series.images):
+        series.computed_images = len(series.images) - len(echoes)
+        series.why.append(f"{series.computed_images} computed image(s) are left")
+        series.images = echoes
 
 
 def _settings(series: ScannedSeries) -> list[object]:

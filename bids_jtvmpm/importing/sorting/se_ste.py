@@ -6,8 +6,9 @@ from ...errors import InputError
 from ..scanned_series import BidsFile, Measurement, ScannedSeries
 from ..siemens import Protocol
 
-_CHECKED = "seste1d3d2"  # the only one whose real headers we have seen
+_CHECKED = "seste1d3d2"  # the only one that we have checked against real images
 _LEAST_PAIRS = 3  # of a spin echo and a stimulated echo, in one scan
+_USED_PAIRS = 5  # the method takes so many in each voxel, those with the most signal
 # The sequences whose layout depends on the scanner's model.
 _BY_SCANNER = ("b1sev1a", "b1sev1a3d2", "b1sev1b3d2", "b1epi2f3d2", "b1epi2g3d2")
 
@@ -91,6 +92,17 @@ def shortfall(series: ScannedSeries) -> str:
     if echoes and len(echoes) < 2 * planned:
         return f"it holds {len(echoes) // 2} of its {planned} pairs of echoes"
     return ""
+
+
+def serves_in_part(series: ScannedSeries) -> bool:
+    """Tell whether a scan that ends early has enough pairs, from its first one on."""
+    places = [
+        (image.header.get("AcquisitionNumber"), image.header.get("EchoNumber", 1))
+        for image in series.magnitudes
+    ]
+    pairs = len(places) // 2
+    from_start = [(pair, echo) for pair in range(1, pairs + 1) for echo in (1, 2)]
+    return pairs >= _USED_PAIRS and places == from_start
 
 
 def spin_and_stimulated(series: ScannedSeries) -> Measurement:

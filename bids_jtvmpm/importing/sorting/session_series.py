@@ -1,152 +1,133 @@
 """Decide what each series of a session becomes."""
 
+import collections
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 from ...errors import Exit, InputError, Problems
-from ..rules import Rules, apply_rule, matches, rule_for
-from ..scanned_series import BidsFile, Measurement, ScannedSeries, nearest
-from . import se_ste
+from ..known_sequences import KnownSequence, look_up
+from ..rules import Rules, apply_rule, matches, pick_images, rule_for
+from ..scanned_series import BidsFile, Measurement, ScannedSeries
 from .b0_scans import sort_field_maps
 from .b1_scans import METHODS, sort_transmit
+from .broken import set_aside_broken
 from .collections import sort_echoes
-from .kinds import find_receive_pairs, recognise
+from .joining import join_echoes
+from .kinds import drop_computed, find_receive_pairs, other_sequence, recognise
+from .linking import link_field_maps, link_transmit
 from .receive_scans import sort_receive
+from .visit import check_one_visit
 
 log = logging.getLogger(__name__)
 
 
-def _recognise_all(session: Sequence[ScannedSeries], rules: Rules, skip: Collection[int]) -> None:
-    """Give each series its rule and its kind. The faults of one that the user leaves are void."""
-    if unknown := set(skip) - {series.number for series in session}:
+@dataclass(frozen=True)
+class Instructions:
+    """What the user has said about the series, beyond their headers."""
+
+    rules: Rules
+    sequences: list[KnownSequence]
+    skip: Collection[int] = ()
+    join_studies: bool = False
+
+    def recognise(self, series: ScannedSeries) -> None:
+        """Give a series its rule, its known sequence and its kind."""
+        if series.number in self.skip:
+            series.leave("by --skip")
+            series.faults.clear()
+            return
+        series.rule = rule_for(series, self.rules)
+        if series.images:
+            series.sequence = look_up(series.images[0].sequence, self.sequences)
+        series.kind, reason = recognise(series, self.sequences)
+        if not series.kind:
+            series.leave(reason)
+        elif reason:
+            series.why.insert(0, reason)
+        if series.rule.get("Kind") == "ignore":
+            series.faults.clear()
+
+    def of_no_use(self, sample: ScannedSeries) -> bool:
+        """Tell from a few slices that no further image could make us want a series."""
+        self.recognise(sample)
+        left_by_user = sample.number in self.skip or "Kind" in sample.rule
+        return not sample.kind and (left_by_user or bool(other_sequence(sample)))
+
+
+def _recognise_all(session: Sequence[ScannedSeries], instructions: Instructions) -> None:
+    if unknown := set(instructions.skip) - {series.number for series in session}:
         raise InputError(
             f"--skip {min(unknown)}: the source has no such series. List them with --dry-run.",
             code=Exit.USAGE,
         )
-    for pattern in rules:
-        if not any(matches(pattern, series.name) for series in session):
+    for pattern in instructions.rules:
+        if not any(matches(pattern, series) for series in session):
             log.warning("The rule for %r fits no series of this session.", pattern)
     for series in session:
-        series.rule = rule_for(series, rules)
-        series.kind, reason = recognise(series)
-        if not series.kind:
-            series.why = []
-        if reason:
-            series.why.insert(0, reason)
-        if series.number in skip:
-            series.leave("by --skip")
-        if series.number in skip or series.rule.get("Kind") == "ignore":
-            series.faults.clear()
+        instructions.recognise(series)
+    join_echoes(session)
     find_receive_pairs(session)
+    of_echoes = [series for series in session if series.kind == "echoes" and series.magnitudes]
+    names = collections.Counter(series.name for series in of_echoes)
+    for series in of_echoes:
+        series.namesake = names[series.name] > 1
 
 
-def _settings(series: ScannedSeries) -> list[object]:
-    """Return what a series and its repeat have in common."""
-    keys = "ImageType", "FlipAngle", "RepetitionTimeExcitation", "MTState", "ScanOptions"
-    return [series.name, *map(series.images[0].header.get, keys)]
+def _apply_rules(session: Sequence[ScannedSeries], problems: Mapping[str, Problems]) -> None:
+    """Choose the images of each series that we want, and give them the values of its rule."""
+    for series in (series for series in session if series.kind):
+        with problems[series.kind].collect():
+            pick_images(series)
+            if series.kind == "echoes" and "Images" not in series.rule:
+                drop_computed(series)
+            apply_rule(series)
 
 
-def _repeat_of(broken: ScannedSeries, session: Sequence[ScannedSeries]) -> ScannedSeries | None:
-    """Return the whole series that was acquired in place of a broken one."""
-    later = [series for series in session if series.position > broken.position and series.kind]
-    for series in later:
-        if not series.faults and _settings(series) == _settings(broken):
-            return series
-        if series.kind == "echoes" and broken.kind == "RB1COR":
-            break  # the scans after it were made for another series
-    return None
-
-
-def _set_aside_broken(session: Sequence[ScannedSeries], problems: Problems) -> None:
-    """Leave each faulty series that we may need, and refuse it unless a whole repeat follows."""
-    for series in session:
-        if series.kind == "TB1EPI" and not series.faults:
-            cause = se_ste.shortfall(series)
-            if cause:
-                series.faults.append(cause)
-    # Without images, nothing tells whether we need a series.
-    broken = [series for series in session if series.faults and (series.kind or not series.images)]
-    for series in broken:
-        cause = series.faults[0]
-        if len(series.faults) > 1:
-            cause += f" (and {len(series.faults) - 1} more)"
-        repeat = _repeat_of(series, session) if series.images else None
-        if repeat:
-            series.leave(f"aborted, and repeated as series {repeat.number}: {cause}")
-        else:
-            problems.add(*series.refusal(cause).problems)
-            series.leave("incomplete")
-
-
-def _transmit_for(collection: Measurement, candidates: Sequence[Measurement]) -> Measurement:
-    """Choose a B1 scan: from before the collection's end, then filtered alike, then nearest."""
-    end = max(file.series.position for file in collection)
-
-    def rank(scan: Measurement) -> tuple[bool, bool, int]:
-        position = scan[0].series.position
-        other_filters = scan[0].image.filters != collection[0].image.filters
-        return position > end, other_filters, abs(position - end)
-
-    return min(candidates, key=rank)
-
-
-def _link_transmit(collections: Sequence[Measurement], transmit: Sequence[Measurement]) -> None:
-    """Give each collection a B1 scan of the best method. R2* alone, from MEGRE, needs none."""
+def _spare_kinds(all_series: Sequence[Measurement], transmit: Sequence[Measurement]) -> set[str]:
+    """Return the kinds of calibration scan on which no map of this session would rest."""
+    if not all_series:  # then the calibration scans are what the user came for
+        return set()
+    if all(files[0].suffix == "MEGRE" for files in all_series):
+        return {*METHODS, "B0"}
     if not transmit:
-        return
-    best_method = min((scan[0].suffix for scan in transmit), key=METHODS.index)
-    candidates = [scan for scan in transmit if scan[0].suffix == best_method]
-    for collection in collections:
-        if collection[0].suffix != "MEGRE":
-            magnitudes = [file for file in collection if file.image.part == "mag"]
-            for file in _transmit_for(collection, candidates):
-                file.serves += magnitudes
-    if any(scan[0].serves for scan in transmit):
-        for scan in transmit:
-            if not scan[0].serves:
-                scan[0].series.why.append("not linked, since another B1 scan serves")
-
-
-def _link_field_maps(transmit: Sequence[Measurement], field_maps: Sequence[Measurement]) -> None:
-    """Give each SE/STE scan the nearest B0 map, with which its distortion can be undone."""
-    usable = {files[0].series: files for files in field_maps if files[0].suffix != "phase1"}
-    se_ste_scans = [scan for scan in transmit if scan[0].suffix == "TB1EPI"]
-    for scan in se_ste_scans:
-        if closest := nearest(usable, scan[0].series):
-            field = usable[closest][0]
-            field.serves += scan
-            name = field.image.header.get("B0FieldIdentifier", f"series{closest.number}")
-            for file in usable[closest]:
-                file.sidecar["B0FieldIdentifier"] = name
-            for file in scan:
-                file.sidecar["B0FieldSource"] = file.image.header.get("B0FieldSource", name)
+        return {"B0"}
+    best = min(METHODS.index(scan[0].suffix) for scan in transmit)
+    return {*METHODS[best + 1 :], *(["B0"] if METHODS[best] != "TB1EPI" else [])}
 
 
 def sort_session(
-    session: Sequence[ScannedSeries], rules: Rules, skip: Collection[int], problems: Problems
+    session: Sequence[ScannedSeries], instructions: Instructions, problems: Problems
 ) -> list[BidsFile]:
-    """Return the images of the dataset. What cannot be decided is added to ``problems``."""
+    """Return the images of the dataset. What stands in their way is added to ``problems``."""
     session = sorted(session, key=lambda series: series.position)
-    _recognise_all(session, rules, skip)
-    _set_aside_broken(session, problems)
-    for series in session:
-        if series.kind:
-            with problems.collect():
-                apply_rule(series)
+    by_kind: dict[str, Problems] = collections.defaultdict(Problems)
+    _recognise_all(session, instructions)
+    set_aside_broken(session, by_kind)
+    _apply_rules(session, by_kind)
 
-    collections = sort_echoes([series for series in session if series.kind == "echoes"], problems)
-    transmit = sort_transmit(session, problems)
-    field_maps = sort_field_maps(session, problems)
-    receive = sort_receive(session, collections, problems)
-    _link_transmit(collections, transmit)
-    _link_field_maps(transmit, field_maps)
+    echoes = [series for series in session if series.kind == "echoes"]
+    all_series = sort_echoes(echoes, by_kind["echoes"])
+    transmit = [scan for kind in METHODS for scan in sort_transmit(kind, session, by_kind[kind])]
+    field_maps = sort_field_maps(session, by_kind["B0"])
+    receive = sort_receive(session, all_series, by_kind["RB1COR"])
+    link_transmit(all_series, transmit)
+    link_field_maps(transmit, field_maps)
 
-    measurements = [*collections, *transmit, *field_maps, *receive]
-    files = [file for measurement in measurements for file in measurement]
-    used = {file.series for file in files}
+    files = [file for files in (*all_series, *transmit, *field_maps, *receive) for file in files]
+    used, spare = {file.series for file in files}, _spare_kinds(all_series, transmit)
     for series in session:
-        if series.kind and series not in used and not problems.found:
-            series.leave(
-                f"part of a scan of the kind {series.kind}, but not needed, or without the rest"
-            )
+        if not series.kind or series in used:
+            continue
+        if not by_kind[series.kind].found:
+            series.leave(f"part of a scan of the kind {series.kind}, and not needed")
+        elif series.kind in spare:
+            series.leave(f"a scan of the kind {series.kind} with an open question, and not needed")
+    try:
+        wanted = [series for series in session if series.kind or series.replaced]
+        check_one_visit(wanted, instructions.join_studies)
+    except InputError as error:  # which explains all other problems
+        problems.add(*error.problems)
+        return []
+    problems.add(*(text for kind in by_kind if kind not in spare for text in by_kind[kind].found))
     return files

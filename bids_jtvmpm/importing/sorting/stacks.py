@@ -1,10 +1,8 @@
-"""Split gradient-echo series into stacks of echoes, and choose among their repeats."""
+"""Split gradient-echo series into stacks of echoes, each with its phase and other parts."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 from ...grouping import grouped
 from ..scanned_series import ScannedImage, ScannedSeries, nearest
@@ -36,6 +34,12 @@ class Stack:
         return _excitation(self.images[0])
 
     @property
+    def t1_weighting(self) -> float:
+        """α² / TR, which is lowest for PDw."""
+        angle, repetition_time = self.excitation
+        return angle**2 / (repetition_time or 1)
+
+    @property
     def contrast(self) -> tuple[tuple[float, float], bool | None]:
         """The excitation and the MT state."""
         return self.excitation, self.mt
@@ -59,6 +63,11 @@ class Stack:
         self.series.leave(reason)
         for series, _ in self.parts:
             series.leave(reason)
+
+    def give_way(self, reason: str) -> None:
+        """Keep them out for a repeat, which the table warns of."""
+        self.leave(reason)
+        self.series.give_way(reason)
 
 
 def _echo_time(image: ScannedImage) -> float:
@@ -86,7 +95,9 @@ def _by_contrast(images: Sequence[ScannedImage]) -> list[list[ScannedImage]]:
 
 def _note_shortfall(series: ScannedSeries, images: Sequence[ScannedImage]) -> None:
     """Say where a stack is smaller than was planned. What is there is still good."""
-    last = max(image.header.get("EchoNumber", 1) for image in images)
+    if "Images" in series.rule:
+        return
+    last = max(image.header.get("EchoNumber", 1) for image in images) - series.computed_images
     planned = series.protocol.echoes if series.protocol else 0
     echoes = max(planned, last)
     if len(series.magnitudes) < echoes:
@@ -102,7 +113,8 @@ def split(series: ScannedSeries, session: Sequence[ScannedSeries]) -> list[Stack
         if len(set(_times(images))) < len(images):
             series.leave(
                 "several images share an echo time, as in a time series or in uncombined coils; "
-                "if they differ in contrast, list their FlipAngle or MTState in the rules"
+                "if they differ in contrast, list their FlipAngle or MTState in the rules, or pick "
+                "some as Images"
             )
             return []
         if len({image.shape for image in images}) > 1:
@@ -148,58 +160,3 @@ def attach_parts(series: ScannedSeries, stacks: Sequence[Stack]) -> None:
             stack.parts.append((series, images))
         elif not series.magnitudes:
             series.leave(f"{images[0].part} images without their magnitudes")
-
-
-def _base_name(series: ScannedSeries) -> str:
-    """Return the name of a series' protocol, without what operators add to mark a repeat."""
-    return re.sub(r"[\W_]|repeat|rpt|redo|run.?\d+|\d+$", "", series.protocol_name.lower())
-
-
-def without_aborted(repeats: Sequence[Stack]) -> list[Stack]:
-    """Leave the stacks that are only the start of another."""
-    kept = []
-    for stack in repeats:
-        larger = [
-            other.series
-            for other in repeats
-            if other.size > stack.size
-            and set(stack.times) <= set(other.times)
-            and _base_name(other.series) == _base_name(stack.series)
-        ]
-        if whole := nearest(larger, stack.series):
-            stack.leave(f"aborted: series {whole.number} is the same scan, and has more of it")
-        else:
-            kept.append(stack)
-    return kept
-
-
-def check_repeats(repeats: Sequence[Stack]) -> None:
-    """Refuse stacks of one contrast that may be different scans: an MT pulse can go unmarked."""
-    first = repeats[0]
-    for other in repeats[1:]:
-        stated = all("MTState" in stack.series.rule for stack in (first, other))
-        if other.times != first.times:
-            raise other.series.question(
-                f"it has the contrast of series {first.series.number}, but other echo times",
-                Set="<a label for the scans that are fitted together>",
-            )
-        if _base_name(other.series) != _base_name(first.series) and not stated:
-            unsure = other if "MTState" not in other.series.rule else first
-            raise unsure.series.question(
-                f"series {first.series.number} and {other.series.number} differ in name but not in "
-                "their headers, so one may be a repeat or have an unmarked MT pulse",
-                MTState="<true or false>",
-            )
-
-
-def keep_repeats(repeats: Sequence[Stack], runs: int) -> list[Stack]:
-    """Leave all but ``runs`` stacks. A scan that is done again at once was the bad one."""
-    kept = list(repeats)
-    while len(kept) > runs:
-        gaps = [
-            later.series.position - earlier.series.position for earlier, later in pairwise(kept)
-        ]
-        k = gaps.index(min(gaps))
-        number = kept[k + 1].series.number
-        kept.pop(k).leave(f"repeated as series {number}; --skip {number} would take this one")
-    return kept

@@ -6,6 +6,7 @@ import io
 import logging
 import math
 import os
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +30,7 @@ _SIZES = ("Rows", "Columns", "BitsAllocated")
 _FIELDS = (
     *PERSON, *VISIT, *_PLACE, *_SIZES, "SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID",
     "SeriesNumber", "SeriesDescription", "ProtocolName", "ImageOrientationPatient",
-    "NumberOfFrames",
+    "NumberOfFrames", "StudyDate",
 )  # fmt: skip
 _KEYWORDS = {tag_for_keyword(keyword): keyword for keyword in _FIELDS}
 _MR_IMAGES = (
@@ -43,6 +44,7 @@ _LAST_FIELD = 0x00280100  # BitsAllocated, the last tag that we read
 _PREAMBLE = 128  # bytes before the mark
 _MARK = b"DICM"
 _START = 16384  # bytes; in classic files our fields end sooner
+_INFLATED_START = 2**24  # bytes of a deflated file, which hold the fields of an enhanced one too
 _PIXEL_DATA = b"\xe0\x7f\x10\x00"  # the tag, as a little-endian file stores it
 _UNDEFINED_LENGTH = 0xFFFFFFFF  # the length of compressed pixels
 _SAME_DEPTH = 0.01  # mm; slices that are closer lie at one position
@@ -88,6 +90,10 @@ def _transfer_syntax(stream: BinaryIO) -> str:
 def _read_fields(stream: BinaryIO, start: bytes, fields: dict[str, str]) -> None:
     """Fill ``fields`` from pydicom's raw elements, which is twice as fast as its dataset."""
     syntax = _transfer_syntax(stream)
+    if syntax == uid.DeflatedExplicitVRLittleEndian:
+        fields["TransferSyntaxUID"] = syntax
+        inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+        stream = io.BytesIO(inflater.decompress(stream.read(), _INFLATED_START))
     implicit = syntax == uid.ImplicitVRLittleEndian if syntax else not start[4:6].isalpha()
     little = syntax != uid.ExplicitVRBigEndian
     element: Any

@@ -1,18 +1,23 @@
 """Convert DICOM series with dcm2niix, and add what it drops."""
 
+import collections
 import math
+import shutil
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import dcm2niix
 import pydicom
+from pydicom import uid
 
 from ...bids.json_files import as_number
 from ...errors import Exit, InputError
+from ...grouping import grouped
+from ...printing import printable
 from .. import siemens
-from ..headers import printable
+from ..headers import PERSON, VISIT, Header, checked
 from ..scanned_series import ScannedSeries
 from . import dicom
 from .nifti import merged, read_file
@@ -20,6 +25,18 @@ from .nifti import merged, read_file
 # The user's saved defaults are ignored, and Philips images get the scale that compares across
 # series.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-p", "y", "-f", "image")
+_FULL = 10**6  # bytes left on a disk that has cut a file short
+_LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless)
+
+
+def _provide(file: dicom.File, path: Path) -> None:
+    """Link to a file, or write it out plainly if it is deflated, which dcm2niix cannot read."""
+    if file["TransferSyntaxUID"] != uid.DeflatedExplicitVRLittleEndian:
+        path.symlink_to(file.path)
+        return
+    dataset = pydicom.dcmread(file.path)
+    dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    dataset.save_as(path)
 
 
 def _run_dcm2niix(files: Sequence[dicom.File], folder: Path) -> tuple[list[ScannedSeries], str]:
@@ -29,7 +46,7 @@ def _run_dcm2niix(files: Sequence[dicom.File], folder: Path) -> tuple[list[Scann
     links.mkdir(parents=True)
     output.mkdir()
     for k, file in enumerate(files):  # plain names, whatever those of the source
-        (links / f"{k:06}.dcm").symlink_to(file.path)
+        _provide(file, links / f"{k:06}.dcm")
     command = [dcm2niix.bin, *_OPTIONS, "-o", output, links]
     done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, check=False)
     lines = (done.stdout + done.stderr).decode(errors="replace").splitlines()
@@ -37,8 +54,9 @@ def _run_dcm2niix(files: Sequence[dicom.File], folder: Path) -> tuple[list[Scann
     converted = []
     for path in sorted(output.glob("*.nii")):
         if series := read_file(path):
+            series.faults = [text.replace(str(path), "dcm2niix's image") for text in series.faults]
             converted.append(series)
-    if any(file.faults for file in converted):
+    if any(file.faults for file in converted) and shutil.disk_usage(folder).free < _FULL:
         raise InputError(
             f"{folder}: dcm2niix could not write an image whole. Set TMPDIR to a folder with room "
             "for the session.",
@@ -48,8 +66,33 @@ def _run_dcm2niix(files: Sequence[dicom.File], folder: Path) -> tuple[list[Scann
     return converted, complaint
 
 
-def _add_private(series: ScannedSeries, dataset: Any) -> None:
-    """Add the Siemens protocol, and the fields that dcm2niix drops, from one file's header."""
+def _dropped_fields(datasets: Sequence[Any]) -> Header:
+    """Return what these headers state at any depth, and dcm2niix leaves out or misreads."""
+    stated = collections.defaultdict(list)
+    for dataset in datasets:
+        for element in dataset.iterall():
+            if element.keyword and element.VR != "SQ" and not element.is_empty:
+                stated[element.keyword].append(str(element.value))
+    agents = stated["ContrastBolusAgent"] + stated["ContrastBolusAgentNumber"]
+    raw: Header = {"ContrastBolusAgent": agents[:1]}
+    raw["ContrastBolusIngredient"] = stated["ContrastBolusIngredient"][:1]
+    syntax = datasets[0].file_meta.get("TransferSyntaxUID")
+    if "01" in stated["LossyImageCompression"] or syntax in _LOSSY:
+        raw["LossyImageCompression"] = True
+    if "PHILIPS" in str(stated["Manufacturer"]).upper():
+        raw["PhilipsRescaleSlope"] = stated["RescaleSlope"][:1]
+    # dcm2niix takes an on-resonance pulse for none.
+    if stated["MagnetizationTransfer"] and "NONE" not in stated["MagnetizationTransfer"]:
+        raw["MTState"] = True
+    return checked(raw)
+
+
+def _add_private(series: ScannedSeries, files: Sequence[dicom.File]) -> None:
+    """Add the Siemens protocol, and the fields that dcm2niix drops, from the outermost files."""
+    in_order = sorted(files, key=lambda file: as_number(file["InstanceNumber"]) or 0)
+    ends = dict.fromkeys([in_order[0].path, in_order[-1].path])
+    datasets = [pydicom.dcmread(path, stop_before_pixels=True, force=True) for path in ends]
+    dataset, dropped = datasets[0], _dropped_fields(datasets)
     series.name = printable(dataset.get("SeriesDescription") or series.name).strip()
     phoenix, image_header = siemens.private_headers(dataset)
     series.protocol = siemens.read_protocol(phoenix, image_header)
@@ -65,9 +108,9 @@ def _add_private(series: ScannedSeries, dataset: Any) -> None:
             "NumberOfAverages": as_number(dataset.get("NumberOfAverages")),  # nor 1 for this
             "ReceiveCoilActiveElements": printable(image_header.get("ImaCoilString", "")),
         }
-        for key, value in known.items():
-            if value:
-                image.header.setdefault(key, value)
+        for key, value in (known | dropped).items():
+            if value and not image.header.get(key):
+                image.header[key] = value
 
 
 def _check_count(series: ScannedSeries, files: Sequence[dicom.File], complaint: str) -> None:
@@ -81,36 +124,54 @@ def _check_count(series: ScannedSeries, files: Sequence[dicom.File], complaint: 
             series.why.append(f"warning: only {slices} of {series.protocol.slices} slices are here")
 
 
-def convert(files: Sequence[dicom.File], folder: Path) -> ScannedSeries:
-    """Convert the files of one series into an empty ``folder``."""
-    first = files[0]
-    name = printable(first["SeriesDescription"] or first["ProtocolName"] or "unnamed")
-    series = ScannedSeries(int(as_number(first["SeriesNumber"]) or 0), name)
-    files = [file for file in files if file.is_mr_image]
-    if not files:
-        return series
+def _convert_whole(
+    files: Sequence[dicom.File], folder: Path, series: ScannedSeries
+) -> ScannedSeries:
+    """Return the converted series with its faults, or the empty ``series`` if there is none."""
     files, faults = dicom.without_duplicates(files)
     damaged = dicom.truncated(files)
     faults += [f"{file.path} is truncated or damaged" for file in damaged]
     files = [file for file in files if file not in damaged]
     faults = faults or dicom.missing_slices(files)
-    converted: list[ScannedSeries] = []
-    complaint = ""
-    if files:
-        converted, complaint = _run_dcm2niix(files, folder)
+    converted, complaint = _run_dcm2niix(files, folder) if files else ([], "")
     if faults and files and not converted:
         # Across a gap dcm2niix writes no sidecar, but one slice tells whether we need the series.
-        converted, _ = _run_dcm2niix(files[:1], folder / "sample")
+        converted, _ = _run_dcm2niix(files[:1], folder / "slice")
     if converted:
         series = merged(converted)
         try:
-            dataset = pydicom.dcmread(files[0].path, stop_before_pixels=True, force=True)
-            _add_private(series, dataset)
+            _add_private(series, files)
         except Exception as error:  # a damaged file can make pydicom raise anything
             faults.append(f"{files[0].path} is damaged ({error})")
-    series.faults = faults
-    if not faults:
-        if not converted and not complaint:
-            complaint = "no sidecar"
-        _check_count(series, files, complaint)
+    series.faults = faults or series.faults
+    if not series.faults:
+        _check_count(series, files, complaint or ("" if converted else "no sidecar"))
+    return series
+
+
+def _sample(files: Sequence[dicom.File], folder: Path) -> ScannedSeries | None:
+    """Return a series of one slice of each type of image, if that is less than all of it."""
+    whole = [file for file in files if file.plainly_whole] or files
+    firsts = [alike[0] for alike in grouped(whole, lambda file: file["ImageType"])]
+    if len(firsts) == len(files) or dicom.truncated(firsts):
+        return None
+    converted = [_run_dcm2niix([file], folder / f"sample{k}")[0] for k, file in enumerate(firsts)]
+    return merged([own[0] for own in converted]) if all(converted) else None
+
+
+def convert(
+    files: Sequence[dicom.File], folder: Path, of_no_use: Callable[[ScannedSeries], bool]
+) -> ScannedSeries:
+    """Convert the files of one series into an empty ``folder``.
+
+    A series whose sample is ``of_no_use`` is not converted, and that sample stands for it.
+    """
+    first = files[0]
+    name = printable(first["SeriesDescription"] or first["ProtocolName"] or "unnamed")
+    series = ScannedSeries(int(as_number(first["SeriesNumber"]) or 0), name)
+    if images := [file for file in files if file.is_mr_image]:
+        if sample := _sample(images, folder):
+            sample.name = name
+        series = sample if sample and of_no_use(sample) else _convert_whole(images, folder, series)
+    series.identity = {key: first[key] for key in (*PERSON, *VISIT) if first[key]}
     return series

@@ -2,13 +2,13 @@
 
 import collections
 import contextlib
+import itertools
 import logging
 import os
 import signal
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 from ...bids.names import is_image
 from ...errors import Exit, InputError
@@ -17,17 +17,22 @@ from ..headers import PERSON, VISIT
 from ..progress import Progress, threads
 from ..scanned_series import ScannedSeries
 from . import dicom
+from .archives import as_folder, is_archive, unpacked
 from .dicom_to_nifti import convert
-from .nifti import read_converted
+from .nifti import is_bare_echo, read_converted
 
 log = logging.getLogger(__name__)
 
 _HMRI_OUTPUTS = ("Results", "AutoReorient", "B1mapCalc", "MPMCalc", "RFsensCalc")
-_ARCHIVES = (".zip", ".tar", ".tgz", ".gz", ".7z")
+_OTHER_ARCHIVES = (".zip", ".gz", ".7z", ".rar")
+_MOST_NESTED = 2  # archives within archives
 _CHUNK = 100  # files that a process indexes at a time
 _MOST_FOR_ONE_PROCESS = 4 * _CHUNK  # files; more are shared among processes
 _MOST_NAMED = 3  # files that a warning names
+_BARE = "dcm2niix wrote no sidecar, which happens when a slice is missing"
 _DAY = 86400  # seconds
+
+OfNoUse = Callable[[ScannedSeries], bool]
 
 
 def _files(source: Path) -> list[Path]:
@@ -51,20 +56,20 @@ def _files(source: Path) -> list[Path]:
     return paths
 
 
-def _check_one_session(headers: Iterable[tuple[Path, Mapping[str, Any]]]) -> None:
-    """Refuse files that differ in person or visit, without printing the values that differ."""
-    first: dict[str, tuple[Path, Any]] = {}
-    for path, header in headers:
-        for key in (*PERSON, *VISIT):
-            if key not in header:
-                continue
-            other, value = first.setdefault(key, (path, header[key]))
-            if value != header[key]:
-                what = "people" if key in PERSON else "people or sessions"
-                raise InputError(
-                    f"{other} and {path} differ in {key}, so the source holds several {what}. "
-                    "Import each from a folder of its own."
-                )
+def _with_archives(paths: Sequence[Path], scratch: Path, depth: int = 0) -> list[Path]:
+    """Return the files, with the content of each archive in its place."""
+    files = []
+    for path in paths:
+        if not is_archive(path) or depth >= _MOST_NESTED:
+            files.append(path)
+            continue
+        try:
+            files += _with_archives(_files(unpacked(path, scratch)), scratch, depth + 1)
+        except InputError as error:
+            if error.code != Exit.REFUSED:
+                raise
+            log.warning("%s It is left.", error)
+    return files
 
 
 def _report(paths: Sequence[Path], reason: str) -> None:
@@ -86,7 +91,9 @@ def _look_at(path: Path) -> dicom.File | str:
         raise InputError(f"{path}: cannot be read ({error.strerror}). {remedy}") from None
     if file:
         return file
-    return "archives must be unpacked" if path.suffix in _ARCHIVES else "neither DICOM nor NIfTI"
+    return (
+        "it must be unpacked first" if path.suffix in _OTHER_ARCHIVES else "neither DICOM nor NIfTI"
+    )
 
 
 def _index(paths: Sequence[Path], cpus: int, progress: Progress) -> list[dicom.File]:
@@ -113,46 +120,23 @@ def _index(paths: Sequence[Path], cpus: int, progress: Progress) -> list[dicom.F
 
 
 def _convert_all(
-    files: Sequence[dicom.File], scratch: Path, cpus: int, progress: Progress
+    files: Sequence[dicom.File], scratch: Path, of_no_use: OfNoUse, cpus: int, progress: Progress
 ) -> list[ScannedSeries]:
     """Group DICOM files into series, and convert each in a folder of its own."""
-    # By number, since some scanners give each echo, and some archives each copy, a UID of its own.
-    groups = grouped(files, lambda file: file["SeriesNumber"] or file["SeriesInstanceUID"])
-    groups = [
-        part for group in groups for part in grouped(group, lambda file: file["SeriesDescription"])
-    ]
+
+    def series_of(file: dicom.File) -> tuple[str, ...]:
+        # By number, since some scanners give each echo, and some archives each copy, its own UID.
+        number = file["SeriesNumber"] or file["SeriesInstanceUID"]
+        return number, file["SeriesDescription"], *(file[key] for key in (*PERSON, *VISIT))
+
+    groups = grouped(files, series_of)
     folders = [scratch / str(k) for k in range(len(groups))]
     session = []
     with threads(cpus) as pool:
-        for series in pool.map(convert, groups, folders):
+        for series in pool.map(convert, groups, folders, itertools.repeat(of_no_use)):
             session.append(series)
             progress("converting", len(session), len(groups))
     return session
-
-
-def _continues(series: ScannedSeries, following: ScannedSeries) -> bool:
-    """Tell whether the only image of a series is the next echo of another."""
-    if not series.images or len(following.images) != 1 or series.name != following.name:
-        return False
-    last = series.images[-1].header
-    first = following.images[0].header
-    keys = "ImageType", "ImageTypeText", "FlipAngle", "MTState"
-    alike = all(last.get(key) == first.get(key) for key in keys)
-    return alike and first.get("EchoNumber") == last.get("EchoNumber", 1) + 1
-
-
-def _with_echoes_joined(session: Sequence[ScannedSeries]) -> list[ScannedSeries]:
-    """Undo the scanner's option of giving each echo a series of its own."""
-    joined: list[ScannedSeries] = []
-    for series in sorted(session, key=lambda series: series.number):
-        start = next((other for other in reversed(joined) if _continues(other, series)), None)
-        if start:
-            start.images += series.images
-            start.faults += series.faults
-            start.why.append(f"echo {len(start.images)} is series {series.number}")
-        else:
-            joined.append(series)
-    return joined
 
 
 def _in_order(session: list[ScannedSeries]) -> list[ScannedSeries]:
@@ -167,29 +151,32 @@ def _in_order(session: list[ScannedSeries]) -> list[ScannedSeries]:
     return session
 
 
-def read_source(source: Path, scratch: Path, cpus: int, progress: Progress) -> list[ScannedSeries]:
-    """Return the series by number. DICOM is converted into ``scratch``."""
-    if not source.is_dir():
-        raise InputError(
-            f"{source}: no such folder. Check the path, and mount it in a container.",
-            code=Exit.NO_INPUT,
-        )
-    paths = _files(source)
+def read_source(
+    source: Path, scratch: Path, of_no_use: OfNoUse, cpus: int, progress: Progress
+) -> list[ScannedSeries]:
+    """Return the series by number. Archives are unpacked, and DICOM converted, into ``scratch``.
+
+    ``of_no_use`` tells from a few slices that a series need not be converted.
+    """
+    paths = _with_archives(_files(as_folder(source, scratch)), scratch)
     converted = [path for path in paths if is_image(path) or path.suffix == ".json"]
     files = _index(sorted(set(paths) - set(converted), key=str), cpus, progress)
     if any(file.is_mr_image for file in files):
-        _check_one_session((file.path, file.fields) for file in files)
         _report(converted, "the DICOM files say more")
-        session = _convert_all(files, scratch, cpus, progress)
+        session = _convert_all(files, scratch, of_no_use, cpus, progress)
     else:
         session, unnumbered = read_converted(converted, progress)
-        images = [image for series in session for image in series.images]
-        _check_one_session((image.path, image.header) for image in images)
-        _report(unnumbered, "no sidecar gives a SeriesNumber")
+        bare = list(filter(is_bare_echo, unnumbered))
+        if bare and not session:
+            raise InputError(f"{bare[0]}: {_BARE}. Import the DICOM files instead.")
+        _report(bare, _BARE)
+        _report(
+            [path for path in unnumbered if path not in bare], "no sidecar gives a SeriesNumber"
+        )
     if not session:
         raise InputError(
-            f"{source}: holds neither DICOM nor NIfTI files with the sidecars of dcm2niix, hMRI or "
-            "SPM. Check the path.",
+            f"{source}: holds no MR image in DICOM, and no NIfTI file with a sidecar of dcm2niix, "
+            "hMRI or SPM. Check the path.",
             code=Exit.NOTHING_SELECTED,
         )
-    return _in_order(_with_echoes_joined(session))
+    return _in_order(sorted(session, key=lambda series: series.number))

@@ -15,7 +15,8 @@ _SAME = (
     "ScanningSequence", "SequenceVariant", "ScanOptions", "SequenceName", "PulseSequenceName",
     "FlipAngle", "PixelBandwidth", "NumberOfAverages", "SliceThickness", "ReceiveCoilName",
     "SeriesNumber", "AcquisitionNumber", "AcquisitionTime", "SeriesDescription", "ProtocolName",
-    "ImageComments", "SOPInstanceUID", *PERSON, *VISIT,
+    "ImageComments", "SOPInstanceUID", "ContrastBolusAgent", "ContrastBolusIngredient", *PERSON,
+    *VISIT,
 )  # fmt: skip
 # The BIDS name, and the fields that can give it, the best first.
 _RENAMED = {
@@ -26,6 +27,7 @@ _RENAMED = {
     "ReceiveCoilActiveElements": ("ImaCoilString", "Private_0051_100f", "Private_0021_114f"),
     "ParallelReductionFactorInPlane": ("lAccelFactPE", "ParallelReductionFactorInPlane"),
     "ParallelReductionFactorOutOfPlane": ("lAccelFact3D",),
+    "TxRefAmp": ("flReferenceAmplitude",),
     "PhilipsScaleSlope": ("MRScaleSlope", "Private_2005_100e"),
 }
 # Likewise for the times that DICOM gives in milliseconds.
@@ -38,7 +40,7 @@ _COMBINATIONS = {1.0: "Sum of Squares", 2.0: "Adaptive Combine"}  # by ucCoilCom
 _SLOPE_TOLERANCE = 1e-3  # relative, within which the stored slope is that of Philips' float scale
 
 
-def _flattened(tree: Any) -> dict[str, Any]:
+def flattened(tree: Any) -> dict[str, Any]:
     """Return the fields at every depth; of several with one name, the shallowest."""
     fields: dict[str, Any] = {}
     level = [tree]
@@ -60,7 +62,8 @@ def _philips_scaling(fields: dict[str, Any], scale_slope: Any, slope: float) -> 
     """Say which of Philips' two scales the converter chose, by the ``slope`` that it stored."""
     scale = as_number(scale_slope)
     if not scale:
-        return {}
+        is_philips = "PHILIPS" in str(fields.get("Manufacturer")).upper()
+        return {"PhilipsRescaleSlope": fields.get("RescaleSlope")} if is_philips else {}
     is_float_scale = math.isclose(slope * scale, 1, rel_tol=_SLOPE_TOLERANCE)
     return {
         "PhilipsRescaleSlope": fields.get("RescaleSlope"),
@@ -73,7 +76,7 @@ def read_acqpar(
     acqpar: Any, affine: np.ndarray, slope: float
 ) -> tuple[Header, siemens.Protocol | None]:
     """Return the header and the protocol of an image with this affine and NIfTI ``scl_slope``."""
-    fields = _flattened([acqpar])
+    fields = flattened([acqpar])
 
     def first(names: tuple[str, ...]) -> Any:
         return next((fields[name] for name in names if name in fields), None)
@@ -85,10 +88,11 @@ def read_acqpar(
     raw |= _philips_scaling(fields, raw["PhilipsScaleSlope"], slope)
     combine_mode = as_number(fields.get("ucCoilCombineMode")) or 0
     raw["CoilCombinationMethod"] = _COMBINATIONS.get(combine_mode)
-    receivers = _flattened([first(("aRxCoilSelectData", "asCoilSelectMeas"))])
+    receivers = flattened([first(("aRxCoilSelectData", "asCoilSelectMeas"))])
     raw["ReceiveCoilName"] = raw["ReceiveCoilName"] or receivers.get("tCoilID")
     if transfer := scalar(fields.get("MagnetizationTransfer")):
         raw["MTState"] = transfer != "NONE"
+    raw["LossyImageCompression"] = as_number(fields.get("LossyImageCompression")) == 1 or None
     raw["PhaseEncodingDirection"] = siemens.phase_encoding(
         fields.get("ImageOrientationPatient"),
         fields.get("InPlanePhaseEncodingDirection"),

@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,9 @@ import nibabel as nib
 import numpy as np
 
 from ...bids.json_files import check_present, decode, read_object
-from ...errors import InputError, Problems
+from ...errors import InputError
 from ...grouping import grouped
-from ..headers import Header, checked
+from ..headers import PERSON, VISIT, Header, checked
 from ..progress import Progress
 from ..scanned_series import ScannedImage, ScannedSeries
 from ..siemens import Protocol
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 _JSON_EXTENSION = 27  # the code under which hMRI can embed its sidecar
 _UNEVEN = "_Eq_"  # dcm2niix's mark of an image that it interpolated across a gap
-_ECHO = re.compile(r"_e\d+\.nii(\.gz)?$")
+_ECHO = re.compile(r"_e\d+$")
 _SAME_AFFINE = 1e-3  # mm, by which the affines of two copies of an image may differ
 _SAME_SCAN = 60  # seconds, by which the times of two copies of an image may differ
 
@@ -48,6 +48,15 @@ def load(path: Path) -> Any:
     if path.suffix == ".nii" and path.stat().st_size < needed:
         raise InputError(f"{path} is truncated")
     return image
+
+
+def mean_value(image: ScannedImage) -> float:
+    """Return the mean of an image's voxels, or NaN if they cannot be read."""
+    try:
+        volumes = np.asarray(load(image.path).dataobj).reshape((*image.shape, -1), order="F")
+    except Exception:  # reported when the image is written
+        return math.nan
+    return float(np.nanmean(volumes[..., image.volume]))
 
 
 def _embedded(image: Any) -> dict[str, Any]:
@@ -94,7 +103,8 @@ def read_file(path: Path) -> ScannedSeries | None:
         # A file that cannot be read still has a header, which tells whether we need it.
         images = [ScannedImage(path, 0, (0, 0, 0), np.eye(4), dict(header))]
     name = header.get("SeriesDescription") or header.get("ProtocolName") or "unnamed"
-    return ScannedSeries(int(header["SeriesNumber"]), name, images, protocol, faults)
+    identity = {key: header[key] for key in (*PERSON, *VISIT) if key in header}
+    return ScannedSeries(int(header["SeriesNumber"]), name, images, protocol, faults, identity)
 
 
 def _same_voxels(first: ScannedImage, second: ScannedImage) -> bool:
@@ -123,7 +133,9 @@ def _place(image: ScannedImage) -> tuple[Any, ...]:
 def merged(files: Sequence[ScannedSeries]) -> ScannedSeries:
     """Join the files of one series, in the order of acquisition and without duplicates."""
     protocol = next((file.protocol for file in files if file.protocol), None)
-    series = ScannedSeries(files[0].number, files[0].name, protocol=protocol)
+    series = ScannedSeries(
+        files[0].number, files[0].name, protocol=protocol, identity=files[0].identity
+    )
     series.faults = [fault for file in files for fault in file.faults]
     for image in sorted((image for file in files for image in file.images), key=_place):
         last = series.images[-1] if series.images else None
@@ -135,37 +147,53 @@ def merged(files: Sequence[ScannedSeries]) -> ScannedSeries:
     return series
 
 
-def _check_one_scan(files: Sequence[ScannedSeries]) -> None:
-    """Refuse files that share a series number, but cannot come from one scan."""
-    images = [file.images[0] for file in files]
-    clashes = [images] if len({file.protocol_name for file in files}) > 1 else []
-    for twins in grouped(images, lambda image: str(_place(image))):
-        times = [image.header.get("AcquisitionTime", 0) for image in twins]
-        far_apart = max(times) - min(times) > _SAME_SCAN
-        elsewhere = [image for image in twins if image.path.parent != twins[0].path.parent]
-        if far_apart or not all(_same_voxels(twins[0], image) for image in elsewhere):
-            clashes.append(twins)
-    if clashes:
-        raise InputError(
-            f"{clashes[0][0].path} and {clashes[0][-1].path} are different scans with the series "
-            f"number {files[0].number}, so the source holds several people or sessions. Import "
-            "each from a folder of its own."
-        )
+def _clash(first: ScannedImage, second: ScannedImage) -> bool:
+    """Tell whether two images claim one place in a series, and are no copies of each other."""
+    if _place(first) != _place(second):
+        return False
+    times = [image.header.get("AcquisitionTime", 0) for image in (first, second)]
+    elsewhere = first.path.parent != second.path.parent
+    return abs(times[0] - times[1]) > _SAME_SCAN or (elsewhere and not _same_voxels(first, second))
 
 
-def _mark_gaps(session: Sequence[ScannedSeries], foreign: Sequence[Path]) -> None:
-    """Find dcm2niix's traces of a missing slice: an interpolated copy, or an echo left bare."""
-    owners = {sidecar_of(image.path): series for series in session for image in series.images}
-    for path in foreign:
-        original, marked, _ = path.name.partition(_UNEVEN)
-        owner = owners.get(path.with_name(f"{original}.json")) if marked else None
-        if owner:
+def _by_scan(files: Sequence[ScannedSeries]) -> list[list[ScannedSeries]]:
+    """Split files that share a series number, but cannot come from one scan."""
+    scans: list[list[ScannedSeries]] = []
+    for file in files:
+        for scan in scans:
+            same = (scan[0].protocol_name, scan[0].identity) == (file.protocol_name, file.identity)
+            if same and not any(_clash(other.images[0], file.images[0]) for other in scan):
+                scan.append(file)
+                break
+        else:
+            scans.append([file])
+    return scans
+
+
+def is_bare_echo(path: Path) -> bool:
+    """Tell whether an image is named like an echo of dcm2niix, and has no sidecar."""
+    return bool(_ECHO.search(sidecar_of(path).stem)) and not sidecar_of(path).exists()
+
+
+def _mark_gaps(session: Sequence[ScannedSeries], foreign: Mapping[Path, str]) -> None:
+    """Give a series the faults of those of its files that could not be read or placed.
+
+    Where a slice is missing, dcm2niix writes an interpolated copy, or an echo with no sidecar.
+    """
+
+    def stem(path: Path) -> Path:
+        return path.with_name(_ECHO.sub("", sidecar_of(path).stem.partition(_UNEVEN)[0]))
+
+    owners = {stem(image.path): series for series in session for image in series.images}
+    for path, problem in foreign.items():
+        if path.suffix == ".json" or not (owner := owners.get(stem(path))):
+            continue
+        if _UNEVEN in path.name:
             owner.faults.append(f"a slice is missing, as dcm2niix's {path.name} shows")
-        elif _ECHO.search(path.name) and not sidecar_of(path).exists():
-            raise InputError(
-                f"{path}: this echo has no sidecar; dcm2niix writes none if a slice is missing. "
-                "Import the DICOM files instead, or move this series out of the source."
-            )
+        elif problem:
+            owner.faults.append(problem.rstrip("."))
+        elif is_bare_echo(path):
+            owner.faults.append(f"{path} has no sidecar, as when a slice is missing")
 
 
 def _without_second_conversion(files: list[ScannedSeries]) -> list[ScannedSeries]:
@@ -186,22 +214,19 @@ def read_converted(
     described = set(map(sidecar_of, images))
     orphans = [path for path in paths if path.suffix == ".json" and path not in described]
     files = []
-    foreign = []
-    problems = Problems()
+    foreign: dict[Path, str] = {}  # with the reason why its sidecar cannot be read, if so
     for done, path in enumerate([*images, *orphans], 1):
         progress("reading", done, len(images) + len(orphans))
-        orphan = path in orphans
-        # A stray JSON file may hold anything, so its problems are dropped.
-        collector = Problems() if orphan else problems
-        with collector.collect():
-            if file := read_file(path.with_suffix(".nii") if orphan else path):
+        try:
+            if file := read_file(path.with_suffix(".nii") if path.suffix == ".json" else path):
                 files.append(file)
-                continue
-        foreign.append(path)
-    problems.raise_any()
+            else:
+                foreign[path] = ""
+        except InputError as error:
+            foreign[path] = str(error)
+            if path.suffix != ".json":  # a stray JSON file may hold anything
+                log.warning("%s", error)
     groups = grouped(_without_second_conversion(files), lambda file: file.number)
-    for group in groups:
-        _check_one_scan(group)
-    session = [merged(group) for group in groups]
+    session = [merged(scan) for group in groups for scan in _by_scan(group)]
     _mark_gaps(session, foreign)
-    return session, foreign
+    return session, list(foreign)

@@ -79,3 +79,16 @@ def slice_selection(plan: Acquisition, scans: Sequence[Scan]) -> Iterator[Findin
             "Use R2* and MTR only, or scan in 3D. If the sidecars are wrong, run again with "
             f"--overwrite and this --metadata: {overriding(scans, {'MRAcquisitionType': '3D'})}.",
         )
+
+
+def lossy_compression(scans: Sequence[Scan]) -> Iterator[Finding]:
+    """Yield a warning if an archive has thrown away part of the images."""
+    if lossy := [scan for scan in scans if as_flag(scan.lookup("LossyImageCompression")[0])]:
+        yield Finding(
+            "warn",
+            "lossy_compression",
+            f"LossyImageCompression is true in {lossy[0].path.name}.",
+            "An image archive has compressed the scan, which changes its noise and its weak "
+            "echoes, and so R2*.",
+            "Export the scan from the scanner again, without lossy compression.",
+        )
