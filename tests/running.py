@@ -14,6 +14,8 @@ import numpy as np
 
 from bids_jtvmpm.cli import main
 from bids_jtvmpm.report import acquisition
+from bids_jtvmpm.run import levels
+from bids_jtvmpm.run.dispatch import dispatch
 from tests import toy
 
 COMMAND = [sys.executable, "-m", "bids_jtvmpm"]
@@ -79,9 +81,15 @@ def run(root, *options, out=None, level="participant", register=True, figures=Tr
     return Run(code, text.getvalue(), out)
 
 
-def run_unregistered(root, *options, register=False, figures=False, **keywords):
-    """Run it without registration and figures: quickly, and alike from run to run in each voxel."""
-    return run(root, *options, register=register, figures=figures, **keywords)
+def one_by_one(jobs, *resources):
+    """Dispatch each job alone, which runs it in this process."""
+    return [outcome for job in jobs for outcome in dispatch([job], *resources)]
+
+
+def run_unregistered(root, *options, register=False, figures=False, workers=False, **keywords):
+    """Run it quickly, and alike from run to run: no registration, figures or worker processes."""
+    with contextlib.nullcontext() if workers else mock.patch.object(levels, "dispatch", one_by_one):
+        return run(root, *options, register=register, figures=figures, **keywords)
 
 
 def table(path):

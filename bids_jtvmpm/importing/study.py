@@ -18,7 +18,7 @@ from .progress import Progress
 from .publishing import alone_in
 from .session import Request, Show, import_session
 from .sources.archives import as_folder
-from .study_draft import COLUMNS, find_visits, is_listed, write_draft
+from .study_draft import COLUMNS, as_stored, find_visits, is_listed, write_draft
 from .tables import read_table
 from .writing import session_folder
 
@@ -52,13 +52,13 @@ def _row(cells: dict[str, str], root: Path, study: Request) -> _Row:
     folder = Path(cells["folder"].replace("\\", "/"))
     if not folder.parts or folder.is_absolute() or ".." in folder.parts:
         raise ValueError("its folder must lie within the source. Give the path from there")
-    numbers = re.findall(r"[^\s,;]+", cells.get("skip", ""))
+    numbers = re.findall(r"[^\s,;]+", cells.get("skip", "").removesuffix(".0"))
     join = as_flag(cells.get("join_studies") or "no")
     if not all(number.isdecimal() for number in numbers) or join is None:
         raise ValueError("give series numbers under skip, and yes or no under join_studies")
     request = dataclasses.replace(
         study,
-        source=root / folder,
+        source=as_stored(root, folder),
         participant_label=_label(cells["participant"], "sub-"),
         session_label=_label(cells.get("session", ""), "ses-"),
         skip=tuple(map(int, numbers)),

@@ -6,9 +6,10 @@ import io
 import itertools
 import logging
 import os
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..bids.json_files import read_object
 from ..bids.listing import listing
@@ -102,12 +103,21 @@ def find_visits(root: Path) -> list[Visit]:
     return visits
 
 
+def _composed(folder: str) -> Path:
+    return Path(unicodedata.normalize("NFC", folder.replace("\\", "/")))
+
+
+def as_stored(root: Path, folder: Path) -> Path:
+    """Return a folder as it is spelt on the disk: macOS stores an accent apart from its letter."""
+    forms: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
+    spellings = [root / unicodedata.normalize(form, str(folder)) for form in forms]
+    return next(filter(os.path.lexists, [root / folder, *spellings]), root / folder)
+
+
 def is_listed(visit: Visit, rows: Sequence[dict[str, str]]) -> bool:
     """Tell whether a row of the table names a visit's folder, or one above or below it."""
-    folders = [Path(row["folder"].replace("\\", "/")) for row in rows if row["folder"]]
-    return any(
-        visit.folder.is_relative_to(one) or one.is_relative_to(visit.folder) for one in folders
-    )
+    own, folders = _composed(str(visit.folder)), [_composed(row["folder"]) for row in rows]
+    return any(own.is_relative_to(one) or one.is_relative_to(own) for one in folders if one.parts)
 
 
 def _numbers(labels: Sequence[str], prefix: str) -> list[int]:
@@ -117,7 +127,10 @@ def _numbers(labels: Sequence[str], prefix: str) -> list[int]:
 def _new_rows(
     visits: Sequence[Visit], rows: Sequence[dict[str, str]], first_free: int
 ) -> Iterator[dict[str, str]]:
-    """Yield a row for each visit that has none. People and their visits are numbered in order."""
+    """Yield a row for each visit that has none. People and their visits are numbered in order.
+
+    Labels keep their prefix, without which a spreadsheet would drop their leading zeros.
+    """
     people = grouped(visits, lambda visit: visit.person or visit.folder)
     with_sessions = any(row.get("session") for row in rows) if rows else len(people) < len(visits)
     taken = _numbers([row["participant"] for row in rows], "sub-")
@@ -129,10 +142,10 @@ def _new_rows(
         new = sorted((v for v in own if not is_listed(v, rows)), key=lambda v: (v.date, v.folder))
         if not new:
             continue
-        participant = known[0]["participant"] if known else f"{next(free):02}"
+        participant = known[0]["participant"] if known else f"sub-{next(free):02}"
         last = max([len(known), *_numbers([row.get("session", "") for row in known], "ses-")])
         for number, visit in enumerate(new, last + 1):
-            session = f"{number:02}" if with_sessions or len(own) > 1 else ""
+            session = f"ses-{number:02}" if with_sessions or len(own) > 1 else ""
             yield {
                 "folder": visit.folder.as_posix(),
                 "participant": participant,

@@ -139,7 +139,7 @@ def test_unwarping_undoes_a_known_distortion_whatever_sign_is_stated(bare, direc
     assert np.abs(result.map("TB1map") - 100 * toy.B1)[toy.HEAD].mean() < 1
 
 
-@pytest.mark.parametrize("phase", [2048 + 0 * toy.X, np.where(toy.X > 1, np.nan, 0)])
+@pytest.mark.parametrize("phase", [2048 + 0 * toy.X, np.where(toy.X > 1, np.nan, 0.01)])
 def test_a_blank_phase_image_leaves_the_field_as_it_is(bare, phase):
     epi(bare, TotalReadoutTime=0.025, PhaseEncodingDirection="j")
     bare.field("magnitude1", DENSITY)

@@ -44,8 +44,10 @@ def test_a_drafted_table_imports_all_and_no_name_enters_the_dataset(source, pack
     study(source).assert_refused("Add --draft", code=2)
     assert not study(source, "--draft").root.exists()
     assert rows(source) == [
-        ("'=Zelda", "01", "01"), ("Quimby/sooner", "02", "01"), ("Quimby/later", "02", "02"),
-    ]  # fmt: skip
+        ("'=Zelda", "sub-01", "ses-01"),
+        ("Quimby/sooner", "sub-02", "ses-01"),
+        ("Quimby/later", "sub-02", "ses-02"),
+    ]
     assert "3 ready" in study(source, "--dry-run").text
     result = study(source)
     assert "Session 3 of 3" in result.text and "3 imported" in result.text
@@ -67,7 +69,7 @@ def test_a_bad_session_stops_no_other_and_a_rerun_adds_what_is_new(source):
     visit(source, "Quimby/latest", "a", "20220102")
     assert "Not in the table: Quimby/latest" in study(source, "--dry-run").text
     study(source, "--draft")
-    assert rows(source)[-1] == ("Quimby/latest", "02", "03")
+    assert rows(source)[-1] == ("Quimby/latest", "sub-02", "ses-03")
     result = study(source)
     assert result.code == 0 and "3 already there, 2 imported" in result.text
     assert before.items() <= snapshot(result.root / "sub-02").items()
@@ -75,10 +77,12 @@ def test_a_bad_session_stops_no_other_and_a_rerun_adds_what_is_new(source):
 
 def test_a_table_from_a_spreadsheet_skips_series_and_passes_over_folders(tmp_path):
     source = tmp_path / "export"
-    Folder(source / "a b").add("gre").add("swi", voxel=1)
+    Folder(source / "a u\u0308").add("gre").add("swi", voxel=1)
     Folder(source / "pilot").add("gre")
     Folder(source / "clinical").add("localizer")
-    text = "\ufeffFolder;Participant;Skip;Age\r\na b;sub-P7;2;30\r\npilot;;;\r\nclinical;P8\r\n\r\n"
+    text = (
+        "\ufeffFolder;Participant;Skip;X\r\na ü;sub-P7;2.0;30\r\npilot;;;\r\nclinical;P8\r\n\r\n"
+    )
     (tmp_path / "study.tsv").write_text(text)
     result = study(source)
     assert "1 imported, 1 without scans for maps" in result.text

@@ -1,3 +1,4 @@
+import functools
 import os
 import signal
 import subprocess
@@ -10,8 +11,9 @@ import pytest
 from bids_jtvmpm.images.reading import read_stack as real_read_stack
 from bids_jtvmpm.pipeline import reading
 from bids_jtvmpm.run import dispatch, resources
-from tests.running import COMMAND, snapshot
-from tests.running import run_unregistered as run
+from tests.running import COMMAND, run_unregistered, snapshot
+
+run = functools.partial(run_unregistered, workers=True)
 
 
 def start(dataset, *options):
