@@ -81,11 +81,11 @@ def _as_given(value: Any) -> Any:
     if isinstance(value, list) and len(value) > 1 and None not in map(as_number, value):
         return list(map(as_number, value))
     number = as_number(value)
-    return (_text(value) or None) if number is None else _plain(number)
+    return (_without_folders(_text(value)) or None) if number is None else _plain(number)
 
 
 def _without_folders(name: str) -> str:
-    """Return a sequence's file without folders, which may name a person. Siemens' root stays."""
+    """Return a file's name without folders, which may name a person. Siemens' root stays."""
     *folders, file = re.split(r"[\\/]", name)
     has_root = bool(folders) and re.fullmatch("%.*%", folders[0])
     return f"{folders[0]}\\{file}" if has_root else file
@@ -113,8 +113,8 @@ def checked(raw: Mapping[str, Any]) -> Header:
     header |= {key: _as_given(raw.get(key)) for key in _OTHERS}
     header |= {key: _without_folders(header[key]) or None for key in _SEQUENCE_FILES if header[key]}
     # The operator types the agent's name, so we keep only that there was one.
-    agent = _text(raw.get("ContrastBolusAgent"))
-    header["ContrastBolusAgent"] = None if _NO_AGENT.fullmatch(agent) else "given"
+    agents = (_text(raw.get(key)) for key in ("ContrastBolusAgent", "ContrastBolusIngredient"))
+    header["ContrastBolusAgent"] = None if all(map(_NO_AGENT.fullmatch, agents)) else "given"
     for key, allowed in CHOICES.items():
         spelt = {word.lower(): word for word in allowed}
         header[key] = spelt.get(_text(raw.get(key)).lower())

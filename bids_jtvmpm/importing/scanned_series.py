@@ -37,9 +37,13 @@ class ScannedImage:
         """Tell whether the centre of either image lies within the other, as at one station."""
         return self._holds_centre_of(other) or other._holds_centre_of(self)
 
+    @property
+    def centre(self) -> np.ndarray:
+        """The middle of the image, in homogeneous RAS millimetres."""
+        return self.affine @ [*(np.array(self.shape) - 1) / 2, 1]
+
     def _holds_centre_of(self, other: "ScannedImage") -> bool:
-        centre = other.affine @ [*(np.array(other.shape) - 1) / 2, 1]
-        offset = (np.linalg.inv(self.affine) @ centre)[:3] - (np.array(self.shape) - 1) / 2
+        offset = (np.linalg.inv(self.affine) @ other.centre)[:3] - (np.array(self.shape) - 1) / 2
         sizes = np.linalg.norm(self.affine[:3, :3], axis=0)
         return bool(np.all(np.abs(offset) * sizes <= np.maximum(sizes * self.shape / 2, _NEAR_MM)))
 
@@ -96,6 +100,7 @@ class ScannedSeries:
     namesake: bool = False
     replaced: bool = False
     computed_images: int = 0  # that were taken out from among its echoes
+    echoes_in_files: int = 0  # by the numbers in its DICOM files, even if these are incomplete
     kind: str = ""
     position: int = 0  # in the order of acquisition
     why: list[str] = field(default_factory=list)

@@ -36,6 +36,7 @@ class Request:
     skip: Collection[int] = ()
     dry_run: bool = False
     join_studies: bool = False
+    in_table: Collection[str] = ()  # the folders of a study's sessions, from the dataset's root
 
     @property
     def labels(self) -> dict[str, str]:
@@ -91,6 +92,11 @@ def _write(
         if earlier and not request.participant_label:
             log.info("These scans are already in %s. Nothing was written.", earlier)
             return False
+        if earlier and request.in_table and str(earlier.relative_to(root)) not in request.in_table:
+            raise InputError(
+                f"{request.source}: its scans are in the dataset already, as {earlier}. Give its "
+                "row those labels, or no participant."
+            )
         if not publishing.publish(staged, root, labels, request.rules):
             log.info("These scans are already in %s. Nothing was written.", root / session)
             return False

@@ -18,7 +18,8 @@ from .progress import Progress
 from .publishing import alone_in
 from .session import Request, Show, import_session
 from .sources.archives import as_folder
-from .study_draft import COLUMNS, as_stored, find_visits, is_listed, write_draft
+from .sources.folder import files_in
+from .study_draft import COLUMNS, as_stored, find_visits, is_listed, warn_of_joined, write_draft
 from .tables import read_table
 from .writing import session_folder
 
@@ -83,15 +84,20 @@ def _read_rows(table: Path, root: Path, study: Request) -> list[_Row]:
                     f"{table}: {name} has several rows. Give each its own folder and labels."
                 )
     problems.raise_any()
-    return rows
+    sessions = {row.session for row in rows}
+    return [
+        row._replace(request=dataclasses.replace(row.request, in_table=sessions)) for row in rows
+    ]
 
 
 def _fingerprint(row: _Row) -> str:
-    """Return a hash of the names and sizes of a folder's files, and of what is skipped."""
-    source, digest = row.request.source, hashlib.sha256(str(sorted(row.request.skip)).encode())
-    for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
+    """Return a hash of the names and sizes of a folder's files, and of how they are sorted."""
+    source = row.request.source
+    digest = hashlib.sha256(repr(row.request.instructions()).encode())
+    for path in files_in(source) if source.is_dir() else [source]:
         if path.is_file():
-            digest.update(os.fsencode(f"{path.relative_to(source)} {path.stat().st_size}\n"))
+            name = Path(row.folder, path.relative_to(source))
+            digest.update(os.fsencode(f"{name} {path.stat().st_size}\n"))
     return digest.hexdigest()
 
 
@@ -143,18 +149,20 @@ def _import_rows(rows: Sequence[_Row], show: Show, progress: Progress, cpus: int
     if refusals:
         raise InputError(
             f"Not imported, for the reasons above: {', '.join(refusals)}. Mend each, and run the "
-            "same command again. In the table, the columns skip and join_studies stand for --skip "
-            "and --join-studies.",
+            "same command again. In the table, the columns session, skip and join_studies "
+            "stand for the options of those names.",
             code=min(refusals.values()),
         )
     if set(outcomes) == {"without scans for maps"}:
         raise InputError("No folder holds scans that give a map.", code=Exit.NOTHING_SELECTED)
 
 
-def _unlisted(root: Path, table: Path) -> list[str]:
-    """Return the folders of the visits that the table has no row for."""
-    rows = [cells for _, cells in read_table(table, COLUMNS[:2])]
-    return [visit.folder.as_posix() for visit in find_visits(root) if not is_listed(visit, rows)]
+def _warn_of_gaps(root: Path, table: Path) -> None:
+    """Name the visits that have no row of their own."""
+    visits, rows = find_visits(root), [cells for _, cells in read_table(table, COLUMNS[:2])]
+    if unlisted := [str(visit.folder) for visit in visits if not is_listed(visit, rows)]:
+        log.warning("Not in the table: %s. --draft adds them.", ", ".join(unlisted))
+    warn_of_joined(visits, rows)
 
 
 def import_study(
@@ -180,8 +188,7 @@ def import_study(
             write_draft(root, table, study.bids_dir)
             return
         rows = _read_rows(table, root, study)
-        if unlisted := _unlisted(root, table):
-            log.warning("Not in the table: %s. --draft adds them.", ", ".join(unlisted))
+        _warn_of_gaps(root, table)
         if not rows:
             raise InputError(f"{table}: no row names a participant.", code=Exit.NOTHING_SELECTED)
         _import_rows(rows, show, progress, cpus)

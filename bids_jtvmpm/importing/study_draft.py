@@ -6,17 +6,19 @@ import io
 import itertools
 import logging
 import os
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ..bids.json_files import read_object
+from ..bids.json_files import as_flag, read_object
 from ..bids.listing import listing
 from ..derivatives.files import write_text
 from ..derivatives.folder import cannot_write
 from ..errors import Exit, InputError
 from ..grouping import grouped
+from .headers import PERSON
 from .publishing import next_label
 from .sources import dicom
 from .sources.archives import is_archive
@@ -26,6 +28,7 @@ from .tables import as_text, read_table
 log = logging.getLogger(__name__)
 
 COLUMNS = ("folder", "participant", "session", "skip", "join_studies")
+_NO_ID = re.compile(r"(anon\D*|unknown|none|n/?a|patient|[0x\W_]*)", re.IGNORECASE)  # as anonymised
 _LOOKED_AT = 20  # files of a folder, among which one should have a header
 
 
@@ -63,8 +66,8 @@ def _headers(folder: Path) -> Iterator[dict[str, str]]:
 
 def _visit(path: Path, root: Path) -> Visit:
     fields = next(_headers(path), {})
-    # Anonymisers give all people one name, but seldom one ID.
-    person = " ".join(fields.get(key, "") for key in ("PatientID", "PatientBirthDate")).strip()
+    has_id = not _NO_ID.fullmatch(fields.get("PatientID", ""))
+    person = " ".join(fields.get(key, "") for key in PERSON) if has_id else ""
     return Visit(path.relative_to(root), person, fields.get("StudyDate", ""))
 
 
@@ -91,13 +94,19 @@ def _without_wrappers(root: Path) -> Path:
     return _without_wrappers(entries[0]) if is_wrapper else root
 
 
-def find_visits(root: Path) -> list[Visit]:
-    """Return each subfolder or archive, or where one holds several visits, each of those."""
-    visits = []
-    for entry in _entries(_without_wrappers(root)):
+def find_visits(folder: Path, root: Path | None = None) -> list[Visit]:
+    """Return each subfolder or archive, or where one holds several visits, each of those.
+
+    ``root`` is that of the study, if the folder lies within it.
+    """
+    visits, root = [], root or folder
+    for entry in _entries(_without_wrappers(folder)):
         inner = _entries(entry) if entry.is_dir() else []
-        if _are_visits(inner):
-            visits += [_visit(one, root)._replace(person=str(entry)) for one in inner]
+        own = [_visit(one, root) for one in inner]
+        if len({visit.person for visit in own} - {""}) > 1:  # a folder of patients, or of controls
+            visits += find_visits(entry, root)
+        elif _are_visits(inner):
+            visits += [visit._replace(person=visit.person or str(entry)) for visit in own]
         else:
             visits.append(_visit(entry, root))
     return visits
@@ -118,6 +127,18 @@ def is_listed(visit: Visit, rows: Sequence[dict[str, str]]) -> bool:
     """Tell whether a row of the table names a visit's folder, or one above or below it."""
     own, folders = _composed(str(visit.folder)), [_composed(row["folder"]) for row in rows]
     return any(own.is_relative_to(one) or one.is_relative_to(own) for one in folders if one.parts)
+
+
+def warn_of_joined(visits: Sequence[Visit], rows: Sequence[dict[str, str]]) -> None:
+    """Name each row whose folder has come to hold several visits."""
+    for row in rows:
+        held = [str(visit.folder) for visit in visits if is_listed(visit, [row])]
+        if len(held) > 1 and row["participant"] and not as_flag(row.get("join_studies")):
+            log.warning(
+                "%s holds several visits: %s. Replace its row by one for each, with a session.",
+                row["folder"],
+                ", ".join(held),
+            )
 
 
 def _numbers(labels: Sequence[str], prefix: str) -> list[int]:
@@ -142,6 +163,8 @@ def _new_rows(
         new = sorted((v for v in own if not is_listed(v, rows)), key=lambda v: (v.date, v.folder))
         if not new:
             continue
+        if len(own) > 1:
+            log.info("Taken for one person: %s.", ", ".join(str(visit.folder) for visit in own))
         participant = known[0]["participant"] if known else f"sub-{next(free):02}"
         last = max([len(known), *_numbers([row.get("session", "") for row in known], "ses-")])
         for number, visit in enumerate(new, last + 1):
@@ -160,7 +183,12 @@ def write_draft(root: Path, table: Path, bids_dir: Path) -> None:
             f"{table}: lies in the source, which is only read. Put it elsewhere.", code=Exit.USAGE
         )
     rows = [cells for _, cells in read_table(table, COLUMNS[:2])] if table.exists() else []
-    new = list(_new_rows(find_visits(root), rows, int(next_label(bids_dir))))
+    visits = find_visits(root)
+    for visit in visits:
+        if any(unicodedata.category(letter) == "Cs" for letter in str(visit.folder)):
+            raise InputError(f"{root / visit.folder}: its name is no UTF-8 text. Rename it.")
+    warn_of_joined(visits, rows)
+    new = list(_new_rows(visits, rows, int(next_label(bids_dir))))
     if not rows and not new:
         raise InputError(
             f"{root}: has no subfolder. Import a single session without --study.",

@@ -12,7 +12,7 @@ from pydicom import uid
 from bids_jtvmpm.importing import headers
 from bids_jtvmpm.planning.series.signal_keys import USED_KEYS
 from tests import toy
-from tests.importing.running import imported
+from tests.importing.running import converted, imported
 from tests.importing.test_sorting import ANGLES, MAP, TFL, receive_pair, series_of
 from tests.running import run_unregistered as run
 
@@ -262,3 +262,41 @@ def test_deflated_files_and_archives_are_read(scanner, tmp_path, form):
 def test_a_broken_archive_is_named(tmp_path):
     (tmp_path / "export.zip").write_bytes(b"PK")
     imported(tmp_path / "export.zip").assert_refused("export.zip: cannot be unpacked")
+
+
+def test_echoes_are_joined_in_any_order_but_no_other_contrast_and_no_repeat(folder):
+    for time in (0.012, 0.004, 0.008):
+        folder.add("r2s", 1, voxel=3, EchoNumber=None, EchoTime=time)
+    folder.add("mts", 1, 21, **GE).add("mts", 1, 21, EchoTime=0.00251, **GE).add("mts", 1, **GE)
+    folder.add("mts", 1, EchoTime=0.004, **GE | {"ScanOptions": "MT_GEMS"})
+    imported(folder.path).assert_refused("series 4, but other echo times")
+    result = imported(folder.path, "--skip", 4)
+    assert series_of(result, "MEGRE") == [2, 3, 1] and series_of(result, "MTS") == [7, 6, 5]
+
+
+def test_a_variant_of_ges_sequence_and_a_converted_philips_scan_raise_questions(
+    folder, scanner, tmp_path
+):
+    custom = GE | {"SequenceName": "efgre3d_mt"}
+    folder.add("a", 1, **custom).add("b", 1, 21, **custom)
+    imported(folder.path).assert_refused("MT state is unknown")
+    for flip in (6, 21):
+        scale = {"RescaleSlope": flip, "RescaleIntercept": 0}
+        scanner.echoes("a", scanner.noise(1), flip, Manufacturer="Philips", **scale)
+    other = converted(scanner.folder, tmp_path / "other")
+    imported(other).assert_refused("(2005,100E) is missing")
+
+
+@pytest.mark.parametrize("last", [{"echoes": 4}, {}])
+def test_an_unmarked_mt_series_passes_neither_for_a_longer_scan_nor_for_a_run(folder, last):
+    folder.add("gre", data=MAP).add("gre", flip=21, data=MAP).add("gre", flip=21, data=MAP)
+    imported(folder.add("gre", data=0.6 * MAP, **last).path).assert_refused("4 is 40% darker")
+
+
+def test_a_damaged_localiser_of_one_file_and_a_stray_archive_stop_nothing(scanner, folder):
+    scanner.echoes("gre", scanner.noise(3))
+    (path,) = scanner.scan("localizer", scanner.noise(1, depth=1))
+    path.write_bytes(path.read_bytes()[:-20])
+    assert "damaged localiser" in imported(scanner.folder, "--dry-run").row(2)
+    shutil.make_archive(folder.add("swi", 4).path / "other", "zip", scanner.folder)
+    assert len(imported(folder.path).names("MEGRE")) == 4

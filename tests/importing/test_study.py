@@ -80,9 +80,7 @@ def test_a_table_from_a_spreadsheet_skips_series_and_passes_over_folders(tmp_pat
     Folder(source / "a u\u0308").add("gre").add("swi", voxel=1)
     Folder(source / "pilot").add("gre")
     Folder(source / "clinical").add("localizer")
-    text = (
-        "\ufeffFolder;Participant;Skip;X\r\na ü;sub-P7;2.0;30\r\npilot;;;\r\nclinical;P8\r\n\r\n"
-    )
+    text = "\ufeffFolder;Participant;Skip;X\r\na ü;sub-P7;2.0;30\r\npilot;;;\r\nclinical;P8\r\n\r\n"
     (tmp_path / "study.tsv").write_text(text)
     result = study(source)
     assert "1 imported, 1 without scans for maps" in result.text
@@ -111,3 +109,22 @@ def test_the_table_stays_out_of_the_dataset_and_the_source(source):
     for place in (source, source.with_name("raw") / "code"):
         result = imported(source, "--study", place / "study.tsv", "--draft")
         result.assert_refused("study.tsv: lies in the", code=2)
+
+
+def test_a_draft_joins_neither_a_group_of_people_nor_anonymised_ones(tmp_path):
+    source = tmp_path / "export"
+    for folder, person in {"a": "ANON", "b": "ANON", "ill/c": "3", "ill/d": "4"}.items():
+        visit(source, folder, person)
+    study(source, "--draft")
+    assert [row[1:] for row in rows(source)] == [(f"sub-0{k}", "") for k in (1, 2, 3, 4)]
+
+
+def test_a_rerun_notices_other_rules_and_labels(tmp_path):
+    source, labels = tmp_path / "export", tmp_path / "study.tsv"
+    Folder(source / "a").add("gre")
+    labels.write_text("folder\tparticipant\na\t01")
+    assert "1 imported" in study(source).text
+    changed = imported(source, "--study", labels, rules={"gre": {"FlipAngle": 9}})
+    changed.assert_refused("exists with other content", code=73)
+    labels.write_text("folder\tparticipant\na\t1")
+    study(source).assert_refused("in the dataset already, as", "sub-01")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from ...errors import Problems
 from ..scanned_series import ScannedSeries
 from . import se_ste
+from .kinds import is_named_localiser
 from .repeats import unlike
 
 _SETTINGS = ("ImageType", "FlipAngle", "RepetitionTimeExcitation", "MTState", "ScanOptions")
@@ -13,7 +14,11 @@ _SETTINGS = ("ImageType", "FlipAngle", "RepetitionTimeExcitation", "MTState", "S
 def _is_repeat(series: ScannedSeries, broken: ScannedSeries) -> bool:
     own, other = series.images[0].header, broken.images[0].header
     same_settings = all(own.get(key) == other.get(key) for key in _SETTINGS)
-    return series.name == broken.name and same_settings and not unlike(broken, series)
+    unreadable = not all(broken.images[0].shape)
+    same_place = unreadable or broken.images[0].overlaps(series.images[0])
+    return (
+        series.name == broken.name and same_settings and same_place and not unlike(broken, series)
+    )
 
 
 def _repeat_of(broken: ScannedSeries, session: Sequence[ScannedSeries]) -> ScannedSeries | None:
@@ -30,12 +35,15 @@ def _repeat_of(broken: ScannedSeries, session: Sequence[ScannedSeries]) -> Scann
 def _stands_alone(broken: ScannedSeries, session: Sequence[ScannedSeries]) -> bool:
     """Tell whether a gradient echo would give no map even if it were whole, as a clinical T1w."""
     header = broken.images[0].header
-    planned = broken.protocol.echoes if broken.protocol else 0
+    planned = broken.protocol.echoes if broken.protocol else broken.echoes_in_files
     single = planned == 1 and len(broken.magnitudes) <= 1 and not broken.rule
 
     def may_belong(other: ScannedSeries) -> bool:
         keys = "PulseSequenceDetails", "MRAcquisitionType"
-        return all(other.images[0].header.get(key) == header.get(key) for key in keys)
+        same_method = all(other.images[0].header.get(key) == header.get(key) for key in keys)
+        # One contrast of a protocol is not a lone echo beside a scan of many with other voxels.
+        like_it = len(other.magnitudes) == 1 or other.images[0].voxel[0] in broken.images[0].voxel
+        return same_method and like_it
 
     others = [other for other in session if other.kind == "echoes" and other is not broken]
     return broken.kind == "echoes" and single and not any(map(may_belong, others))
@@ -53,6 +61,9 @@ def set_aside_broken(session: Sequence[ScannedSeries], problems: Mapping[str, Pr
             only_short.add(series)
     for series in session:
         if not series.faults or (series.images and not series.kind):
+            continue
+        if not series.images and is_named_localiser(series):
+            series.leave("a damaged localiser")
             continue
         cause = series.faults[0]
         if len(series.faults) > 1:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ...errors import Problems
 from ...grouping import grouped
 from ..scanned_series import BidsFile, Measurement, ScannedImage, ScannedSeries, number_runs
-from .repeats import check_repeats, keep_repeats, without_aborted
+from .repeats import check_repeats, check_runs, keep_repeats, without_aborted
 from .sets import find_sets
 from .stacks import Stack, attach_parts, split
 
@@ -179,6 +179,7 @@ def _runs(stacks: Sequence[Stack]) -> list[_Run]:
                 check_repeats(repeats)
         count = min(map(len, contrasts))
         kept = [keep_repeats(repeats, count) for repeats in contrasts]
+        check_runs(kept)
         runs += [_Run(rec, one_of_each) for one_of_each in zip(*kept, strict=True)]
     usable = []
     for run in runs:

@@ -4,12 +4,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..scanned_series import ScannedSeries
+from ..scanned_series import ScannedImage, ScannedSeries
 from .repeats import unlike
 
-_SHARED = ("ImageType", "ImageTypeText", "FlipAngle", "RepetitionTimeExcitation", "MTState")
+_SHARED = (
+    "ImageType", "ImageTypeText", "FlipAngle", "RepetitionTimeExcitation", "MTState", "ScanOptions",
+    "SequenceVariant",
+)  # fmt: skip
 _SAME_START = 2.0  # seconds, by which the stated times of one scan's echoes may differ
 _SAME_MM = 0.01  # by which the affines of its echoes may differ
+_LEAST_SPACING = 0.0005  # seconds between two echoes; a repeat at "minimum TE" differs by less
+
+
+def _contrast(series: ScannedSeries, image: ScannedImage) -> list[object]:
+    """Return what the echoes of one scan share, by the rules or else by the headers."""
+    stated = [series.rule.get(key, image.header.get(key)) for key in _SHARED]
+    return [*stated, series.protocol and series.protocol.mt, series.identity]
 
 
 def _is_numbered_next(series: ScannedSeries, following: ScannedSeries) -> bool:
@@ -32,23 +42,27 @@ def _continues(series: ScannedSeries, following: ScannedSeries) -> bool:
     last, first = series.images[-1], following.images[0]
     one_set = "Set" in series.rule and series.rule["Set"] == following.rule.get("Set")
     one_name = series.name == following.name or series.protocol_name == following.protocol_name
-    alike = all(last.header.get(key) == first.header.get(key) for key in _SHARED)
-    if not (alike and (one_name or one_set) and series.identity == following.identity):
+    if not (one_name or one_set) or _contrast(series, last) != _contrast(following, first):
         return False
     if _is_numbered_next(series, following):
         return True
-    later = first.header.get("EchoTime", 0) > last.header.get("EchoTime", float("inf"))
+    spacing = first.header.get("EchoTime", 0) - last.header.get("EchoTime", float("inf"))
     same_grid = last.shape == first.shape and np.allclose(last.affine, first.affine, atol=_SAME_MM)
-    return later and same_grid and not unlike(series, following)
+    return spacing >= _LEAST_SPACING and same_grid and not unlike(series, following)
 
 
 def join_echoes(session: Sequence[ScannedSeries]) -> None:
     """Move each such echo into the series of its first echo."""
-    by_number = sorted(session, key=lambda series: series.number)
-    for k, series in enumerate(by_number):
-        start = next((one for one in reversed(by_number[:k]) if _continues(one, series)), None)
-        if not start:
+    wanted = [series for series in session if series.kind]
+    wanted.sort(key=lambda series: (series.images[0].header.get("EchoTime", 0), series.number))
+    for series in wanted:
+        starts = [one for one in wanted if one is not series and _continues(one, series)]
+        if not starts:
             continue
+        # Of several repeats, it belongs to the last one that began before it.
+        start = min(
+            starts, key=lambda one: (one.number > series.number, abs(one.number - series.number))
+        )
         if not (_is_numbered_next(start, series) or _began_at_once(start, series)):
             start.unchecked.append(
                 "its echoes were scanned one by one, and are taken to share a gain"

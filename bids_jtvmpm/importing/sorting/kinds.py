@@ -98,6 +98,11 @@ def _by_marks(series: ScannedSeries) -> tuple[str, str] | None:
     return None
 
 
+def is_named_localiser(series: ScannedSeries) -> bool:
+    """Tell whether the name of a series begins as that of a localiser."""
+    return bool(re.match(_LOCALISER, series.name, re.IGNORECASE))
+
+
 def _by_name(series: ScannedSeries) -> tuple[str, str] | None:
     """Return what the name says of a series, where its headers leave room for that."""
     image, echoes = series.images[0], len(_values(series.images, "EchoTime"))

@@ -20,20 +20,23 @@ def _marked_on(series: ScannedSeries, image: ScannedImage) -> bool:
     return bool(marks or image.header.get("MTState") or (series.protocol and series.protocol.mt))
 
 
+def _known_to_mark(series: ScannedSeries, image: ScannedImage) -> bool:
+    """Tell whether the table of sequences vouches for this one's marks."""
+    if not (series.sequence and series.sequence.marks_mt):
+        return False
+    if not image.header.get("Manufacturer", "").upper().startswith("GE"):
+        return True
+    # GE marks the pulse in ScanOptions alone, and a site's variant extends the product's name.
+    return "ScanOptions" in image.header and series.sequence.word in image.sequence.split()
+
+
 def _would_be_marked(
     series: ScannedSeries, image: ScannedImage, session: Sequence[ScannedSeries]
 ) -> bool:
     """Tell whether the absence of a mark means anything: custom sequences have their own pulses."""
     details = image.header.get("PulseSequenceDetails", "")
     stated = "MTState" in image.header and "%CustomerSeq%" not in details
-    # GE marks the pulse in ScanOptions alone, which anonymisers may remove.
-    is_ge = image.header.get("Manufacturer", "").upper().startswith("GE")
-    marks = (
-        series.sequence
-        and series.sequence.marks_mt
-        and (not is_ge or "ScanOptions" in image.header)
-    )
-    if stated or marks or "%SiemensSeq%" in details:
+    if stated or _known_to_mark(series, image) or "%SiemensSeq%" in details:
         return True
     return any(
         "MTState" not in other.rule

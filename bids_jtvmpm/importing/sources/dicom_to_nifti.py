@@ -1,6 +1,7 @@
 """Convert DICOM series with dcm2niix, and add what it drops."""
 
 import collections
+import contextlib
 import math
 import shutil
 import subprocess
@@ -159,6 +160,14 @@ def _sample(files: Sequence[dicom.File], folder: Path) -> ScannedSeries | None:
     return merged([own[0] for own in converted]) if all(converted) else None
 
 
+def _description(file: dicom.File) -> str:
+    """Return the name of a file's series, in the character set that the file states."""
+    with contextlib.suppress(Exception):  # a damaged file can make pydicom raise anything
+        dataset = pydicom.dcmread(file.path, force=True, specific_tags=["SeriesDescription"])
+        return printable(dataset.SeriesDescription).strip()
+    return ""
+
+
 def convert(
     files: Sequence[dicom.File], folder: Path, of_no_use: Callable[[ScannedSeries], bool]
 ) -> ScannedSeries:
@@ -171,7 +180,8 @@ def convert(
     series = ScannedSeries(int(as_number(first["SeriesNumber"]) or 0), name)
     if images := [file for file in files if file.is_mr_image]:
         if sample := _sample(images, folder):
-            sample.name = name
+            sample.name = _description(first) or name
         series = sample if sample and of_no_use(sample) else _convert_whole(images, folder, series)
+        series.echoes_in_files = len({file["EchoNumbers"] for file in images} - {""})
     series.identity = {key: first[key] for key in (*PERSON, *VISIT) if first[key]}
     return series

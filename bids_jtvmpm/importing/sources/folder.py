@@ -35,7 +35,7 @@ _DAY = 86400  # seconds
 OfNoUse = Callable[[ScannedSeries], bool]
 
 
-def _files(source: Path) -> list[Path]:
+def files_in(source: Path) -> list[Path]:
     """Return the files at any depth. Links are followed, but no folder is read twice."""
 
     def refuse(error: OSError) -> None:
@@ -64,7 +64,7 @@ def _with_archives(paths: Sequence[Path], scratch: Path, depth: int = 0) -> list
             files.append(path)
             continue
         try:
-            files += _with_archives(_files(unpacked(path, scratch)), scratch, depth + 1)
+            files += _with_archives(files_in(unpacked(path, scratch)), scratch, depth + 1)
         except InputError as error:
             if error.code != Exit.REFUSED:
                 raise
@@ -92,7 +92,9 @@ def _look_at(path: Path) -> dicom.File | str:
     if file:
         return file
     return (
-        "it must be unpacked first" if path.suffix in _OTHER_ARCHIVES else "neither DICOM nor NIfTI"
+        "an archive that we did not unpack"
+        if path.suffix in _OTHER_ARCHIVES
+        else "neither DICOM nor NIfTI"
     )
 
 
@@ -158,7 +160,9 @@ def read_source(
 
     ``of_no_use`` tells from a few slices that a series need not be converted.
     """
-    paths = _with_archives(_files(as_folder(source, scratch)), scratch)
+    paths = files_in(as_folder(source, scratch))
+    if not any(map(is_image, paths)):  # an archive beside converted images is a bystander
+        paths = _with_archives(paths, scratch)
     converted = [path for path in paths if is_image(path) or path.suffix == ".json"]
     files = _index(sorted(set(paths) - set(converted), key=str), cpus, progress)
     if any(file.is_mr_image for file in files):

@@ -74,7 +74,12 @@ def _embedded(image: Any) -> dict[str, Any]:
 def _header(sidecar: dict[str, Any], image: Any) -> tuple[Header, Protocol | None]:
     """Return the header in a sidecar. Only those of hMRI and SPM also hold the protocol."""
     if "acqpar" not in sidecar:
-        return checked(sidecar), None
+        header = checked(sidecar)
+        is_philips = header.get("Manufacturer", "").upper().startswith("PHILIPS")
+        # Where the scale slope was removed, dcm2niix states no slope but that of the image.
+        if is_philips and "PhilipsScaleSlope" not in header and image and image.dataobj.slope != 1:
+            header.setdefault("PhilipsRescaleSlope", float(image.dataobj.slope))
+        return header, None
     if not image:
         return read_acqpar(sidecar["acqpar"], np.eye(4), slope=1.0)
     return read_acqpar(sidecar["acqpar"], image.affine, float(image.dataobj.slope))
