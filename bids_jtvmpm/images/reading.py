@@ -1,6 +1,7 @@
 """Read NIfTI headers and voxels, checking both."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import zlib
@@ -151,13 +152,17 @@ def check_available(path: Path) -> None:
         raise InputError(f"{path}: the file is empty. Fetch or convert the image again.")
 
 
-def _read_nifti(path: Path) -> Any:
-    """Return nibabel's NIfTI-1 or NIfTI-2 header of a file."""
+def _first_bytes(path: Path) -> bytes:
+    """Return as much of a file, uncompressed, as the longer kind of header takes."""
     with path.open("rb") as stream:
         if stream.read(len(_POINTER_STARTS[0])) in _POINTER_STARTS:
             raise InputError(f"{path}: only a pointer. Run `datalad get` or `git lfs pull`.")
     with _open(path) as stream:
-        start = stream.read(nib.Nifti2Header.sizeof_hdr)
+        return bytes(stream.read(nib.Nifti2Header.sizeof_hdr))
+
+
+def _nifti_header(start: bytes) -> Any:
+    """Return nibabel's NIfTI-1 or NIfTI-2 header from the first bytes of a file."""
     is_nifti2 = nib.Nifti2Header.may_contain_header(start)
     kind: Any = nib.Nifti2Header if is_nifti2 else nib.Nifti1Header
     with nib.imageglobals.LoggingOutputSuppressor():
@@ -195,7 +200,16 @@ def read_header(path: Path, volume: int | None = None) -> Header:
     """Return the header of a 3D image or of one ``volume``, or refuse, without reading a voxel."""
     check_available(path)
     try:
-        nifti = _read_nifti(path)
+        start = _first_bytes(path)
+    except _DAMAGED as error:
+        raise _damaged(path, error) from None
+    return _parsed(path, start, volume)
+
+
+@functools.lru_cache(512)  # several checks ask for each header, and nibabel is slow to parse one
+def _parsed(path: Path, start: bytes, volume: int | None) -> Header:
+    try:
+        nifti = _nifti_header(start)
         shape = nifti.get_data_shape()
         affine = nifti.get_best_affine()
         dtype = nifti.get_data_dtype()

@@ -281,7 +281,7 @@ def test_a_variant_of_ges_sequence_and_a_converted_philips_scan_raise_questions(
     folder.add("a", 1, **custom).add("b", 1, 21, **custom)
     imported(folder.path).assert_refused("MT state is unknown")
     for flip in (6, 21):
-        scale = {"RescaleSlope": flip, "RescaleIntercept": 0}
+        scale = {"RescaleSlope": flip, "RescaleIntercept": 0, "MagnetizationTransfer": "NONE"}
         scanner.echoes("a", scanner.noise(1), flip, Manufacturer="Philips", **scale)
     other = converted(scanner.folder, tmp_path / "other")
     imported(other).assert_refused("(2005,100E) is missing")
