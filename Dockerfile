@@ -17,10 +17,15 @@ RUN if [ "$(uname -m)" = x86_64 ]; then extras="[syn]"; else extras=""; fi \
 RUN bids-jtvmpm-simulate /tmp/raw --voxel 4 --motion \
     && XDG_CACHE_HOME=/opt/venv/share bids-jtvmpm /tmp/raw /tmp/out participant --refit
 ARG TEMPLATES=MNI152NLin2009cAsym
+ARG ATLASES="HOSPA:desc-th25 HOCPAL:desc-th25"
 RUN mkdir -p /opt/templateflow \
     && for space in $TEMPLATES; do \
         bids-jtvmpm /tmp/raw /tmp/out participant --dry-run --output-spaces "$space" "$space:res-2" \
         || echo "$space is not prefetched"; \
+    done \
+    && for atlas in $ATLASES; do \
+        bids-jtvmpm /tmp/raw /tmp/out participant --dry-run --atlas "$atlas" \
+        || echo "$atlas is not prefetched"; \
     done \
     && chmod -R a+rX /opt/venv/share /opt/templateflow
 

@@ -68,7 +68,8 @@ class Settings:
     mt_b1_constant: float | None = None
     spoiling: str | None = None
     output_spaces: tuple[str, ...] = ()
-    atlas: str | None = None
+    atlas: str | tuple[str, ...] | None = None
+    lesion_mask: str | None = None
     normalisation: str | None = None
     smooth: float | None = None
     synthetic_t1w: bool = False
@@ -98,9 +99,11 @@ class Settings:
             store(name, (value,) if single else tuple(value))
         for name, prefix in (("participant_label", "sub-"), ("session_label", "ses-")):
             store(name, tuple(str(label).removeprefix(prefix) for label in getattr(self, name)))
-        for name in ("mask", "spoiling", "atlas"):
+        for name in ("mask", "lesion_mask", "spoiling"):
             if path := getattr(self, name):
                 store(name, os.fspath(path))
+        atlases = self.atlases
+        store("atlas", atlases if len(atlases) > 1 else next(iter(atlases), None))
         store("derivatives", tuple(Path(os.path.abspath(path)) for path in self.derivatives))
         if self.smooth and not self.normalisation:
             store("normalisation", "nonlinear")
@@ -162,6 +165,12 @@ class Settings:
             yield "--shard I/N needs I from 1 to N."
 
     @property
+    def atlases(self) -> tuple[str, ...]:
+        """Each value of ``atlas``, which holds one or several."""
+        given = [self.atlas] if isinstance(self.atlas, str | os.PathLike) else self.atlas or ()
+        return tuple(dict.fromkeys(map(os.fspath, filter(None, given))))
+
+    @property
     def regularised(self) -> bool:
         """Whether the method has a prior."""
         return self.method in ("jtv", "tikhonov")
@@ -183,7 +192,9 @@ class Settings:
             if name not in _RUNNING
         }
         # Files count by their content, since a container mounts them somewhere else.
-        for name in ("mask", "atlas", "spoiling"):
-            if values[name]:
+        for name in ("mask", "lesion_mask", "atlas", "spoiling"):
+            if isinstance(values[name], list):
+                values[name] = [Path(path).name for path in values[name]]
+            elif values[name]:
                 values[name] = Path(values[name]).name
         return values

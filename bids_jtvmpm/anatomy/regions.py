@@ -10,9 +10,9 @@ from .segmentation.pure_tissue import FINE_MM, MARGIN_MM, PURE
 from .usable import MapValues, without_wild
 
 COLUMNS = {
-    "kind": f"mask, atlas, or tissue: voxels with a probability of at least {PURE} that touch no "
-    f"other tissue along an axis finer than {FINE_MM} mm, and about {MARGIN_MM} mm or more "
-    "inside the brain mask",
+    "kind": f"mask, atlas, lesion, or tissue: voxels with a probability of at least {PURE} that "
+    f"touch no other tissue along an axis finer than {FINE_MM} mm, and about {MARGIN_MM} mm or "
+    "more inside the brain mask",
     "region": "Name of the region",
     "label": "Its value in the label image",
     "map": "R1 or R2star in 1/s; MTsat, PD or MTR in percent; M0 in arbitrary units",
@@ -20,9 +20,9 @@ COLUMNS = {
     "median": "Median over those voxels, in native space",
     "mean": "Mean over those voxels",
     "sd": "Sample standard deviation over those voxels",
-    "unbiased_mean": "Mean without the bias of the prior and of noise: the one to compare. For a "
-    "tissue, its voxels are chosen without the prior too",
+    "unbiased_mean": "Mean without the bias of the prior and of noise: the one to compare",
     "unbiased_stderr": "Its standard error from thermal noise that is independent between voxels",
+    "atlas": "The atlas that the region belongs to, as in the name of its seg- image",
 }
 
 
@@ -39,6 +39,7 @@ class RegionRow(NamedTuple):
     sd: float | None
     unbiased_mean: float | None
     unbiased_stderr: float | None
+    atlas: str | None = None
 
 
 def _median(values: np.ndarray) -> float:
@@ -59,20 +60,11 @@ def _mean_and_sd(values: np.ndarray) -> tuple[float, float | None]:
     return float(mean), float(np.sqrt(squares / (len(values) - 1)))
 
 
-def _valued(volume: np.ndarray, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of the flat indices at which a volume has a value, and the values."""
-    values = volume.take(voxels)
-    valid = values != 0
-    if valid.all():  # saves two copies
-        return voxels, values
-    return voxels[valid], values[valid]
-
-
 def _statistics(
     measured: MapValues, voxels: np.ndarray
 ) -> tuple[int, float | None, float | None, float | None]:
     """Return the count, median, mean and SD of the map at these flat indices."""
-    _, values = _valued(measured.values, voxels)
+    values = measured.values.take(voxels)
     if not len(values):
         return 0, None, None, None
     median = _median(values)
@@ -82,7 +74,7 @@ def _statistics(
 
 def _unbiased_mean(measured: MapValues, voxels: np.ndarray) -> tuple[float | None, float | None]:
     """Return the unbiased mean, and its standard error from the voxels' errors or scatter."""
-    voxels, unbiased = _valued(measured.unbiased, voxels)
+    unbiased = measured.unbiased.take(voxels)
     if not len(voxels):
         return None, None
     voxel_sd: float | None
@@ -113,27 +105,21 @@ def summarise(
     names: Mapping[int, str],
     maps: Mapping[str, MapValues],
     pool: Executor,
-    unbiased_labels: np.ndarray | None = None,
+    atlas: str | None = None,
 ) -> list[RegionRow]:
     """Return a row for each map in each region of the (Z, Y, X) ``labels``; 0 is no region.
 
-    Voxels with no value or a wild one are left out. The unbiased means are taken over
-    ``unbiased_labels`` if given, another label image of the same regions.
+    Voxels with no value or a wild one are left out, and all columns of a row describe the others.
     """
-
-    def usable(label_image: np.ndarray) -> dict[int, np.ndarray]:
-        regions = _voxels_by_label(label_image)
-        kept = pool.map(lambda region: without_wild(region, maps.values()), regions.values())
-        return dict(zip(regions, kept, strict=True))
-
-    voxels = usable(labels)
-    unbiased_voxels = voxels if unbiased_labels is None else usable(unbiased_labels)
+    regions = _voxels_by_label(labels)
+    kept = pool.map(lambda region: without_wild(region, maps.values()), regions.values())
+    voxels = dict(zip(regions, kept, strict=True))
 
     def row(label: int, map_name: str) -> RegionRow:
-        measured, region = maps[map_name], names.get(label, str(label))
-        statistics = _statistics(measured, voxels[label])
-        unbiased = _unbiased_mean(measured, unbiased_voxels.get(label, np.empty(0, int)))
-        return RegionRow(kind, region, label, map_name, *statistics, *unbiased)
+        measured, own = maps[map_name], voxels[label]
+        own = own[(measured.values.take(own) != 0) & (measured.unbiased.take(own) != 0)]
+        figures = *_statistics(measured, own), *_unbiased_mean(measured, own)
+        return RegionRow(kind, names.get(label, str(label)), label, map_name, *figures, atlas)
 
     pending = [pool.submit(row, label, map_name) for label in voxels for map_name in maps]
     return [future.result() for future in pending]

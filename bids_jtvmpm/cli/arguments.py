@@ -167,8 +167,23 @@ def _add_map_options(parser: argparse.ArgumentParser) -> None:
         metavar="SPACE",
         **_SEVERAL,
     )
-    _option(group, "--atlas", "TemplateFlow atlas, such as HOCPA:desc-th25, or a label image")
-    _option(group, "--normalisation", "to templates (default: nonlinear if antspyx is installed)")
+    _option(
+        group,
+        "--atlas",
+        "TemplateFlow atlas, such as HOCPA:desc-th25, or a label image; may be repeated",
+        action="append",
+    )
+    _option(
+        group,
+        "--lesion-mask",
+        "lesions to use in place of ours; the path may hold {subject}, {session} and {run}",
+        metavar="FILE",
+    )
+    _option(
+        group,
+        "--normalisation",
+        "to templates (default: nonlinear for an atlas, or if antspyx is installed)",
+    )
     _option(
         group,
         "--smooth",

@@ -18,6 +18,7 @@ from ..geometry.volume import Volume
 from ..images.reading import Header
 from ..pipeline.job import Job
 from ..pipeline.results import Results
+from .files import write_tsv
 from .names import MAPS, Names
 from .output_images import OutputImage, ready
 from .provenance import basic_sidecar, parameter_sidecar
@@ -117,7 +118,9 @@ def _segmentation(results: Results, names: Names) -> Iterator[OutputImage]:
         sources = [_uri(names.data(f"{MAPS[name][0]}.nii.gz")) for name in anatomy.levels]
         tissues, sidecar = anatomy.tissues, functools.partial(basic_sidecar, Sources=sources)
         yield OutputImage(
-            names.data("dseg.nii.gz"), tissues.labels, sidecar("1 is GM, 2 WM and 3 CSF.")
+            names.data("dseg.nii.gz"),
+            tissues.labels,
+            sidecar("1 is GM, 2 WM with its lesions, and 3 CSF."),
         )
         for tissue, values in zip(TISSUES, tissues.probabilities, strict=True):
             path = names.data(f"label-{tissue}_probseg.nii.gz")
@@ -128,9 +131,35 @@ def _segmentation(results: Results, names: Names) -> Iterator[OutputImage]:
             )
 
 
+def _lesions(results: Results, names: Names) -> Iterator[OutputImage]:
+    anatomy, given = results.brain.anatomy, results.acquisition.lesion_mask
+    if anatomy and anatomy.lesions is not None:
+        text = "White matter whose R1 and MTsat are as low as GM's. This is no diagnosis."
+        if given:
+            text = f"The mask {given.name}, on this grid and within the brain."
+        sidecar = basic_sidecar(text, Type="Lesion")
+        yield OutputImage(names.data("label-L_mask.nii.gz"), ready(anatomy.lesions), sidecar)
+
+
+def _atlases(results: Results, names: Names) -> Iterator[OutputImage]:
+    for atlas in results.brain.atlases:
+        text = f"The regions of {atlas.title}, as the regional table takes them."
+        path = names.data(f"seg-{atlas.title}_dseg.nii.gz")
+        yield OutputImage(path, ready(atlas.labels), basic_sidecar(text))
+
+
+def write_region_names(results: Results, names: Names, folder: Path) -> None:
+    """Write the table of names beside each atlas."""
+    for atlas in results.brain.atlases:
+        labels = sorted({*atlas.present(), *atlas.names} - {0})
+        rows = [(label, atlas.name_of(label)) for label in labels]
+        write_tsv(folder / names.data(f"seg-{atlas.title}_dseg.tsv"), ("index", "name"), rows)
+
+
 def anatomy_images(results: Results, job: Job, names: Names) -> list[OutputImage]:
-    """Return the mask, the tissues, and the maps in each template that was reached."""
-    images = [*_segmentation(results, names), *_synthetic(results, names)]
+    """Return the masks, the tissues, the atlases, and the maps in each template reached."""
+    images = [*_segmentation(results, names), *_lesions(results, names)]
+    images += [*_atlases(results, names), *_synthetic(results, names)]
     for space in job.spaces:
         if space.label in results.brain.normalisations:
             images += _template_maps(results, job, names, space)

@@ -38,12 +38,17 @@ def _cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def write_table(path: Path, columns: Mapping[str, str], rows: Iterable[Sequence[object]]) -> None:
-    """Replace a TSV file, and the JSON that describes its columns. Text stays text."""
+def write_tsv(path: Path, columns: Iterable[str], rows: Iterable[Sequence[object]]) -> None:
+    """Replace a TSV file. Text stays text."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerows([list(columns), *([_cell(value) for value in row] for row in rows)])
     write_text(path, text.getvalue())
+
+
+def write_table(path: Path, columns: Mapping[str, str], rows: Iterable[Sequence[object]]) -> None:
+    """Replace a TSV file, and the JSON that describes its columns."""
+    write_tsv(path, columns, rows)
     write_json(path.with_suffix(".json"), {k: {"Description": v} for k, v in columns.items()})
 
 

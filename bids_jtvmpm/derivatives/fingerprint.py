@@ -21,10 +21,8 @@ _DESCRIPTIVE = ("entities", "notes")  # parts of a plan that change no map
 def _inputs(job: Job) -> dict[str, Path]:
     """Return the files that are read, by name. Of several with one name, the last keeps it."""
     paths = job.acquisition.files()
-    if job.atlas:
-        paths += filter(
-            None, [for_participant(job.atlas.image, job.acquisition.entities), job.atlas.table]
-        )
+    for atlas in job.atlases:
+        paths += filter(None, [for_participant(atlas.image, job.acquisition.entities), atlas.table])
     named: dict[str, Path] = {}
     for path in reversed(paths):
         name = path.name
@@ -113,9 +111,10 @@ def differences(job: Job, record: JsonObject) -> list[str]:
 def _other_files(job: Job, record: JsonObject) -> list[str]:
     """Name the files that have come or gone although the plan is the same: an atlas's table."""
     found = [f"{name} is gone" for name in record["Inputs"].keys() - _inputs(job).keys()]
-    atlas = job.atlas
-    if not atlas or not atlas.table or atlas.table.name in record["Inputs"]:
-        return found
-    if would_have_read(record, Path(atlas.image), atlas.table):
-        found.append(f"{atlas.table} is new")
+    for atlas in job.atlases:
+        table = atlas.table
+        if table and table.name not in record["Inputs"]:
+            found += (
+                [f"{table} is new"] if would_have_read(record, Path(atlas.image), table) else []
+            )
     return found

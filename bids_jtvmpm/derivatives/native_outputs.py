@@ -16,7 +16,7 @@ from ..geometry.volume import Volume
 from ..images.reading import Header
 from ..pipeline.job import Job
 from ..pipeline.results import Results
-from .brain_outputs import anatomy_images, template_transforms
+from .brain_outputs import anatomy_images, template_transforms, write_region_names
 from .files import write_table
 from .folder import source_uris
 from .itk_worlds import between_files
@@ -184,5 +184,6 @@ def write_outputs(results: Results, job: Job, folder: Path) -> None:
     native = _transforms(results, names, folder / images[0].path)
     for path, transform in [*native, *template_transforms(results, names)]:
         sitk.WriteTransform(transform, str(folder / path))
+    write_region_names(results, names, folder)
     if results.brain.statistics:
         write_table(folder / names.data("stats.tsv"), COLUMNS, results.brain.statistics)

@@ -180,7 +180,7 @@ def map_sidecar(
     used_b1 = any(
         steps.get(key, {}).get("Applied") for key in ("TransmitField", "MTsatTransmitField")
     )
-    unused = [plan.mask]
+    unused = [plan.mask, plan.lesion_mask]
     if plan.transmit and not used_b1:
         unused += plan.transmit.files()
     if plan.mt_transmit and not (used_b1 and name == "MTsat"):

@@ -24,6 +24,7 @@ from .comparison import (
 )
 from .mean_maps import write_group_images
 from .pictures import draw_means
+from .region_plot import plotted_values
 from .traits import differences, is_comparable, mixed_traits, unlike_levels
 
 _IDENTITY = {
@@ -119,18 +120,29 @@ def _identity(entry: AcquisitionEntry) -> list[str | None]:
     return [f"sub-{entry.entities['sub']}", session and f"ses-{session}", entry.name]
 
 
-def _statistics(output_dir: Path, members: Sequence[_Member]) -> Iterator[list[object]]:
-    """Yield the rows of every regional table, each with its acquisition's verdict."""
-    for member in members:
-        entry = member.entry
-        path = output_dir / Names(entry.entities).data("stats.tsv")
-        if entry.qc and path.is_file():
-            with path.open(newline="", encoding="utf-8") as stream:
-                for row in map(migrated_region_row, csv.DictReader(stream, delimiter="\t")):
-                    numbers = {key: float(row[key]) for key in _FLOAT_COLUMNS if row[key] != "n/a"}
-                    cells = [numbers.get(key, row[key]) for key in COLUMNS]
-                    comparable = is_comparable(member.unlike, row["map"])
-                    yield [*_identity(entry), *cells, entry.status, comparable]
+def _regional_rows(output_dir: Path, member: _Member) -> Iterator[JsonObject]:
+    """Yield the rows of an acquisition's regional table, with whether each may be pooled."""
+    entry = member.entry
+    path = output_dir / Names(entry.entities).data("stats.tsv")
+    if entry.qc and path.is_file():
+        with path.open(newline="", encoding="utf-8") as stream:
+            for row in map(migrated_region_row, csv.DictReader(stream, delimiter="\t")):
+                numbers = {key: float(row[key]) for key in _FLOAT_COLUMNS if row[key] != "n/a"}
+                comparable = is_comparable(member.unlike, row["map"])
+                yield {**row, **numbers, "verdict": entry.status, "comparable": comparable}
+
+
+def _region_plot(output_dir: Path, members: Sequence[_Member]) -> JsonObject:
+    """Return what the page needs to plot the regions of those who may be pooled."""
+    rows = (
+        (member.index, row)
+        for member in members
+        for row in _regional_rows(output_dir, member)
+        if row["comparable"] and row["verdict"] != "fail"
+    )
+    entries = [member.entry for member in members]
+    links = [(one.name, f"sub-{one.entities['sub']}.html#{one.name}") for one in entries]
+    return plotted_values(rows, len(members)) | {"acquisitions": links}
 
 
 def _write_tables(output_dir: Path, members: Sequence[_Member], metrics: Sequence[str]) -> None:
@@ -140,8 +152,13 @@ def _write_tables(output_dir: Path, members: Sequence[_Member], metrics: Sequenc
 
     columns = _IDENTITY | _SUMMARY | {name: describe(name) for name in metrics}
     write_table(output_dir / "group_qc.tsv", columns, map(qc_row, members))
-    columns = _IDENTITY | COLUMNS | _VERDICT | _COMPARABLE
-    write_table(output_dir / "group_stats.tsv", columns, _statistics(output_dir, members))
+    columns = COLUMNS | _VERDICT | _COMPARABLE
+    rows = (
+        [*_identity(member.entry), *(row[key] for key in columns)]
+        for member in members
+        for row in _regional_rows(output_dir, member)
+    )
+    write_table(output_dir / "group_stats.tsv", _IDENTITY | columns, rows)
 
 
 def _write_means(output_dir: Path, members: Sequence[_Member]) -> list[JsonObject]:
@@ -197,6 +214,7 @@ def write_group(
         counts={status: counts[status] for status in _GRAVEST_FIRST[::-1] if counts[status]},
         too_few=MIN_GROUP if processed < MIN_GROUP else None,
         means=_write_means(output_dir, members),
+        plotted=_region_plot(output_dir, members),
         superseded=superseded,
         topics=by_topic,
         columns=[spread for spread in distributions if spread.name.startswith(_ON_SHOW)],

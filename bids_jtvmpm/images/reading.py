@@ -337,3 +337,11 @@ def read_volume(path: Path, storage: Storage | None = None) -> Volume:
     """Return one image."""
     (header,) = read_headers([path], [storage or Storage()])
     return Volume(read_stack([header])[0], header.grid)
+
+
+def is_blank(path: Path) -> bool:
+    """Tell whether an image holds nothing but zeros or NaN, which ``read_volume`` refuses."""
+    header = read_header(path)
+    values = np.empty(header.grid.shape, np.float32)
+    _read_part(header, values)
+    return not values.any()

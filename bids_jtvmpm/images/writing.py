@@ -40,7 +40,7 @@ def write_image(path: Path, data: np.ndarray, like: Header, bits: int | None = N
     header = type(like.nifti)()
     stored = like.as_stored(data.view(np.uint8) if data.dtype == bool else data)
     header.set_data_shape(stored.shape)
-    header.set_data_dtype(np.uint8 if stored.dtype == np.uint8 else np.float32)
+    header.set_data_dtype(stored.dtype if stored.dtype in (np.uint8, np.uint16) else np.float32)
     for key in _GEOMETRY_KEYS:
         header[key] = like.nifti[key]
     if like.has_two_geometries:  # tools differ in which they take, so both state the one we used

@@ -1,16 +1,17 @@
 """The steps for human heads: tissues, proton density, template space and regional figures."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..anatomy import regions
+from ..anatomy.atlas_regions import NativeAtlas, on_tissue
 from ..anatomy.proton_density import calibrate_pd
 from ..anatomy.segmentation.head import Anatomy, segment_head
-from ..anatomy.segmentation.pure_tissue import pure_tissue, unbiased_pure_tissue
-from ..anatomy.segmentation.tissues import TISSUES, Tissues
+from ..anatomy.segmentation.pure_tissue import unbiased_pure_tissue
+from ..anatomy.segmentation.tissues import FLUID, TISSUES
 from ..anatomy.smoothing import Smoothed, smooth
 from ..anatomy.synthesis import rough_pd, synthetic_t1w
 from ..anatomy.templates.normalisation import Normalisation, normalise
@@ -38,6 +39,7 @@ class BrainResults:
     skipped: Skipped
     smoothed: dict[Space, Smoothed] = field(default_factory=dict)
     synthetic: np.ndarray | None = None
+    atlases: list[NativeAtlas] = field(default_factory=list)
 
 
 def analyse_brain(
@@ -48,10 +50,12 @@ def analyse_brain(
     references: References,
     settings: Settings,
     threads: int,
+    lesions: np.ndarray | None = None,
 ) -> BrainResults:
     """Run each step that applies. Any may be skipped, or fail, without costing the others.
 
-    ``mask`` is a given brain mask. The voxels in ``left_out`` count in no level, table or mean.
+    ``mask`` and ``lesions`` are given by the user. The voxels in ``left_out`` count in no level,
+    table or mean.
     """
     grid = header.grid
     maps = {
@@ -73,28 +77,33 @@ def analyse_brain(
     normalisations: dict[str, Normalisation] = {}
     smoothed: dict[Space, Smoothed] = {}
     rows: list[regions.RegionRow] = []
+    atlases: list[NativeAtlas] = []
     with ThreadPoolExecutor(threads) as pool:
         with optional_step(skipped, "Segmentation", *need_tissues):
             intercept = Volume(estimates.intercepts[0], grid)
-            anatomy = segment_head(estimates.maps, intercept, mask, pool, threads, corrected)
-            mask = anatomy.tissues.brain
+            anatomy = segment_head(
+                estimates.maps, intercept, mask, pool, threads, corrected, lesions
+            )
+            mask, lesions = anatomy.tissues.brain, anatomy.lesions
         if anatomy and wants_pd:
             with optional_step(skipped, "PD"):
-                maps["PD"] = calibrate_pd(maps, grid, _without(anatomy.tissues, left_out))
+                normal = anatomy.tissues.without(_either(anatomy.atypical(), left_out))
+                maps["PD"] = calibrate_pd(maps, grid, normal)
                 pd = maps["PD"].values
         if anatomy:
             for label, template in references.templates.items():
                 with optional_step(skipped, label):
                     _require_sides(header.oriented, header.path.name)
-                    kind = settings.normalisation
-                    normalisations[label] = normalise(anatomy, grid, template, kind, threads)
+                    for_atlas = any(atlas.space == label for atlas in references.atlases)
+                    kind = settings.normalisation or ("nonlinear" if for_atlas else None)
+                    normalisations[label] = normalise(anatomy, template, kind, threads)
         for space, space_grid in references.grids.items():
             if anatomy and settings.smooth and space.label in normalisations:
                 with optional_step(skipped, f"Smoothing in {space.label}"):
                     template_mask = references.templates[space.label].mask.labels_on(space_grid)
                     smoothed[space] = smooth(
                         {name: one for name, one in maps.items() if name != "M0"},
-                        left_out,
+                        _either(anatomy.beside_lesions, left_out),
                         anatomy.tissues,
                         grid,
                         Volume(template_mask, space_grid),
@@ -103,18 +112,31 @@ def analyse_brain(
                         pool,
                     )
         with optional_step(skipped, "Tissue table"):
-            rows += _brain_rows(maps, grid, mask, anatomy, left_out, pool)
-        if atlas := references.atlas:
-            with optional_step(skipped, "Atlas"):
+            for kind, name, flags in (("mask", "brain", mask), ("lesion", "lesions", lesions)):
+                if flags is not None:
+                    rows += regions.summarise(kind, _kept(flags, left_out), {1: name}, maps, pool)
+            if anatomy:
+                rows += _tissue_rows(maps, grid, anatomy, left_out, pool)
+        for atlas in references.atlases:
+            with optional_step(skipped, f"Atlas {atlas.title}"):
                 if atlas.space and atlas.space in skipped:
                     raise skipped[atlas.space]
-                labels = _native_labels(atlas, header, normalisations, threads)
-                labels = _kept(labels if mask is None else labels * mask, left_out)
-                rows += regions.summarise("atlas", labels, atlas.names, maps, pool)
+                placed = _placed(atlas, header, normalisations, threads)
+                native = on_tissue(
+                    atlas,
+                    Volume(placed if mask is None else placed * mask, grid),
+                    anatomy.tissues.labels() == FLUID if anatomy else None,
+                    references.templates.get(atlas.space or ""),
+                )
+                labels = _kept(native.labels, left_out)
+                rows += regions.summarise("atlas", labels, atlas.names, maps, pool, atlas.title)
+                atlases.append(native)
     if settings.synthetic_t1w:
         with optional_step(skipped, "Synthetic T1w"):
             synthetic = _synthesise(estimates, pd)
-    return BrainResults(mask, anatomy, pd, normalisations, rows, skipped, smoothed, synthetic)
+    return BrainResults(
+        mask, anatomy, pd, normalisations, rows, skipped, smoothed, synthetic, atlases
+    )
 
 
 def _require_sides(oriented: bool, name: str) -> None:
@@ -126,31 +148,24 @@ def _kept(labels: np.ndarray, left_out: np.ndarray | None) -> np.ndarray:
     return labels if left_out is None else labels * ~left_out
 
 
-def _without(tissues: Tissues, left_out: np.ndarray | None) -> Tissues:
-    if left_out is None:
-        return tissues
-    return Tissues(tissues.brain, tissues.probabilities * ~left_out[tissues.brain])
+def _either(flags: np.ndarray, left_out: np.ndarray | None) -> np.ndarray:
+    return flags if left_out is None else flags | left_out
 
 
-def _brain_rows(
+def _tissue_rows(
     maps: Mapping[str, MapValues],
     grid: Grid,
-    mask: np.ndarray | None,
-    anatomy: Anatomy | None,
+    anatomy: Anatomy,
     left_out: np.ndarray | None,
     pool: Executor,
-) -> Iterator[regions.RegionRow]:
-    if mask is not None:
-        yield from regions.summarise("mask", _kept(mask, left_out), {1: "brain"}, maps, pool)
-    if anatomy:
-        labels = _kept(pure_tissue(anatomy.tissues, grid.spacing), left_out)
-        unbiased = {name: one.unbiased for name, one in maps.items()}
-        unbiased_labels = _kept(unbiased_pure_tissue(anatomy, unbiased, grid, pool), left_out)
-        names = dict(enumerate(TISSUES, 1))
-        yield from regions.summarise("tissue", labels, names, maps, pool, unbiased_labels)
+) -> list[regions.RegionRow]:
+    unbiased = {name: one.unbiased for name, one in maps.items()}
+    labels = unbiased_pure_tissue(anatomy, unbiased, grid, pool)
+    labels = _kept(labels, _either(anatomy.atypical(), left_out))
+    return regions.summarise("tissue", labels, dict(enumerate(TISSUES, 1)), maps, pool)
 
 
-def _native_labels(
+def _placed(
     atlas: Labels, header: Header, normalisations: Mapping[str, Normalisation], threads: int
 ) -> np.ndarray:
     grid = header.grid

@@ -17,5 +17,5 @@ class Job:
     bids_dir: Path
     output_dir: Path
     spaces: tuple[Space, ...] = ()
-    atlas: Atlas | None = None
+    atlases: tuple[Atlas, ...] = ()
     threads: int = 1

@@ -32,7 +32,7 @@ def process(
     images = read_acquisition(plan, threads)
     header = images.headers[0]
     grid = header.grid
-    references = read_references(job.spaces, job.atlas, plan.entities, grid)
+    references = read_references(job.spaces, job.atlases, plan.entities, grid)
 
     announce("calibrating")
     calibration = calibrate(plan, images, settings, threads)
@@ -48,7 +48,7 @@ def process(
     skipped: Skipped = {}
     if plan.unicort:
         with optional_step(skipped, "UNICORT"):
-            inferred = infer_transmit(estimates, grid, images.mask, threads)
+            inferred = infer_transmit(estimates, grid, images.mask, threads, images.lesions)
             corrected = dataclasses.replace(calibration, transmit=inferred)
             estimates = make_estimates(fitted, grid, corrected, plan, settings, threads)
             calibration = corrected
@@ -60,6 +60,8 @@ def process(
 
     announce("segmenting")
     left_out = spoilt_voxels(edges, grid.shape) if edges else None
-    brain = analyse_brain(estimates, header, images.mask, left_out, references, settings, threads)
+    brain = analyse_brain(
+        estimates, header, images.mask, left_out, references, settings, threads, images.lesions
+    )
     brain.skipped.update(skipped)
     return dataclasses.replace(results, brain=brain)

@@ -10,15 +10,15 @@ from ..errors import InputError
 from ..fields.transmit_images import TransmitImages, read_transmit_images
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
-from ..images.reading import Header, narrowest_type, read_headers, read_stack, read_volume
+from ..images.reading import Header, is_blank, narrowest_type, read_headers, read_stack, read_volume
 from ..planning.plan import Acquisition
 
 
 @dataclass(frozen=True, eq=False)
 class Images:
-    """Per series a header and (E, Z, Y, X) echoes; the calibration scans; the user's mask.
+    """Per series a header and (E, Z, Y, X) echoes; the calibration scans; the user's masks.
 
-    Echoes that were stored as 16-bit integers stay so. The mask lies on the grid of the first
+    Echoes that were stored as 16-bit integers stay so. The masks lie on the grid of the first
     series, which is that of the maps.
     """
 
@@ -28,6 +28,7 @@ class Images:
     receive: dict[Path, Volume]
     mask: np.ndarray | None
     mt_transmit: TransmitImages | None = None
+    lesions: np.ndarray | None = None
 
 
 def _read_echoes(headers: list[Header], threads: int) -> np.ndarray:
@@ -48,6 +49,11 @@ def _read_mask(path: Path, grid: Grid) -> np.ndarray:
     return mask
 
 
+def _read_lesions(path: Path, grid: Grid) -> np.ndarray:
+    """Return a lesion mask, which is blank for someone who has none."""
+    return np.zeros(grid.shape, bool) if is_blank(path) else _read_mask(path, grid)
+
+
 def read_acquisition(plan: Acquisition, threads: int) -> Images:
     """Return all the images that a plan names."""
     headers = [read_headers(series.images, series.storage) for series in plan.series]
@@ -62,4 +68,5 @@ def read_acquisition(plan: Acquisition, threads: int) -> Images:
         },
         _read_mask(plan.mask, headers[0][0].grid) if plan.mask else None,
         read_transmit_images(plan.mt_transmit) if plan.mt_transmit else None,
+        _read_lesions(plan.lesion_mask, headers[0][0].grid) if plan.lesion_mask else None,
     )

@@ -17,12 +17,17 @@ _FIELD_MM = 4.0  # the voxel size of the result
 
 
 def infer_transmit(
-    estimates: Estimates, grid: Grid, mask: np.ndarray | None, threads: int
+    estimates: Estimates,
+    grid: Grid,
+    mask: np.ndarray | None,
+    threads: int,
+    lesions: np.ndarray | None = None,
 ) -> TransmitField:
     """Return the transmit field on a coarse grid, or raise NotApplicable.
 
     ``estimates`` were made with no B1 map, so their R1 is the true one over the field's square.
-    The data do not tell the field's level: its geometric mean over the brain is set to 1.
+    The data do not tell the field's level: its geometric mean over the brain is set to 1. A
+    given brain ``mask`` or given ``lesions`` replace ours.
     """
 
     def thinned(data: np.ndarray) -> Volume:
@@ -30,9 +35,10 @@ def infer_transmit(
 
     maps = {name: thinned(data).data for name, data in estimates.maps.items()}
     intercept = thinned(estimates.intercepts[0])
-    given_mask = None if mask is None else thinned(mask).data
+    mask, lesions = (None if given is None else thinned(given).data for given in (mask, lesions))
     with ThreadPoolExecutor(threads) as pool:
-        tissues = segment_head(maps, intercept, given_mask, pool, threads).tissues
+        anatomy = segment_head(maps, intercept, mask, pool, threads, lesions=lesions)
+    tissues = anatomy.tissues.without(anatomy.atypical())
     log_factor = log_field(intercept.with_data(maps["R1"]), tissues) / -2
     log_factor -= log_factor[tissues.brain].mean(dtype=float)
     factor = intercept.with_data(np.exp(log_factor)).thinned(_FIELD_MM)

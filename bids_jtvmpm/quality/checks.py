@@ -15,6 +15,7 @@ from . import limits
 from .noise_checks import noise_checks
 from .plausibility import plausibility_checks
 from .prior_shift import prior_findings
+from .region_checks import region_checks
 from .series_checks import series_checks
 from .skipped_steps import skipped_findings
 
@@ -133,6 +134,7 @@ def judge(results: Results, measured: JsonObject, skipped: Skipped) -> list[Find
         **series_checks(results, measured),
         **plausibility_checks(results, metrics),
         **noise_checks(results, metrics),
+        **region_checks(results, metrics),
         "the prior's effect": prior_findings(results, metrics),
         "the slab's edges": (_slab(edges, results.header) for edges in results.slab_edges),
         "convergence": _convergence(results),

@@ -139,6 +139,7 @@ METRICS = {
         "Correlation of the placed template with the segmented map", 0, 0.15, -1,
     ),
     "brain_ml": Metric("Brain volume", "ml", ANATOMY, "Volume of the brain mask in ml", 0.25),
+    "lesion_ml": Metric("Lesion volume", "ml", ANATOMY, "Volume of the lesion mask in ml"),
     "sigma_": Metric(
         "Noise of {}", "", OTHER,
         "Noise standard deviation of the series, in the unit of its images",

@@ -140,5 +140,9 @@ MOTION = Limit(
     "motion", "Motion between series with no receive calibration (mm or °)", 3, None,
     "The head then meets another receive field, which biases R1",
 )  # fmt: skip
+IN_CSF = Limit(
+    "regions_misplaced", "A region's share in CSF, beyond that in the template (%)", 50, None,
+    "Young brains gave up to 30, which is where a note begins",
+)  # fmt: skip
 
 ALL = [limit for limit in list(globals().values()) if isinstance(limit, Limit)]

@@ -139,6 +139,8 @@ def _of_maps(results: Results, voxels: _Voxels) -> JsonObject:
     if anatomy := results.brain.anatomy:
         metrics["template_match"] = anatomy.placement.match
         metrics["brain_ml"] = np.count_nonzero(anatomy.tissues.brain) * box.whole.voxel_ml
+        if anatomy.lesions is not None:
+            metrics["lesion_ml"] = np.count_nonzero(anatomy.lesions) * box.whole.voxel_ml
     if estimates.objective:
         metrics["iterations"] = len(estimates.objective) - 1
     for row in results.brain.statistics:

@@ -42,7 +42,7 @@ _RECEIVE = {
     "head-only ratio": "ratios of head-coil images (Balbastre et al., 2022)",
     "RB1map": "precomputed maps",
 }
-_WARPS = {"SyN": " and by SyN (Avants et al., 2008)", "demons": " and by diffeomorphic demons"}
+_WARPS = {"demons": " and by diffeomorphic demons", "SyN": " and by SyN (Avants et al., 2008)"}
 _RESAMPLING = {
     "sinc": "Echoes were resliced by windowed-sinc shears.",
     "model": "Misalignment was modelled in the fit.",
@@ -133,10 +133,12 @@ def _maps(qc: JsonObject) -> Iterator[str]:
             f"Gaussian mixture with ICBM 152 "
             "priors (Fonov et al., 2011)."
         )
+    if "lesion_ml" in qc["Metrics"]:
+        yield "White matter lesions were left out of the tissue values."
     if "PDCalibration" in applied:
         yield "PD was obtained by removing a smooth field and setting white matter to 69 %."
     for space, method in qc["Spaces"].items():
-        how = next((words for name, words in _WARPS.items() if name in method), "")
+        how = "".join(words for name, words in _WARPS.items() if name in method)
         yield f"The brain was registered to {space} affinely{how}."
     if qc["Tabled"]:
         yield "Unbiased regional means were taken after one Newton step without the prior."

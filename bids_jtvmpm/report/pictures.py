@@ -9,13 +9,16 @@ from scipy import ndimage
 from ..anatomy.templates.built_in import priors
 from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS
+from ..geometry.box import Box
 from ..geometry.outline import DIM_TISSUE, bright
+from ..geometry.volume import Volume
 from ..pipeline.excerpts import fit_excerpt
 from ..pipeline.fitting import Fitted
 from ..pipeline.mapping import make_estimates
 from ..pipeline.results import Results
 from ..quality.measures import region_of_interest
 from ..solver.problem import Series
+from .mosaics import mosaic
 from .planes import Planes, View, colour_stops
 
 Save = Callable[[Image, str], str]  # stores a picture under a key, and returns its file name
@@ -205,6 +208,34 @@ def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterat
         }
 
 
+def _mosaics(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
+    brain, grid = results.brain, results.header.grid
+    atlases = [atlas for atlas in brain.atlases if atlas.labels.any()]
+    if not brain.anatomy and not atlases:
+        return
+    name = brain.anatomy.source if brain.anatomy else next(iter(results.maps))
+    image, title = Volume(results.maps[name], grid), _STYLES[name][0]
+    _, top = _grey_window(view.cut(image.data), inside)
+    if brain.anatomy:
+        frame, lesions = Box.around(brain.anatomy.tissues.brain, grid), brain.anatomy.lesions
+        labels = np.zeros(grid.shape, bool) if lesions is None else lesions
+        yield {
+            "Title": f"{title} through the whole brain",
+            "File": save(mosaic(image, labels, frame, frame.slices[0], top), "mosaic"),
+            "Caption": "From the bottom up." + ("" if lesions is None else " Red: lesions."),
+        }
+    for atlas in atlases:
+        own = Box.around(atlas.labels > 0, grid)
+        frame = own if brain.mask is None else Box.around(brain.mask, grid)
+        yield {
+            "Title": f"Regions of {atlas.title}",
+            "File": save(
+                mosaic(image, atlas.labels, frame, own.slices[0], top), f"seg{atlas.title}"
+            ),
+            "Caption": f"On {title}, as the regional table takes them.",
+        }
+
+
 def _noise(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     noise, label = results.calibration.noise[0], results.acquisition.series[0].label
     window = (0, 2 * noise.sigma)
@@ -223,6 +254,7 @@ PICTURES = {
     "Motion": _alignment,
     "Fields": _fields,
     "Anatomy": _anatomy,
+    "Regions": _mosaics,
     "Fit": _noise,
 }
 

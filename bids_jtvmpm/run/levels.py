@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..anatomy.templates.label_names import read_names
-from ..anatomy.templates.spaces import find_atlas, find_space
+from ..anatomy.templates.spaces import find_atlases, find_space
 from ..bids.index import Index
 from ..bids.names import for_participant
 from ..derivatives import folder, records
@@ -118,8 +118,8 @@ def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> float
 def _check_job(job: Job) -> None:
     """Refuse now what would otherwise fail after the fit."""
     plan = job.acquisition
-    if job.atlas:
-        read_header(for_participant(job.atlas.image, plan.entities))
+    for atlas in job.atlases:
+        read_header(for_participant(atlas.image, plan.entities))
     volumes = len(plan.maps()) + len(plan.series)
     needed = volumes * check_images(plan).grids[0]  # one byte per voxel, once compressed
     free = shutil.disk_usage(job.output_dir).free
@@ -149,8 +149,8 @@ def _participants(
     plans = discover(bids_dir, settings)
     memory = settings.mem_gb * _GB if settings.mem_gb else available_memory()
     spaces = tuple(dict.fromkeys(map(find_space, settings.output_spaces)))
-    atlas = find_atlas(settings.atlas) if settings.atlas else None
-    if atlas:
+    atlases = find_atlases(settings.atlases)
+    for atlas in atlases:
         read_names(atlas.table)  # refuses a broken table before any fit
     if settings.dry_run:
         return [_preview(plan, settings, memory) for plan in plans]
@@ -163,7 +163,7 @@ def _participants(
         try:
             if isinstance(plan, Refusal):
                 raise InputError(*plan.problems)
-            job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlas)
+            job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlases)
             if records.is_finished(job):
                 outcomes.append(skip(job))
             else:

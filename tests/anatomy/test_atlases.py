@@ -101,6 +101,6 @@ def test_harvard_oxford_gets_templateflows_names(tmp_path, monkeypatch, atlas, c
 
     monkeypatch.setattr(spaces, "fetch", fetch)
     found = spaces.find_atlas(f"{atlas}:desc-th25")
-    names = read_references([], found, {"sub": "01"}, Grid((2, 2, 2), np.eye(4))).atlas.names
+    names = read_references([], [found], {"sub": "01"}, Grid((2, 2, 2), np.eye(4))).atlases[0].names
     assert names.keys() >= set(range(1, count + 1))
     assert names.items() >= expected.items()

@@ -22,28 +22,26 @@ def test_tissue_cores_lose_their_borders_along_fine_axes_only():
     np.testing.assert_array_equal(pure_tissue(tissues, np.full(3, 2)), labels)
 
 
-def summary(measured, labels, steady=None):
+def summary(measured, labels):
     with ThreadPoolExecutor(1) as pool:
-        return summarise("atlas", labels, {}, {"R1": measured}, pool, steady)
+        return summarise("atlas", labels, {}, {"R1": measured}, pool)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_rows_agree_with_numpy(seed):
     rng = np.random.default_rng(seed)
-    labels, steady = rng.choice([0, 2, 300], (2, 9, 8, 7)).astype(np.uint16)
+    labels = rng.choice([0, 2, 300], (9, 8, 7)).astype(np.uint16)
     values, unbiased, errors = rng.uniform(1, 2, (3, *labels.shape)).astype(np.float32)
     values *= rng.random(labels.shape) > 0.1
-    unbiased *= values != 0
-    rows = summary(MapValues(values, unbiased, errors, True), labels, steady)
+    unbiased *= rng.random(labels.shape) > 0.1
+    rows = summary(MapValues(values, unbiased, errors, True), labels)
     assert [row.label for row in rows] == [2, 300]
     for row in rows:
-        own, free = (
-            values[(labels == row.label) & (values != 0)],
-            (steady == row.label) & (values != 0),
-        )
+        free = (labels == row.label) & (values != 0) & (unbiased != 0)
+        own = values[free]
         plain = own.size, np.median(own), own.mean(), own.std(ddof=1)
         stderr = np.linalg.norm(errors[free]) / free.sum()
-        assert row[4:] == pytest.approx((*plain, unbiased[free].mean(), stderr), rel=1e-5)
+        assert row[4:10] == pytest.approx((*plain, unbiased[free].mean(), stderr), rel=1e-5)
 
 
 @pytest.mark.parametrize("regularised", [True, False])
@@ -72,8 +70,8 @@ def test_the_same_wild_voxels_are_left_out_at_any_noise_level_and_in_each_region
 def test_a_region_without_values_or_with_one():
     values = np.float32([[[0, 0, 3]]])
     empty, single = summary(MapValues(values, values, None, False), np.array([[[1, 1, 2]]]))
-    assert empty[4:] == (0, None, None, None, None, None)
-    assert single[4:] == (1, 3, 3, None, 3, None)
+    assert empty[4:10] == (0, None, None, None, None, None)
+    assert single[4:10] == (1, 3, 3, None, 3, None)
 
 
 def test_tissue_cores_keep_two_millimetres_from_the_outline():

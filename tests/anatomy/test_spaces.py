@@ -90,7 +90,8 @@ def test_templateflow_space_and_atlas_from_a_read_only_home(head, home):
         for row in table(result.path("stats.tsv"))
         if (row["region"], row["map"]) == ("deep white", "R1")
     )
-    assert float(row["median"]) == pytest.approx(1.05, rel=0.06)
+    assert float(row["median"]) == pytest.approx(1.05, rel=0.06) and row["atlas"] == "Toy"
+    assert result.map("seg-Toy_dseg").sum() == pytest.approx(int(row["n_voxels"]), rel=0.01)
     assert snapshot(home) == before
 
 
@@ -121,7 +122,12 @@ def test_a_study_in_the_built_in_space_without_antspyx(head, tmp_path, monkeypat
     monkeypatch.setitem(sys.modules, "ants", None)
     space = "space-MNI152NLin2009aSym_res-2"
     options = "--smooth", 6, "--output-spaces", "MNI152NLin2009aSym:res-2", "--synthetic-t1w"
-    result = run(head[0], *options, out=tmp_path)
+    mricron = Path("/usr/share/mricron/templates/aal.nii.gz")  # a real atlas, where Debian has it
+    result = run(head[0], *options, *["--atlas", mricron] * mricron.exists(), out=tmp_path)
+    if mricron.exists():
+        rows = [row for row in table(result.path("stats.tsv")) if row["map"] == "R1"]
+        cortex = [float(row["median"]) for row in rows if row["atlas"] == "aal"][:70]
+        assert 0.55 < min(cortex) < max(cortex) < 0.9 and result.findings() == {}
     sidecar = result.json(f"{space}_label-WM_desc-smoothed_R1map")
     assert "demons" in sidecar["Normalisation"]
     assert sidecar["SpatialReference"].endswith("/tpl-MNI152NLin2009aSym_res-1_T1w.nii.gz")

@@ -23,6 +23,7 @@ FOLLOWED = set()
 # These advise what to trust, which the named tests show to be right.
 ONLY_ADVISE = {
     "slab_profile",  # test_the_edges_of_a_slab_are_named_and_left_out_of_tables
+    "regions_misplaced",  # test_the_warp_follows_the_ventricles_of_an_old_brain
     "noise_floor",  # test_loglin_states_its_bias_and_tables_values_without_it
     "channels_unknown",  # test_without_air_nothing_is_corrected_until_the_channels_are_given
 }

@@ -121,6 +121,21 @@ def test_group_marks_outliers_protocols_failures_and_absences(dataset, visit):
     page.wait_for_url("**/sub-noisy.html#sub-noisy")
 
 
+def test_the_group_page_plots_the_regions_that_are_chosen(head, tmp_path, visit):
+    out = shutil.copytree(head[1].out, tmp_path / "out")
+    stats = out / "sub-01/anat/sub-01_stats.tsv"
+    stats.write_text(stats.read_text().replace("\tCSF\t", "\t</script><b>\t"))
+    clone(out, 2)
+    run(head[0], level="group", out=out)
+    page = visit(out / "group.html")
+    assert page.locator("#region-plot circle").count() == 2 * 3
+    page.get_by_label("Regions").select_option(label=["WM", "</script><b>"])
+    page.get_by_label("Map", exact=True).select_option("R2star")
+    white, odd = page.locator("#region-plot .spread").all()
+    assert float(white.locator("span").last.inner_text()) == pytest.approx(21, rel=0.1)
+    assert odd.locator("span").first.inner_text() == "</script><b>"
+
+
 def test_group_joins_the_regional_tables(head, tmp_path):
     out = shutil.copytree(head[1].out, tmp_path / "out")
     assert run(tmp_path / "absent", level="group").code == 0

@@ -1,11 +1,13 @@
 """From the maps to a brain mask and tissues, where the data are of a living human head."""
 
+import functools
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
+from scipy import ndimage
 
 from ...geometry.box import Box
 from ...geometry.grid import Grid
@@ -15,6 +17,7 @@ from ...optional_steps import ImplausibleMask, Mismatch, NotApplicable
 from ..templates.built_in import WORKING_MM, priors
 from .brain_mask import find_brain
 from .placement import Placement, below_scalp, check_size, place_template
+from .revision import revise
 from .tissues import GREY, WHITE, Tissues, segment
 from .uniformity import evened, rough_level, white_level
 
@@ -33,6 +36,7 @@ _MAX_R2STAR = 150.0  # 1/s; beyond lie only bone and noise
 
 # Tissues from MTsat alone follow its noise, which biases its means by up to 1.5 % at SNR 10.
 _R1_SHARE = 0.5
+_T1W_BRIGHTNESS = np.array([0.7, 1.0, 0.3], np.float32)  # of GM, WM and CSF in a T1w template
 
 # What a living adult's brain is expected to show.
 _MIN_MASK_VOXELS = 1000
@@ -46,13 +50,31 @@ _MIN_WHITE_LEAD = 0.15  # the mean prior of WM in our WM, less that in our GM; a
 class Anatomy:
     """Tissues on the grid of the maps, and the template's placement on the map ``source``.
 
-    ``levels`` are the local WM levels of the maps that gave the tissues.
+    ``levels`` are the local WM levels of the maps that gave the tissues. ``as_t1w`` shows these
+    at the working resolution with a template's contrast, so that no map's level moves a warp.
+    ``revised`` flags the voxels whose tissue is not what those maps suggest. ``lesions``
+    count as WM, and are None if none were given or sought.
     """
 
     tissues: Tissues
     source: str
     placement: Placement
     levels: dict[str, Volume]
+    as_t1w: Volume
+    revised: np.ndarray
+    lesions: np.ndarray | None
+
+    def atypical(self) -> np.ndarray:
+        """Return the flags of the voxels that do not stand for their tissue's level."""
+        return self.revised | self.beside_lesions
+
+    @functools.cached_property
+    def beside_lesions(self) -> np.ndarray:
+        """The flags of the lesions, and of the voxels that touch them."""
+        if self.lesions is None or not self.lesions.any():
+            return np.zeros_like(self.revised)
+        box = Box.around(self.lesions, Grid(self.lesions.shape, np.eye(4)), margin_mm=1)
+        return box.pasted(ndimage.binary_dilation(box.cut(self.lesions).data))
 
 
 def _relative_brightness(intercept: Volume, outline: Volume) -> Volume:
@@ -142,11 +164,12 @@ def segment_head(
     pool: Executor,
     threads: int,
     corrected: bool = False,
+    lesions: np.ndarray | None = None,
 ) -> Anatomy:
     """Place the template, find the brain, and classify its voxels; or raise NotApplicable.
 
     The (Z, Y, X) ``maps`` lie on the grid of ``intercept``, the PDw intercept. A given ``mask``
-    replaces ours. ``corrected`` tells that a B1 map went into the maps.
+    or given ``lesions`` replace ours. ``corrected`` tells that a B1 map went into the maps.
     """
     if "R1" not in maps:
         raise NotApplicable("there is neither an MTsat nor an R1 map")
@@ -176,6 +199,21 @@ def segment_head(
     if not corrected:  # R1 is then too uneven to help MTsat
         levels = {source: levels[source]}
     box = Box.around(mask, grid)
-    in_box = segment(evened(maps, levels, box, _R1_SHARE), box.cut(mask).data, to_template, pool)
-    _check_tissues(in_box, box.cut(maps["R1"]), to_template)
-    return Anatomy(Tissues(mask, in_box.probabilities), source, placement, levels)
+    blend = evened(maps, levels, box, _R1_SHARE)
+    by_contrast = segment(blend, box.cut(mask).data, to_template, pool)
+    _check_tissues(by_contrast, box.cut(maps["R1"]), to_template)
+
+    r2star, given = (
+        None if one is None else box.cut(one).data for one in (maps.get("R2star"), lesions)
+    )
+    tissues, matched, found = revise(by_contrast, blend, r2star, given, placement.matrix)
+    as_t1w = Volume(box.pasted(matched.volume(_T1W_BRIGHTNESS @ matched.probabilities)), grid)
+    return Anatomy(
+        Tissues(mask, tissues.probabilities),
+        source,
+        placement,
+        levels,
+        as_t1w.coarsened(WORKING_MM),
+        revised=box.pasted(tissues.labels() != by_contrast.labels()),
+        lesions=None if found is None else box.pasted(found),
+    )

@@ -12,7 +12,7 @@ from ..templates.built_in import WORKING_MM, lower_brainstem, tissue_shares
 from .mixtures import Classes, by_rank, fit_classes
 
 TISSUES = ("GM", "WM", "CSF")  # labels 1, 2 and 3, as BIDS has them
-GREY, WHITE = 1, 2
+GREY, WHITE, FLUID = 1, 2, 3
 STEPS = 256  # of a probability; finer ones would only keep its image from compressing
 _CEILING = 1.25  # times the WM level; above lie only vessels and fat
 _TABLE_SIZE = 1024  # values from 0 to the ceiling, at which the classes' densities are tabulated
@@ -49,6 +49,10 @@ class Tissues:
         """Return the (Z, Y, X) most probable tissue, from 1, where it is at least this probable."""
         sure = self.probabilities.max(0) >= probability if probability else True
         return self.volume(self._likeliest * sure)
+
+    def without(self, left_out: np.ndarray) -> "Tissues":
+        """Return the tissues with no probability in the flagged voxels."""
+        return Tissues(self.brain, self.probabilities * ~left_out[self.brain])
 
     def pure(self, tissue: str, probability: float = 0.95) -> np.ndarray:
         """Return a (Z, Y, X) mask of the voxels that are surely of one tissue."""

@@ -7,20 +7,17 @@ import numpy as np
 import SimpleITK as sitk
 
 from ...geometry.box import Box
-from ...geometry.grid import Grid
 from ...geometry.itk import mapped_indices, to_transform
 from ...geometry.volume import Volume
 from ...optional_steps import Mismatch
 from ..segmentation.head import Anatomy
 from ..segmentation.placement import Placement, refine
-from ..segmentation.tissues import Tissues
 from . import warps
 from .built_in import WORKING_MM, priors
 from .references import Template
 
 _COARSE_MM = 4.0  # the voxel size of the first affine round
 _MIN_MATCH = 0.6  # the correlation with the template after the affine rounds
-_BRIGHTNESS = np.array([0.7, 1.0, 0.3], np.float32)  # of GM, WM and CSF in a T1w template
 _MARGIN_MM = 12.0  # around the template's brain, within which the warp is sought
 
 
@@ -57,20 +54,16 @@ def _affine(brain: Volume, built_in_to_head: np.ndarray, template: Template) -> 
     return placement
 
 
-def _as_t1w(tissues: Tissues, grid: Grid) -> Volume:
-    """Return the tissues with a template's contrast, so that no map's level moves the warp."""
-    return Volume(tissues.volume(_BRIGHTNESS @ tissues.probabilities), grid).coarsened(WORKING_MM)
-
-
 def normalise(
-    anatomy: Anatomy, grid: Grid, template: Template, kind: str | None, threads: int
+    anatomy: Anatomy, template: Template, kind: str | None, threads: int
 ) -> Normalisation:
-    """Register the tissues, which lie on ``grid``, to a template, or raise Mismatch.
+    """Register the tissues to a template, or raise Mismatch.
 
     ``kind`` is ``affine``, ``nonlinear``, or None for a warp only where antspyx is installed.
-    The warp is SyN where it is, and else demons. It acts within the template's space.
+    The warp is found by demons, and finished by SyN if that is there. It acts within the
+    template's space.
     """
-    brain = _as_t1w(anatomy.tissues, grid)
+    brain = anatomy.as_t1w
     placement = _affine(brain, anatomy.placement.matrix, template)
     to_head = to_transform(placement.matrix)
     to_template = to_transform(np.linalg.inv(placement.matrix))
@@ -80,18 +73,18 @@ def normalise(
 
     box = Box.around(template.mask.data > 0, template.mask.grid, _MARGIN_MM)
     fixed = box.cut(template.image.data)
-    moving = fixed.with_data(brain.resampled(fixed.grid, placement.matrix))
-    if use_syn:
-        warp, unwarp = warps.syn(fixed, moving)
-        method = "SyN (ANTs)"
-    else:
-        warp, unwarp = warps.demons(fixed, moving, threads)
-        method = "diffeomorphic demons (SimpleITK)"
-
-    stretch = warps.jacobian(mapped_indices(warp, fixed.grid, fixed.grid))
+    moving = warps.on_scale_of(
+        fixed, fixed.with_data(brain.resampled(fixed.grid, placement.matrix))
+    )
     in_brain = box.cut(template.mask.data).data > 0.5
-    if stretch[in_brain].min() <= 0:
+    register = warps.demons_then_syn if use_syn else warps.demons
+    for rounds in (warps.SLACK, warps.STIFF):
+        warp, unwarp = register(fixed, moving, threads, rounds)
+        if warps.jacobian(mapped_indices(warp, fixed.grid, fixed.grid))[in_brain].min() > 0:
+            break
+    else:
         raise Mismatch(f"the warp to {template.name} folds the brain")
+    method = "diffeomorphic demons (SimpleITK)" + (", then SyN (ANTs)" if use_syn else "")
     # A composite applies its last transform first.
     return Normalisation(
         sitk.CompositeTransform([to_head, warp]),

@@ -1,4 +1,4 @@
-"""Read the templates and the atlas that an acquisition is compared with."""
+"""Read the templates and the atlases that an acquisition is compared with."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -36,15 +36,16 @@ class Labels:
     names: dict[int, str]
     space: str | None
     oriented: bool
+    title: str
 
 
 @dataclass(frozen=True, eq=False)
 class References:
-    """Templates by the label of their space, the grid of each output space, and any atlas."""
+    """Templates by the label of their space, the grid of each output space, and the atlases."""
 
     templates: dict[str, Template]
     grids: dict[Space, Grid]
-    atlas: Labels | None
+    atlases: list[Labels]
 
 
 def _read_template(space: Space) -> Template:
@@ -68,22 +69,22 @@ def _read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
     path = for_participant(atlas.image, entities)
     image, oriented = read_volume(path), read_header(path).oriented
     if not np.array_equal(image.data, np.rint(image.data)):
-        raise InputError(f"{atlas.image}: labels must be whole numbers. Give a label image.")
+        raise InputError(f"{path}: labels must be whole numbers. Give a label image.")
     highest = int(image.data.max())
     smallest_type = np.min_scalar_type(max(highest, 1))
     labels = image.with_data(image.data.clip(0).astype(smallest_type))
     space = atlas.space.label if atlas.space else None
-    return Labels(labels, _region_names(atlas, path, highest), space, oriented)
+    return Labels(labels, _region_names(atlas, path, highest), space, oriented, atlas.title)
 
 
 def read_references(
-    spaces: Sequence[Space], atlas: Atlas | None, entities: Mapping[str, str], grid: Grid
+    spaces: Sequence[Space], atlases: Sequence[Atlas], entities: Mapping[str, str], grid: Grid
 ) -> References:
     """Return what the acquisition with these ``entities``, whose maps lie on ``grid``, needs."""
-    atlas = atlas.for_grid(grid) if atlas else None
-    wanted = [atlas.space, *spaces] if atlas and atlas.space else spaces
+    atlases = [atlas.for_grid(grid) for atlas in atlases]
+    wanted = [*(atlas.space for atlas in atlases if atlas.space), *spaces]
     # Resolutions of one template share a world, and so one registration.
     by_label = {space.label: space for space in wanted}
     templates = {label: _read_template(space) for label, space in by_label.items()}
     grids = {space: space.header().grid for space in spaces}
-    return References(templates, grids, _read_labels(atlas, entities) if atlas else None)
+    return References(templates, grids, [_read_labels(atlas, entities) for atlas in atlases])

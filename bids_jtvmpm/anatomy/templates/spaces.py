@@ -1,7 +1,9 @@
 """Find the files of templates and atlases, built in, the user's, or from TemplateFlow."""
 
+import itertools
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -86,12 +88,14 @@ class Atlas:
 
     ``space`` is None where the image is already in the world of the participant. ``unsided``
     names regions that the image splits into an odd label on the left and an even one on the right.
+    ``title`` names it in tables and files.
     """
 
     image: str
     table: Path | None
     space: Space | None
     unsided: Path | None = None
+    title: str = "atlas"
 
     def for_grid(self, grid: Grid) -> "Atlas":
         """Take a label image on the participant's very grid to be in the participant's world."""
@@ -171,6 +175,16 @@ def _table(template: str, query: dict[str, str]) -> Path | None:
     return None
 
 
+def _title_of(path: Path) -> str:
+    """Return a BIDS label for a file: its ``atlas``, ``seg`` or ``desc``, or its other words."""
+    name = re.sub(r"\.nii(\.gz)?$|\{\w+\}", "", path.name)
+    for key in ("atlas", "seg", "desc"):
+        if match := re.search(rf"(?:^|_){key}-([a-zA-Z0-9]+)", name):
+            return match[1]
+    words = re.sub(r"(^|_)((sub|ses|run|space|tpl|cohort|res)-[^_]*|dseg$)", "", name)
+    return re.sub("[^a-zA-Z0-9]", "", words) or "atlas"
+
+
 def find_atlas(spec: str) -> Atlas:
     """Return the atlas for a path, or for an identifier such as ``HOCPA:desc-th25``."""
     if spec.endswith((".nii", ".nii.gz")):
@@ -178,7 +192,7 @@ def find_atlas(spec: str) -> Atlas:
         space = _space_of(path)
         if "{" not in spec:
             read_volume(path)  # refuses a damaged file before any acquisition is fitted
-        return Atlas(str(path), table_beside(path), space)
+        return Atlas(str(path), table_beside(path), space, title=_title_of(path))
     name, options = _parse("--atlas", spec, ("desc", "tpl", "cohort"))
     template = options.pop("tpl", DEFAULT_ATLAS_TEMPLATE)
     query = {"atlas": name, "suffix": "dseg"} | options
@@ -189,4 +203,14 @@ def find_atlas(spec: str) -> Atlas:
         )
     query.pop("cohort", None)
     unsided = _table(template, query | {"atlas": _UNSIDED[name]}) if name in _UNSIDED else None
-    return Atlas(str(image), _table(template, query), _space_of(image), unsided)
+    return Atlas(str(image), _table(template, query), _space_of(image), unsided, name)
+
+
+def find_atlases(specs: Sequence[str]) -> tuple[Atlas, ...]:
+    """Return the atlases. One whose title is taken, in any case, gets a number after it."""
+    atlases: dict[str, Atlas] = {}
+    for atlas in map(find_atlas, specs):
+        titles = (f"{atlas.title}{number}" for number in itertools.chain([""], itertools.count(2)))
+        title = next(title for title in titles if title.lower() not in atlases)
+        atlases[title.lower()] = replace(atlas, title=title)
+    return tuple(atlases.values())

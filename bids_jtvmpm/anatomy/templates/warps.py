@@ -5,21 +5,37 @@ The first of a pair maps points of the fixed image to the moving one, and the se
 
 import os
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
 
-from ...geometry.itk import to_image
+from ...geometry.itk import resample, to_image
 from ...geometry.volume import Volume
 
 _SYN_ITERATIONS = (40, 20, 5)  # from the coarsest grid to the finest
-_DEMONS_ROUNDS = ((8.0, 30), (4.0, 40), (2.0, 25))  # voxel size in mm, iterations
-_UPDATE_SD, _FIELD_SD = 1.5, 1.0  # in voxels, by which each update, and their sum, is smoothed
+_UPDATE_SD = 1.5  # in voxels, by which each update of the demons is smoothed
 _HISTOGRAM_BINS, _MATCHED_QUANTILES = 256, 7
 # The inversion of a field ends after so many iterations, or at these errors in voxels.
 _INVERSE_ITERATIONS, _INVERSE_MAX_ERROR, _INVERSE_MEAN_ERROR = 20, 0.02, 0.001
+
+
+class Round(NamedTuple):
+    """So many iterations of the demons at one voxel size.
+
+    After each, the whole field is smoothed by an SD of ``stiffness`` voxels, which pulls it back.
+    """
+
+    voxel_mm: float
+    iterations: int
+    stiffness: float
+
+
+# The coarse rounds are slack, so that they follow a ventricle to several times its volume.
+SLACK = (Round(8.0, 50, 0.5), Round(4.0, 40, 0.6), Round(2.0, 15, 0.8))
+STIFF = (Round(8.0, 30, 1.0), Round(4.0, 40, 1.0), Round(2.0, 25, 1.0))
 
 
 def has_syn(threads: int) -> bool:
@@ -58,24 +74,29 @@ def syn(fixed: Volume, moving: Volume) -> list[Any]:
         ]
 
 
-def demons(fixed: Volume, moving: Volume, threads: int) -> list[Any]:
-    """Register images of like contrast by diffeomorphic demons (Vercauteren et al. 2009)."""
-    # Demons compare the values themselves, so these must be on one scale.
+def on_scale_of(fixed: Volume, moving: Volume) -> Volume:
+    """Return an image with the histogram of another, since demons compare the values themselves."""
     matched = sitk.HistogramMatching(
         to_image(moving), to_image(fixed), _HISTOGRAM_BINS, _MATCHED_QUANTILES
     )
-    moving = moving.with_data(sitk.GetArrayFromImage(matched))
+    return moving.with_data(sitk.GetArrayFromImage(matched))
+
+
+def demons(
+    fixed: Volume, moving: Volume, threads: int, rounds: Sequence[Round] = SLACK
+) -> list[Any]:
+    """Register images of one scale by diffeomorphic demons (Vercauteren et al. 2009)."""
     method = sitk.DiffeomorphicDemonsRegistrationFilter()
     method.SmoothUpdateFieldOn()
     method.SetUpdateFieldStandardDeviations(_UPDATE_SD)
-    method.SetStandardDeviations(_FIELD_SD)
     method.SetMaximumRMSError(0)  # a fixed count of steps is the same with any number of threads
     method.SetNumberOfThreads(threads)
     field = None
-    for voxel_mm, iterations in _DEMONS_ROUNDS:
+    for voxel_mm, iterations, stiffness in rounds:
         coarse_fixed = to_image(fixed.coarsened(voxel_mm))
         coarse_moving = to_image(moving.coarsened(voxel_mm))
         method.SetNumberOfIterations(iterations)
+        method.SetStandardDeviations(stiffness)
         if field is None:
             field = method.Execute(coarse_fixed, coarse_moving)
         else:
@@ -89,6 +110,23 @@ def demons(fixed: Volume, moving: Volume, threads: int) -> list[Any]:
         enforceBoundaryCondition=False,
     )
     return [sitk.DisplacementFieldTransform(field), sitk.DisplacementFieldTransform(inverse)]
+
+
+def demons_then_syn(
+    fixed: Volume, moving: Volume, threads: int, rounds: Sequence[Round]
+) -> list[Any]:
+    """Let SyN take the place of the demons' last round. Alone, it leaves ventricles too narrow."""
+    coarse, coarse_back = demons(fixed, moving, threads, rounds[:-1])
+    fine, fine_back = syn(fixed, fixed.with_data(resample(moving, fixed.grid, coarse, threads)))
+    image = to_image(fixed)
+    geometry = image.GetSize(), image.GetOrigin(), image.GetSpacing(), image.GetDirection()
+    fields = (  # a composite applies its last transform first
+        sitk.TransformToDisplacementField(
+            sitk.CompositeTransform(both), sitk.sitkVectorFloat64, *geometry
+        )
+        for both in ([coarse, fine], [fine_back, coarse_back])
+    )
+    return list(map(sitk.DisplacementFieldTransform, fields))
 
 
 def jacobian(indices: np.ndarray) -> np.ndarray:

@@ -1,0 +1,95 @@
+"""Atlas regions lose their CSF, lesions leave the GM, and iron makes a nucleus GM."""
+
+import numpy as np
+import pytest
+
+from bids_jtvmpm.anatomy.atlas_regions import on_tissue
+from bids_jtvmpm.anatomy.segmentation.revision import revise
+from bids_jtvmpm.anatomy.segmentation.tissues import GREY, WHITE, Tissues
+from bids_jtvmpm.anatomy.templates.built_in import priors
+from bids_jtvmpm.anatomy.templates.references import Labels, Template
+from bids_jtvmpm.anatomy.templates.spaces import find_atlases
+from bids_jtvmpm.geometry.grid import Grid, transform_points
+from bids_jtvmpm.geometry.volume import Volume
+from bids_jtvmpm.settings import Settings
+from tests import toy
+from tests.running import run_unregistered as run
+from tests.running import table
+
+ROW = Grid((10, 10, 24), np.eye(4)[:, [2, 1, 0, 3]])
+
+
+def along_row(*values):
+    """Return a volume of blocks that are 4 mm long."""
+    return Volume(np.broadcast_to(np.repeat(values, 4), ROW.shape).copy(), ROW)
+
+
+@pytest.mark.parametrize(
+    ("names", "t1w"), [({1: "Left-Lateral-Ventricle"}, (1,) * 6), ({}, (0.2, 1, 1, 1, 1, 1))]
+)
+def test_a_ventricle_takes_the_csf_beside_it_and_a_sulcus_goes_to_no_region(names, t1w):
+    image, fluid = along_row(1, 2, 2, 2, 3, 3), along_row(1, 1, 1, 0, 0, 1).data > 0
+    template = Template("", along_row(*map(float, t1w)), along_row(*[1.0] * 6))
+    atlas = Labels(image, names | {2: "Ventral DC"}, "MNI", True, "ours")
+    native = on_tissue(atlas, image, fluid, template)
+    np.testing.assert_array_equal(native.labels, along_row(1, 1, 1, 2, 3, 0).data)
+    assert native.missed == pytest.approx({2: 2 / 3, 3: 1 / 2})
+
+
+def ball(centre, radius_mm):
+    grid = priors().brain.grid
+    points = transform_points(grid.affine, np.indices(grid.shape).reshape(3, -1).T)
+    return (np.linalg.norm(points - centre, axis=1) < radius_mm).reshape(grid.shape)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_planted_lesion_and_a_nucleus_with_iron_are_put_right(given):
+    template, lesion, pallidum = priors(), ball((-26, -20, 34), 5), ball((20, -4, 0), 4)
+    vein_or_cavity = ball((26, -20, 34), 4)  # as high in R2*, but in no nucleus's place
+    grey = np.where(lesion, 1, template.grey.data * ~pallidum)
+    white = np.where(pallidum, 1, template.white.data * ~lesion)
+    brain = template.brain.data > 0.5
+    tissues = Tissues(brain, np.float32([grey, white, (1 - grey - white).clip(0)])[:, brain])
+    image = template.grey.with_data(np.float32(0.55 * grey + white))
+    r2star = np.float32(20 + 15 * (pallidum | vein_or_cavity))
+    mask = vein_or_cavity if given else None
+    revised, matched, found = revise(tissues, image, r2star, mask, np.eye(4))
+    np.testing.assert_array_equal(found, vein_or_cavity if given else lesion)
+    assert set(revised.labels()[lesion]) == {GREY if given else WHITE}
+    assert set(revised.labels()[pallidum]) == {GREY} and set(matched.labels()[pallidum]) == {WHITE}
+    assert set(revised.labels()[vein_or_cavity]) == {WHITE}
+    np.testing.assert_allclose(revised.probabilities.sum(0), tissues.probabilities.sum(0), atol=0.1)
+
+
+def test_each_atlas_gets_a_title_of_its_own():
+    names = "sub-{subject}_seg-Deep_dseg", "{subject}/atlas-deep_dseg", "{subject}_aparc+aseg"
+    atlases = find_atlases([f"{name}.nii" for name in (*names, "sub-{subject}_dseg")])
+    assert [atlas.title for atlas in atlases] == ["Deep", "deep2", "aparcaseg", "atlas"]
+    assert Settings(atlas=["a.nii", "a.nii"]).atlas == Settings(atlas="a.nii").atlas == "a.nii"
+
+
+def test_several_atlases_and_given_lesions_are_tabled_written_and_drawn(dataset, tmp_path):
+    options = ["--lesion-mask", tmp_path / "{subject}.nii"]
+    for title, labels in (("one", 300 * toy.WHITE), ("two", toy.HEAD)):
+        toy.save(tmp_path / f"{title}.nii", labels)
+        options += ["--atlas", tmp_path / f"{title}.nii"]
+    (tmp_path / "one.tsv").write_text("index\tname\n300\t=white\n")
+    run(dataset.root, *options).assert_refused("01.nii: no such file")
+    toy.save(tmp_path / "01.nii", toy.WHITE)
+    result = run(dataset.root, *options, figures=True)
+    rows = [row for row in table(result.path("stats.tsv")) if row["map"] == "R1"]
+    assert [(row["kind"], row["atlas"]) for row in rows] == [
+        ("lesion", "n/a"),
+        ("atlas", "one"),
+        ("atlas", "two"),
+    ]
+    assert rows[0]["unbiased_mean"] == rows[1]["unbiased_mean"]
+    np.testing.assert_array_equal(result.map("seg-one_dseg"), 300 * toy.WHITE)
+    assert table(result.path("seg-one_dseg.tsv")) == [{"index": "300", "name": "'=white"}]
+    assert "Regions of two" in (result.out / "sub-01.html").read_text()
+    assert "1 skipped" in run(dataset.root, *options).text
+
+    toy.save(tmp_path / "01.nii", 0 * toy.X)
+    result = run(dataset.root, *options[:4], "--overwrite")
+    assert {row["kind"] for row in table(result.path("stats.tsv"))} == {"atlas"}
+    assert not result.has("seg-two_dseg")
