@@ -1,7 +1,6 @@
 """An atlas on the participant's head: its regions without CSF, and how well each has landed."""
 
 import re
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,14 @@ from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 from .templates.references import Labels, Template
 
-_NAMED_FLUID = re.compile(r"(?<![a-z])(ventricles?|vent|csf|cisterns?|aqueduct)(?![a-z])", re.I)
+# "Vent" alone may be ventral.
+_NAMED_FLUID = re.compile(
+    r"ventricle|(lat|inf|3rd|4th)[\W_]*vent(?![a-z])|csf|fluid|cistern|aqueduct", re.I
+)
+_SURELY_FLUID = 0.7  # of a region in CSF, where neither a name nor a template tells what it is
 _WHITE_PERCENTILE = 90  # of a template's T1w image in its brain, which is the level of WM
 _FLUID_LEVEL = 0.5  # times that level; darker voxels are CSF
+_MOST_FLUID = 1 / 3  # of a voxel that stays in its region; more would dilute the caudate
 _REACH_MM = 8.0  # how far a ventricle may extend into the CSF that other regions give up
 _LEAST_ML = 0.5  # a smaller region misses by chance, and is not judged
 
@@ -38,7 +42,7 @@ class NativeAtlas(NamedTuple):
 
     def present(self) -> list[int]:
         """Return the labels that have a voxel."""
-        return np.flatnonzero(np.bincount(self.labels[self.labels > 0])).tolist()
+        return np.unique(self.labels[self.labels > 0]).tolist()
 
 
 def _shares(labels: np.ndarray, flags: np.ndarray, count: int) -> np.ndarray:
@@ -54,10 +58,6 @@ def _fluid_in_template(atlas: Volume, template: Template, count: int) -> np.ndar
     return _shares(atlas.labels_on(template.image.grid) * brain, dark & brain, count)
 
 
-def _named_fluid(names: Mapping[int, str], count: int) -> np.ndarray:
-    return np.array([bool(_NAMED_FLUID.search(names.get(label, ""))) for label in range(count)])
-
-
 def _widen(labels: np.ndarray, is_fluid: np.ndarray, given_up: np.ndarray, grid: Grid) -> None:
     """Let the fluid regions grow, in place, through the CSF that other regions have given up."""
     if not (in_fluid := is_fluid[labels]).any():
@@ -65,10 +65,18 @@ def _widen(labels: np.ndarray, is_fluid: np.ndarray, given_up: np.ndarray, grid:
     box = Box.around(in_fluid, grid, _REACH_MM)
     grown, free = box.cut(labels).data * box.cut(in_fluid).data, box.cut(given_up).data
     by_faces = ndimage.generate_binary_structure(3, 1)
-    for _ in range(round(_REACH_MM / grid.spacing.min())):
+    for _ in range(round(_REACH_MM / grid.spacing.mean())):
         reached = free & (grown == 0)
         grown[reached] = ndimage.grey_dilation(grown, footprint=by_faces)[reached]
     np.copyto(box.cut(labels).data, grown, where=free)
+
+
+def _numbered(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Replace each label by its place among the sorted ``values``, which may be very large."""
+    numbers = np.zeros(labels.shape, np.min_scalar_type(len(values)))
+    labelled = labels > 0
+    numbers[labelled] = np.searchsorted(values, labels[labelled])
+    return numbers
 
 
 def on_tissue(
@@ -76,24 +84,32 @@ def on_tissue(
 ) -> NativeAtlas:
     """Return an atlas whose labels were ``placed`` on the head, with the CSF taken out of them.
 
-    ``fluid`` flags our CSF, if that is known. A region keeps it if its name calls it a ventricle or
-    CSF, or if it is mostly CSF in its ``template``. Without one, the head itself tells.
+    ``fluid`` is our probability of CSF, if that is known. A region keeps its CSF if its name calls
+    it a ventricle or CSF, or if it is mostly CSF in its ``template``. Else the head tells.
     """
-    labels = placed.data.copy()
     if fluid is None:
-        return NativeAtlas(atlas.title, labels, atlas.names, atlas.space, {})
-    count = int(atlas.image.data.max()) + 1
-    found = _shares(labels, fluid, count)
-    expected = _fluid_in_template(atlas.image, template, count) if template else found
-    is_fluid = (expected > 0.5) | _named_fluid(atlas.names, count)
+        return NativeAtlas(atlas.title, placed.data, atlas.names, atlas.space, {})
+    given = atlas.image.data
+    values = np.insert(np.unique(given[given > 0]), 0, 0)
+    names = [atlas.names.get(label, "") for label in values.tolist()]
+    regions, count = _numbered(placed.data, values), len(values)
+
+    excess = _shares(regions, fluid > 0.5, count)
+    is_fluid = np.array([bool(_NAMED_FLUID.search(name)) for name in names])
+    if template:
+        expected = _fluid_in_template(
+            atlas.image.with_data(_numbered(given, values)), template, count
+        )
+        is_fluid |= expected > 0.5
+        excess -= expected
+    else:
+        is_fluid |= (np.array(names) == "") & (excess > _SURELY_FLUID)
     is_fluid[0] = False
+    millilitres = np.bincount(regions[regions > 0], minlength=count) * placed.grid.voxel_ml
+    judged = ~is_fluid & (millilitres >= _LEAST_ML)
+    missed = dict(zip(values[judged].tolist(), excess[judged].tolist(), strict=True))
 
-    millilitres = np.bincount(labels[labels > 0], minlength=count) * placed.grid.voxel_ml
-    judged = np.flatnonzero(~is_fluid & (millilitres >= _LEAST_ML)).tolist()
-    excess = found - expected if template else found
-    missed = {label: float(excess[label]) for label in judged}
-
-    given_up = fluid & (labels > 0) & ~is_fluid[labels]
-    labels[given_up] = 0
-    _widen(labels, is_fluid, given_up, placed.grid)
-    return NativeAtlas(atlas.title, labels, atlas.names, atlas.space, missed)
+    given_up = (fluid > _MOST_FLUID) & (regions > 0) & ~is_fluid[regions]
+    regions[given_up] = 0
+    _widen(regions, is_fluid, given_up, placed.grid)
+    return NativeAtlas(atlas.title, values[regions], atlas.names, atlas.space, missed)

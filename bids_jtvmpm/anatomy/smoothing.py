@@ -73,7 +73,7 @@ def _weights(
     tissue: str, tissues: Tissues, maps: Mapping[str, MapValues], candidates: np.ndarray
 ) -> np.ndarray:
     """Return a tissue's (Z, Y, X) probability in the ``candidates`` that are not wild, else 0."""
-    probability = tissues.volume(tissues.probabilities[TISSUES.index(tissue)])
+    probability = tissues.probability_of(tissue)
     usable = without_wild(np.flatnonzero(candidates & (probability > 0)), maps.values())
     weights = np.zeros_like(probability)
     weights.put(usable, probability.take(usable))

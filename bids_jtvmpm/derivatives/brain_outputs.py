@@ -143,7 +143,7 @@ def _lesions(results: Results, names: Names) -> Iterator[OutputImage]:
 
 def _atlases(results: Results, names: Names) -> Iterator[OutputImage]:
     for atlas in results.brain.atlases:
-        text = f"The regions of {atlas.title}, as the regional table takes them."
+        text = f"The regions of {atlas.title} on this head."
         path = names.data(f"seg-{atlas.title}_dseg.nii.gz")
         yield OutputImage(path, ready(atlas.labels), basic_sidecar(text))
 

@@ -114,7 +114,7 @@ def known_faults(qc: JsonObject) -> list[str]:
         )
     if release == "0.2.0" and _sigma_from_anatomy(qc):
         faults.append("may have smoothed these maps far too much")
-    if release in ("0.1.0", "0.2.0") and qc["Settings"].get("atlas") and qc["Spaces"]:
+    if release in ("0.1.0", "0.2.0") and qc["Settings"].get("atlas") and qc["Segmented"]:
         faults.append(
             "counted CSF in the regions of the atlas, which lowers R2* and MTsat with age"
         )

@@ -83,6 +83,7 @@ def _processing(qc: JsonObject) -> Traits:
         "given σ": bool(qc["Settings"]["sigma"]),
         "registration": steps["Registration"]["Applied"],
         "receive field": steps["ReceiveField"]["Detail"],
+        "given lesions": bool(qc["Settings"].get("lesion_mask")),
         "release": qc["Version"],
     }
     if steps.get("TransmitField", {}).get("Applied"):

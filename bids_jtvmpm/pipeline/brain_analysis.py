@@ -11,7 +11,7 @@ from ..anatomy.atlas_regions import NativeAtlas, on_tissue
 from ..anatomy.proton_density import calibrate_pd
 from ..anatomy.segmentation.head import Anatomy, segment_head
 from ..anatomy.segmentation.pure_tissue import unbiased_pure_tissue
-from ..anatomy.segmentation.tissues import FLUID, TISSUES
+from ..anatomy.segmentation.tissues import TISSUES
 from ..anatomy.smoothing import Smoothed, smooth
 from ..anatomy.synthesis import rough_pd, synthetic_t1w
 from ..anatomy.templates.normalisation import Normalisation, normalise
@@ -22,7 +22,7 @@ from ..geometry.grid import Grid
 from ..geometry.itk import resample
 from ..geometry.volume import Volume
 from ..images.reading import Header
-from ..optional_steps import NotApplicable, Skipped, optional_step
+from ..optional_steps import Mismatch, NotApplicable, Skipped, optional_step
 from ..settings import Settings
 from .mapping import Estimates
 
@@ -84,7 +84,11 @@ def analyse_brain(
             anatomy = segment_head(
                 estimates.maps, intercept, mask, pool, threads, corrected, lesions
             )
-            mask, lesions = anatomy.tissues.brain, anatomy.lesions
+            mask = anatomy.tissues.brain
+            with optional_step(skipped, "The lesion mask"):
+                if lesions is not None and lesions.any() and not (lesions & mask).any():
+                    raise Mismatch("none of its lesions lies in the brain")
+            lesions = anatomy.lesions
         if anatomy and wants_pd:
             with optional_step(skipped, "PD"):
                 normal = anatomy.tissues.without(_either(anatomy.atypical(), left_out))
@@ -125,7 +129,7 @@ def analyse_brain(
                 native = on_tissue(
                     atlas,
                     Volume(placed if mask is None else placed * mask, grid),
-                    anatomy.tissues.labels() == FLUID if anatomy else None,
+                    anatomy.tissues.probability_of("CSF") if anatomy else None,
                     references.templates.get(atlas.space or ""),
                 )
                 labels = _kept(native.labels, left_out)

@@ -50,8 +50,11 @@ def _read_mask(path: Path, grid: Grid) -> np.ndarray:
 
 
 def _read_lesions(path: Path, grid: Grid) -> np.ndarray:
-    """Return a lesion mask, which is blank for someone who has none."""
-    return np.zeros(grid.shape, bool) if is_blank(path) else _read_mask(path, grid)
+    """Return a lesion mask, or a map of probabilities from one half. It may mark nothing."""
+    if is_blank(path):
+        return np.zeros(grid.shape, bool)
+    image = read_volume(path)
+    return image.with_data(image.data >= 0.5).labels_on(grid)
 
 
 def read_acquisition(plan: Acquisition, threads: int) -> Images:

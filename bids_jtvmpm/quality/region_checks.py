@@ -14,6 +14,14 @@ _NOTABLE_LESIONS_ML = 3.0  # healthy brains gave up to 2
 
 
 def _landing(atlas: NativeAtlas, is_affine: bool) -> Iterator[Finding]:
+    if not atlas.labels.any():
+        yield Finding(
+            "warn",
+            "regions_misplaced",
+            f"No region of {atlas.title} lies in the brain.",
+            "The atlas is in another space than its name says.",
+            "Name its space in the file's name, and run again with --overwrite.",
+        )
     worst_first = sorted(atlas.missed, key=lambda label: -atlas.missed[label])
     bad = [label for label in worst_first if atlas.missed[label] > _NOTABLE_MISS]
     if not bad:

@@ -36,6 +36,12 @@ def test_a_ventricle_takes_the_csf_beside_it_and_a_sulcus_goes_to_no_region(name
     assert native.missed == pytest.approx({2: 2 / 3, 3: 1 / 2})
 
 
+def test_in_a_native_atlas_only_a_name_or_the_lack_of_one_keeps_csf():
+    image, fluid = along_row(7, 7, 0, 10**9, 10**9, 0), along_row(1, 1, 0, 1, 1, 0).data > 0
+    native = on_tissue(Labels(image, {7: "Vent_Str_L"}, None, True, "ours"), image, fluid, None)
+    assert native.present() == [10**9] and native.missed == {7: 1}
+
+
 def ball(centre, radius_mm):
     grid = priors().brain.grid
     points = transform_points(grid.affine, np.indices(grid.shape).reshape(3, -1).T)
@@ -53,7 +59,7 @@ def test_a_planted_lesion_and_a_nucleus_with_iron_are_put_right(given):
     image = template.grey.with_data(np.float32(0.55 * grey + white))
     r2star = np.float32(20 + 15 * (pallidum | vein_or_cavity))
     mask = vein_or_cavity if given else None
-    revised, matched, found = revise(tissues, image, r2star, mask, np.eye(4))
+    revised, matched, found = revise(tissues, image, r2star, mask, image.grid, np.eye(4))
     np.testing.assert_array_equal(found, vein_or_cavity if given else lesion)
     assert set(revised.labels()[lesion]) == {GREY if given else WHITE}
     assert set(revised.labels()[pallidum]) == {GREY} and set(matched.labels()[pallidum]) == {WHITE}

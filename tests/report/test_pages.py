@@ -126,9 +126,10 @@ def test_the_group_page_plots_the_regions_that_are_chosen(head, tmp_path, visit)
     stats = out / "sub-01/anat/sub-01_stats.tsv"
     stats.write_text(stats.read_text().replace("\tCSF\t", "\t</script><b>\t"))
     clone(out, 2)
+    shutil.copy(stats, out / "sub-c1/anat/sub-c1_stats.tsv")
     run(head[0], level="group", out=out)
     page = visit(out / "group.html")
-    assert page.locator("#region-plot circle").count() == 2 * 3
+    assert page.locator("#region-plot circle").count() == 2 * 2
     page.get_by_label("Regions").select_option(label=["WM", "</script><b>"])
     page.get_by_label("Map", exact=True).select_option("R2star")
     white, odd = page.locator("#region-plot .spread").all()

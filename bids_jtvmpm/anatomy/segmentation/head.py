@@ -206,7 +206,7 @@ def segment_head(
     r2star, given = (
         None if one is None else box.cut(one).data for one in (maps.get("R2star"), lesions)
     )
-    tissues, matched, found = revise(by_contrast, blend, r2star, given, placement.matrix)
+    tissues, matched, found = revise(by_contrast, blend, r2star, given, grid, placement.matrix)
     as_t1w = Volume(box.pasted(matched.volume(_T1W_BRIGHTNESS @ matched.probabilities)), grid)
     return Anatomy(
         Tissues(mask, tissues.probabilities),

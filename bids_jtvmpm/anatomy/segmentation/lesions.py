@@ -8,6 +8,7 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from ...geometry.box import Box
+from ...geometry.grid import Grid
 from ...geometry.itk import resample, to_transform
 from ...geometry.volume import Volume
 from ..templates import warps
@@ -50,7 +51,9 @@ def _template_depth() -> Volume:
     return template.grey.with_data(depth.astype(np.float32))
 
 
-def _warped_template(image: Volume, tissues: Tissues, to_head: np.ndarray) -> list[np.ndarray]:
+def _warped_template(
+    image: Volume, tissues: Tissues, view: Grid, to_head: np.ndarray
+) -> list[np.ndarray]:
     """Return the template's depth and its WM on the image's grid, following the ventricles."""
     template = priors()
     box = Box.around(template.brain.data > 0, template.brain.grid, _MARGIN_MM)
@@ -58,6 +61,7 @@ def _warped_template(image: Volume, tissues: Tissues, to_head: np.ndarray) -> li
     head = image.with_data(tissues.volume(_BRIGHTNESS @ tissues.probabilities))
     head = head.coarsened(WORKING_MM)
     moving = fixed.with_data(head.resampled(fixed.grid, to_head))
+    moving = warps.completed(fixed, moving, view, to_head)
     _, unwarp = warps.demons(fixed, moving, threads=1, rounds=_ROUNDS)
     to_template = sitk.CompositeTransform([unwarp, to_transform(np.linalg.inv(to_head))])
     return [
@@ -66,15 +70,16 @@ def _warped_template(image: Volume, tissues: Tissues, to_head: np.ndarray) -> li
     ]
 
 
-def find_misplaced(image: Volume, tissues: Tissues, to_head: np.ndarray) -> Misplaced:
+def find_misplaced(image: Volume, tissues: Tissues, view: Grid, to_head: np.ndarray) -> Misplaced:
     """Return the GM of ``tissues`` that is none. ``image`` is the map that they were found in.
 
     GM grows from where the template has it, and lesions from deep in its WM, until the two meet
-    at their brightest voxels. ``to_head`` maps the template's mm to the image's.
+    at their brightest voxels. ``to_head`` maps the template's mm to the image's, and ``view`` is
+    the grid of the whole scan.
     """
     from skimage.segmentation import watershed
 
-    depth, white_prior = _warped_template(image, tissues, to_head)
+    depth, white_prior = _warped_template(image, tissues, view, to_head)
     labels = tissues.labels()
     grey, fluid = labels == GREY, labels == FLUID
     reach = max(round(_MIXED_MM / image.grid.spacing.min()), 1)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...geometry.grid import Grid
 from ...geometry.volume import Volume
 from .lesions import MAX_VOXEL_MM, find_misplaced
 from .nuclei import nuclei_share
@@ -46,11 +47,13 @@ def revise(
     image: Volume,
     r2star: np.ndarray | None,
     given_lesions: np.ndarray | None,
+    view: Grid,
     to_head: np.ndarray,
 ) -> Revision:
     """Return the tissues that were found in ``image``, with their nuclei and lesions put right.
 
-    All arrays lie on the image's grid, and ``to_head`` maps the template's mm to its own.
+    All arrays lie on the image's grid, which is part of the scan's ``view``. ``to_head`` maps the
+    template's mm to the image's.
     """
     none = np.zeros_like(tissues.brain)
     nuclei = np.zeros(none.shape, np.float32)
@@ -60,7 +63,7 @@ def revise(
 
     lesions, walls = None, none
     if image.grid.spacing.max() <= MAX_VOXEL_MM:
-        lesions, walls = find_misplaced(image, tissues, to_head)
+        lesions, walls = find_misplaced(image, tissues, view, to_head)
         lesions &= nuclei < 0.5
     if given_lesions is not None:
         lesions = given_lesions & tissues.brain

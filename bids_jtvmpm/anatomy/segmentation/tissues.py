@@ -54,6 +54,10 @@ class Tissues:
         """Return the tissues with no probability in the flagged voxels."""
         return Tissues(self.brain, self.probabilities * ~left_out[self.brain])
 
+    def probability_of(self, tissue: str) -> np.ndarray:
+        """Return the (Z, Y, X) probability of one tissue."""
+        return self.volume(self.probabilities[TISSUES.index(tissue)])
+
     def pure(self, tissue: str, probability: float = 0.95) -> np.ndarray:
         """Return a (Z, Y, X) mask of the voxels that are surely of one tissue."""
         return self.volume(self.probabilities[TISSUES.index(tissue)] >= probability)

@@ -76,6 +76,7 @@ def normalise(
     moving = warps.on_scale_of(
         fixed, fixed.with_data(brain.resampled(fixed.grid, placement.matrix))
     )
+    moving = warps.completed(fixed, moving, brain.grid, placement.matrix)
     in_brain = box.cut(template.mask.data).data > 0.5
     register = warps.demons_then_syn if use_syn else warps.demons
     for rounds in (warps.SLACK, warps.STIFF):
@@ -83,7 +84,9 @@ def normalise(
         if warps.jacobian(mapped_indices(warp, fixed.grid, fixed.grid))[in_brain].min() > 0:
             break
     else:
-        raise Mismatch(f"the warp to {template.name} folds the brain")
+        raise Mismatch(
+            f"the warp to {template.name} folds the brain, which --normalisation affine avoids"
+        )
     method = "diffeomorphic demons (SimpleITK)" + (", then SyN (ANTs)" if use_syn else "")
     # A composite applies its last transform first.
     return Normalisation(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import SimpleITK as sitk
 
+from ...geometry.grid import Grid
 from ...geometry.itk import resample, to_image
 from ...geometry.volume import Volume
 
@@ -80,6 +81,15 @@ def on_scale_of(fixed: Volume, moving: Volume) -> Volume:
         to_image(moving), to_image(fixed), _HISTOGRAM_BINS, _MATCHED_QUANTILES
     )
     return moving.with_data(sitk.GetArrayFromImage(matched))
+
+
+def completed(fixed: Volume, moving: Volume, view: Grid, to_head: np.ndarray) -> Volume:
+    """Fill ``moving`` with the template where the scan has no ``view``, so that no cut moves it.
+
+    Both images lie on one grid, whose mm ``to_head`` maps to those of the view.
+    """
+    in_view = Volume(np.ones(view.shape, bool), view).labels_on(fixed.grid, to_head)
+    return moving.with_data(np.where(in_view, moving.data, fixed.data))
 
 
 def demons(
