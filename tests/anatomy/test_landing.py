@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from bids_jtvmpm.anatomy.atlas_regions import on_tissue
+from bids_jtvmpm.anatomy.segmentation import brain_mask
 from bids_jtvmpm.anatomy.segmentation.revision import revise
 from bids_jtvmpm.anatomy.segmentation.tissues import GREY, WHITE, Tissues
 from bids_jtvmpm.anatomy.templates.built_in import priors
@@ -99,3 +101,10 @@ def test_several_atlases_and_given_lesions_are_tabled_written_and_drawn(dataset,
     result = run(dataset.root, *options[:4], "--overwrite")
     assert {row["kind"] for row in table(result.path("stats.tsv"))} == {"atlas"}
     assert not result.has("seg-two_dseg")
+
+
+def test_the_closing_of_the_brain_mask_is_scipys():
+    mask = np.pad(np.random.default_rng(0).random((19, 23, 17)) > 0.995, 5)
+    element = brain_mask._ball(6.01, np.array([1.4, 2, 2.5]))
+    expected = ndimage.binary_closing(mask, element)
+    np.testing.assert_array_equal(brain_mask._closed(mask, element), expected)

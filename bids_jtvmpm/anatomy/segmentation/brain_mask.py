@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ...geometry.box import Box
 from ...geometry.volume import Volume
@@ -34,6 +34,19 @@ def _ball(radius_mm: float, spacing: np.ndarray) -> np.ndarray:
     return z**2 + y**2 + x**2 <= radius_mm**2
 
 
+def _closed(mask: np.ndarray, ball: np.ndarray) -> np.ndarray:
+    """Close a padded mask. So large a ball is several times quicker as a convolution."""
+    shape = [fft.next_fast_len(size, real=True) for size in mask.shape]
+    spectrum = fft.rfftn(ball.astype(np.float32), shape)
+    within = tuple(slice(size) for size in mask.shape)
+
+    def dilated(flags: np.ndarray) -> np.ndarray:
+        counts = fft.irfftn(fft.rfftn(flags.astype(np.float32), shape) * spectrum, shape)
+        return np.roll(counts, [-(size // 2) for size in ball.shape], (0, 1, 2))[within] > 0.5
+
+    return ~dilated(~dilated(mask))
+
+
 def _largest_part(mask: np.ndarray) -> np.ndarray:
     parts, count = ndimage.label(mask)
     if not count:
@@ -61,7 +74,7 @@ def _class_priors(shares: np.ndarray, brain_prior: np.ndarray) -> np.ndarray:
 def _with_csf(solid: np.ndarray, fluid: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Add to a mask of GM and WM its sulci, the ``fluid`` that touches it, and its ventricles."""
     solid, fluid = np.pad(solid, _PADDING_VOXELS), np.pad(fluid, _PADDING_VOXELS)
-    closed = ndimage.binary_closing(solid, _ball(_SULCUS_MM, spacing))
+    closed = _closed(solid, _ball(_SULCUS_MM, spacing))
     touching = fluid & ndimage.binary_dilation(closed)
     unpadded = (slice(_PADDING_VOXELS, -_PADDING_VOXELS),) * 3
     return ndimage.binary_fill_holes(closed | touching)[unpadded]
