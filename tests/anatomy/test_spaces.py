@@ -127,7 +127,8 @@ def test_a_study_in_the_built_in_space_without_antspyx(head, tmp_path, monkeypat
     if mricron.exists():
         rows = [row for row in table(result.path("stats.tsv")) if row["map"] == "R1"]
         cortex = [float(row["median"]) for row in rows if row["atlas"] == "aal"][:70]
-        assert 0.55 < min(cortex) < max(cortex) < 0.9 and result.findings() == {}
+        assert 0.55 < min(cortex) < max(cortex) < 1.0  # no CSF, and AAL's gyri hold some WM
+        assert result.findings() == {}
     sidecar = result.json(f"{space}_label-WM_desc-smoothed_R1map")
     assert "demons" in sidecar["Normalisation"]
     assert sidecar["SpatialReference"].endswith("/tpl-MNI152NLin2009aSym_res-1_T1w.nii.gz")

@@ -158,11 +158,15 @@ def other_elements(dataset):
     dataset.edit("MTw", ReceiveCoilActiveElements="HEA,HEP")
 
 
+def called_2d(dataset):
+    dataset.edit("MPM", MRAcquisitionType="2D")
+
+
 BY_THE_JSON = [
     ("b1_voltage", scaled_by_another_tool),
     ("series_differ", readjusted),
     ("series_differ", other_elements),
-    ("slice_profile", lambda d: d.edit("MPM", MRAcquisitionType="2D")),
+    ("slice_profile", called_2d),
 ]
 
 
