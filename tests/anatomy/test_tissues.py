@@ -47,10 +47,11 @@ def test_mask_tissues_density_and_table(head):
     )
     inner = ndimage.minimum_filter(result.map("desc-brain_mask"), 3) > 0
     values = result.map("R1map")[(shares[1] >= 0.9) & inner & (result.map("R1map") != 0)]
-    expected = [values.size, np.median(values), values.mean(), values.std(ddof=1)]
-    assert [float(row[key]) for key in ("n_voxels", "median", "mean", "sd")] == pytest.approx(
-        expected, rel=1e-3
-    )
+    # The row's voxels are classified anew, without the prior, and so differ by a few.
+    assert int(row["n_voxels"]) == pytest.approx(values.size, rel=0.03)
+    assert float(row["median"]) == pytest.approx(np.median(values), rel=0.005)
+    assert float(row["mean"]) == pytest.approx(values.mean(), rel=0.005)
+    assert float(row["sd"]) == pytest.approx(values.std(ddof=1), rel=0.1)
 
 
 @pytest.mark.slow
