@@ -31,6 +31,15 @@ def _number_or_auto(text: str) -> float | str:
         raise argparse.ArgumentTypeError("give two numbers, or auto") from None
 
 
+class _OneOrMore(argparse.Action):
+    """Store the value of a flag, or all its values if it is repeated."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        if earlier := getattr(options, self.dest, None):
+            value = (earlier, value) if isinstance(earlier, str) else (*earlier, value)
+        setattr(options, self.dest, value)
+
+
 def _option(group: Any, flag: str, text: str, *aliases: str, **details: Any) -> None:
     """Add a flag under both its spellings; help shows the hyphenated one and the default."""
     underscored = flag.removeprefix("--").replace("-", "_")
@@ -171,7 +180,7 @@ def _add_map_options(parser: argparse.ArgumentParser) -> None:
         group,
         "--atlas",
         "TemplateFlow atlas, such as HOCPA:desc-th25, or a label image; may be repeated",
-        action="append",
+        action=_OneOrMore,
     )
     _option(
         group,

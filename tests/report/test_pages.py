@@ -130,7 +130,7 @@ def test_the_group_page_plots_the_regions_that_are_chosen(head, tmp_path, visit)
     run(head[0], level="group", out=out)
     page = visit(out / "group.html")
     assert page.locator("#region-plot circle").count() == 2 * 2
-    page.get_by_label("Regions").select_option(label=["WM", "</script><b>"])
+    page.get_by_label("Regions", exact=True).select_option(label=["WM", "</script><b>"])
     page.get_by_label("Map", exact=True).select_option("R2star")
     white, odd = page.locator("#region-plot .spread").all()
     assert float(white.locator("span").last.inner_text()) == pytest.approx(21, rel=0.1)
