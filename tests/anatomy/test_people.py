@@ -50,8 +50,8 @@ def test_the_warp_follows_the_ventricles_of_an_old_brain(data, monkeypatch):
     assert 2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()) > 0.75
     for region in (CAUDATE, PALLIDUM, PUTAMEN):
         ours, theirs = np.isin(atlas.labels, region), np.isin(parts["regions"], region)
-        for values in maps.values():
-            assert values[ours].mean() == pytest.approx(values[theirs].mean(), rel=0.12)
+        for values in maps.values():  # whose iron ends at the label's very edge, unlike a scan's
+            assert values[ours].mean() == pytest.approx(values[theirs].mean(), rel=0.15)
         assert np.mean(brain.anatomy.tissues.labels()[theirs] == GREY) > 0.75
 
     results = SimpleNamespace(brain=brain, settings=Settings())

@@ -34,8 +34,9 @@ class Round(NamedTuple):
     stiffness: float
 
 
-# The coarse rounds are slack, so that they follow a ventricle to several times its volume.
-SLACK = (Round(8.0, 50, 0.5), Round(4.0, 40, 0.6), Round(2.0, 15, 0.8))
+# The coarse rounds are slack, so that they follow a ventricle to several times its volume. A slack
+# last round would make the Jacobian too rough for modulation to keep volumes.
+SLACK = (Round(8.0, 50, 0.5), Round(4.0, 40, 0.6), Round(2.0, 15, 1.0))
 STIFF = (Round(8.0, 30, 1.0), Round(4.0, 40, 1.0), Round(2.0, 25, 1.0))
 
 
