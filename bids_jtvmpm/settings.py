@@ -56,6 +56,7 @@ class Settings:
     refit: bool = False
     sigma: tuple[float, ...] = ()
     register: bool = True
+    nonrigid: bool = False
     mask: str | None = None
     combine_runs: bool = False
 
@@ -145,6 +146,10 @@ class Settings:
                 f"--likelihood {self.likelihood} cannot apply to --method "
                 f"loglin. Use --method nlls."
             )
+        if self.nonrigid and not self.register:
+            yield "--nonrigid follows the rigid registration. Drop it or --no-register."
+        if self.nonrigid and self.resampling == "model":
+            yield "--nonrigid reslices the series. Drop it or --resampling model."
         if self.channels is not None and not 1 <= self.channels <= MAX_CHANNELS:
             yield f"--channels must be from 1 to {MAX_CHANNELS}."
         if self.likelihood == "rice" and (self.channels or 1) != 1:

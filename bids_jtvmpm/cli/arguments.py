@@ -134,6 +134,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     )
     _option(group, "--combine-runs", "fit the repeats of a session together", **_FLAG)
     _option(group, "--no-register", "align by headers alone", dest="register", action="store_false")
+    _option(group, "--nonrigid", "also align a neck that bends, for the spinal cord", **_FLAG)
     _option(
         group,
         "--mask",

@@ -5,10 +5,13 @@ and has its own default where a file has neither.
 """
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 
+from ..geometry.itk import to_field_transform, to_transform
+from ..geometry.warp import Warp
 from ..images.reading import read_header
 
 
@@ -35,3 +38,11 @@ def _to_itk_world(path: Path) -> np.ndarray:
 def between_files(matrix: np.ndarray, fixed: Path, moving: Path) -> np.ndarray:
     """Return a (4, 4) RAS matrix from points of ``fixed`` to those of ``moving``, for ITK."""
     return _to_itk_world(moving) @ matrix @ np.linalg.inv(_to_itk_world(fixed))
+
+
+def warp_between_files(warp: Warp, matrix: np.ndarray, fixed: Path, moving: Path) -> Any:
+    """Return an ITK transform from points of ``fixed``, by a warp and then a (4, 4) RAS matrix."""
+    to_itk = _to_itk_world(fixed)
+    in_itk_world = Warp(warp.field @ to_itk[:3, :3].T, warp.grid.placed(np.linalg.inv(to_itk)))
+    rigid = to_transform(between_files(matrix, fixed, moving))
+    return sitk.CompositeTransform([rigid, to_field_transform(in_itk_world)])  # the last goes first

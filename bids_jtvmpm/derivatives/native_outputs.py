@@ -13,13 +13,14 @@ from ..anatomy.regions import COLUMNS
 from ..geometry.grid import Grid
 from ..geometry.itk import to_transform
 from ..geometry.volume import Volume
+from ..geometry.warp import Warp
 from ..images.reading import Header
 from ..pipeline.job import Job
 from ..pipeline.results import Results
 from .brain_outputs import anatomy_images, template_transforms, write_region_names
 from .files import write_table
 from .folder import source_uris
-from .itk_worlds import between_files
+from .itk_worlds import between_files, warp_between_files
 from .names import MAPS, Names
 from .output_images import OutputImage, ready, write_images
 from .provenance import basic_sidecar, corrections, map_sidecar, parameter_sidecar
@@ -57,8 +58,18 @@ def _maps(results: Results, root: Path, names: Names) -> Iterator[OutputImage]:
         )
 
 
-def _in_percent(field: Volume, results: Results) -> Callable[[], np.ndarray]:
-    return functools.partial(field.with_data(100 * field.data).extended_to, results.header.grid)
+def _on_grid(field: Volume, grid: Grid, warp: Warp | None) -> Callable[[], np.ndarray]:
+    """Return what makes the image of a smooth field, which moves with its series' warp."""
+    if warp:
+        coarse = Volume(warp.resampled(field, warp.grid), warp.grid)
+        return functools.partial(coarse.extended_to, grid)
+    return functools.partial(field.extended_to, grid)
+
+
+def _in_percent(
+    field: Volume, results: Results, warp: Warp | None = None
+) -> Callable[[], np.ndarray]:
+    return _on_grid(field.with_data(100 * field.data), results.header.grid, warp)
 
 
 def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]:
@@ -91,15 +102,16 @@ def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]
             sidecar,
             bits=_TRANSMIT_BITS,
         )
-    for series, scan, field in zip(
-        plan.series, plan.receive, results.calibration.receive, strict=False
+    calibration = results.calibration
+    for series, scan, field, warp in zip(
+        plan.series, plan.receive, calibration.receive, calibration.warps, strict=False
     ):
         sidecar = basic_sidecar(
             f"Receive sensitivity during the {series.label} series ({scan.kind}).",
             **common,
             Sources=source_uris(root, results.settings.derivatives, scan.files()),
         )
-        make = _in_percent(field.gain, results)
+        make = _in_percent(field.gain, results, warp)
         yield OutputImage(
             names.data("RB1map.nii.gz", "fmap", series.acq), make, sidecar, bits=_COARSE_BITS
         )
@@ -120,8 +132,12 @@ def _noise(results: Results, names: Names) -> Iterator[OutputImage]:
     calibration = results.calibration
     coarse = calibration.noise[0].field.grid
     like = _header_on(coarse, results.header)
-    for series, noise, motion in zip(
-        results.acquisition.series, calibration.noise, calibration.motion, strict=True
+    for series, noise, motion, warp in zip(
+        results.acquisition.series,
+        calibration.noise,
+        calibration.motion,
+        calibration.warps,
+        strict=True,
     ):
         sidecar = basic_sidecar(
             f"Standard deviation of thermal noise in the {series.label} series, on a coarse grid.",
@@ -130,7 +146,7 @@ def _noise(results: Results, names: Names) -> Iterator[OutputImage]:
             Channels=noise.channels.count,
             ChannelsSource=noise.channels.source,
         )
-        make = functools.partial(noise.field.extended_to, coarse, motion.matrix)
+        make = _on_grid(noise.field.placed(motion.matrix), coarse, warp)
         yield OutputImage(
             names.data("desc-sigma_noise.nii.gz", series=series.acq), make, sidecar, like
         )
@@ -152,6 +168,10 @@ def _transforms(results: Results, names: Names, fixed: Path) -> Iterator[tuple[P
         if alignment.registered:
             matrix = between_files(alignment.matrix, fixed, path)
             yield names.transform(label, plan.series[0].label), to_transform(matrix)
+    for series, rigid, warp in zip(plan.series, calibration.motion, calibration.warps, strict=True):
+        if warp:
+            transform = warp_between_files(warp, rigid.matrix, fixed, series.images[0])
+            yield names.transform(series.label, plan.series[0].label, "h5"), transform
 
 
 def _native_images(results: Results, root: Path, names: Names) -> list[OutputImage]:

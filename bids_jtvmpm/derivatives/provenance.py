@@ -60,6 +60,18 @@ def _registration(results: Results) -> JsonObject:
     )
 
 
+def _nonrigid(results: Results) -> JsonObject:
+    words = {"warped": "warped", "still": "too little to correct", "failed": "FAILED, rigid alone"}
+    pairs = zip(results.acquisition.series, results.calibration.bends, strict=True)
+    bends = {series.label: bend for series, bend in pairs if bend}
+    detail = "; ".join(f"{label}: {words[bend.status]}" for label, bend in bends.items())
+    return _step(
+        any(results.calibration.warps),
+        detail or "no neck to align",
+        Model="B-spline" if results.header.grid.slice_axis is None else "slice-wise",
+    )
+
+
 def corrections(results: Results) -> JsonObject:
     """Return each correction, whether it was applied, and how or why not."""
     plan, settings = results.acquisition, results.settings
@@ -73,6 +85,8 @@ def corrections(results: Results) -> JsonObject:
             plan.receive, plan.receive[0].kind if plan.receive else "no usable calibration scans"
         ),
     }
+    if settings.nonrigid:
+        steps["Nonrigid"] = _nonrigid(results)
     if "R1" not in results.maps:
         return steps
     steps["TransmitField"] = _step(False, f"{no_b1}, so the maps are uncorrected")
@@ -107,7 +121,10 @@ def corrections(results: Results) -> JsonObject:
 def protocol(results: Results) -> list[JsonObject]:
     """Return each series as we understood it, in BIDS keys and units."""
     rows = []
-    for series, noise in zip(results.acquisition.series, results.calibration.noise, strict=True):
+    calibration = results.calibration
+    for series, noise, grid in zip(
+        results.acquisition.series, calibration.noise, calibration.grids, strict=True
+    ):
         row: JsonObject = {"Series": series.label, "EchoTime": list(series.echo_times)}
         if contrast := series.contrast:
             row |= {
@@ -118,6 +135,7 @@ def protocol(results: Results) -> list[JsonObject]:
         if series.voltage_factor != 1:
             row["VoltageFactor"] = round(series.voltage_factor, 4)
         row |= {"Repeats": series.repeats} if series.repeats else {}
+        row["VoxelSize"] = [round(float(size), 3) for size in grid.spacing[::-1]]
         row |= {"Sigma": noise.sigma, "SigmaSource": noise.source}
         rows.append(
             row | {"Channels": noise.channels.count, "ChannelsSource": noise.channels.source}
@@ -141,6 +159,11 @@ def fit(results: Results) -> JsonObject:
             source = "cross-validation"
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
         record["DataWeight"] = dict(zip(labels, preparation.weights, strict=True))
+        record["PointSpread"] = {
+            label: "2D slices" if "box" in profiles else "a cropped k-space"
+            for label, profiles in zip(labels, preparation.point_spreads, strict=True)
+            if profiles
+        }
     for key in ("Sigma", "Channels"):
         record[key] = {row["Series"]: row[key] for row in protocol(results)}
     record["Downweighted"] = dict.fromkeys(labels, 0)
@@ -169,13 +192,13 @@ def map_sidecar(
 ) -> JsonObject:
     """Return the sidecar of a map or intercept, with only the corrections that bear on it."""
     plan, settings = results.acquisition, results.settings
-    bearing = ["Registration", "ReceiveField"]
-    bearing += {
+    own_steps = {
         "R1": ["TransmitField", "Spoiling"],
         "M0": ["TransmitField"],
         "MTsat": ["MTsatTransmitField"],
         "PD": ["TransmitField", "PDCalibration"],
     }.get(name, [])
+    bearing = ["Registration", "Nonrigid", "ReceiveField", *own_steps]
     steps = {key: step for key, step in corrections(results).items() if key in bearing}
     used_b1 = any(
         steps.get(key, {}).get("Applied") for key in ("TransmitField", "MTsatTransmitField")
@@ -192,7 +215,7 @@ def map_sidecar(
         algorithm += ", then a guided refit"
     optional = {
         "MagneticFieldStrength": plan.field_strength,
-        "SmallAngleApproximation": settings.small_angle if len(bearing) > 2 else None,
+        "SmallAngleApproximation": settings.small_angle if own_steps else None,
     }
     return basic_sidecar(
         description,

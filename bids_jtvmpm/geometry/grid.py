@@ -12,6 +12,7 @@ import numpy as np
 
 IDENTITY = np.eye(4)
 _LEAST_VOXELS = 4  # that thinning or coarsening leaves along an axis
+_THICK = 2.0  # slices this much thicker than their pixels are taken to be excited one by one
 _SAME_GRID = 0.01  # voxels; headers round their geometry by less than this
 
 
@@ -46,6 +47,12 @@ class Grid:
     def voxel_ml(self) -> float:
         """The volume of a voxel, in millilitres."""
         return float(self.spacing.prod() / 1000)
+
+    @property
+    def slice_axis(self) -> int | None:
+        """The axis across thick slices, or None if the voxels are nearly cubes."""
+        spacing = self.spacing
+        return int(spacing.argmax()) if spacing.max() > _THICK * spacing.min() else None
 
     def contains(self, points: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """Tell which of (N, 3) positions in mm lie at least ``margin`` voxels within the grid."""

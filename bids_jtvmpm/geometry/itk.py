@@ -10,6 +10,7 @@ import SimpleITK as sitk
 
 from .grid import Grid
 from .volume import Volume
+from .warp import Warp
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # RAS to LPS and back
 _SEED = 1
@@ -37,6 +38,21 @@ def to_transform(matrix: np.ndarray) -> Any:
     """Return a (4, 4) RAS matrix as an ITK affine transform."""
     lps = _FLIP @ matrix @ _FLIP
     return sitk.AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist())
+
+
+def to_field_transform(warp: Warp) -> Any:
+    """Return a warp as an ITK displacement field transform."""
+    image = to_image(Volume(warp.field @ _FLIP[:3, :3], warp.grid))
+    return sitk.DisplacementFieldTransform(image)
+
+
+def to_warp(transform: Any, grid: Grid) -> Warp:
+    """Return the displacements of an ITK transform at the voxels of a grid."""
+    origin, spacing, direction = _geometry(grid)
+    field = sitk.TransformToDisplacementField(
+        transform, sitk.sitkVectorFloat32, grid.shape[::-1], origin, spacing, direction
+    )
+    return Warp(sitk.GetArrayFromImage(field) * np.diag(_FLIP)[:3].astype(np.float32), grid)
 
 
 def resample(
@@ -69,6 +85,25 @@ def mapped_indices(transform: Any, grid: Grid, target: Grid) -> np.ndarray:
     return indices
 
 
+def mutual_information(mask: Any, share: float, bins: int = 32) -> Any:
+    """Return a registration by mutual information, at a ``share`` of the voxels in an ITK mask.
+
+    It runs on one thread, whose sums are the same on every machine.
+    """
+    sitk.ProcessObject.SetGlobalWarningDisplay(False)
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
+    method = sitk.ImageRegistrationMethod()
+    method.SetMetricAsMattesMutualInformation(bins)
+    method.SetMetricFixedMask(mask)
+    method.SetMetricSamplingStrategy(method.REGULAR)  # with jitter, so no grid position is favoured
+    method.SetMetricSamplingPercentage(min(1.0, share), _SEED)
+    method.MetricUseFixedImageGradientFilterOff()  # gradients are needed at the samples only
+    method.MetricUseMovingImageGradientFilterOff()
+    method.SetInterpolator(sitk.sitkLinear)
+    method.SetNumberOfWorkUnits(1)
+    return method
+
+
 def maximise_information(
     fixed: Volume,
     mask: Volume,
@@ -81,30 +116,20 @@ def maximise_information(
     """Return the (4, 4) RAS matrix of highest mutual information near ``start``.
 
     ``kind`` is ``rigid``, ``similarity`` or ``affine``. The search ends when its step is below
-    ``precision`` mm. It runs on one thread, whose sums are the same on every machine.
-    ``mask`` lies on the fixed grid. Raises RuntimeError if the images do not overlap.
+    ``precision`` mm. ``mask`` lies on the fixed grid. Raises RuntimeError if the images do not
+    overlap.
     """
     if not mask.data.any():
         raise RuntimeError("the mask is empty")
-    sitk.ProcessObject.SetGlobalWarningDisplay(False)
-    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
+    method = mutual_information(to_image(mask), samples / np.count_nonzero(mask.data))
     kinds = {"rigid": sitk.Euler3DTransform, "similarity": sitk.Similarity3DTransform}
     update = kinds[kind]() if kind in kinds else sitk.AffineTransform(3)
     centre = _FLIP[:3, :3] @ mask.points(2000).mean(0)
     update.SetCenter(centre.tolist())
-    method = sitk.ImageRegistrationMethod()
-    method.SetMetricAsMattesMutualInformation(32)
-    method.SetMetricFixedMask(to_image(mask))
-    method.SetMetricSamplingStrategy(method.REGULAR)  # with jitter, so no grid position is favoured
-    method.SetMetricSamplingPercentage(min(1.0, samples / np.count_nonzero(mask.data)), _SEED)
-    method.MetricUseFixedImageGradientFilterOff()  # gradients are needed at the samples only
-    method.MetricUseMovingImageGradientFilterOff()
-    method.SetInterpolator(sitk.sitkLinear)
     first_step = float(fixed.grid.spacing.min()) / 2
     method.SetOptimizerAsRegularStepGradientDescent(first_step, precision, 100, 0.6, 1e-8)
     method.SetOptimizerScales(_scales(kind, mask))
     method.SetInitialTransform(update, inPlace=True)
-    method.SetNumberOfWorkUnits(1)
     # Folding the start into the moving image's header is quicker than a composite transform.
     method.Execute(to_image(fixed), to_image(moving.placed(start)))
     lps = np.eye(4)

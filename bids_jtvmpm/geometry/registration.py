@@ -6,14 +6,16 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from .box import Box
 from .grid import IDENTITY, transform_points
 from .itk import maximise_information
 from .outline import bright, depth_below, head_outline
 from .volume import Volume
+from .warp import positions
 
 # Lengths are for a human head, and shrink with smaller objects.
 _HEAD_MM = 200.0
-_ABOVE_NECK_MM = 140.0  # from the top of the head; the neck below does not move with it
+ABOVE_NECK_MM = 140.0  # from the top of the head; the neck below does not move with it
 _SCALP_MM = 14.0
 _RECEIVE_FWHM_MM = 20.0  # of the brightness that is divided out
 _MAX_BRIGHTNESS = 2.5  # times the local level, so that fat leaves the histogram's bins to the rest
@@ -57,10 +59,12 @@ class FixedImage:
     """An image prepared as the fixed side of registrations. ``scale`` is 1 for a human head.
 
     The whole ``head`` catches large motion. The ``core``, which leaves out the scalp, gives
-    the precision: the scalp's layers differ by contrast, which shifts its apparent edge.
+    the precision: the scalp's layers differ by contrast, which shifts its apparent edge. Both
+    leave out the neck, which the ``outline`` holds too.
     """
 
     image: Volume
+    outline: Volume
     head: Volume
     core: Volume
     scale: float
@@ -83,19 +87,24 @@ class FixedImage:
         depth = depth_below(head).data
         core = depth > min(_SCALP_MM * scale, depth.max() / 2)
         upper = above_neck(head)
-        outline = head.with_data(ndimage.binary_dilation(head.data & upper))
+        widened = head.with_data(ndimage.binary_dilation(head.data & upper))
         given = mask.resampled(head.grid) > 0 if mask else core & upper
         inner = head.with_data(given if given.any() else core)
-        return cls(_flattened(image, scale), outline, inner, scale, float(image.grid.spacing.min()))
+        voxel_mm = float(image.grid.spacing.min())
+        return cls(flattened(image, scale), head, widened, inner, scale, voxel_mm)
+
+
+def crown_height(head: Volume) -> float:
+    """Return the height of the top of an outline, in mm."""
+    return float(np.percentile(positions(head.grid)[head.data][:, 2], _TOP_PERCENTILE))
 
 
 def above_neck(head: Volume) -> np.ndarray:
     """Return the flags of the voxels of an outline's grid that lie as high as the brain does."""
-    height = np.tensordot(head.grid.affine[2, :3], np.indices(head.grid.shape), 1)
-    return height > np.percentile(height[head.data], _TOP_PERCENTILE) - _ABOVE_NECK_MM
+    return positions(head.grid)[..., 2] > crown_height(head) - ABOVE_NECK_MM
 
 
-def _flattened(image: Volume, scale: float) -> Volume:
+def flattened(image: Volume, scale: float) -> Volume:
     """Return the image at the finest working resolution, divided by its local tissue level."""
     image = image.coarsened(_LEVELS[-1][0] * scale)
     image = image.with_data(np.maximum(image.data, 0))
@@ -141,7 +150,19 @@ def _agreement(
     return _parallelism(first, second[:, inside], percentile), float(np.mean(beside))
 
 
-def _refine(
+def edge_agreement(
+    reference: FixedImage, mask: Volume, aligned: Volume, voxel_mm: float
+) -> tuple[float, bool]:
+    """Return how well the edges of a flattened image agree, and whether clearly best as it lies."""
+    size = max(voxel_mm, _LEVELS[-1][0] * reference.scale)
+    fixed = reference.at(size)
+    fixed = Box.around(mask.labels_on(fixed.grid), fixed.grid, _BESIDE_MM).cut(fixed.data)
+    moving, beside_mm = aligned.coarsened(size), _BESIDE_MM * reference.scale
+    agreement, beside = _agreement(fixed, mask, moving, IDENTITY, 50, beside_mm)
+    return agreement, agreement >= _MIN_PEAK * (beside + _CHANCE)
+
+
+def refine(
     reference: FixedImage, mask: Volume, flat: Volume, matrix: np.ndarray, size: float, samples: int
 ) -> np.ndarray:
     """Improve ``matrix`` at one resolution."""
@@ -162,12 +183,12 @@ def _search(reference: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray 
     finer = [level for level in levels[1:] if level[0] > voxel_mm / 2] or levels[:1]
     judged_at = max(voxel_mm, levels[1][0])
     fixed, moving = reference.at(judged_at), flat.coarsened(judged_at)
-    start = _refine(reference, reference.head, flat, IDENTITY, *levels[0])
+    start = refine(reference, reference.head, flat, IDENTITY, *levels[0])
 
     def attempt(mask: Volume, percentile: float) -> tuple[np.ndarray, float, float]:
         matrix = start
         for level in finer:
-            matrix = _refine(reference, mask, flat, matrix, *level)
+            matrix = refine(reference, mask, flat, matrix, *level)
         return matrix, *_agreement(
             fixed, mask, moving, matrix, percentile, _BESIDE_MM * reference.scale
         )
@@ -179,13 +200,16 @@ def _search(reference: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray 
     return matrix if agreement >= _MIN_OUTLINE_AGREEMENT else None
 
 
-def register(reference: FixedImage, image: Volume) -> Alignment:
-    """Find the rigid motion between the reference and another image of the same head."""
+def register(reference: FixedImage, image: Volume, flat: Volume | None = None) -> Alignment:
+    """Find the rigid motion between the reference and another image of the same head.
+
+    ``flat`` is that image ``flattened``, if the caller has it.
+    """
     if min(*reference.image.grid.shape, *image.grid.shape) < _MIN_SLICES:
         return SKIPPED
     voxel_mm = max(float(image.grid.spacing.min()), reference.voxel_mm)
     try:
-        matrix = _search(reference, _flattened(image, reference.scale), voxel_mm)
+        matrix = _search(reference, flat or flattened(image, reference.scale), voxel_mm)
     except RuntimeError:
         return Alignment(IDENTITY, "failed")
     if matrix is None:

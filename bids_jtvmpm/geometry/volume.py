@@ -61,6 +61,12 @@ class Volume:
         padded = Volume(data, self.grid.regridded(data.shape, -before, np.ones(3)))
         return padded.resampled(grid, world, threads)
 
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Interpolate at (..., 3) positions in mm, and repeat the outermost values outside."""
+        indices = transform_points(np.linalg.inv(self.grid.affine).astype(points.dtype), points)
+        coordinates = np.moveaxis(indices, -1, 0)
+        return ndimage.map_coordinates(self.data, coordinates, np.float32, order=1, mode="nearest")
+
     def labels_on(self, grid: Grid, world: np.ndarray = IDENTITY) -> np.ndarray:
         """As ``resampled``, but take the nearest voxel."""
         if world is IDENTITY and grid.matches(self.grid):

@@ -17,16 +17,16 @@ from .threads import spread
 
 _AXES = (2, 1, 0, 1, 2)  # every pair of axes meets as A, B, A, so no rotation is ill-conditioned
 _TAPS, _LANES, _SPREAD = 24, 64, 4
-_PHASES = 256  # per voxel
+PHASES = 256  # per voxel
 _KAISER = 6.5  # with less, ripple raises the contrast of moved series by a percent
 _TINY = 1e-30
 
 
 @functools.cache
-def _filters() -> np.ndarray:
+def windowed_sinc(taps: int = _TAPS, kaiser: float = _KAISER) -> np.ndarray:
     """Return (phases, taps) weights for positions from one voxel to the next."""
-    offsets = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
-    weights = np.sinc(offsets) * np.i0(_KAISER * np.sqrt(1 - (2 * offsets / _TAPS) ** 2))
+    offsets = np.arange(taps) - (taps // 2 - 1) - np.linspace(0, 1, PHASES + 1)[:, None]
+    weights = np.sinc(offsets) * np.i0(kaiser * np.sqrt(1 - (2 * offsets / taps) ** 2))
     return (weights / weights.sum(1, keepdims=True)).astype(f32)
 
 
@@ -74,7 +74,7 @@ def _filter(out: np.ndarray, line: np.ndarray, taps: np.ndarray) -> None:
 def _split(shift: float) -> tuple[int, int]:
     """Return where the first tap lies for a shift, and the phase of its filter."""
     whole = np.floor(shift)
-    return int(whole) - (_TAPS // 2 - 1), int((shift - whole) * _PHASES + 0.5)
+    return int(whole) - (_TAPS // 2 - 1), int((shift - whole) * PHASES + 0.5)
 
 
 @kernel
@@ -228,10 +228,16 @@ def move_rigidly(images: np.ndarray, matrix: np.ndarray, out: np.ndarray, thread
             slopes = shear[axis, others]
             terms = np.array([*slopes, shear[axis, 3] + slopes @ first[others]])
             if axis == 2:
-                spread(_shear_rows, len(work), threads, work, terms, _filters())
+                spread(_shear_rows, len(work), threads, work, terms, windowed_sinc())
             else:
                 spread(
-                    _shear_columns, work.shape[others[0]], threads, work, axis, terms, _filters()
+                    _shear_columns,
+                    work.shape[others[0]],
+                    threads,
+                    work,
+                    axis,
+                    terms,
+                    windowed_sinc(),
                 )
         spread(
             _keep_present,

@@ -11,8 +11,10 @@ from ..fields.receive import ReceiveField, estimate_receive
 from ..fields.transmit import TransmitField, estimate_transmit
 from ..fields.transmit_images import TransmitImages
 from ..geometry.grid import Grid
-from ..geometry.registration import SKIPPED, Alignment, FixedImage, register
+from ..geometry.neck import Bend, Neck
+from ..geometry.registration import Alignment, FixedImage
 from ..geometry.volume import Volume
+from ..geometry.warp import Warp
 from ..images.reading import read_header
 from ..noise.floor import without_floor
 from ..noise.model import Noise, estimate_noise
@@ -20,6 +22,7 @@ from ..noise.survey import survey
 from ..planning.plan import Acquisition, TransmitScan
 from ..settings import Settings
 from .reading import Images
+from .registering import Motion, NeckPlanes, find_motion
 
 _THINNED_VOXELS = 128  # across a first echo that is kept for quality control
 _DARK_AIR_CHANNELS = 2  # with fewer, the air is dark enough as it is
@@ -32,6 +35,7 @@ class Calibration:
     Attributes
     ----------
     grids, noise, motion : one for each series. The first series is the reference.
+    bends, neck_planes : for each series, how its neck has bent and what shows that, or None.
     receive : one field for each series, or none at all.
     transmit, mt_transmit : the fields of the excitation, and of the MT pulse if it has its own.
     core : a coarse mask of the object without its scalp.
@@ -42,11 +46,18 @@ class Calibration:
     grids: list[Grid]
     noise: list[Noise]
     motion: list[Alignment]
+    bends: list[Bend | None]
+    neck_planes: list[NeckPlanes | None]
     receive: list[ReceiveField]
     transmit: TransmitField | None
     mt_transmit: TransmitField | None
     core: Volume
     first_echoes: list[Volume]
+
+    @property
+    def warps(self) -> list[Warp | None]:
+        """The warp of each series, if it has one."""
+        return [bend.warp if bend else None for bend in self.bends]
 
 
 def _with_dark_air(image: Volume, noise: Noise) -> Volume:
@@ -90,8 +101,16 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
         _check_channels(plan, noise, settings.channels)
         reference = FixedImage.prepare(_with_dark_air(firsts[0], noise[0]), mask)
 
-        def find_motion(first: Volume, own: Noise) -> Alignment:
-            return register(reference, _with_dark_air(first, own)) if settings.register else SKIPPED
+        neck = None
+        if settings.register and len(firsts) > 1:
+            neck = Neck.find(reference, grids[0].slice_axis)
+
+        def register(first: Volume, own: Noise) -> Motion:
+            if not settings.register:
+                return Motion()
+            return find_motion(
+                _with_dark_air(first, own), firsts[0], reference, neck, settings.nonrigid
+            )
 
         def find_field(
             scan: TransmitScan | None, read: TransmitImages | None
@@ -102,15 +121,25 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
             units, align = settings.b1_units, settings.register
             return estimate_transmit(scan, read, reference, units, align, starts)
 
-        registering = pool.map(find_motion, firsts[1:], noise[1:])  # goes on beside the next lines
+        registering = pool.map(register, firsts[1:], noise[1:])  # goes on beside the next lines
         transmit = find_field(plan.transmit, images.transmit)
         mt_transmit = find_field(plan.mt_transmit, images.mt_transmit)
-        motion = [SKIPPED, *registering]
+        found = [Motion(), *registering]
+        motion = [one.rigid for one in found]
         starts = {path: placements(read_header(path), images.headers[0]) for path in images.receive}
         receive = estimate_receive(
             plan.receive, images.receive, starts, motion, reference, settings.register, pool
         )
     first_echoes = [_thinned_copy(first) for first in firsts]
     return Calibration(
-        grids, noise, motion, receive, transmit, mt_transmit, reference.core, first_echoes
+        grids=grids,
+        noise=noise,
+        motion=motion,
+        bends=[one.bend for one in found],
+        neck_planes=[one.planes for one in found],
+        receive=receive,
+        transmit=transmit,
+        mt_transmit=mt_transmit,
+        core=reference.core,
+        first_echoes=first_echoes,
     )

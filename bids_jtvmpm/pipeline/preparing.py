@@ -9,17 +9,18 @@ from scipy.spatial.transform import Rotation
 from ..errors import InputError
 from ..geometry.grid import Grid
 from ..geometry.outline import tissue_level
-from ..planning.plan import Acquisition
+from ..images.reading import Header
+from ..planning.plan import Acquisition, EchoSeries
 from ..settings import Settings
 from ..solver.data.disagreement import Disagreement, weigh_by_agreement
 from ..solver.data.preparing import MeasuredSeries, prepare
 from ..solver.problem import Series
 from .calibrating import Calibration
+from .reading import Images
 
 # Trilinear interpolation errs alike in all echoes, so it limits their joint SNR to about this. A
 # fit that trusts series inside the model more rings at edges.
 _INTERPOLATION_SNR = 55.0
-_THICK = 2.0  # slices this much thicker than the pixels are taken to be excited one by one
 _MAX_TURN = 20.0  # degrees between the grids, beyond which shears alias
 _SAME_SIZE = 1e-3  # the relative difference of voxel sizes that rounding in headers explains
 
@@ -29,43 +30,53 @@ class Preparation:
     """What was done to the series before the fit.
 
     ``resampling`` is ``sinc``, ``model`` or ``trilinear``. ``weights`` multiply the data terms.
+    ``point_spreads`` are those that the fit models, as in ``Series``.
     """
 
     resampling: str
     weights: list[float]
     disagreements: list[Disagreement | None]
+    point_spreads: list[tuple[str, ...] | None]
 
 
-def _can_be_sheared(grid: Grid, reference: Grid) -> bool:
-    """Tell whether two grids have the same voxels, and differ by a small turn and a shift alone."""
+def _is_turned(grid: Grid, reference: Grid) -> bool:
+    """Tell whether the axes of two grids differ by more than a small turn."""
     turn = grid.indices_in(reference)[:3, :3] * reference.spacing[:, None] / grid.spacing
-    if not np.allclose(grid.spacing, reference.spacing, rtol=_SAME_SIZE) or np.linalg.det(turn) < 0:
-        return False
-    return bool(np.rad2deg(Rotation.from_matrix(turn).magnitude()) <= _MAX_TURN)
+    if np.linalg.det(turn) < 0:
+        return True
+    return bool(np.rad2deg(Rotation.from_matrix(turn).magnitude()) > _MAX_TURN)
 
 
 def choose_resampling(plan: Acquisition, grids: list[Grid], settings: Settings) -> str:
     """Return how moved series are treated. It depends on the protocol alone, not on the motion."""
-    unlike = [k for k, grid in enumerate(grids) if not _can_be_sheared(grid, grids[0])]
+    turned = [k for k, grid in enumerate(grids) if _is_turned(grid, grids[0])]
     if settings.resampling == "sinc":
-        if unlike:
+        if turned:
             raise InputError(
-                f"{plan.series[unlike[0]].images[0]}: its voxels differ from those of "
-                f"{plan.series[0].label} in size or direction, so --resampling sinc cannot apply. "
+                f"{plan.series[turned[0]].images[0]}: its voxels differ from those of "
+                f"{plan.series[0].label} in direction, so --resampling sinc cannot apply. "
                 "Drop the option."
             )
         return "sinc"
-    spacing = grids[0].spacing
-    band_limited = not unlike and spacing.max() <= _THICK * spacing.min()
+    band_limited = not turned and grids[0].slice_axis is None
     if settings.resampling == "auto" and band_limited and settings.method != "loglin":
         return "sinc"
     return "model" if settings.regularised else "trilinear"
 
 
+def _point_spread(planned: EchoSeries, header: Header, reference: Grid) -> tuple[str, ...] | None:
+    """Return the profile along each axis of voxels that differ in size from the reference's."""
+    same_size = np.allclose(header.grid.spacing, reference.spacing, rtol=_SAME_SIZE)
+    if same_size or _is_turned(header.grid, reference):
+        return None
+    across_slices = header.array_axis("k")[0] if planned.in_slices else None
+    return tuple("box" if axis == across_slices else "sinc" for axis in range(3))
+
+
 def _measured(
-    echoes: np.ndarray, times: np.ndarray, k: int, calibration: Calibration
+    echoes: np.ndarray, planned: EchoSeries, header: Header, k: int, calibration: Calibration
 ) -> MeasuredSeries:
-    """Return series ``k`` where it lies in the head. Its map of σ moves with it."""
+    """Return series ``k`` where it lies in the head. Its fields move with it."""
     motion, noise = calibration.motion[k].matrix, calibration.noise[k]
     log_gain = None
     if calibration.receive:
@@ -73,30 +84,32 @@ def _measured(
         log_gain = gain.with_data(np.log(gain.data))
     return MeasuredSeries(
         echoes=echoes,
-        echo_times=times,
+        echo_times=planned.times,
         grid=calibration.grids[k].placed(motion),
         sigma=noise.sigma,
         sigma_map=noise.field.placed(motion),
         log_gain=log_gain,
         channels=noise.channels.count,
+        point_spread=_point_spread(planned, header, calibration.grids[0]),
+        warp=calibration.warps[k],
     )
 
 
 def _data_weight(series: Series, snr: float) -> float:
     """Return the weight that keeps a series inside the model from outdoing its interpolation."""
-    if series.to_grid is None:
+    if not series.interpolated:
         return 1.0
     return 1 / max(len(series.echoes) * (snr / _INTERPOLATION_SNR) ** 2, 1)
 
 
 def prepare_all(
     plan: Acquisition,
-    echoes: list[np.ndarray],
+    images: Images,
     calibration: Calibration,
     settings: Settings,
     threads: int,
 ) -> tuple[list[Series], Preparation]:
-    """Return the series as the solver takes them. ``echoes`` is used up, to save its memory."""
+    """Return the series as the solver takes them. The echoes are used up, to save memory."""
     resampling = choose_resampling(plan, calibration.grids, settings)
     snr = tissue_level(calibration.first_echoes[0].data) / calibration.noise[0].sigma
     labels = [planned.label for planned in plan.series]
@@ -104,7 +117,7 @@ def prepare_all(
     series = []
     for k, planned in enumerate(plan.series):
         prepared = prepare(
-            _measured(echoes.pop(0), planned.times, k, calibration),
+            _measured(images.echoes.pop(0), planned, images.headers[k], k, calibration),
             calibration.grids[0],
             resampling,
             pack=not as_hmri,
@@ -116,4 +129,6 @@ def prepare_all(
         series.append(dataclasses.replace(prepared, interpolation_weight=weight, repeats=repeats))
     weighted, disagreements = weigh_by_agreement(series, threads)
     weights = [one.interpolation_weight for one in series]
-    return series if as_hmri else weighted, Preparation(resampling, weights, disagreements)
+    point_spreads = [one.point_spread if settings.regularised else None for one in series]
+    preparation = Preparation(resampling, weights, disagreements, point_spreads)
+    return series if as_hmri else weighted, preparation

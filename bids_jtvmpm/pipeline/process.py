@@ -36,7 +36,7 @@ def process(
 
     announce("calibrating")
     calibration = calibrate(plan, images, settings, threads)
-    series, preparation = prepare_all(plan, images.echoes, calibration, settings, threads)
+    series, preparation = prepare_all(plan, images, calibration, settings, threads)
 
     announce("fitting")
     fitted = fit_series(plan, series, grid, calibration.noise[0].air_in_view, settings, threads)

@@ -33,6 +33,7 @@ class EchoSeries:
     sum_of_squares: bool = False  # whether the sidecars say that the coils were combined so
     denoised: bool = False  # whether the names or the sidecars say so
     voltage_factor: float = 1.0
+    in_slices: bool = False  # whether the sidecars say that it is a 2D scan
 
     @property
     def acq(self) -> str:

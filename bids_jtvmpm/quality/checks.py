@@ -22,7 +22,9 @@ from .skipped_steps import skipped_findings
 
 def _motion(results: Results) -> Iterator[Finding]:
     calibration, plan = results.calibration, results.acquisition
-    for one, motion in list(zip(plan.series, calibration.motion, strict=True))[1:]:
+    moved = list(zip(plan.series, calibration.motion, calibration.bends, strict=True))[1:]
+    for one, motion, bend in moved:
+        in_slices = bend is not None and bend.status in ("warped", "still")
         if motion.status == "failed":
             yield Finding(
                 "fail",
@@ -32,7 +34,7 @@ def _motion(results: Results) -> Iterator[Finding]:
                 "The series has a wrong header or gross artefacts, or shows another head.",
                 "Do not use these maps. Compare the two series in a viewer.",
             )
-        elif motion.status == "skipped" and results.settings.register:
+        elif motion.status == "skipped" and results.settings.register and not in_slices:
             yield Finding(
                 "note", "not_registered", f"{one.label} is too thin or featureless to register."
             )
@@ -47,6 +49,28 @@ def _motion(results: Results) -> Iterator[Finding]:
                 "The head moved within the coil, which changes the receive field and biases R1.",
                 "The position is corrected, but the field needs an RB1COR scan for each series.",
             )
+
+
+def _neck(results: Results) -> Iterator[Finding]:
+    calibration, plan = results.calibration, results.acquisition
+    limit = max(limits.BENT_MM, limits.BENT_VOXELS * results.header.grid.spacing.min())
+    part = "neck" if results.header.grid.slice_axis is None else "middle of the slices"
+    for one, bend in zip(plan.series, calibration.bends, strict=True):
+        if bend and bend.status == "failed":
+            yield Finding(
+                "warn",
+                "neck_unaligned",
+                f"No warp made the neck of {one.label} meet that of {plan.series[0].label}, so it "
+                "is aligned only rigidly.",
+                "The neck has moved very far, or has artefacts or too little signal.",
+                "Do not use the maps of the spinal cord. Compare the two series in a viewer.",
+            )
+        elif bend and bend.status == "measured" and (bend.mean_mm or 0) > limit:
+            text = (
+                f"The {part} of {one.label} is out of line by {bend.mean_mm:.1f} mm. If you "
+                "measure the spinal cord, run again with --nonrigid and --overwrite."
+            )
+            yield Finding("note", "neck_bent", text)
 
 
 def _calibration_motion(results: Results) -> Iterator[Finding]:
@@ -129,6 +153,7 @@ def judge(results: Results, measured: JsonObject, skipped: Skipped) -> list[Find
     # Each is a generator, which runs only in the loop below.
     checks = {
         "motion": _motion(results),
+        "the neck": _neck(results),
         "the calibration scans' motion": _calibration_motion(results),
         "the calibration scans' position": _calibration_position(results),
         **series_checks(results, measured),

@@ -115,6 +115,11 @@ METRICS = {
         "Rotation of {}", "°", MOTION,
         "Rotation of the series against the reference, in degrees", 0, 2, 1,
     ),
+    "bend_": Metric(
+        "Bend of {}", "mm", MOTION,
+        "Mean distance of the series' neck from the reference's, once the heads are aligned, in mm",
+        0, 2, 1,
+    ),
     "mdi_": Metric(
         "Motion index of {}", "s⁻¹", MOTION,
         "Motion degradation index: SD in WM of the series' own log-linear R2*, in 1/s",

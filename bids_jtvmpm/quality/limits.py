@@ -140,9 +140,16 @@ MOTION = Limit(
     "motion", "Motion between series with no receive calibration (mm or °)", 3, None,
     "The head then meets another receive field, which biases R1",
 )  # fmt: skip
+COARSE = Limit(
+    "coarse_series", "Side of a series' voxels over that of the maps', if taken for a point", 1.5,
+    None, "At 2, the MTsat of white matter was 3.5 % too low",
+)  # fmt: skip
 IN_CSF = Limit(
     "regions_misplaced", "A region's share in CSF, beyond that in the template (%)", 50, None,
     "Young brains gave up to 30, which is where a note begins",
 )  # fmt: skip
+
+# A neck that is out of line by more than both of these gets a note. A still one seems so by 0.2 mm.
+BENT_MM, BENT_VOXELS = 0.5, 0.3
 
 ALL = [limit for limit in list(globals().values()) if isinstance(limit, Limit)]

@@ -214,7 +214,8 @@ def _motion(results: Results, voxels: _Voxels) -> JsonObject:
         if motion.registered:
             metrics[f"motion_mm_{series.label}"] = motion.shift_mm
             metrics[f"motion_deg_{series.label}"] = motion.rotation_degrees
-    return metrics
+    bends = (bend.mean_mm if bend else None for bend in results.calibration.bends)
+    return metrics | _by_series(results, "bend", bends)
 
 
 _MEASURES = {

@@ -127,6 +127,24 @@ def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
         )
 
 
+def _coarse(results: Results) -> Iterator[Finding]:
+    """Yield a warning for each series with large voxels whose point spread the fit left out."""
+    grids, point_spreads = results.calibration.grids, results.preparation.point_spreads
+    all_series = results.acquisition.series
+    for series, grid, point_spread in zip(all_series, grids, point_spreads, strict=True):
+        ratio = float(np.linalg.norm(grid.indices_in(grids[0])[:3, :3], axis=0).max())
+        if not point_spread and limits.COARSE.level(ratio):
+            yield Finding(
+                "warn",
+                "coarse_series",
+                f"The voxels of {series.label} are up to {ratio:.1f} times as long as those of the "
+                "maps, and were taken for points. The maps are wrong at edges and in thin tissue.",
+                "Only a method with a prior can model their point spread, and only if the axes of "
+                "the series lie within 20° of the reference series'.",
+                "Use the default --method, and plan all series with one orientation.",
+            )
+
+
 def _poor_fit(metrics: JsonObject) -> Iterator[Finding]:
     chi2, misfit = metrics.get("chi2", 0), metrics.get("misfit", 0)
     levels = limits.CHI_SQUARED.level(chi2), limits.MISFIT.level(misfit)
@@ -164,5 +182,6 @@ def series_checks(results: Results, measured: JsonObject) -> Checks:
     return {
         "the echoes": _echo_faults(results, measured),
         "ghosts": _ghosts(results, measured["Metrics"]),
+        "the voxel sizes": _coarse(results),
         "the decay": _shared_decay(results, measured),
     }

@@ -43,6 +43,10 @@ _RECEIVE = {
     "RB1map": "precomputed maps",
 }
 _WARPS = {"demons": " and by diffeomorphic demons", "SyN": " and by SyN (Avants et al., 2008)"}
+_NONRIGID = {
+    "B-spline": "The neck was aligned by a B-spline warp of highest mutual information",
+    "slice-wise": "Each slice was aligned within its plane by mutual information",
+}
 _RESAMPLING = {
     "sinc": "Echoes were resliced by windowed-sinc shears.",
     "model": "Misalignment was modelled in the fit.",
@@ -72,6 +76,8 @@ def _fit(qc: JsonObject) -> Iterator[str]:
         yield f"Series were rigidly registered to {reference} by mutual information."
         if any(one["Status"] == "moved" for one in steps["Registration"]["Series"].values()):
             yield _RESAMPLING[fit["Resampling"]]
+    if steps.get("Nonrigid", {}).get("Applied"):
+        yield f"{_NONRIGID[steps['Nonrigid']['Model']]}, and echoes were interpolated once."
     if steps["ReceiveField"]["Applied"]:
         source = _RECEIVE[steps["ReceiveField"]["Detail"]]
         yield f"The receive field of each series was modelled from {source}."
@@ -90,6 +96,8 @@ def _fit(qc: JsonObject) -> Iterator[str]:
     else:
         text += ")"
     yield text + "."
+    for label, source in fit.get("PointSpread", {}).items():
+        yield f"{label} had another voxel size, and was modelled with the point spread of {source}."
     yield from _noise(qc)
     if repeats := [row["Series"] for row in qc["Protocol"] if "Repeats" in row]:
         yield (

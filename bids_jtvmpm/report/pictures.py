@@ -155,6 +155,23 @@ def _alignment(results: Results, view: View, inside: Planes, save: Save) -> Iter
         }
 
 
+def _neck(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
+    all_series = results.acquisition.series
+    for series, planes in zip(all_series, results.calibration.neck_planes, strict=True):
+        if planes is None:
+            continue
+        neck = View(planes.boxes)
+        lines = [(_edges(neck, planes.reference), _RED)]
+        window = _grey_window(planes.before, [plane > 0 for plane in planes.before])
+        for state, shown in (("before", planes.before), ("after", planes.after)):
+            picture = neck.picture(shown, window, "gray", lines)
+            yield {
+                "Title": f"{series.label} {state} the warp",
+                "File": save(picture, f"neck{series.label}{state.title()}"),
+                "Caption": f"First echo, under the edges of {all_series[0].label}.",
+            }
+
+
 def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     calibration = results.calibration
     fields = []
@@ -252,6 +269,7 @@ def _noise(results: Results, view: View, inside: Planes, save: Save) -> Iterator
 PICTURES = {
     "Maps": _maps,
     "Motion": _alignment,
+    "Neck": _neck,
     "Fields": _fields,
     "Anatomy": _anatomy,
     "Regions": _mosaics,

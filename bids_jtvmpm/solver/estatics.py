@@ -14,7 +14,7 @@ from .data.preparing import prepare_arrays
 from .descent import Stopping, descend
 from .domain import Domain
 from .prior.penalty import Prior
-from .problem import Fit, Quadratic, Series, Shape, all_aligned, has_decay
+from .problem import Fit, Quadratic, Series, Shape, has_decay, intercept_indices
 from .refit.guided import guided_refit
 from .refit.wiener import wiener_filter
 
@@ -23,6 +23,8 @@ _LIKELIHOODS = ("auto", "gauss", "rice", "chi")
 # lowest bias. Methods not listed have no prior.
 _LAMBDAS_AT_1MM = {"jtv": (275.0, 0.077), "tikhonov": (270.0, 0.054)}
 _METHODS = (*_LAMBDAS_AT_1MM, "nlls", "loglin")
+_COARSE = 1.1  # voxels of the maps; a series whose voxels are longer has detail to restore
+_RISING_WEIGHTS, _BRIEFLY = (0.01, 0.1), Stopping(tolerance=0, max_iterations=3)
 _MAX_LOG = 30  # of an intercept in units of σ, which keeps it finite in single precision
 
 
@@ -79,9 +81,10 @@ def fit_estatics(
     prior = None
     if method in _LAMBDAS_AT_1MM:
         lambdas = lambdas or default_lambdas(method, spacing, shape)
-        prior = Prior.of(method, lambdas, spacing, len(without_repeats), has_decay(series))
+        prior = Prior.of(method, lambdas, spacing, _voxel_volumes(series), has_decay(series))
     # Interpolation inside the model reaches into the air, which must then have parameters too.
-    domain = Domain.of(tissue if all_aligned(series) else np.ones(shape, bool))
+    interpolated = any(one_series.interpolated for one_series in series)
+    domain = Domain.of(np.ones(shape, bool) if interpolated else tissue)
 
     theta = np.zeros((*shape[:2], len(without_repeats) + 1, shape[2]), np.float32)
     quadratic = Quadratic.zeros(theta.shape)
@@ -89,6 +92,7 @@ def fit_estatics(
     objective: tuple[float, ...] = ()
     converged = True
     if method != "loglin":
+        _sharpen_start(series, theta, quadratic, cost_kind, prior, domain, threads)
         stopping = Stopping(tolerance, max_iterations)
         objective, converged = descend(
             series, theta, quadratic, cost_kind, prior, domain, stopping, threads
@@ -140,6 +144,13 @@ def _prepared(
     return [prepare_arrays(one_series, shape, resampling, threads=threads) for one_series in series]
 
 
+def _voxel_volumes(series: Sequence[Series]) -> list[float]:
+    """Return for each contrast the volume of its smallest voxels, in voxels of the maps."""
+    volumes = np.array([one_series.voxel_sides.prod() for one_series in series])
+    contrasts = np.array(intercept_indices(series))
+    return [volumes[contrasts == contrast].min() for contrast in np.unique(contrasts)]
+
+
 def with_likelihood(series: Sequence[Series], likelihood: str) -> tuple[int, list[Series]]:
     """Return the kind of cost, and the series with the channels that it takes."""
     if likelihood == "rice":
@@ -160,11 +171,40 @@ def _fit_logarithms(
     """Set ``theta`` to a straight line through the logarithms of each voxel's echoes.
 
     That is the start of all other methods. If ``weighted``, a second line weighs the echoes by the
-    signal of the first. Both costs are quadratic, so one Newton step solves each.
+    signal of the first. Both costs are quadratic, so one Newton step solves each. A point spread
+    would spoil that, and is replaced by interpolation.
     """
+    shape = domain.inside.shape
+    series = [
+        prepare_arrays(one, shape, "trilinear", threads=threads) if one.point_spread else one
+        for one in series
+    ]
     for cost_kind in (LOG_ORDINARY, LOG_WEIGHTED) if weighted else (LOG_ORDINARY,):
         linearise(series, theta, quadratic, cost_kind, domain, threads)
         solve_blocks(theta, quadratic, domain, threads)
+
+
+def _sharpen_start(
+    series: Sequence[Series],
+    theta: np.ndarray,
+    quadratic: Quadratic,
+    cost_kind: int,
+    prior: Prior | None,
+    domain: Domain,
+    threads: int,
+) -> None:
+    """Let the prior shape the detail that coarse series do not see, in place.
+
+    The bound on their Hessian holds that detail back as firmly as what they do see, so that it
+    would take a hundred iterations. It moves in a few while these series have little weight.
+    """
+    is_coarse = [one_series.voxel_sides.max() > _COARSE for one_series in series]
+    for weight in _RISING_WEIGHTS if any(is_coarse) else ():
+        weakened = [
+            dataclasses.replace(one_series, interpolation_weight=weight) if coarse else one_series
+            for one_series, coarse in zip(series, is_coarse, strict=True)
+        ]
+        descend(weakened, theta, quadratic, cost_kind, prior, domain, _BRIEFLY, threads)
 
 
 def _refit(
@@ -187,7 +227,7 @@ def _refit(
     refitted = guided_refit(theta, quadratic, spacing, domain, threads)
     blend(theta, refitted, 0, 1, domain, threads)
     del refitted  # frees its memory before the filter allocates its images
-    if all_aligned(series):  # else the Hessian is only a bound, and the noise is not white
+    if not any(one_series.interpolated for one_series in series):  # whose noise is not white
         linearise(series, theta, quadratic, cost_kind, domain, threads)
         wiener_filter(theta, quadratic, domain, threads)
     return cost_kind

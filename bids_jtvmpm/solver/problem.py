@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..geometry.grid import IDENTITY, Grid
 from ..kernels.bessel import MAX_CHANNELS
 
 Shape = tuple[int, ...]
 
 _LEAST_DETERMINANT = 1e-9  # of a matrix between indices; with less, it counts as singular
+_NEGLIGIBLE_DRIFT = 0.01  # voxels, from one end of a grid to the other
 
 # The fields of a series that may hold one value per voxel: the open range of each, and its words.
 _MAPS = {
@@ -43,6 +45,9 @@ class Series:
     quantum : if given, ``echoes`` are uint16 multiples of it, which halves their memory.
     interpolation_weight : multiplies the data term too, but only in the search for the maps. The
         Hessian of the result leaves it out, and so stays that of thermal noise.
+    point_spread : for voxels of another size than the maps', their profile along Z, Y and X:
+        ``sinc`` for a cropped k-space, and ``box`` across 2D slices. ``to_grid`` may then only
+        scale and shift. With None, a voxel is taken for a point.
     """
 
     echoes: np.ndarray
@@ -56,6 +61,7 @@ class Series:
     decay_weight: np.ndarray | None = None
     quantum: float | None = None
     interpolation_weight: float = 1.0
+    point_spread: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         """Check all that the kernels rely on: they do no bounds checks."""
@@ -78,6 +84,15 @@ class Series:
             and abs(np.linalg.det(self.to_grid)) > _LEAST_DETERMINANT
         ):
             raise ValueError("to_grid must be an invertible (4, 4) matrix")
+        self._check_point_spread()
+
+    def _check_point_spread(self) -> None:
+        if self.point_spread is None:
+            return
+        if len(self.point_spread) != 3 or not set(self.point_spread) <= {"sinc", "box"}:
+            raise ValueError("point_spread is sinc or box for each of Z, Y and X")
+        if self.to_grid is None or not is_parallel(self.to_grid, self.shape):
+            raise ValueError("a point_spread needs a to_grid that only scales and shifts")
 
     def _make_contiguous(self) -> None:
         """Give each array the type and the layout that the kernels take. Numbers stay numbers."""
@@ -104,12 +119,30 @@ class Series:
         """Return the voxels at a three-axis NumPy ``index``, as floats, with a new ``to_grid``."""
         maps = {name: value[index] for name in _MAPS if np.ndim(value := getattr(self, name))}
         echoes = self.echoes[:, *index] * np.float32(self.quantum or 1)
-        return dataclasses.replace(self, echoes=echoes, quantum=None, to_grid=to_grid, **maps)
+        point_spread = None if to_grid is None else self.point_spread
+        return dataclasses.replace(
+            self, echoes=echoes, quantum=None, to_grid=to_grid, point_spread=point_spread, **maps
+        )
 
     @property
     def shape(self) -> Shape:
         """The (Z, Y, X) shape of this series' own grid."""
         return self.echoes.shape[1:]
+
+    @property
+    def grid(self) -> Grid:
+        """Its own grid, in a world whose coordinates are the indices of the maps."""
+        return Grid(self.shape, IDENTITY if self.to_grid is None else self.to_grid)
+
+    @property
+    def voxel_sides(self) -> np.ndarray:
+        """The (3,) sides of its voxels as the model takes them, in voxels of the maps."""
+        return self.grid.spacing if self.point_spread else np.ones(3)
+
+    @property
+    def interpolated(self) -> bool:
+        """Whether the model interpolates the maps to this series' voxels, as to points."""
+        return self.to_grid is not None and self.point_spread is None
 
     @property
     def stored_sigma(self) -> float:
@@ -164,6 +197,13 @@ class Fit:
     precision: np.ndarray
     coupling: np.ndarray
     step: np.ndarray
+
+
+def is_parallel(to_grid: np.ndarray, shape: Shape) -> bool:
+    """Tell whether a (4, 4) matrix only scales and shifts the indices of an array of this shape."""
+    steps = np.diag(to_grid)[:3]
+    drift = np.abs(to_grid[:3, :3] - np.diag(steps)) @ shape
+    return bool((steps > 0).all() and drift.max() < _NEGLIGIBLE_DRIFT)
 
 
 def has_decay(series: Sequence[Series]) -> bool:

@@ -17,7 +17,7 @@ from bids_jtvmpm.pipeline.reading import read_acquisition
 from bids_jtvmpm.planning.discovery import discover
 from bids_jtvmpm.settings import Settings
 from tests import toy
-from tests.running import run, table
+from tests.running import run, run_unregistered, table
 
 
 @pytest.fixture
@@ -114,11 +114,10 @@ def test_resampling_follows_the_protocol(dataset):
         result.assert_true()
         chosen[result.json("R1map")["Resampling"]] = options
     assert list(chosen) == ["sinc", "model", "trilinear"]
-    dataset.alter("MTw", affine=toy.AFFINE @ np.diag([1.05, 1, 1, 1]))
-    run(dataset.root, "--overwrite", "--resampling", "sinc").assert_refused(
-        "MTw", "Drop the option"
-    )
-    assert run(dataset.root, "--overwrite").json("R1map")["Resampling"] == "model"
+    dataset.alter("MTw", affine=toy.TURN @ toy.TURN @ toy.AFFINE)
+    refused = run_unregistered(dataset.root, "--overwrite", "--resampling", "sinc")
+    refused.assert_refused("MTw", "Drop the option")
+    assert run_unregistered(dataset.root, "--overwrite").json("R1map")["Resampling"] == "model"
 
 
 def test_two_runs_lower_the_noise_by_the_root_of_two(empty):

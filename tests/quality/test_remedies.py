@@ -15,6 +15,7 @@ from bids_jtvmpm.pipeline import fitting
 from bids_jtvmpm.quality import measures
 from tests import toy
 from tests.fields.test_transmit import tfl
+from tests.pipeline.test_coarse_series import coarsen, mtsat_error
 from tests.planning.remedies import advised
 from tests.running import run, run_unregistered
 
@@ -24,6 +25,7 @@ FOLLOWED = set()
 ONLY_ADVISE = {
     "slab_profile",  # test_the_edges_of_a_slab_are_named_and_left_out_of_tables
     "regions_misplaced",  # test_the_warp_follows_the_ventricles_of_an_old_brain
+    "neck_unaligned",  # test_a_neck_that_no_warp_aligns_gives_a_warning
     "noise_floor",  # test_loglin_states_its_bias_and_tables_values_without_it
     "channels_unknown",  # test_without_air_nothing_is_corrected_until_the_channels_are_given
 }
@@ -372,6 +374,15 @@ def test_a_given_mask_and_the_true_flip_angle_mend_a_head(head_copy, monkeypatch
     angle = metadata(head_copy, {"acq-T1w_MPM": {"FlipAngle": 21}})
     result = again(head_copy, *mask, *angle, command=on_a_head)
     assert result.json("qc")["Metrics"]["R1_WM"] == pytest.approx(1.05, rel=0.06)
+
+
+@follows("coarse_series")
+def test_the_default_method_models_a_coarse_series(dataset):
+    coarsen(dataset, "MTw")
+    result, action = provoked(dataset, "coarse_series", "--method", "nlls")
+    assert "default --method" in action
+    as_points = mtsat_error(result)
+    assert mtsat_error(again(dataset)) < 0.8 * as_points
 
 
 def test_no_warning_goes_without_such_a_test():

@@ -13,6 +13,7 @@ from ...grouping import grouped
 from ...images.reading import Storage
 from ...physics.signal import Contrast
 from ..plan import EchoSeries
+from .sequence import is_in_slices
 
 MAX_ECHOES = 256  # over all series of an acquisition
 ROLE = re.compile("PDw|T1w|MTw", re.IGNORECASE)  # the contrast that an acq entity claims
@@ -106,6 +107,7 @@ def _one_series(echoes: list[_Echo]) -> EchoSeries:
         echo_times=tuple(echo.time for echo in echoes if echo.time is not None),
         contrast=first.contrast,
         storage=tuple(Storage(echo.scan.volume, echo.scan.imaginary) for echo in echoes),
+        in_slices=is_in_slices(first.scan),
     )
 
 

@@ -65,9 +65,14 @@ def check_spoiled(scans: Sequence[Scan], notes: list[Finding]) -> None:
             return
 
 
+def is_in_slices(scan: Scan) -> bool:
+    """Tell whether the sidecars say that the slices were excited one by one."""
+    return scan.text("MRAcquisitionType").upper() == "2D"
+
+
 def slice_selection(plan: Acquisition, scans: Sequence[Scan]) -> Iterator[Finding]:
     """Yield a failure if maps that rest on the flip angle come from 2D scans."""
-    in_slices = [scan for scan in scans if scan.text("MRAcquisitionType").upper() == "2D"]
+    in_slices = [scan for scan in scans if is_in_slices(scan)]
     if in_slices and "R1" in plan.maps():
         yield Finding(
             "fail",

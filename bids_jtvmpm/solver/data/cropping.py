@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ...geometry.box import Box
-from ...geometry.grid import Grid, transform_points
+from ...geometry.grid import transform_points
 from ..problem import Series
 
 
@@ -19,7 +19,7 @@ def crop(series: Series, box: Box) -> Series:
     corners_in_series = transform_points(np.linalg.inv(series.to_grid), corners)
     first = np.clip(np.floor(corners_in_series.min(0)), 0, np.array(series.shape) - 1)
     end = np.clip(np.ceil(corners_in_series.max(0)) + 1, first + 1, series.shape)
-    series_box = Box.between(first, end, Grid(series.shape, series.to_grid))
+    series_box = Box.between(first, end, series.grid)
     # From the indices of the part to those of the maps, and on to those of the box.
     to_box = series_box.grid.affine
     to_box[:3, 3] -= box.first

@@ -3,52 +3,28 @@
 Here s_ct is the echo of contrast c at time t, g_c its gain, r is R2*, and θ_c the logarithm of the
 intercept in units of σ_c. Ψ_c interpolates the maps to that series' grid. For a series on
 another grid the gradient is pushed back by Ψᵀ, and ΨᵀHΨ is replaced by diag(ΨᵀH), which bounds it
-from above.
+from above. A series with larger voxels has a term of its own, in ``coarse_term``.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
-from ...kernels.bessel import Bessel, bessel_for
 from ...kernels.compilation import device, kernel
 from ...kernels.threads import spread
 from ...kernels.trilinear import grid_shape, locate, new_stencil, pull_row, push_row, spread_pushes
-from ...noise.floor import Mean, floor_power
 from ..domain import Domain, clear_rows, columns, is_empty
-from ..problem import Quadratic, Series, all_aligned, intercept_indices
+from ..problem import Quadratic, Series, all_aligned
+from .coarse_term import add_coarse
+from .kernel_series import KernelSeries, for_kernels
 from .likelihoods import COST, G_I, G_R, H_II, H_IR, H_RR, add_echo, discount_decay
 
 # Keeps blocks invertible where data are missing. It slows a step and moves no minimum.
 _RELATIVE_DAMPING = f32(1e-5)  # of the diagonal entry of R2*
 _INTERCEPT_DAMPING, _DECAY_DAMPING = f32(1e-7), f32(1e-11)  # added to the diagonal; the last in s²
-_ABSENT = np.empty((0, 0, 0), f32)  # for a map of None, so that the kernels see one type
 _INTERCEPT, _DECAY, _WEIGHT, _SIGNAL, _LOG_PREDICTED = range(5)  # rows of the work space
-
-
-class _Data(NamedTuple):
-    """A series as the kernels take it. A map that it lacks has no planes.
-
-    ``scale`` turns ``echoes`` into units of σ. ``offset`` turns the log-intercept, which is in
-    the σ of the contrast's first series, into this one's. ``weight`` multiplies ``weights``.
-    ``times`` are in seconds, ``contrast`` is the index of the intercept, and ``floor`` is in σ².
-    """
-
-    echoes: np.ndarray
-    times: np.ndarray
-    scale: f32
-    offset: f32
-    log_gain: np.ndarray
-    weight: f32
-    weights: np.ndarray
-    decay_weights: np.ndarray
-    contrast: int
-    cost_kind: int
-    bessel: Bessel
-    floor: f32
 
 
 @device
@@ -59,7 +35,7 @@ def _add(total: np.ndarray, row: np.ndarray, span: range) -> None:
 
 @device
 def _sum_echoes(
-    sums: np.ndarray, work: np.ndarray, data: _Data, span: range, z: int, y: int
+    sums: np.ndarray, work: np.ndarray, data: KernelSeries, span: range, z: int, y: int
 ) -> None:
     """Write to (6, X) ``sums`` the weighted cost, gradient and Hessian of row (z, y) of a series.
 
@@ -88,7 +64,12 @@ def _sum_echoes(
 
 @kernel
 def _add_aligned(
-    z: int, data: _Data, theta: np.ndarray, quadratic: Quadratic, costs: np.ndarray, domain: Domain
+    z: int,
+    data: KernelSeries,
+    theta: np.ndarray,
+    quadratic: Quadratic,
+    costs: np.ndarray,
+    domain: Domain,
 ) -> None:
     """Add plane ``z`` of a series that lies on the grid of the maps to the cost and quadratic."""
     _, height, parameters, width = theta.shape
@@ -116,7 +97,7 @@ def _add_aligned(
 def _add_moved(
     start: int,
     stop: int,
-    data: _Data,
+    data: KernelSeries,
     theta: np.ndarray,
     quadratic: Quadratic,
     costs: np.ndarray,
@@ -174,35 +155,6 @@ def _clear(start: int, stop: int, quadratic: Quadratic, spans: np.ndarray) -> No
                 clear_rows(array[z, y], columns(spans, z, y))
 
 
-def _for_kernels(series: Sequence[Series], cost_kind: int) -> list[_Data]:
-    """Return each whitened series in the form that the kernels take."""
-    data = []
-    for one_series, contrast in zip(series, intercept_indices(series), strict=True):
-        first_of_contrast = one_series if one_series.repeats is None else series[one_series.repeats]
-        has_weight_map = np.ndim(one_series.weight) > 0
-        data.append(
-            _Data(
-                echoes=one_series.echoes,
-                times=one_series.echo_times,
-                scale=f32(1 / one_series.stored_sigma),
-                offset=f32(np.log(first_of_contrast.sigma / one_series.sigma)),
-                log_gain=_ABSENT if one_series.log_gain is None else one_series.log_gain,
-                weight=f32(
-                    one_series.interpolation_weight * (1 if has_weight_map else one_series.weight)
-                ),
-                weights=one_series.weight if has_weight_map else _ABSENT,
-                decay_weights=_ABSENT
-                if one_series.decay_weight is None
-                else one_series.decay_weight,
-                contrast=contrast,
-                cost_kind=cost_kind,
-                bessel=bessel_for(one_series.channels or 1),
-                floor=f32(floor_power(one_series.channels, Mean.MAGNITUDE)),
-            )
-        )
-    return data
-
-
 def linearise(
     series: Sequence[Series],
     theta: np.ndarray,
@@ -213,23 +165,25 @@ def linearise(
 ) -> float:
     """Fill ``quadratic`` around ``theta``, (Z, Y, P, X), and return the data term there.
 
-    Each series must be whitened. With series on other grids, the domain must be the whole grid.
+    Each series must be whitened. If any is interpolated, the domain must be the whole grid.
     """
     # Costs are kept per plane, so that their sum does not depend on the number of threads.
     costs = [np.zeros((one_series.shape[0], one_series.shape[2])) for one_series in series]
-    terms = list(zip(series, _for_kernels(series, cost_kind), costs, strict=True))
-    any_moved = not all_aligned(series)
-    if any_moved:
+    terms = list(zip(series, for_kernels(series, cost_kind), costs, strict=True))
+    on_one_grid = all_aligned(series)
+    if not on_one_grid:
         spread(_clear, len(theta), threads, quadratic, domain.spans)
     for one_series, data, cost in terms:
-        if one_series.to_grid is not None:
+        if one_series.point_spread:
+            cost[0, 0] = add_coarse(one_series, data, theta, quadratic, domain, threads)
+        elif one_series.to_grid is not None:
             arguments = data, theta, quadratic, cost, one_series.to_grid
             spread_pushes(_add_moved, one_series.shape[0], one_series.to_grid, threads, *arguments)
 
     def finish(start: int, stop: int) -> None:
         """Add the series that lie on the grid of the maps, and complete the quadratic."""
         for z in range(start, stop):  # plane by plane, while the sums are still in the cache
-            if not any_moved:
+            if on_one_grid:
                 _clear(z, z + 1, quadratic, domain.spans)
             for one_series, data, cost in terms:
                 if one_series.to_grid is None:

@@ -7,16 +7,17 @@ artefact: in real tissue, R2* depends a little on the flip angle.
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
 from scipy import ndimage
 
-from ...geometry.grid import IDENTITY, Grid
+from ...geometry.grid import Grid
 from ...kernels.trilinear import pull
 from ..problem import Series, intercept_indices
+from .blurring import blurred_like
 from .own_decay import WINDOW_VOXELS, OwnDecay, block_grid, local_mean, own_decay
 
 _MAX_BLOCKS = 650_000  # about; in larger images, blocks are taken with gaps between them
@@ -33,6 +34,7 @@ _NOTABLE = 0.08  # the share of the tissue in which it must disagree to be given
 _HARMFUL = 0.06
 _LEAST_WEIGHT = 0.01  # of a repeat
 _WHOLE_BLOCK = 0.99  # of an interpolated block that must have been judged
+_SAME_SIZE = 1e-3  # the relative difference of voxel sizes that rounding in headers explains
 _TINY = f32(1e-20)  # keeps a quotient finite where two series do not differ
 
 
@@ -52,22 +54,17 @@ class Disagreement(NamedTuple):
         return self.share >= _NOTABLE
 
 
-def _to_blocks(series: Series, blocks: Grid) -> np.ndarray:
-    """Return the matrix from a series' indices to those of the reference series' blocks."""
-    return np.linalg.inv(blocks.affine) @ (IDENTITY if series.to_grid is None else series.to_grid)
-
-
 def _decay_on(blocks: Grid, series: Series, step: int, threads: int) -> OwnDecay:
-    """Return a series' own R2* on the blocks of the reference series."""
+    """Return a series' own R2* on the blocks of another, whose voxels have about its size."""
     decay = own_decay(series, step, threads)
-    if series.to_grid is None:
+    own_blocks = block_grid(series.grid, step)
+    if own_blocks.matches(blocks):
         return decay
-    own_blocks_to_reference = _to_blocks(series, blocks) @ block_grid(series.shape, step).affine
-    reference_to_own_blocks = np.linalg.inv(own_blocks_to_reference)
-    wholly_judged = pull(decay.variance > 0, reference_to_own_blocks, blocks.shape) > _WHOLE_BLOCK
+    to_own_blocks = blocks.indices_in(own_blocks)
+    wholly_judged = pull(decay.variance > 0, to_own_blocks, blocks.shape) > _WHOLE_BLOCK
     return OwnDecay(
-        pull(decay.rate, reference_to_own_blocks, blocks.shape) * wholly_judged,
-        pull(decay.variance, reference_to_own_blocks, blocks.shape) * wholly_judged,
+        pull(decay.rate, to_own_blocks, blocks.shape) * wholly_judged,
+        pull(decay.variance, to_own_blocks, blocks.shape) * wholly_judged,
     )
 
 
@@ -150,7 +147,7 @@ def _downweighted(
 
     def on_own_grid(weight: np.ndarray) -> np.ndarray:
         """Interpolate what is lost, so that voxels beyond the blocks keep all their weight."""
-        return 1 - pull(1 - weight, _to_blocks(target, blocks), target.shape, threads)
+        return 1 - pull(1 - weight, target.grid.indices_in(blocks), target.shape, threads)
 
     weight = target.weight
     if len(of_same_contrast) > 1:
@@ -159,38 +156,63 @@ def _downweighted(
     return dataclasses.replace(target, weight=weight, decay_weight=decay_weight)
 
 
+def _judge(
+    series: Sequence[Series], compared: Mapping[int, Series], own: Sequence[int], threads: int
+) -> Iterator[tuple[int, Series, Disagreement]]:
+    """Yield the index, the weighted series and the disagreement of each of the ``own`` series.
+
+    They are judged among those ``compared``, which hold them, and all have voxels of their size.
+    """
+    first = series[own[0]]
+    # Blocks have 2×2×2 voxels, so a step of 2 leaves no gaps between them.
+    all_blocks = first.grid.size / 8
+    step = 2 * max(round((all_blocks / _MAX_BLOCKS) ** (1 / 3)), 1)
+    blocks = block_grid(first.grid, step)
+    measured = [_decay_on(blocks, one, step, threads) for one in compared.values()]
+    decays = dict(zip(compared, _with_natural_scatter(measured), strict=True))
+    artefacts = dict(zip(compared, _artefact_variances([*decays.values()], step), strict=True))
+    deserved = {k: _deserved_weight(decays[k], artefacts[k], step) for k in compared}
+    for k in own:
+        tissue = decays[k].variance > 0
+        if not tissue.any():
+            continue
+        disagrees = deserved[k][tissue] < _DISAGREES
+        harmful = artefacts[k][tissue] > (_HARMFUL * np.median(decays[k].rate[tissue])) ** 2
+        disagreement = Disagreement(float(disagrees.mean()), float(np.mean(disagrees & harmful)))
+        weighted = series[k]
+        if disagreement.notable:
+            weighted = _downweighted(series, k, deserved, blocks, threads)
+        yield k, weighted, disagreement
+
+
+def _is_as_fine(series: Series, other: Series) -> bool:
+    return bool((series.voxel_sides <= other.voxel_sides * (1 + _SAME_SIZE)).all())
+
+
 def weigh_by_agreement(
     series: Sequence[Series], threads: int
 ) -> tuple[list[Series], list[Disagreement | None]]:
-    """Return the series with less weight where they disagree, and how much each does.
+    """Return the whitened series with less weight where they disagree, and how much each does.
 
-    It takes two series of three echoes to tell; the others get None. All must be whitened, and the
-    first must lie on the grid of the maps.
+    A series is compared with those that are at least as fine, after these were blurred as it is.
+    It takes two series of three echoes to tell; the others get None. The first series must lie on
+    the grid of the maps.
     """
     weighted = list(series)
     disagreements: list[Disagreement | None] = [None] * len(series)
     judged = [k for k, one_series in enumerate(series) if len(one_series.echoes) > 2]
-    if len(judged) < 2:
-        return weighted, disagreements
-    # Blocks have 2×2×2 voxels, so a step of 2 leaves no gaps between them.
-    all_blocks = np.prod(series[0].shape) / 8
-    step = 2 * max(round((all_blocks / _MAX_BLOCKS) ** (1 / 3)), 1)
-    blocks = block_grid(series[0].shape, step)
-    decays = _with_natural_scatter([_decay_on(blocks, series[k], step, threads) for k in judged])
-    artefacts = _artefact_variances(decays, step)
-    deserved = {
-        k: _deserved_weight(decay, artefact, step)
-        for k, decay, artefact in zip(judged, decays, artefacts, strict=True)
-    }
-    for k, decay, artefact in zip(judged, decays, artefacts, strict=True):
-        tissue = decay.variance > 0
-        if tissue.any():
-            disagrees = deserved[k][tissue] < _DISAGREES
-            harmful = artefact[tissue] > (_HARMFUL * np.median(decay.rate[tissue])) ** 2
-            disagreement = Disagreement(
-                float(disagrees.mean()), float(np.mean(disagrees & harmful))
-            )
-            disagreements[k] = disagreement
-            if disagreement.notable:
-                weighted[k] = _downweighted(series, k, deserved, blocks, threads)
+    waiting = list(judged)
+    while waiting:
+        first = series[waiting[0]]
+        as_fine = [k for k in judged if _is_as_fine(series[k], first)]
+        own = [k for k in as_fine if k in waiting and _is_as_fine(first, series[k])]
+        waiting = [k for k in waiting if k not in own]
+        if len(as_fine) < 2:
+            continue
+        compared = {
+            k: series[k] if k in own else blurred_like(series[k], first, series[0].shape, threads)
+            for k in as_fine
+        }
+        for k, weighted_series, disagreement in _judge(series, compared, own, threads):
+            weighted[k], disagreements[k] = weighted_series, disagreement
     return weighted, disagreements

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import float32 as f32
 from scipy import ndimage
 
-from ...geometry.grid import IDENTITY, Grid
+from ...geometry.grid import Grid
 from ...kernels.compilation import kernel
 from ...kernels.threads import spread
 from ...noise.floor import floor_power
@@ -31,11 +31,11 @@ class OwnDecay(NamedTuple):
     variance: np.ndarray
 
 
-def block_grid(shape: Shape, step: int) -> Grid:
-    """Return the grid of the blocks that begin every ``step`` voxels, in the voxels' indices."""
-    counts = tuple(math.ceil(size / step) for size in shape)
-    centre = 0.5 * (np.array(shape) > 1)  # of the first block, between its two voxels
-    return Grid(shape, IDENTITY).regridded(counts, centre, np.full(3, step))
+def block_grid(grid: Grid, step: int) -> Grid:
+    """Return the grid of the blocks that begin every ``step`` voxels."""
+    counts = tuple(math.ceil(size / step) for size in grid.shape)
+    centre = 0.5 * (np.array(grid.shape) > 1)  # of the first block, between its two voxels
+    return grid.regridded(counts, centre, np.full(3, step))
 
 
 def blur(values: np.ndarray, width: float) -> np.ndarray:
@@ -111,7 +111,7 @@ def own_decay(series: Series, step: int, threads: int) -> OwnDecay:
     The rates are averaged over a ripple, by their precision. Their variance is that of this
     average, scaled by the local scatter about the lines.
     """
-    shape = block_grid(series.shape, step).shape
+    shape = block_grid(series.grid, step).shape
     powers = np.empty((len(series.echoes), *shape), f32)
     scale = f32(1 / series.stored_sigma)
     spread(_block_powers, shape[0], threads, series.echoes, scale, step, powers)

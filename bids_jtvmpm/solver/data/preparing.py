@@ -11,13 +11,12 @@ import numpy as np
 
 from ...geometry.grid import IDENTITY, Grid
 from ...geometry.volume import Volume
-from ...kernels.shears import move_rigidly
-from ...kernels.trilinear import pull
+from ...geometry.warp import Warp
 from ..problem import Series, Shape
 from .packing import scale_echoes
+from .reslicing import Warped, reslice, turned_like
 
 _SAMPLES = 9973  # voxels for the median of a map of σ; a prime, so that no row is favoured
-_ROUNDING = 0.0031  # of a voxel's volume; headers may differ by 0.1 % along each axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +32,8 @@ class MeasuredSeries:
     sigma_map : σ on any grid, however coarse.
     log_gain : the logarithm of the receive field on any grid, or None.
     channels : L, or None if it is not known.
+    point_spread : as in ``Series``, if the fit is to model it.
+    warp : where the tissue of the maps lies in this series, if not at the same place.
     """
 
     echoes: np.ndarray
@@ -42,40 +43,16 @@ class MeasuredSeries:
     sigma_map: Volume
     log_gain: Volume | None
     channels: float | None
+    point_spread: tuple[str, ...] | None = None
+    warp: Warp | None = None
 
 
-def _trilinear(echo: np.ndarray, out_to_echo: np.ndarray, out: np.ndarray, threads: int) -> None:
-    """Interpolate one echo into ``out``, between the voxels that are not missing.
-
-    ``out_to_echo`` leads from the indices of ``out`` to those of ``echo``. A voxel that would come
-    half or more from missing ones is missing too.
-    """
-    present = (echo > 0) & np.isfinite(echo)
-    present_share = pull(present, out_to_echo, out.shape, threads)
-    total = pull(np.where(present, echo, 0), out_to_echo, out.shape, threads)
-    mean = np.divide(total, present_share, np.zeros_like(total), where=present_share > 0.5)
-    out[:] = mean if out.dtype.kind == "f" else np.rint(mean)
-
-
-def _resliced(
-    echoes: np.ndarray, series_grid: Grid, grid: Grid, sinc: bool, threads: int
-) -> np.ndarray:
-    """Return echoes on ``grid``, in their own memory if it has that shape."""
-    out = (
-        echoes
-        if series_grid.shape == grid.shape
-        else np.empty((len(echoes), *grid.shape), echoes.dtype)
-    )
-    to_grid = series_grid.indices_in(grid)
-    if sinc:
-        volume_ratio = np.linalg.det(to_grid)
-        if abs(volume_ratio - 1) < _ROUNDING:  # shears can only keep the volume exactly
-            to_grid[:3, :3] /= np.cbrt(volume_ratio)
-        move_rigidly(echoes, np.linalg.inv(to_grid), out, threads)
-    else:
-        for resliced, echo in zip(out, echoes, strict=True):
-            _trilinear(echo, np.linalg.inv(to_grid), resliced, threads)
-    return out
+def _target(measured: MeasuredSeries, grid: Grid, resampling: str) -> tuple[Grid, bool]:
+    """Return the grid on which a series enters the fit, and whether a sinc takes it there."""
+    if measured.point_spread:
+        return turned_like(measured.grid, grid), "box" not in measured.point_spread
+    in_model = resampling == "model" and not measured.warp
+    return measured.grid if in_model else grid, resampling == "sinc"
 
 
 def prepare(
@@ -89,35 +66,40 @@ def prepare(
 ) -> Series:
     """Return the series with one σ, for a fit on ``grid``.
 
-    A moved series is resliced if ``resampling`` is ``sinc`` or ``trilinear``. With ``model`` it
-    stays on its own grid. ``pack`` allows 16-bit echoes, and ``overwrite`` the reuse of the
-    measured echoes' memory.
+    A moved series is resliced if ``resampling`` is ``sinc`` or ``trilinear``, or if it has a warp.
+    Else it stays on its own grid. One with a point spread keeps its voxel size, and is only turned
+    to the axes of ``grid``. ``pack`` allows 16-bit echoes, and ``overwrite`` reuses their memory.
     """
-    series_grid = measured.grid
     whitening = measured.sigma_map.with_data(measured.sigma / measured.sigma_map.data)
-    factor = whitening.extended_to(series_grid, threads=threads)
+    factor = whitening.extended_to(measured.grid, threads=threads)
     echoes, quantum = scale_echoes(
         measured.echoes, factor, measured.sigma, pack=pack, overwrite=overwrite, threads=threads
     )
-    if resampling != "model" and not series_grid.matches(grid):
-        echoes = _resliced(echoes, series_grid, grid, resampling == "sinc", threads)
-        series_grid = grid
-        factor = whitening.extended_to(grid, threads=threads, out=factor)
+    target, sinc = _target(measured, grid, resampling)
+    warped = Warped.of(measured.warp, target, threads) if measured.warp else None
+    echoes = reslice(echoes, measured.grid, target, sinc, warped, threads)
+    if not measured.grid.matches(target):
+        factor = whitening.extended_to(target, threads=threads, out=factor)
     log_gain = np.log(factor, out=factor)
     if measured.log_gain:
-        log_gain += measured.log_gain.extended_to(series_grid, threads=threads)
+        log_gain += measured.log_gain.extended_to(target, threads=threads)
+    if warped:
+        receive = measured.log_gain.at(warped.sources) if measured.log_gain else 0
+        log_gain.put(warped.voxels, np.log(whitening.at(warped.sources)) + receive)
+    on_grid = target.matches(grid)
     return Series(
         echoes,
         measured.echo_times,
         measured.sigma,
-        to_grid=None if series_grid.matches(grid) else series_grid.indices_in(grid),
+        to_grid=None if on_grid else target.indices_in(grid),
         log_gain=log_gain,
         channels=measured.channels,
         quantum=quantum,
+        point_spread=None if on_grid else measured.point_spread,
     )
 
 
-def _as_measured(series: Series, series_grid: Grid) -> MeasuredSeries:
+def _as_measured(series: Series, point_spread: tuple[str, ...] | None) -> MeasuredSeries:
     """Return a series of arrays with its fields as volumes. One σ becomes a map of one voxel."""
     sigmas = np.array(series.sigma, np.float32, copy=None, ndmin=3)
     stride = sigmas.size // _SAMPLES + 1
@@ -125,11 +107,12 @@ def _as_measured(series: Series, series_grid: Grid) -> MeasuredSeries:
     return MeasuredSeries(
         series.echoes * np.float32(series.quantum) if series.quantum else series.echoes,
         series.echo_times,
-        series_grid,
+        series.grid,
         typical,
-        Volume(sigmas, Grid(sigmas.shape, series_grid.affine)),
-        None if series.log_gain is None else Volume(series.log_gain, series_grid),
+        Volume(sigmas, Grid(sigmas.shape, series.grid.affine)),
+        None if series.log_gain is None else Volume(series.log_gain, series.grid),
         series.channels,
+        point_spread,
     )
 
 
@@ -139,17 +122,17 @@ def prepare_arrays(series: Series, shape: Shape, resampling: str, *, threads: in
     The world is that of the indices of the maps, which have this ``shape``. The series is left
     as it is, and returned itself if it needs no change.
     """
-    keeps_grid = series.to_grid is None or resampling == "model"
+    point_spread = series.point_spread if resampling != "trilinear" else None
+    keeps_grid = series.to_grid is None or resampling == "model" or point_spread
     if keeps_grid and not np.ndim(series.sigma):
         return series
     grid = Grid(shape, IDENTITY)
-    series_grid = Grid(series.shape, IDENTITY if series.to_grid is None else series.to_grid)
-    measured = _as_measured(series, series_grid)
+    measured = _as_measured(series, point_spread)
     prepared = prepare(measured, grid, resampling, pack=False, overwrite=False, threads=threads)
     weights = {"weight": series.weight, "decay_weight": series.decay_weight}
     for name, values in weights.items():
         if np.ndim(values) and not keeps_grid:
-            weights[name] = Volume(values, series_grid).extended_to(grid, threads=threads)
+            weights[name] = Volume(values, series.grid).extended_to(grid, threads=threads)
     return dataclasses.replace(
         prepared,
         repeats=series.repeats,

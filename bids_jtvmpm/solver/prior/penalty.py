@@ -45,15 +45,18 @@ class Prior(NamedTuple):
         method: str,
         lambdas: tuple[float, float],
         spacing: Sequence[float],
-        contrasts: int,
+        voxel_volumes: Sequence[float],
         has_decay: bool,
     ) -> "Prior":
         """Return a method's prior on voxels of ``spacing`` mm.
 
         ``lambdas`` are the λ of all intercepts and of R2*. An R2* that is not fitted gets 0.
+        ``voxel_volumes`` are those in which each contrast was measured, in voxels of the maps.
         """
         intercept_lambda, decay_lambda = lambdas
-        by_parameter = [intercept_lambda] * contrasts + [decay_lambda if has_decay else 0]
+        # Large voxels show only the gentle part of a gradient, which the same λ would shrink more.
+        by_parameter = [intercept_lambda / np.cbrt(max(volume, 1)) for volume in voxel_volumes]
+        by_parameter.append(decay_lambda if has_decay else 0)
         stiffness = (0.5 / np.square(spacing)).astype(f32)
         return cls(np.array(by_parameter, f32), stiffness, total_variation=method == "jtv")
 

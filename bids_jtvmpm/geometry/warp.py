@@ -1,0 +1,68 @@
+"""A smooth displacement of the points of the reference series, which follows the rigid motion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .box import Box
+from .grid import Grid, transform_points
+from .volume import Volume
+
+_FIELD_MM = 4.0  # between the samples of a displacement
+
+
+def field_grid(reference: Grid) -> Grid:
+    """Return a coarse grid for displacements, which reaches a little beyond the reference's."""
+    steps = reference.steps_for(_FIELD_MM)
+    if reference.slice_axis is not None:
+        steps[reference.slice_axis] = 1
+    shape = (np.array(reference.shape) - 1) // steps + 3
+    return reference.regridded(tuple(shape.tolist()), -steps, steps)
+
+
+def positions(grid: Grid) -> np.ndarray:
+    """Return the (Z, Y, X, 3) centres of a grid's voxels, in mm."""
+    indices = np.moveaxis(np.indices(grid.shape, np.float32), 0, -1)
+    return transform_points(grid.affine.astype(np.float32), indices)
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """The tissue at a point x of the reference series lies at x + u(x) in another series.
+
+    That series has been brought into the world of the reference by its rigid motion. ``field`` is
+    u, (Z, Y, X, 3) in RAS mm on ``grid``. It is linear between its samples, and constant beyond.
+    """
+
+    field: np.ndarray
+    grid: Grid
+
+    def displacements(self, grid: Grid, threads: int = 1) -> np.ndarray:
+        """Return u at the voxels of another grid, as (Z, Y, X, 3)."""
+        parts = (Volume(part, self.grid) for part in np.moveaxis(self.field, -1, 0))
+        return np.stack([part.extended_to(grid, threads=threads) for part in parts], -1)
+
+    def moved_part(self, grid: Grid) -> Box | None:
+        """Return the box of a grid outside which u is zero, or None if it is zero everywhere."""
+        moved = Volume(np.asarray(self.field.any(-1)), self.grid)
+        reached = moved.with_data(ndimage.binary_dilation(moved.data)).labels_on(grid)
+        return Box.around(reached, grid) if reached.any() else None
+
+    def sources(self, grid: Grid, threads: int = 1) -> np.ndarray:
+        """Return x + u(x) for each voxel of a grid, as (Z, Y, X, 3)."""
+        return positions(grid) + self.displacements(grid, threads)
+
+    def resampled(self, volume: Volume, grid: Grid) -> np.ndarray:
+        """Return a volume of the other series on a grid of the reference, interpolated linearly."""
+        return volume.at(self.sources(grid))
+
+    def lengths(self, mask: Volume) -> np.ndarray:
+        """Return the length of u in mm, at each voxel of a mask."""
+        return np.linalg.norm(self.displacements(mask.grid)[mask.data], axis=1)
+
+    def least_jacobian(self) -> float:
+        """Return the smallest factor by which it changes a volume. It folds at 0."""
+        by_index = np.stack(np.gradient(self.field, axis=(0, 1, 2)), -1)
+        by_mm = by_index @ np.linalg.inv(self.grid.affine[:3, :3])
+        return float(np.linalg.det(np.eye(3) + by_mm).min())
