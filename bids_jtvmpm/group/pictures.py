@@ -12,7 +12,8 @@ from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS, group_image, group_mask
 from ..errors import InputError
 from ..images.reading import read_volume
-from ..report.planes import View, colour_stops
+from ..report.colours import CONSENSUS, colour_stops
+from ..report.planes import View
 from .mean_maps import SmoothedGroup
 
 _COLOURS = "viridis"
@@ -39,14 +40,15 @@ def draw_means(root: Path, group: SmoothedGroup) -> Iterator[JsonObject]:
         mean = read_volume(grey_path).data * grey_mask.data
         mean += read_volume(white_path).data * white_mask.data
         low, high = np.percentile(mean[mean != 0], _SCALE_PERCENTILES) * _SCALE_FACTORS
+        colours, low = (name, 0) if name in CONSENSUS else (_COLOURS, low)
         planes = [np.where(plane == 0, np.nan, plane) for plane in view.cut(mean)]
         stream = io.BytesIO()
-        view.picture(planes, (low, high), _COLOURS).save(stream, "JPEG", quality=_JPEG_QUALITY)
+        view.picture(planes, (low, high), colours).save(stream, "JPEG", quality=_JPEG_QUALITY)
         yield {
             "Title": name.replace("star", "*"),
             "Source": f"data:image/jpeg;base64,{base64.b64encode(stream.getvalue()).decode()}",
             "Low": low,
             "High": high,
             "Units": unit.replace("percent", "%").replace("1/s", "s⁻¹"),
-            "Colours": colour_stops(_COLOURS),
+            "Colours": colour_stops(colours),
         }

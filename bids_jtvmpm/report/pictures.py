@@ -18,14 +18,15 @@ from ..pipeline.mapping import make_estimates
 from ..pipeline.results import Results
 from ..quality.measures import region_of_interest
 from ..solver.problem import Series
+from .colours import colour_stops
 from .mosaics import mosaic
-from .planes import Planes, View, colour_stops
+from .planes import Planes, View
 
 Save = Callable[[Image, str], str]  # stores a picture under a key, and returns its file name
 
 _STYLES = {
-    "R1": ("R1", (0, 1.6), "inferno"),
-    "R2star": ("R2*", (0, 50), "viridis"),
+    "R1": ("R1", (0, 1.6), "R1"),
+    "R2star": ("R2*", (0, 50), "R2star"),
     "MTsat": ("MTsat", (0, 2.5), "magma"),
     "PD": ("PD", (50, 110), "cividis"),
     "MTR": ("MTR", (0, 70), "cividis"),

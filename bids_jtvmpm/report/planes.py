@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib import colormaps
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
@@ -12,6 +11,7 @@ from ..geometry.box import Box
 from ..geometry.grid import Grid
 from ..geometry.orthogonal_planes import orthogonal_planes
 from ..geometry.volume import Volume
+from .colours import colour_map
 
 Planes = list[np.ndarray]
 Colour = tuple[int, int, int]
@@ -75,7 +75,7 @@ class View:
         draw, left = ImageDraw.Draw(canvas), 0
         for k, (axis, panel) in enumerate(zip(self.boxes, panels, strict=True)):
             scaled = (panel - window[0]) / (window[1] - window[0])
-            rgb = colormaps[colours](scaled, bytes=True)[..., :3]
+            rgb = colour_map(colours)(scaled, bytes=True)[..., :3]
             for pixels, colour in lines:
                 rgb[pixels[k]] = colour
             canvas.paste(Image.fromarray(rgb), (left, (height - len(panel)) // 2))
@@ -92,11 +92,3 @@ class View:
                 )
             left += panel.shape[1] + _GAP
         return canvas
-
-
-def colour_stops(colours: str) -> list[str]:
-    """Return a colour map as CSS colours."""
-    return [
-        "#" + bytes(rgba[:3]).hex()
-        for rgba in colormaps[colours](np.linspace(0, 1, 12), bytes=True)
-    ]

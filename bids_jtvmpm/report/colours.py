@@ -1,0 +1,33 @@
+"""The colour maps of the report.
+
+R1 and R2* follow the ISMRM's consensus on relaxometry (Fuderer et al. 2025, Magn Reson Med 93:490):
+Crameri's Lipari and Navia, reversed for rates, on a nearly logarithmic scale. No value is black.
+"""
+
+import functools
+
+import cmap
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, ListedColormap
+
+CONSENSUS = {"R1": "crameri:lipari_r", "R2star": "crameri:navia_r"}
+_STEPS = 256
+_CSS_STOPS = 24
+
+
+@functools.cache
+def colour_map(name: str) -> Colormap:
+    """Return the colours of ``R1`` or ``R2star`` for a window from 0, or else matplotlib's own."""
+    if name not in CONSENSUS:
+        return colormaps[name]
+    # Linear up to 1/e of the window, which takes half of the colours, and logarithmic above.
+    scaled = np.linspace(0, np.e, _STEPS)
+    places = (np.minimum(scaled, 1) + np.log(np.maximum(scaled, 1))) / 2
+    return ListedColormap(cmap.Colormap(CONSENSUS[name])(places))
+
+
+def colour_stops(name: str) -> list[str]:
+    """Return a colour map as CSS colours."""
+    colours = colour_map(name)(np.linspace(0, 1, _CSS_STOPS), bytes=True)
+    return ["#" + bytes(rgba[:3]).hex() for rgba in colours]
