@@ -247,6 +247,13 @@ def build_simulator_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--uneven", action="store_true", help="more noise in the centre")
     parser.add_argument("--participants", type=int, default=1, help="number of heads")
+    parser.add_argument(
+        "--patients",
+        type=int,
+        default=0,
+        metavar="N",
+        help="give the last N participants a 10 %% lower MTsat in WM, and write participants.tsv",
+    )
     parser.add_argument("--runs", type=int, default=1, help="repeats of each scan")
     parser.add_argument("--motion", action="store_true", help="move the head between series")
     parser.add_argument("--slab", type=float, help="axial coverage in mm, if not the whole head")

@@ -1,5 +1,6 @@
 """A head: the built-in template's brain, warped at random, in a skull, a scalp and a neck."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -30,6 +31,7 @@ _SIZE_RANGE = (0.9, 0.96)  # of the head over the template, along each axis
 _WARP_MM = 1.5  # the amplitude of a sine wave of displacement
 _WARP_WAVENUMBER_SD = 1 / 25  # rad/mm
 _PARAMETER_SD = 0.015  # relative, of R1, R2* and MTsat
+_PATIENT_WM_MTSAT = 0.9  # over a control's; far beyond that SD, so that a few heads show it
 
 # Lesions are balls, and veins are straight lines, centred in deep white matter.
 _DEEP_WM = 0.98  # the least probability of white matter there
@@ -54,6 +56,7 @@ _NECK_TOP_Z_MM = -20
 _NECK_SHARPNESS = 50  # its edge fades over the radius divided by this
 
 
+@functools.cache
 def _distance_from_brain() -> Volume:
     """Return the smoothed distance from the template's brain, in mm."""
     brain = priors().brain
@@ -93,7 +96,7 @@ def _neck(points: np.ndarray) -> np.ndarray:
 class Head:
     """The true maps as functions of position, so that a moved head is sampled, not resliced."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, patient: bool = False) -> None:
         template = priors(millimetres=1.0)
         self._grey = template.grey
         self._white = template.white
@@ -102,7 +105,10 @@ class Head:
         self._size = rng.uniform(*_SIZE_RANGE, 3)
         self._wavenumbers = rng.normal(0, _WARP_WAVENUMBER_SD, (3, 3))
         self._phases = rng.uniform(0, 2 * np.pi, 3)
-        self._variation = rng.normal(1, _PARAMETER_SD, len(PARAMETERS))
+        variation = rng.normal(1, _PARAMETER_SD, len(PARAMETERS))
+        self._values = np.array(list(_TISSUES.values())) * [1, *variation[1:]]  # PD does not vary
+        if patient:
+            self._values[list(_TISSUES).index("WM"), PARAMETERS.index("MTsat")] *= _PATIENT_WM_MTSAT
         deep = self._white.with_data(self._white.data > _DEEP_WM).points()
         self._lesions = deep[rng.choice(len(deep), _LESIONS)]
         vein_centres = deep[rng.choice(len(deep), _VEINS)]
@@ -156,9 +162,8 @@ class Head:
         In a mixture, each tissue's R1, R2* and MTsat count by the protons that it brings.
         """
         shares = np.stack([tissues[name] for name in _TISSUES], dtype=np.float32)
-        values = np.array(list(_TISSUES.values())) * [1, *self._variation[1:]]  # PD does not vary
-        pd = values[:, 0] @ shares
-        times_pd = values[:, 1:] * values[:, :1]
+        pd = self._values[:, 0] @ shares
+        times_pd = self._values[:, 1:] * self._values[:, :1]
         r1, r2star, mtsat = times_pd.T @ shares / np.maximum(pd, _MIN_PD)
         return {"PD": pd, "R1": r1.clip(_MIN_R1), "R2star": r2star, "MTsat": mtsat}
 

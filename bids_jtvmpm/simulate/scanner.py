@@ -224,12 +224,13 @@ def _write_participant(
     runs: int,
     motion: bool,
     rng: np.random.Generator,
+    patient: bool = False,
 ) -> None:
     """Write one participant's series and calibration scans, and the truth behind them."""
     anat = root / name / "anat"
     fmap = root / name / "fmap"
     truth = root / "derivatives" / "truth" / name
-    head = Head(rng)
+    head = Head(rng, patient)
     points = positions(grid)
     sigma = _write_truth(truth, head, grid, noise.snr)
     local_sigma = sigma * _g_factor(points) / _G_FACTOR_IN_WM if noise.uneven else sigma
@@ -257,6 +258,14 @@ def _write_participant(
     )
 
 
+def _write_groups(root: Path, groups: dict[str, str]) -> None:
+    """Write ``participants.tsv`` and its sidecar, from the group of each participant."""
+    rows = [("participant_id", "group"), *groups.items()]
+    write_text(root / "participants.tsv", "".join(f"{name}\t{group}\n" for name, group in rows))
+    levels = {"control": "Simulated as usual", "patient": "Simulated with a lower MTsat in WM"}
+    write_json(root / "participants.json", {"group": {"Levels": levels}})
+
+
 def write_dataset(
     output_dir: Path,
     *,
@@ -270,8 +279,12 @@ def write_dataset(
     channels: int = 1,
     uneven: bool = False,
     along_signal: float = 1.0,
+    patients: int = 0,
 ) -> None:
-    """Write the dataset, with each participant's true maps in ``derivatives/truth``."""
+    """Write the dataset, with each participant's true maps in ``derivatives/truth``.
+
+    The last ``patients`` of the participants have a lower MTsat in white matter.
+    """
     if not (
         0.5 <= voxel <= 8
         and 1 <= snr <= 1e4
@@ -288,6 +301,15 @@ def write_dataset(
             "--participants and --runs start at 1, and --seed at 0.",
             code=Exit.USAGE,
         )
+    if not 0 <= patients <= participants:
+        raise InputError(
+            f"--patients runs from 0 to the number of --participants, which is {participants}.",
+            code=Exit.USAGE,
+        )
+    groups = {
+        f"sub-{number:02}": "patient" if number > participants - patients else "control"
+        for number in range(1, participants + 1)
+    }
     try:
         if output_dir.exists() and any(output_dir.iterdir()):
             raise InputError(
@@ -299,16 +321,19 @@ def write_dataset(
             output_dir / "README",
             "Simulated by bids-jtvmpm. The true maps are in derivatives/truth.\n",
         )
-        for number in range(1, participants + 1):
+        if patients:
+            _write_groups(output_dir, groups)
+        for number, (name, group) in enumerate(groups.items(), start=1):
             rng = np.random.default_rng([seed, number])
             _write_participant(
                 output_dir,
-                f"sub-{number:02}",
+                name,
                 _grid(voxel, slab),
                 _Noise(snr, channels, uneven, along_signal),
                 runs,
                 motion,
                 rng,
+                patient=group == "patient",
             )
     except OSError as error:
         raise cannot_write(output_dir, error) from None
