@@ -13,6 +13,7 @@ demo: .venv/installed
 	@echo "The maps are in demo/derivatives/sub-01/anat. Open demo/derivatives/sub-01.html."
 
 test: $(INSTALLED)
+	$(BIN)/python -m tests.warm_up
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
 
 test-slow: $(INSTALLED)

@@ -45,7 +45,7 @@ def load(job):
     """Return the calibrated series of a job, their grid, and the calibration."""
     images = read_acquisition(job.acquisition, job.threads)
     calibration = calibrate(job.acquisition, images, job.settings, job.threads)
-    series, _ = prepare_all(job.acquisition, images.echoes, calibration, job.settings, job.threads)
+    series, *_ = prepare_all(job.acquisition, images, calibration, job.settings, job.threads)
     return SimpleNamespace(series=series, header=images.headers[0], calibration=calibration)
 
 

@@ -1,28 +1,29 @@
 """Run our solver and nitorch's on the same data, λ, σ and threads, each in its own process.
 
-nitorch is no dependency: give the Python that can import it. Receive fields are left out,
-since nitorch has none, and so is the σ map. Ours runs as the command does: to its default stop,
-with its likelihood and resampling, and without the air. NI_COMPILED_BACKEND in the environment
-picks nitorch's backend.
+nitorch is no dependency: give the Python that can import it. Ours is timed along the command's own
+path, from the echoes in memory to the fit: condensing, whitening, reslicing, weighing and solving.
+Neither time holds reading, registration or the estimate of the noise. Receive fields are left out,
+since nitorch has none. NI_COMPILED_BACKEND in the environment picks nitorch's backend.
 """
 
+import dataclasses
 import functools
-import multiprocessing
-import os
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from common import jobs, parser, report, timed
 from scipy import ndimage
 
-from bids_jtvmpm import Series, fit_estatics
-from bids_jtvmpm.geometry.volume import Volume
+from bids_jtvmpm import Series
 from bids_jtvmpm.pipeline.calibrating import calibrate
+from bids_jtvmpm.pipeline.fitting import fit_series
+from bids_jtvmpm.pipeline.preparing import prepare_all
 from bids_jtvmpm.pipeline.reading import read_acquisition
+
+REPEATS = 5
 
 
 def objective(series, spacing, lambdas, intercepts, r2star, region):
@@ -51,32 +52,30 @@ def objective(series, spacing, lambdas, intercepts, r2star, region):
     return float(total + np.sqrt(squared[region]).sum())
 
 
-def ours(series, spacing, lambdas, threads):
-    """Return our times and fits. The cache is empty in this process, so the first fit compiles."""
-    options = {"lambdas": lambdas, "threads": threads, "resampling": "sinc", "skip_air": True}
-    first, _ = timed(lambda: fit_estatics(series, spacing, **options))
-    return first, {
-        likelihood: timed(
-            lambda k=likelihood: fit_estatics(series, spacing, likelihood=k, **options), 5
-        )
-        for likelihood in ("auto", "gauss")
-    }
+def ours(job, images, calibration, **options):
+    """Return the shortest time of the command's own steps, and their fit."""
+    plan, settings = job.acquisition, dataclasses.replace(job.settings, **options)
+    grid, air_in_view = calibration.grids[0], calibration.noise[0].air_in_view
+    copies = [  # the steps use up the echoes
+        dataclasses.replace(images, echoes=[echoes.copy() for echoes in images.echoes])
+        for _ in range(REPEATS)
+    ]
+
+    def fit():
+        series, *_ = prepare_all(plan, copies.pop(), calibration, settings, job.threads)
+        return fit_series(plan, series, grid, air_in_view, settings, job.threads).fit
+
+    return timed(fit, REPEATS)
 
 
-def as_measured(job):
-    """Return the series as they were read, each with its motion, one σ and its channels."""
-    images = read_acquisition(job.acquisition, job.threads)
-    found = calibrate(job.acquisition, images, job.settings, job.threads)
-    series = []
-    for k, (planned, noise) in enumerate(zip(job.acquisition.series, found.noise, strict=True)):
-        own = Volume(images.echoes[k][0], found.grids[k]).placed(found.motion[k].matrix).grid
-        to_grid = None if own.matches(found.grids[0]) else own.indices_in(found.grids[0])
-        series.append(
-            Series(
-                images.echoes[k], planned.times, noise.sigma, to_grid, channels=noise.channels.count
-            )
-        )
-    return series, found.grids[0].spacing
+def as_measured(job, images, calibration):
+    """Return the series as they were read, each with its motion and one σ."""
+    reference, series = calibration.grids[0], []
+    for k, planned in enumerate(job.acquisition.series):
+        own = calibration.grids[k].placed(calibration.motion[k].matrix)
+        to_grid = None if own.matches(reference) else own.indices_in(reference)
+        series.append(Series(images.echoes[k], planned.times, calibration.noise[k].sigma, to_grid))
+    return series
 
 
 def theirs(args, series, spacing, folder):
@@ -120,14 +119,17 @@ def main():
         raise SystemExit(
             f"{args.python} cannot import nitorch. Install it, and name its Python with --python."
         )
-    (series, spacing), lambdas = as_measured(jobs(args)[0]), tuple(args.lambdas)
+    lambdas = tuple(args.lambdas)
+    job = jobs(args, lambdas=lambdas)[0]
+    images = read_acquisition(job.acquisition, job.threads)
+    calibration = calibrate(job.acquisition, images, job.settings, job.threads)
+    calibration = dataclasses.replace(calibration, receive=[])
+    series, spacing = as_measured(job, images, calibration), calibration.grids[0].spacing
     with tempfile.TemporaryDirectory() as folder:
         if (peer := theirs(args, series, spacing, Path(folder))) is None:
             report(nitorch_unfinished_after_s=args.stop_after)
             return
-        os.environ["XDG_CACHE_HOME"] = folder
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            first, runs = pool.submit(ours, series, spacing, lambdas, args.threads).result()
+    runs = {name: ours(job, images, calibration, likelihood=name) for name in ("auto", "gauss")}
     region = ndimage.binary_erosion(runs["auto"][1].observed.all(0), iterations=2)
     score = functools.partial(objective, series, spacing, lambdas, region=region)
     seconds = float(peer["seconds"])
@@ -135,10 +137,10 @@ def main():
         nitorch={
             "backend": str(peer["backend"]),
             "seconds": seconds,
+            "noise_seconds_left_out": float(peer["noise_seconds"]),
             "objective": score(peer["intercepts"], peer["r2star"]),
         },
         moved_series=sum(one.to_grid is not None for one in series),
-        our_first_run_s=first,
     )
     for likelihood, (own, fit) in runs.items():
         figures = {

@@ -1,24 +1,29 @@
 """Run the command on one participant: time per stage, peak memory, and errors if truth is known.
 
+The floor is what no method can save: reading the echoes and writing the outputs.
 Options after the dataset's go to the command.
 """
 
 import csv
 import json
-import resource
+import os
 import subprocess
 import sys
 import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
-from common import jobs, parser, peak_gb, report, rms, timed, truth, truth_folder
+from common import jobs, parser, report, rms, timed, truth, truth_folder
 
 from bids_jtvmpm.cli.arguments import build_parser
 from bids_jtvmpm.derivatives.names import MAPS, Names
 from bids_jtvmpm.geometry.grid import transform_points
-from bids_jtvmpm.images.reading import read_volume
+from bids_jtvmpm.images.reading import read_header, read_stack, read_volume
+from bids_jtvmpm.images.writing import write_image
+from bids_jtvmpm.pipeline.reading import read_acquisition
 from bids_jtvmpm.run.memory import peak_memory
 
 
@@ -69,41 +74,68 @@ def geometry_errors(args, path):
     report(**figures)
 
 
+def run_command(args, options, out, source=None, environment=None):
+    """Run the command, from the package in ``source`` if given, and return its figures."""
+    command = [sys.executable, "-m", "bids_jtvmpm", args.dataset.absolute(), out, "participant"]
+    command += ["-q", "--participant-label", args.participant, "--nprocs", str(args.threads)]
+    start = time.perf_counter()
+    child = subprocess.Popen([*command, *options], cwd=source, env=environment)
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise SystemExit("The command failed.")
+    return {
+        "seconds": time.perf_counter() - start,
+        "cpu_seconds": usage.ru_utime + usage.ru_stime,
+        "peak_gb": usage.ru_maxrss * 1024 / 1e9,
+        "written_mb": sum(path.stat().st_size for path in out.rglob("*")) / 1e6,
+    }
+
+
+def floor_seconds(job, out):
+    """Return the time to read the echoes, and that to write the images in ``out`` once more."""
+    reading, _ = timed(lambda: read_acquisition(job.acquisition, job.threads))
+    paths = sorted(out.rglob("*.nii.gz"))
+    headers = [read_header(path) for path in paths]
+    writing = 0.0
+    for first in range(0, len(paths), 2 * job.threads):  # a few at a time, to save memory
+        batch = headers[first : first + 2 * job.threads]
+        arrays = [read_stack([one], 1, one.nifti.get_data_dtype())[0] for one in batch]
+        targets = [out / f"copy-{k}.nii.gz" for k in range(len(batch))]
+        with ThreadPoolExecutor(job.threads) as pool:
+            start = time.perf_counter()
+            list(pool.map(write_image, targets, arrays, batch))
+            writing += time.perf_counter() - start
+    return {"reading": reading, "writing": writing}
+
+
 def main():
-    args, options = parser(__doc__).parse_known_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--against", type=Path, help="a checkout of another release to run too")
+    arguments.add_argument("--first-run", action="store_true", help="begin with an empty cache")
+    args, options = arguments.parse_known_args()
     given = vars(build_parser().parse_args(["in", "out", "participant", *options]))
-    job = jobs(
-        args, **{key: given[key] for key in ("method", "refit", "combine_runs") if key in given}
-    )[0]
-    plan = job.acquisition
-    names = Names(plan.entities)
-    with tempfile.TemporaryDirectory() as out:
-        command = [
-            sys.executable,
-            "-m",
-            "bids_jtvmpm",
-            args.dataset,
-            out,
-            "participant",
-            "-q",
-            *options,
-        ]
-        command += ["--participant-label", args.participant, "--nprocs", str(args.threads)]
-        seconds, _ = timed(lambda: subprocess.run(command, check=True))
-        stages = json.loads((out / names.bookkeeping("record.json")).read_text())["Seconds"]
+    shaping = {key: given[key] for key in ("method", "refit", "combine_runs") if key in given}
+    job = jobs(args, **shaping)[0]
+    names = Names(job.acquisition.entities)
+    with tempfile.TemporaryDirectory() as folder:
+        out, other = Path(folder, "ours"), Path(folder, "other")
+        environment = os.environ | ({"XDG_CACHE_HOME": folder} if args.first_run else {})
+        figures = run_command(args, options, out, environment=environment)
         qc = json.loads((out / names.data("qc.json")).read_text())
         report(
-            seconds=seconds,
-            stages=stages,
-            peak_gb=peak_gb(resource.RUSAGE_CHILDREN),
-            estimate_gb=peak_memory(plan, job.settings) / 1e9,
-            written_mb=sum(path.stat().st_size for path in Path(out).rglob("*")) / 1e6,
+            **figures,
+            stages=json.loads((out / names.bookkeeping("record.json")).read_text())["Seconds"],
+            estimate_gb=peak_memory(job.acquisition, job.settings) / 1e9,
             verdict=qc["Verdict"],
             lambdas=qc["Fit"].get("Lambda"),
         )
+        if args.against:
+            theirs = run_command(args, options, other, args.against, environment)
+            report(against=theirs, ratios={key: figures[key] / theirs[key] for key in figures})
         if (truth_folder(args) / "truth.json").exists():
             for errors in (map_errors, geometry_errors):
-                errors(args, lambda ending: Path(out) / names.data(ending))
+                errors(args, lambda ending: out / names.data(ending))
+        report(floor_seconds=floor_seconds(job, out))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ..errors import Exit, InputError
+from ..kernels.portable import target_portable_kernels
 from ..settings import Settings
 from .arguments import build_parser, build_simulator_parser
 
@@ -61,6 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if lambdas := options.get("lambdas"):
         options["lambdas"] = "auto" if lambdas == ["auto"] else tuple(lambdas)
 
+    target_portable_kernels()
     from ..run import levels, worker
     from . import terminal
 

@@ -7,6 +7,7 @@ compared, and only the metadata that the earlier release read.
 import dataclasses
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -59,16 +60,26 @@ def _given_now(job: Job) -> set[str]:
     return set(job.settings.given) & job.settings.shaping().keys()
 
 
-def fingerprint(job: Job) -> JsonObject:
-    """Return what identifies a job's inputs and settings, wherever the dataset is mounted."""
+def input_stamps(job: Job) -> dict[str, list[int]]:
+    """Return the size and the time of each input, by name, before it is read."""
+    return {name: _stamp(path) for name, path in _inputs(job).items()}
+
+
+def fingerprint(job: Job, stamps: Mapping[str, list[int]]) -> JsonObject:
+    """Return what identifies a job's inputs and settings, wherever the dataset is mounted.
+
+    A file that has changed since its ``stamps`` were taken gets no hash, so that a rerun notices.
+    """
+
+    def identity(path: Path, stamp: list[int]) -> JsonObject:
+        digest = _digest(path)
+        return {"Stamp": stamp, "SHA256": digest if _stamp(path) == stamp else ""}
+
     return {
         "Settings": job.settings.shaping(),
         "Given": sorted(_given_now(job)),
         "Parameters": _parameters(job),
-        "Inputs": {
-            name: {"Stamp": _stamp(path), "SHA256": _digest(path)}
-            for name, path in _inputs(job).items()
-        },
+        "Inputs": {name: identity(path, stamps[name]) for name, path in _inputs(job).items()},
     }
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from ..anatomy.proton_density import WHITE_MATTER_PERCENT
 from ..bids.json_files import JsonObject
 from ..geometry.registration import Alignment
+from ..geometry.slicewise import slicewise_axis
 from ..physics.maps import MT_CONSTANTS
 from ..pipeline.results import Results
 from ..version import __version__
@@ -53,7 +54,11 @@ def _registration(results: Results) -> JsonObject:
         "failed": "FAILED, aligned by headers",
         "skipped": "aligned by headers",
     }
-    detail = "; ".join(f"{label}: {words[one.status]}" for label, one in motion.items())
+    warped = {label for label, warp in zip(labels, results.calibration.warps, strict=True) if warp}
+    detail = "; ".join(
+        f"{label}: {'resliced with its warp' if label in warped else words[one.status]}"
+        for label, one in motion.items()
+    )
     ran = any(one.registered for one in motion.values())
     return _step(
         ran, detail or "a single series", Series={k: _motion(v) for k, v in motion.items()}
@@ -68,7 +73,7 @@ def _nonrigid(results: Results) -> JsonObject:
     return _step(
         any(results.calibration.warps),
         detail or "no neck to align",
-        Model="B-spline" if results.header.grid.slice_axis is None else "slice-wise",
+        Model="B-spline" if slicewise_axis(results.header.grid) is None else "slice-wise",
     )
 
 
@@ -159,6 +164,7 @@ def fit(results: Results) -> JsonObject:
             source = "cross-validation"
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
         record["DataWeight"] = dict(zip(labels, preparation.weights, strict=True))
+        record["Condensed"] = dict(zip(labels, preparation.condensed, strict=True))
         record["PointSpread"] = {
             label: "2D slices" if "box" in profiles else "a cropped k-space"
             for label, profiles in zip(labels, preparation.point_spreads, strict=True)

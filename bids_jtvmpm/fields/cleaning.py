@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.masks import dilated, eroded
 from ..geometry.volume import Volume
 
 # Lengths are for a human head, and the field is in units of the nominal angle.
@@ -71,7 +72,7 @@ def _without_strays(field: Volume, valid: np.ndarray, scatter: float, scale: flo
 def _fades_to_zero(field: np.ndarray, median: float) -> bool:
     """Tell whether a map sinks to zero by degrees, as one that was masked and then smoothed."""
     present = field > _NEAR_ZERO * median
-    border = present & ~ndimage.binary_erosion(present, border_value=1)
+    border = present & ~eroded(present)
     return bool(border.any() and np.median(field[border]) < _FADED * median)
 
 
@@ -91,10 +92,10 @@ def _inside_sag(field: Volume, valid: np.ndarray, core: np.ndarray, scale: float
         return valid
     gentle = valid & (fall < max(_SAGGING / scale, _OVER_TYPICAL * np.nanmedian(fall[core])))
     # The erosion cuts off the scalp, on whose ridge the field is level but half as high.
-    regions, count = ndimage.label(ndimage.binary_erosion(gentle, border_value=1))
+    regions, count = ndimage.label(eroded(gentle))
     if not count:
         return valid
-    return ndimage.binary_dilation(regions == 1 + np.argmax(np.bincount(regions.ravel())[1:]))
+    return dilated(regions == 1 + np.argmax(np.bincount(regions.ravel())[1:]))
 
 
 def _continued(field: Volume, valid: np.ndarray, scale: float) -> Volume:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.masks import dilated, eroded
 from ..geometry.outline import DIM_TISSUE, bright
 from ..geometry.registration import FixedImage, register
 from ..geometry.volume import Volume
@@ -77,8 +78,8 @@ def find_unwarping(field_map: FieldMap, read: TransmitImages, epi: Volume) -> Un
     undistorted = magnitude.resampled(epi.grid, world)
     axis, sign = read.header.array_axis(field_map.direction)
     shift = sign * offset * field_map.readout_time
-    usable = ndimage.binary_erosion(np.abs(offset) < _MAX_OFFSET_HZ, border_value=1)
-    near_head = ndimage.binary_dilation(bright(undistorted), iterations=2)
+    usable = eroded(np.abs(offset) < _MAX_OFFSET_HZ)
+    near_head = dilated(bright(undistorted), 2)
 
     def detail(image: np.ndarray) -> np.ndarray:
         return (image - ndimage.gaussian_filter(image, _DETAIL_VOXELS))[near_head]

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
-from scipy.interpolate import BSpline
 
 from .box import Box
 from .itk import mutual_information, to_image, to_warp
@@ -29,18 +28,22 @@ _DARK = 0.2  # of the tissue level; added, so that the noise in air and bone sta
 _FIELD_MM = 3.5  # between the samples of the result
 
 
-def _detail(image: Volume, fwhm: float) -> Volume:
-    """Return a flattened image, smoothed by ``fwhm`` mm, over the brightness of its surroundings.
+def _detail(image: Volume, voxel_mm: float) -> Volume:
+    """Return a flattened image, blurred as for such voxels, over the brightness around it.
 
     Where the flip angle fades, as it does down the neck, each contrast fades in its own way. A
     warp would follow that as if it were anatomy.
     """
-    surroundings = image.smoothed(_SURROUNDINGS * fwhm).data + _DARK
-    return image.with_data(image.smoothed(fwhm).data / surroundings)
+    # Smaller voxels get more, or the warp would make up for the difference in sharpness.
+    blurred = image.smoothed(np.sqrt(2 * voxel_mm**2 - image.grid.spacing**2))
+    surroundings = image.smoothed(_SURROUNDINGS * voxel_mm).data + _DARK
+    return image.with_data(blurred.data / surroundings)
 
 
 def _basis(cells: int) -> np.ndarray:
     """Return the (positions, coefficients) values of the B-splines along a line of cells."""
+    from scipy.interpolate import BSpline  # slow to import, and most runs fit no warp
+
     knots = np.arange(-_ORDER, cells + _ORDER + 1) / cells
     return BSpline.design_matrix(np.linspace(0, 1, 101), knots, _ORDER).toarray()
 
@@ -69,10 +72,10 @@ def fit_bspline(fixed: Volume, mask: Volume, moving: Volume, scale: float) -> Wa
         cells = np.rint(lengths / (level.knot_mm * scale)).clip(1).astype(int)
         spline = _with_cells(to_image(frame), cells, spline)
         own, other = (image.coarsened(level.voxel_mm * scale) for image in (fixed, moving))
-        fwhm = max(own.grid.spacing.min(), other.grid.spacing.min())
+        side = max(own.grid.spacing.max(), other.grid.spacing.max())
         region = own.with_data(mask.labels_on(own.grid))
         method = mutual_information(to_image(region), level.samples / max(region.data.sum(), 1))
         method.SetOptimizerAsLBFGSB(1e-7, level.iterations, level.iterations, 2 * level.iterations)
         method.SetInitialTransform(spline, inPlace=True)
-        method.Execute(to_image(_detail(own, fwhm)), to_image(_detail(other, fwhm)))
+        method.Execute(to_image(_detail(own, side)), to_image(_detail(other, side)))
     return to_warp(spline, frame.coarsened(_FIELD_MM * scale).grid)

@@ -12,7 +12,8 @@ import numpy as np
 
 IDENTITY = np.eye(4)
 _LEAST_VOXELS = 4  # that thinning or coarsening leaves along an axis
-_THICK = 2.0  # slices this much thicker than their pixels are taken to be excited one by one
+# Slices over twice as thick as their pixels, beyond rounding, are taken to be excited one by one.
+_THICK = 2.01
 _SAME_GRID = 0.01  # voxels; headers round their geometry by less than this
 
 

@@ -112,12 +112,13 @@ def maximise_information(
     kind: str,
     samples: int,
     precision: float,
+    first_step: float = 0.5,
 ) -> np.ndarray:
     """Return the (4, 4) RAS matrix of highest mutual information near ``start``.
 
-    ``kind`` is ``rigid``, ``similarity`` or ``affine``. The search ends when its step is below
-    ``precision`` mm. ``mask`` lies on the fixed grid. Raises RuntimeError if the images do not
-    overlap.
+    ``kind`` is ``rigid``, ``similarity`` or ``affine``. The search begins with a
+    ``first_step`` in voxels, and ends when its step is below ``precision`` mm. ``mask`` lies on
+    the fixed grid. Raises RuntimeError if the images do not overlap.
     """
     if not mask.data.any():
         raise RuntimeError("the mask is empty")
@@ -126,7 +127,7 @@ def maximise_information(
     update = kinds[kind]() if kind in kinds else sitk.AffineTransform(3)
     centre = _FLIP[:3, :3] @ mask.points(2000).mean(0)
     update.SetCenter(centre.tolist())
-    first_step = float(fixed.grid.spacing.min()) / 2
+    first_step *= float(fixed.grid.spacing.min())
     method.SetOptimizerAsRegularStepGradientDescent(first_step, precision, 100, 0.6, 1e-8)
     method.SetOptimizerScales(_scales(kind, mask))
     method.SetInitialTransform(update, inPlace=True)

@@ -3,28 +3,34 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from .box import Box
 from .bspline import fit_bspline
-from .grid import IDENTITY, transform_points
+from .grid import IDENTITY, Grid, transform_points
+from .masks import dilated
 from .outline import depth_below
 from .registration import ABOVE_NECK_MM, FixedImage, crown_height, edge_agreement, refine
-from .slicewise import align_slices, around_cord
+from .slicewise import align_slices, around_cord, slicewise_axis
 from .volume import Volume
 from .warp import Warp, field_grid, positions
 
-# Lengths are for a human head, and shrink with smaller objects.
 _ONSET_MM = 20.0  # below the brain, over which the warp sets in
-_RIGID_LEVELS = ((6.0, 2_000), (3.0, 6_000))  # mm, samples
+_LEAST_ML = 15.0  # of neck below a head, to register by
+# These lengths are for a human head, and shrink with smaller objects.
+_RIGID_LEVELS = ((6.0, 2_000), (3.0, 6_000))  # the voxel size in mm, and the number of samples
 _MARGIN_MM = 20.0  # around the neck, within which the other series is kept
 _SKIN_MM = 8.0
-_LEAST_ML = 15.0  # of neck below a head, to register by
-# At this depth a head's section is under that share of its widest, and at its lower end under this.
-_DOME_MM, _DOME, _NARROWER = 12.0, 0.7, 0.95
-_HEAD_MM2 = 17_000  # a neck whose slab fades has a dome too, but a smaller section than a head
-_NEGLIGIBLE_MM, _NEGLIGIBLE_VOXELS = 0.2, 0.1  # contrast alone gives a still neck half of that
-_LOCAL = 3  # times as much matters even in a fiftieth of the neck
+
+# A head is told by the areas of its horizontal sections.
+_DOME_MM = 12.0  # the depth below the top at which the dome is measured
+_DOME_SHARE = 0.7  # the section there is smaller than this share of the largest
+_BASE_SHARE = 0.95  # and so is the lowest, of this share
+_HEAD_MM2 = 15_500  # the largest; a neck whose slab fades has a dome too, but is thinner
+
+# A warp is dropped if its mean is below either length. Contrast alone gives half of that.
+_NEGLIGIBLE_MM, _NEGLIGIBLE_VOXELS = 0.2, 0.1
+_LOCAL_PERCENTILE, _LOCAL_FACTOR = 98, 3  # but it is kept if this percentile is so much longer
+_LEAST_GAIN = 1.06  # in the agreement of edges; a bend of 0.8 mm gave 1.4, and a blur 1.04
 _LEAST_JACOBIAN = 0.3  # no neck is squeezed to less of its volume
 
 
@@ -33,12 +39,14 @@ class Bend:
     """How far a series' neck lies from the reference's after the rigid step, on average in mm.
 
     ``status`` is ``warped``, ``still`` (too little to matter), ``measured`` (no warp was asked
-    for) or ``failed``. Only the first has a ``warp``.
+    for) or ``failed``. Only the first has a ``warp``, which ``spares_brain`` if the height of
+    the brain was known.
     """
 
     status: str
     mean_mm: float | None = None
     warp: Warp | None = None
+    spares_brain: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +68,12 @@ class Neck:
     slice_axis: int | None
 
     @classmethod
-    def find(cls, reference: FixedImage, slice_axis: int | None) -> "Neck | None":
-        """Return the neck, or None if too little lies below the brain.
+    def find(cls, reference: FixedImage, grid: Grid) -> "Neck | None":
+        """Return the neck of an image that had this grid, or None if the brain has none below.
 
         Where the top of the head is not in view, all of the object may be neck.
         """
-        outline = reference.outline
+        outline, slice_axis = reference.outline, slicewise_axis(grid)
         heights = positions(outline.grid)[..., 2]
         crown = crown_height(outline)
         is_head = _shows_crown(outline, crown - heights[outline.data])
@@ -86,7 +94,8 @@ class Neck:
     def measure(self, moving: Volume) -> Bend | None:
         """Tell quickly how far the neck of a flattened, rigidly aligned image is out of line.
 
-        Returns None where neither a head nor thick slices show that this is a neck.
+        Returns None where neither a head nor thick slices show that this is a neck, and where the
+        images do not confirm the answer.
         """
         if self.slice_axis is None and self.top is None:
             return None
@@ -101,34 +110,53 @@ class Neck:
             return None
         points = self.core.points()
         moves = transform_points(matrix, points) - points
-        return Bend("measured", float(np.linalg.norm(moves, axis=1).mean()))
+        mean_mm = float(np.linalg.norm(moves, axis=1).mean())
+        # A neck without detail lets the search drift, so the edges must confirm any bend.
+        is_bent = mean_mm > 2 * _NEGLIGIBLE_MM
+        if (
+            is_bent
+            and self._verdict(moving, moving.placed(matrix), self.reference.voxel_mm) != "better"
+        ):
+            return None
+        return Bend("measured", mean_mm)
 
-    def align(self, moving: Volume, voxel_mm: float) -> Bend:
-        """Find the warp of a flattened, rigidly aligned image, whose voxels had this size."""
+    def align(self, moving: Volume, sides: np.ndarray) -> Bend:
+        """Find the warp of a flattened, rigidly aligned image.
+
+        ``sides``, (3,), are the larger of the two series' voxel sizes along each axis, in mm.
+        """
+        voxel_mm = float(sides.max() if self.slice_axis is None else sides.min())
         try:
             warp = self._spline(moving) if self.slice_axis is None else self._slicewise(moving)
         except RuntimeError:
             return Bend("failed")
         lengths = warp.lengths(self.core)
         negligible = max(_NEGLIGIBLE_MM, _NEGLIGIBLE_VOXELS * voxel_mm)
-        if lengths.mean() < negligible and np.percentile(lengths, 98) < _LOCAL * negligible:
-            status = "still"
-        else:
-            status = self._judge(warp, moving, voxel_mm) if self.slice_axis is None else "warped"
-        if status == "failed":
+        mean_mm, local_mm = float(lengths.mean()), np.percentile(lengths, _LOCAL_PERCENTILE)
+        if mean_mm < negligible and local_mm < _LOCAL_FACTOR * negligible:
+            return Bend("still", mean_mm)
+        status = self._judge(warp, moving, voxel_mm) if self.slice_axis is None else "warped"
+        if status != "warped":
             return Bend(status)
-        return Bend(status, float(lengths.mean()), warp if status == "warped" else None)
+        return Bend(status, mean_mm, warp, spares_brain=self.top is not None)
 
     def _judge(self, warp: Warp, moving: Volume, voxel_mm: float) -> str:
         """Return the status of a B-spline by the edges, since contrast can mislead its search."""
         grid = self._near(self.reference.image).grid
-        (before, clear_before), (after, clear_after) = (
-            edge_agreement(self.reference, self.core, Volume(image, grid), voxel_mm)
-            for image in (moving.at(positions(grid)), warp.resampled(moving, grid))
+        before = Volume(moving.at(positions(grid)), grid)
+        verdict = self._verdict(before, Volume(warp.resampled(moving, grid), grid), voxel_mm)
+        if verdict == "better" and warp.least_jacobian() > _LEAST_JACOBIAN:
+            return "warped"
+        return "still" if verdict == "no better" else "failed"
+
+    def _verdict(self, before: Volume, after: Volume, voxel_mm: float) -> str:
+        """Return ``better``, ``no better`` or ``unclear``: how the edges agree after a move."""
+        (old, old_is_clear), (new, new_is_clear) = (
+            edge_agreement(self.reference, self.core, image, voxel_mm) for image in (before, after)
         )
-        if after <= before:
-            return "still" if clear_before else "failed"
-        return "warped" if clear_after and warp.least_jacobian() > _LEAST_JACOBIAN else "failed"
+        if new <= _LEAST_GAIN * old:
+            return "no better" if old_is_clear else "unclear"
+        return "better" if new_is_clear else "unclear"
 
     def _near(self, image: Volume) -> Volume:
         """Cut an image down to the surroundings of the neck."""
@@ -138,7 +166,7 @@ class Neck:
         return Box.around(inside, image.grid, _MARGIN_MM * self.reference.scale).cut(image.data)
 
     def _spline(self, moving: Volume) -> Warp:
-        mask = self.tissue.with_data(ndimage.binary_dilation(self.tissue.data))  # with its skin
+        mask = self.tissue.with_data(dilated(self.tissue.data))  # with its skin
         fixed = self._near(self.reference.image)
         warp = fit_bspline(fixed, mask, self._near(moving), self.reference.scale)
         return self._sparing_the_brain(warp)
@@ -154,7 +182,7 @@ class Neck:
 
         Where nothing tells the height of the brain, it fades out where it is negligible.
         """
-        grid = field_grid(self.reference.image.grid)
+        grid = field_grid(self.reference.image.grid, self.slice_axis)
         field = warp.displacements(grid)
         if self.top is not None:
             field *= _fade_in((self.top - positions(grid)[..., 2:]) / _ONSET_MM)
@@ -179,4 +207,6 @@ def _shows_crown(outline: Volume, depths: np.ndarray) -> bool:
     # Each voxel is shared between the two nearest levels, as their distances say.
     counts = np.array([(1 - np.abs(depths - level) / step).clip(0).sum() for level in levels])
     areas = counts * outline.grid.spacing.prod() / step
-    return len(areas) > 2 and max(areas[0] / _DOME, areas[-1] / _NARROWER, _HEAD_MM2) < areas.max()
+    if len(areas) < 3 or areas.max() < _HEAD_MM2:
+        return False
+    return bool(areas[0] < _DOME_SHARE * areas.max() and areas[-1] < _BASE_SHARE * areas.max())

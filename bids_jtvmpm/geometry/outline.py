@@ -7,6 +7,7 @@ known and dim tissue matters, ``noise.air`` compares with the noise floor instea
 import numpy as np
 from scipy import ndimage
 
+from .masks import dilated, eroded
 from .volume import Volume
 
 # Shares of the tissue level: one that surely leaves out air and ghosts, and one that keeps the
@@ -59,7 +60,7 @@ def solid(tissue: np.ndarray) -> np.ndarray:
     """
     padded = np.pad(tissue, _CLOSING_VOXELS, mode="edge")
     unpadded = (slice(_CLOSING_VOXELS, -_CLOSING_VOXELS),) * 3
-    closed = ndimage.binary_closing(padded, iterations=_CLOSING_VOXELS)[unpadded]
+    closed = eroded(dilated(padded, _CLOSING_VOXELS), _CLOSING_VOXELS)[unpadded]
     return np.logical_or.reduce([_enclosed(closed, axis) for axis in range(3)])
 
 

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from .box import Box
 from .grid import IDENTITY, transform_points
 from .itk import maximise_information
+from .masks import dilated, eroded
 from .outline import bright, depth_below, head_outline
 from .volume import Volume
 from .warp import positions
@@ -20,9 +20,10 @@ _SCALP_MM = 14.0
 _RECEIVE_FWHM_MM = 20.0  # of the brightness that is divided out
 _MAX_BRIGHTNESS = 2.5  # times the local level, so that fat leaves the histogram's bins to the rest
 _LEVELS = ((6.0, 6_000), (3.0, 15_000), (1.5, 60_000))  # voxel size in mm, samples
-_PRECISION = 1 / 200  # of a level's voxel size
+_FIRST_STEPS = (0.25, 0.06)  # in voxels of the finer levels, each of which starts nearer
+_PRECISION = 1 / 150  # of a level's voxel size
 _TOP_PERCENTILE = 99.8  # of the head's height, which passes over stray voxels
-_MIN_SLICES = 8
+MIN_SLICES = 8
 _NEGLIGIBLE = 0.1  # voxels
 _ALL_TISSUE = 0.95  # of an image that is a crop from inside the tissue
 # Noise and contrast set how well the brain's edges can agree, so a right answer is told by its
@@ -87,7 +88,7 @@ class FixedImage:
         depth = depth_below(head).data
         core = depth > min(_SCALP_MM * scale, depth.max() / 2)
         upper = above_neck(head)
-        widened = head.with_data(ndimage.binary_dilation(head.data & upper))
+        widened = head.with_data(dilated(head.data & upper))
         given = mask.resampled(head.grid) > 0 if mask else core & upper
         inner = head.with_data(given if given.any() else core)
         voxel_mm = float(image.grid.spacing.min())
@@ -114,8 +115,8 @@ def flattened(image: Volume, scale: float) -> Volume:
     return image.with_data(np.minimum(image.data / level.extended_to(image.grid), _MAX_BRIGHTNESS))
 
 
-def _parallelism(first: np.ndarray, second: np.ndarray, percentile: float) -> float:
-    """Return how well (3, N) gradients agree, in direction if not in sign: 0 by chance, 1 at best.
+def edge_parallelism(first: np.ndarray, second: np.ndarray, percentile: float) -> float:
+    """Return how well (D, N) gradients agree, in direction if not in sign: 0 by chance, 1 at best.
 
     Edges count by their strength, up to that ``percentile`` of all strengths.
     """
@@ -124,8 +125,8 @@ def _parallelism(first: np.ndarray, second: np.ndarray, percentile: float) -> fl
         return 0.0
     cosines = np.abs((first * second).sum(0))[edge] / lengths[edge]
     weights = np.minimum(lengths[edge], np.percentile(lengths[edge], percentile))
-    # The cosine between random directions averages one half in magnitude.
-    return max(float(2 * np.average(cosines, weights=weights) - 1), 0.0)
+    chance = 0.5 if len(first) == 3 else 2 / np.pi  # the mean of that for random directions
+    return max(float(np.average(cosines, weights=weights) - chance) / (1 - chance), 0.0)
 
 
 def _agreement(
@@ -133,7 +134,7 @@ def _agreement(
 ) -> tuple[float, float]:
     """Return how well the edges coincide, and how well on average if moved ``mm`` off."""
     seen = moving.with_data(np.ones_like(moving.data)).resampled(fixed.grid, matrix) > 0.5
-    inside = mask.labels_on(fixed.grid) & ndimage.binary_erosion(seen, border_value=1)
+    inside = mask.labels_on(fixed.grid) & eroded(seen)
     first = np.stack(np.gradient(fixed.data))[:, inside]
     second = np.stack(np.gradient(moving.resampled(fixed.grid, matrix)))
     steps = np.maximum(np.rint(mm / fixed.grid.spacing), 2).astype(int)
@@ -141,13 +142,13 @@ def _agreement(
     flat = second.reshape(3, -1)
     indices = np.arange(inside.size).reshape(inside.shape)
     beside = [
-        _parallelism(
+        edge_parallelism(
             first, flat.take(np.roll(indices, sign * step, axis).take(where), 1), percentile
         )
         for axis, step in enumerate(steps)
         for sign in (-1, 1)
     ]
-    return _parallelism(first, second[:, inside], percentile), float(np.mean(beside))
+    return edge_parallelism(first, second[:, inside], percentile), float(np.mean(beside))
 
 
 def edge_agreement(
@@ -163,9 +164,15 @@ def edge_agreement(
 
 
 def refine(
-    reference: FixedImage, mask: Volume, flat: Volume, matrix: np.ndarray, size: float, samples: int
+    reference: FixedImage,
+    mask: Volume,
+    flat: Volume,
+    matrix: np.ndarray,
+    size: float,
+    samples: int,
+    first_step: float = 0.5,
 ) -> np.ndarray:
-    """Improve ``matrix`` at one resolution."""
+    """Improve ``matrix`` at one resolution, beginning with a step of so many voxels."""
     fixed = reference.at(size)
     moving = flat.coarsened(size)
     fwhm = max(fixed.grid.spacing.min(), moving.grid.spacing.min())
@@ -174,7 +181,9 @@ def refine(
     interior = np.pad(inside[1:-1, 1:-1, 1:-1], 1)
     region = fixed.with_data(interior if interior.any() else inside)
     fixed, moving = reference.at(size, fwhm), moving.smoothed(fwhm)
-    return maximise_information(fixed, region, moving, matrix, "rigid", samples, size * _PRECISION)
+    return maximise_information(
+        fixed, region, moving, matrix, "rigid", samples, size * _PRECISION, first_step
+    )
 
 
 def _search(reference: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray | None:
@@ -187,8 +196,8 @@ def _search(reference: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray 
 
     def attempt(mask: Volume, percentile: float) -> tuple[np.ndarray, float, float]:
         matrix = start
-        for level in finer:
-            matrix = refine(reference, mask, flat, matrix, *level)
+        for level, first_step in zip(finer, _FIRST_STEPS, strict=False):
+            matrix = refine(reference, mask, flat, matrix, *level, first_step)
         return matrix, *_agreement(
             fixed, mask, moving, matrix, percentile, _BESIDE_MM * reference.scale
         )
@@ -205,7 +214,7 @@ def register(reference: FixedImage, image: Volume, flat: Volume | None = None) -
 
     ``flat`` is that image ``flattened``, if the caller has it.
     """
-    if min(*reference.image.grid.shape, *image.grid.shape) < _MIN_SLICES:
+    if min(*reference.image.grid.shape, *image.grid.shape) < MIN_SLICES:
         return SKIPPED
     voxel_mm = max(float(image.grid.spacing.min()), reference.voxel_mm)
     try:

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from .grid import Grid
 from .itk import mutual_information
+from .registration import MIN_SLICES, edge_parallelism
 from .volume import FWHM_PER_SD, Volume
 from .warp import Warp
 
@@ -15,9 +16,18 @@ _DEEP = 0.45  # of a slice's greatest depth; the spine lies deeper, and the chin
 _LEVELS = (6.0, 3.0, 1.0)  # the FWHM of the smoothing, in pixels
 _LEAST_PIXELS = 200  # in which both images have a value
 _BINS = 16  # of the histogram, which has only the pixels of one slice
-_CHANCE = 0.05  # the mutual information that unrelated slices may have
-_TRUSTED = 0.6  # of the typical slice's mutual information; a wrong shift or a bad slice has less
+_MAX_SHIFT_MM = 10.0  # a search that goes further has left the anatomy for the skin
+_BESIDE_PIXELS = 4  # from the shift, where the edges must agree clearly less
+_CHANCE = 0.15  # the agreement of the edges that noise may give a slice
+_LEAST_SLICES = 0.5  # the share of the slices whose shift must be confirmed
 _SMOOTHING_MM, _ALIKE_MM = 7.0, 0.3  # the SDs of the window along the cord, and among the shifts
+
+
+def slicewise_axis(grid: Grid) -> int | None:
+    """Return the axis across slices that are too thick or too few for a warp in 3D, or None."""
+    if grid.slice_axis is None and min(grid.shape) < MIN_SLICES:
+        return int(np.argmin(grid.shape))
+    return grid.slice_axis
 
 
 def around_cord(outline: Volume, axis: int) -> np.ndarray:
@@ -30,8 +40,8 @@ def around_cord(outline: Volume, axis: int) -> np.ndarray:
     return middle
 
 
-def _shift(fixed: np.ndarray, mask: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the shift in pixels from one slice to another, and their mutual information."""
+def _search(fixed: np.ndarray, mask: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """Return the shift in pixels from one slice to another, by mutual information in a mask."""
     shift = sitk.TranslationTransform(2)
     for fwhm in _LEVELS:
         method = mutual_information(sitk.GetImageFromArray(mask.astype(np.uint8)), 1, _BINS)
@@ -39,7 +49,29 @@ def _shift(fixed: np.ndarray, mask: np.ndarray, moving: np.ndarray) -> tuple[np.
         method.SetInitialTransform(shift, inPlace=True)
         images = (ndimage.gaussian_filter(image, fwhm / FWHM_PER_SD) for image in (fixed, moving))
         method.Execute(*map(sitk.GetImageFromArray, images))
-    return np.array(shift.GetOffset()[::-1]), -method.GetMetricValue()
+    return np.array(shift.GetOffset()[::-1])
+
+
+def _confirmed(
+    fixed: np.ndarray, mask: np.ndarray, moving: np.ndarray, shift: np.ndarray
+) -> np.ndarray | None:
+    """Return a shift or zero, whichever makes the edges of two slices agree better.
+
+    Returns None unless they agree clearly better there than on each side of it.
+    """
+    pixels = np.array(np.nonzero(mask))
+    own = np.stack(np.gradient(fixed))[:, mask]
+    gradients = np.gradient(moving)
+
+    def agreement(offset: np.ndarray) -> float:
+        at = pixels + offset[:, None]
+        other = np.stack([ndimage.map_coordinates(part, at, order=1) for part in gradients])
+        return edge_parallelism(own, other, percentile=90)
+
+    best = max(np.zeros(2), shift, key=agreement)
+    steps = _BESIDE_PIXELS * np.vstack([np.eye(2), -np.eye(2)])
+    beside = max(agreement(best + step) for step in steps)
+    return best if agreement(best) > beside + _CHANCE else None
 
 
 def _slice_shifts(fixed: Volume, mask: Volume, moving: Volume, axis: int) -> np.ndarray:
@@ -48,14 +80,19 @@ def _slice_shifts(fixed: Volume, mask: Volume, moving: Volume, axis: int) -> np.
     in_view = moving.with_data(np.ones(moving.grid.shape, bool)).labels_on(grid)
     volumes = fixed.data, mask.labels_on(grid) & in_view, moving.extended_to(grid)
     slices = zip(*(np.moveaxis(volume, axis, 0) for volume in volumes), strict=True)
-    shifts, information = np.zeros((grid.shape[axis], 2)), np.zeros(grid.shape[axis])
+    shifts = np.full((grid.shape[axis], 2), np.nan)
+    tried = 0
     for k, (own, region, other) in enumerate(slices):
-        if region.sum() >= _LEAST_PIXELS:
-            with contextlib.suppress(RuntimeError):  # as for a blank slice
-                shifts[k], information[k] = _shift(own, region, other)
-    if information.max() < _CHANCE:
-        raise RuntimeError("no slice can be registered")
-    shifts[information < _TRUSTED * np.median(information[information >= _CHANCE])] = np.nan
+        if region.sum() < _LEAST_PIXELS:
+            continue
+        tried += 1
+        with contextlib.suppress(RuntimeError):  # as for a blank slice
+            shift = _search(own, region, other)
+            is_near = np.linalg.norm(shift * np.delete(grid.spacing, axis)) < _MAX_SHIFT_MM
+            if (confirmed := _confirmed(own, region, other, shift * is_near)) is not None:
+                shifts[k] = confirmed
+    if np.isfinite(shifts[:, 0]).sum() < max(_LEAST_SLICES * tried, 1):
+        raise RuntimeError("too few slices can be registered")
     return shifts
 
 
@@ -75,7 +112,7 @@ def _smoothed(shifts: np.ndarray, spacing: float) -> np.ndarray:
 
 
 def align_slices(fixed: Volume, mask: Volume, moving: Volume, axis: int) -> Warp:
-    """Return the shift of each slice across ``axis``. Raises RuntimeError if none can be found."""
+    """Return the shift of each slice across ``axis``, or raise RuntimeError if too few have one."""
     grid = fixed.grid
     in_plane = np.delete(grid.affine[:3, :3], axis, 1)
     shifts = _smoothed(_slice_shifts(fixed, mask, moving, axis) @ in_plane.T, grid.spacing[axis])

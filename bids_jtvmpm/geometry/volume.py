@@ -101,8 +101,8 @@ class Volume:
         data = np.ascontiguousarray(self.data[:: steps[0], :: steps[1], :: steps[2]])
         return Volume(data, self.grid.regridded(data.shape, np.zeros(3), steps))
 
-    def smoothed(self, fwhm: float, where: np.ndarray | None = None) -> "Volume":
-        """Smooth with a Gaussian of ``fwhm`` mm, using only the voxels in ``where`` if given."""
+    def smoothed(self, fwhm: float | np.ndarray, where: np.ndarray | None = None) -> "Volume":
+        """Smooth with a Gaussian of ``fwhm`` mm, on all axes or each, and within ``where``."""
         sigma = fwhm / FWHM_PER_SD / self.grid.spacing
         if where is None:
             return self.with_data(ndimage.gaussian_filter(self.data, sigma, output=np.float32))

@@ -3,20 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from .box import Box
 from .grid import Grid, transform_points
+from .masks import dilated
 from .volume import Volume
 
 _FIELD_MM = 4.0  # between the samples of a displacement
 
 
-def field_grid(reference: Grid) -> Grid:
-    """Return a coarse grid for displacements, which reaches a little beyond the reference's."""
+def field_grid(reference: Grid, slice_axis: int | None = None) -> Grid:
+    """Return a coarse grid for displacements, which reaches a little beyond the reference's.
+
+    Along a ``slice_axis`` it keeps every slice.
+    """
     steps = reference.steps_for(_FIELD_MM)
-    if reference.slice_axis is not None:
-        steps[reference.slice_axis] = 1
+    if slice_axis is not None:
+        steps[slice_axis] = 1
     shape = (np.array(reference.shape) - 1) // steps + 3
     return reference.regridded(tuple(shape.tolist()), -steps, steps)
 
@@ -46,7 +49,7 @@ class Warp:
     def moved_part(self, grid: Grid) -> Box | None:
         """Return the box of a grid outside which u is zero, or None if it is zero everywhere."""
         moved = Volume(np.asarray(self.field.any(-1)), self.grid)
-        reached = moved.with_data(ndimage.binary_dilation(moved.data)).labels_on(grid)
+        reached = moved.with_data(dilated(moved.data)).labels_on(grid)
         return Box.around(reached, grid) if reached.any() else None
 
     def sources(self, grid: Grid, threads: int = 1) -> np.ndarray:

@@ -68,10 +68,14 @@ def _level_traits(qc: JsonObject) -> Traits:
 
 def _protocol(qc: JsonObject) -> Traits:
     traits: Traits = {"series": [row["Series"] for row in qc["Protocol"]]}
+    other_sizes = {}
     for row in qc["Protocol"]:
         for key in ("FlipAngle", "RepetitionTimeExcitation", "EchoTime"):
             rounded = np.round(row.get(key, []), _PROTOCOL_DECIMALS)
             traits[f"{row['Series']} {key}"] = rounded.tolist()
+        if row.get("VoxelSize", qc["VoxelSize"]) != qc["VoxelSize"]:
+            other_sizes[row["Series"]] = np.round(row["VoxelSize"], _VOXEL_DECIMALS).tolist()
+    traits["series of other voxel sizes"] = other_sizes
     return traits | {"voxel size": np.round(qc["VoxelSize"], _VOXEL_DECIMALS).tolist()}
 
 
@@ -82,6 +86,7 @@ def _processing(qc: JsonObject) -> Traits:
         "lambda": fit.get("Lambda"),
         "given σ": bool(qc["Settings"]["sigma"]),
         "registration": steps["Registration"]["Applied"],
+        "nonrigid": bool(qc["Settings"].get("nonrigid")),
         "receive field": steps["ReceiveField"]["Detail"],
         "given lesions": bool(qc["Settings"].get("lesion_mask")),
         "release": qc["Version"],

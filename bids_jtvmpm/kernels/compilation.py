@@ -12,19 +12,23 @@ import functools
 import hashlib
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding
 
+from .portable import INSTALLED_KERNELS
+
 # Fused multiply-add only: the other fast-math flags assume away NaN, which marks missing data.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_FAST_MATH = {"contract", "nsz"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
 _COMPILED = ("kernels", "noise", "solver")  # the folders that hold kernels
 _PREFIX = "jtvmpm-kernels-"
 _UNCLAIMED_SECONDS = 7 * 86400  # after which a folder with no lock is taken for abandoned
@@ -59,10 +63,12 @@ def _archives() -> list[Path]:
     for source in sorted(path for name in _COMPILED for path in (package / name).rglob("*.py")):
         key.update(source.read_bytes())
     host = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    key.update(repr((__file__, sys.version, numba.__version__, host)).encode())
+    config: Any = numba.config
+    target = (config.CPU_NAME, config.CPU_FEATURES) if config.CPU_NAME else host
+    key.update(repr((__file__, sys.version, numba.__version__, target)).encode())
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     name = f"kernels-{key.hexdigest()[:20]}.zip"
-    return [folder / "bids-jtvmpm" / name for folder in (home, Path(sys.prefix) / "share")]
+    return [home / "bids-jtvmpm" / name, INSTALLED_KERNELS / name]
 
 
 def _claim(folder: Path) -> None:
@@ -110,8 +116,44 @@ def _private_cache() -> Path | None:
     return folder
 
 
+def _function_of(name: str) -> str:
+    """Return the kernel that a cache file belongs to, which Numba names before the line number."""
+    return Path(name).name.split("-")[0]
+
+
+def is_first_run() -> bool:
+    """Tell whether this process keeps its kernels, but has neither found nor compiled any."""
+    folder = _private_cache()
+    return folder is not None and not _stamps(folder)
+
+
+@contextlib.contextmanager
+def helper_process(command: list[str]) -> Iterator[None]:
+    """Let a command compile kernels during the block, and then take over those that we lack.
+
+    The helper saves its archive in our private folder. It is stopped if the block fails.
+    """
+    folder = _private_cache()
+    assert folder is not None
+    home = folder / "helper"
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    environment = os.environ | {"XDG_CACHE_HOME": str(home), "TMPDIR": str(folder)}
+    with subprocess.Popen(command, env=environment, **quiet) as helper:
+        try:
+            yield
+        except BaseException:
+            helper.kill()
+            raise
+    own = {_function_of(path.name) for path in _stamps(folder)}
+    for path in home.rglob("*.zip"):
+        with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if _function_of(name) not in own]
+            archive.extractall(folder, names)
+    shutil.rmtree(home, ignore_errors=True)
+
+
 def _stamps(folder: Path) -> dict[Path, int]:
-    return {path: path.stat().st_mtime_ns for path in folder.rglob("*.nb?")}
+    return {path: path.stat().st_mtime_ns for path in folder.glob("*/*.nb?")}
 
 
 def _save(folder: Path, loaded: dict[Path, int], target: Path, owner: int) -> None:

@@ -31,7 +31,7 @@ def _flag_planes(
     excess = np.empty(tissue[0].size, f32)
     for z in range(start, stop):
         excess[:] = 0
-        for echo in range(min(len(echoes), _EARLY_ECHOES)):
+        for echo in range(len(echoes)):
             values = echoes[echo, z].ravel()
             for index in range(len(values)):
                 signal = f32(values[index]) * scale
@@ -42,12 +42,23 @@ def _flag_planes(
 
 
 def above_floor(
-    echoes: np.ndarray, sigma: float, channels: float | None, threads: int
+    echoes: np.ndarray,
+    sigma: float,
+    channels: float | None,
+    threads: int,
+    counts: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return (Z, Y, X) flags of where (E, Z, Y, X) echoes stand clear of their noise floor."""
+    """Return (Z, Y, X) flags of where (E, Z, Y, X) echoes stand clear of their noise floor.
+
+    ``counts``, (E,), says how many measured echoes each stands for, if not one.
+    """
+    summed = np.cumsum(np.ones(len(echoes)) if counts is None else counts)
+    early = min(int(np.searchsorted(summed, _EARLY_ECHOES)) + 1, len(echoes))
     tissue = np.zeros(echoes.shape[1:], bool)
-    threshold = tissue_threshold(channels, min(len(echoes), _EARLY_ECHOES))
-    spread(_flag_planes, len(tissue), threads, echoes, f32(1 / sigma), f32(threshold), tissue)
+    threshold = tissue_threshold(channels, round(summed[early - 1]))
+    spread(
+        _flag_planes, len(tissue), threads, echoes[:early], f32(1 / sigma), f32(threshold), tissue
+    )
     return tissue
 
 

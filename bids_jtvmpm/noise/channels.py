@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.masks import eroded
 from ..kernels.bessel import MAX_CHANNELS
 from .signal_free import SignalFree, signal_free_voxels
 from .survey import Survey
@@ -191,7 +192,7 @@ def channels_by_echoes(survey: Survey, reference: Survey, sigmas: np.ndarray) ->
 def floor_bound(survey: Survey) -> float:
     """Return the late power of the darkest hundredth of the head, which no floor can exceed."""
     powers = survey.powers
-    inside = ndimage.binary_erosion(powers.measured & (survey.depth.data > 0), border_value=1)
+    inside = eroded(powers.measured & (survey.depth.data > 0))
     if not inside.any():
         return np.inf
     ranked_by = powers.early

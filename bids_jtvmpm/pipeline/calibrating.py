@@ -103,7 +103,7 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
 
         neck = None
         if settings.register and len(firsts) > 1:
-            neck = Neck.find(reference, grids[0].slice_axis)
+            neck = Neck.find(reference, grids[0])
 
         def register(first: Volume, own: Noise) -> Motion:
             if not settings.register:

@@ -1,16 +1,14 @@
 """The few voxels of the series that quality control and the report need, so the rest can go."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..geometry.box import Box
-from ..geometry.grid import Grid, transform_points
+from ..geometry.grid import Grid
 from ..geometry.orthogonal_planes import orthogonal_planes
 from ..geometry.volume import Volume
 from ..solver.data.cropping import crop
+from ..solver.data.packing import packed
 from ..solver.data.preparing import prepare_arrays
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Fit, Series
@@ -25,9 +23,9 @@ class Excerpts:
     Attributes
     ----------
     thinned : the voxels of the maps' grid that are kept.
-    thinned_series : each series at those voxels.
+    thinned_series : each series at those voxels, with its echoes as they were measured.
     planes : the planes, by the axis that they cut.
-    plane_series : for each plane, each series on it.
+    plane_series : for each plane, each series on it, as the fit took it.
     """
 
     thinned: Box
@@ -36,27 +34,21 @@ class Excerpts:
     plane_series: list[list[Series]]
 
 
-def _nearest_voxels(series: Series, box: Box) -> Series:
-    """Return a series at the voxels of a box. Interpolation would hide their noise."""
-    if series.to_grid is None:
-        return series.part(box.slices)
-    wanted = np.moveaxis(np.mgrid[box.slices], 0, -1)
-    own = np.rint(transform_points(np.linalg.inv(series.to_grid), wanted)).astype(int)
-    within = own.clip(0, np.array(series.shape) - 1)
-    part = series.part(tuple(np.moveaxis(within, -1, 0)))
-    return dataclasses.replace(part, echoes=part.echoes * (within == own).all(-1))
+def thinned_box(grid: Grid) -> Box:
+    """Return the voxels of the maps' grid at which quality control sees the measured echoes."""
+    return Box.thinned(grid, _VOXELS)
 
 
-def take_excerpts(series: Sequence[Series], grid: Grid, core: Volume) -> Excerpts:
+def take_excerpts(
+    series: Sequence[Series], thinned_series: list[Series], grid: Grid, core: Volume
+) -> Excerpts:
     """Return the excerpts of series that were fitted on ``grid``; the planes frame ``core``."""
-    thinned, planes = Box.thinned(grid, _VOXELS), orthogonal_planes(core, grid)
+    planes = orthogonal_planes(core, grid)
     plane_series = [
         [prepare_arrays(crop(one, box), box.shape, "trilinear") for one in series]
         for box in planes.values()
     ]
-    return Excerpts(
-        thinned, [_nearest_voxels(one, thinned) for one in series], planes, plane_series
-    )
+    return Excerpts(thinned_box(grid), thinned_series, planes, plane_series)
 
 
 def fit_excerpt(
@@ -68,7 +60,7 @@ def fit_excerpt(
 ) -> Fit:
     """Fit each voxel of an excerpt on its own, which shows the data as they are without a prior."""
     return fit_estatics(
-        series,
+        [packed(one) for one in series],  # as in the fit itself, whose kernels are compiled
         spacing=(1, 1, 1),  # only a prior depends on it
         method=method,
         likelihood=likelihood,

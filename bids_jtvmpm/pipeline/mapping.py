@@ -85,7 +85,7 @@ class _Plane:
         """Write values into (Z, Y, X) volumes, where both they and their map are finite."""
         for name, volume in volumes.items():
             valid = np.isfinite(values[name]) & np.isfinite(self.values[name])
-            volume[self._z].put(self._voxels[valid], values[name][valid])
+            volume[self._z].ravel()[self._voxels] = np.where(valid, values[name], 0)
 
     def errors(self) -> Maps:
         """Return the standard errors."""

@@ -16,6 +16,7 @@ from ..solver.data.disagreement import Disagreement, weigh_by_agreement
 from ..solver.data.preparing import MeasuredSeries, prepare
 from ..solver.problem import Series
 from .calibrating import Calibration
+from .excerpts import thinned_box
 from .reading import Images
 
 # Trilinear interpolation errs alike in all echoes, so it limits their joint SNR to about this. A
@@ -30,16 +31,18 @@ class Preparation:
     """What was done to the series before the fit.
 
     ``resampling`` is ``sinc``, ``model`` or ``trilinear``. ``weights`` multiply the data terms.
-    ``point_spreads`` are those that the fit models, as in ``Series``.
+    ``point_spreads`` are those that the fit models, as in ``Series``. ``condensed`` tells of
+    each series whether three values stood for its echoes.
     """
 
     resampling: str
     weights: list[float]
     disagreements: list[Disagreement | None]
     point_spreads: list[tuple[str, ...] | None]
+    condensed: list[bool]
 
 
-def _is_turned(grid: Grid, reference: Grid) -> bool:
+def _is_oblique(grid: Grid, reference: Grid) -> bool:
     """Tell whether the axes of two grids differ by more than a small turn."""
     turn = grid.indices_in(reference)[:3, :3] * reference.spacing[:, None] / grid.spacing
     if np.linalg.det(turn) < 0:
@@ -49,7 +52,7 @@ def _is_turned(grid: Grid, reference: Grid) -> bool:
 
 def choose_resampling(plan: Acquisition, grids: list[Grid], settings: Settings) -> str:
     """Return how moved series are treated. It depends on the protocol alone, not on the motion."""
-    turned = [k for k, grid in enumerate(grids) if _is_turned(grid, grids[0])]
+    turned = [k for k, grid in enumerate(grids) if _is_oblique(grid, grids[0])]
     if settings.resampling == "sinc":
         if turned:
             raise InputError(
@@ -67,7 +70,7 @@ def choose_resampling(plan: Acquisition, grids: list[Grid], settings: Settings) 
 def _point_spread(planned: EchoSeries, header: Header, reference: Grid) -> tuple[str, ...] | None:
     """Return the profile along each axis of voxels that differ in size from the reference's."""
     same_size = np.allclose(header.grid.spacing, reference.spacing, rtol=_SAME_SIZE)
-    if same_size or _is_turned(header.grid, reference):
+    if same_size or _is_oblique(header.grid, reference):
         return None
     across_slices = header.array_axis("k")[0] if planned.in_slices else None
     return tuple("box" if axis == across_slices else "sinc" for axis in range(3))
@@ -99,7 +102,14 @@ def _data_weight(series: Series, snr: float) -> float:
     """Return the weight that keeps a series inside the model from outdoing its interpolation."""
     if not series.interpolated:
         return 1.0
-    return 1 / max(len(series.echoes) * (snr / _INTERPOLATION_SNR) ** 2, 1)
+    return 1 / max(float(series.counts.sum()) * (snr / _INTERPOLATION_SNR) ** 2, 1)
+
+
+def _may_condense(settings: Settings, calibration: Calibration) -> bool:
+    """Tell whether the fit has a prior and models the floor, and holds no echo out."""
+    known = all(noise.channels.count for noise in calibration.noise)
+    models_floor = known and settings.likelihood in ("auto", "chi")
+    return settings.regularised and models_floor and settings.lambdas != "auto"
 
 
 def prepare_all(
@@ -108,27 +118,33 @@ def prepare_all(
     calibration: Calibration,
     settings: Settings,
     threads: int,
-) -> tuple[list[Series], Preparation]:
-    """Return the series as the solver takes them. The echoes are used up, to save memory."""
+) -> tuple[list[Series], list[Series], Preparation]:
+    """Return the series as the solver takes them, and as measured at the ``thinned_box``.
+
+    The echoes of ``images`` are used up, to save their memory.
+    """
     resampling = choose_resampling(plan, calibration.grids, settings)
     snr = tissue_level(calibration.first_echoes[0].data) / calibration.noise[0].sigma
     labels = [planned.label for planned in plan.series]
     as_hmri = settings.method == "loglin"  # which takes the data as they are, for comparison
-    series = []
+    grid = calibration.grids[0]
+    series, thinned = [], []
     for k, planned in enumerate(plan.series):
-        prepared = prepare(
-            _measured(images.echoes.pop(0), planned, images.headers[k], k, calibration),
-            calibration.grids[0],
-            resampling,
-            pack=not as_hmri,
-            overwrite=True,
-            threads=threads,
-        )
         repeats = labels.index(planned.repeats) if planned.repeats else None
+        measured = _measured(images.echoes.pop(0), planned, images.headers[k], k, calibration)
+        nearest = measured.nearest_to(thinned_box(grid).grid)
+        thinned.append(dataclasses.replace(nearest, repeats=repeats))
+        if _may_condense(settings, calibration):
+            measured = measured.condensed(threads)
+        prepared = prepare(
+            measured, grid, resampling, pack=not as_hmri, overwrite=True, threads=threads
+        )
+        del measured  # frees its echoes before the next series takes memory
         weight = _data_weight(prepared, snr)
         series.append(dataclasses.replace(prepared, interpolation_weight=weight, repeats=repeats))
     weighted, disagreements = weigh_by_agreement(series, threads)
     weights = [one.interpolation_weight for one in series]
     point_spreads = [one.point_spread if settings.regularised else None for one in series]
-    preparation = Preparation(resampling, weights, disagreements, point_spreads)
-    return series if as_hmri else weighted, preparation
+    condensed = [one.echo_counts is not None for one in series]
+    preparation = Preparation(resampling, weights, disagreements, point_spreads, condensed)
+    return series if as_hmri else weighted, thinned, preparation

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from ..anatomy.templates.references import read_references
 from ..optional_steps import Skipped, optional_step
+from ..solver.precompiling import solver_compiled_meanwhile
 from .brain_analysis import analyse_brain
 from .calibrating import calibrate
 from .excerpts import take_excerpts
@@ -28,19 +29,20 @@ def process(
     """
     plan, settings, threads = job.acquisition, job.settings, job.threads
 
-    announce("reading")
-    images = read_acquisition(plan, threads)
-    header = images.headers[0]
-    grid = header.grid
-    references = read_references(job.spaces, job.atlases, plan.entities, grid)
+    with solver_compiled_meanwhile(threads):
+        announce("reading")
+        images = read_acquisition(plan, threads)
+        header = images.headers[0]
+        grid = header.grid
+        references = read_references(job.spaces, job.atlases, plan.entities, grid)
 
-    announce("calibrating")
-    calibration = calibrate(plan, images, settings, threads)
-    series, preparation = prepare_all(plan, images, calibration, settings, threads)
+        announce("calibrating")
+        calibration = calibrate(plan, images, settings, threads)
+        series, thinned, preparation = prepare_all(plan, images, calibration, settings, threads)
 
     announce("fitting")
     fitted = fit_series(plan, series, grid, calibration.noise[0].air_in_view, settings, threads)
-    excerpts = take_excerpts(series, grid, calibration.core)
+    excerpts = take_excerpts(series, thinned, grid, calibration.core)
     del series  # frees the echoes
 
     announce("mapping")

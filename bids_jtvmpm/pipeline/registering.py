@@ -14,7 +14,7 @@ from ..geometry.warp import Warp, positions
 
 @dataclass(frozen=True, eq=False)
 class NeckPlanes:
-    """Planes through the neck, and on them the reference and a series around its warp."""
+    """Planes through the neck, with the reference, and a series before and after its warp."""
 
     boxes: dict[int, Box]
     reference: list[np.ndarray]
@@ -54,8 +54,8 @@ def find_motion(
         return Motion(rigid)
     if not nonrigid:
         return Motion(rigid, neck.measure(flat.placed(rigid.matrix)))
-    voxel_mm = max(float(image.grid.spacing.min()), fixed.voxel_mm)
-    bend = neck.align(flat.placed(rigid.matrix), voxel_mm)
+    sides = np.maximum(image.grid.spacing, reference.grid.spacing)
+    bend = neck.align(flat.placed(rigid.matrix), sides)
     if bend.warp is None:
         return Motion(rigid, bend)
     return Motion(rigid, bend, _neck_planes(neck, reference, image.placed(rigid.matrix), bend.warp))

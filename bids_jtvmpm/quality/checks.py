@@ -6,6 +6,7 @@ import numpy as np
 
 from ..bids.json_files import JsonObject
 from ..findings import Finding
+from ..geometry.slicewise import slicewise_axis
 from ..images.reading import Header
 from ..optional_steps import Skipped, optional_step
 from ..pipeline.results import Results
@@ -24,7 +25,7 @@ def _motion(results: Results) -> Iterator[Finding]:
     calibration, plan = results.calibration, results.acquisition
     moved = list(zip(plan.series, calibration.motion, calibration.bends, strict=True))[1:]
     for one, motion, bend in moved:
-        in_slices = bend is not None and bend.status in ("warped", "still")
+        aligned_by_warp = bend is not None and bend.status in ("warped", "still")
         if motion.status == "failed":
             yield Finding(
                 "fail",
@@ -34,7 +35,7 @@ def _motion(results: Results) -> Iterator[Finding]:
                 "The series has a wrong header or gross artefacts, or shows another head.",
                 "Do not use these maps. Compare the two series in a viewer.",
             )
-        elif motion.status == "skipped" and results.settings.register and not in_slices:
+        elif motion.status == "skipped" and results.settings.register and not aligned_by_warp:
             yield Finding(
                 "note", "not_registered", f"{one.label} is too thin or featureless to register."
             )
@@ -54,7 +55,7 @@ def _motion(results: Results) -> Iterator[Finding]:
 def _neck(results: Results) -> Iterator[Finding]:
     calibration, plan = results.calibration, results.acquisition
     limit = max(limits.BENT_MM, limits.BENT_VOXELS * results.header.grid.spacing.min())
-    part = "neck" if results.header.grid.slice_axis is None else "middle of the slices"
+    part = "neck" if slicewise_axis(results.header.grid) is None else "middle of the slices"
     for one, bend in zip(plan.series, calibration.bends, strict=True):
         if bend and bend.status == "failed":
             yield Finding(
@@ -62,9 +63,15 @@ def _neck(results: Results) -> Iterator[Finding]:
                 "neck_unaligned",
                 f"No warp made the neck of {one.label} meet that of {plan.series[0].label}, so it "
                 "is aligned only rigidly.",
-                "The neck has moved very far, or has artefacts or too little signal.",
+                "The neck has moved very far, or has artefacts or too little detail.",
                 "Do not use the maps of the spinal cord. Compare the two series in a viewer.",
             )
+        elif bend and bend.warp and not bend.spares_brain and part == "neck":
+            text = (
+                f"No top of a head is in view, so the warp of {one.label} could move all of the "
+                "image, and not only the neck."
+            )
+            yield Finding("note", "all_warped", text)
         elif bend and bend.status == "measured" and (bend.mean_mm or 0) > limit:
             text = (
                 f"The {part} of {one.label} is out of line by {bend.mean_mm:.1f} mm. If you "

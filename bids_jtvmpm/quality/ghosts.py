@@ -1,8 +1,8 @@
 """Measure the signal that motion has thrown into the air."""
 
 import numpy as np
-from scipy import ndimage
 
+from ..geometry.masks import dilated
 from ..geometry.outline import TISSUE, bright
 from ..geometry.volume import Volume
 from ..noise.air import tissue_threshold
@@ -45,7 +45,7 @@ def _tissue_and_level(signal: np.ndarray, above_floor: np.ndarray) -> tuple[np.n
     for _ in range(_ROUNDS):
         level = _local_level(signal, tissue, terms)
         count = np.count_nonzero(tissue)
-        near = ndimage.binary_dilation(tissue, iterations=_GROWTH_BLOCKS)
+        near = dilated(tissue, _GROWTH_BLOCKS)
         tissue |= near & above_floor & (signal > TISSUE * level)
         if np.count_nonzero(tissue) < _SETTLED * count:
             break
@@ -85,7 +85,7 @@ def ghost_level(image: Volume, noise: Noise) -> float | None:
         signal, power > tissue_threshold(channels, samples) * variance
     )
     unmasked = image.with_data(image.data > 0).coarsened(size).data > 0.5
-    air = unmasked & ~ndimage.binary_dilation(_between(tissue), iterations=_MARGIN_BLOCKS)
+    air = unmasked & ~dilated(_between(tissue), _MARGIN_BLOCKS)
     if air.sum() < _MIN_BLOCKS:
         return None
     floor = np.maximum(floor, np.percentile(power[air], _DARK_PERCENTILE))

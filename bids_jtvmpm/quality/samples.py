@@ -1,6 +1,5 @@
 """The measured echoes at a sample of voxels, and what a voxel-wise fit predicts for them."""
 
-import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -30,13 +29,7 @@ class Sample:
             return None
         voxels = voxels[:: len(voxels) // _MAX_VOXELS + 1]
         index = np.unravel_index(voxels[None, None], where.shape)
-        parts = [one.part(index) for one in excerpts.thinned_series]
-        return cls(
-            [
-                dataclasses.replace(part, weight=1.0, decay_weight=None, interpolation_weight=1.0)
-                for part in parts
-            ]
-        )
+        return cls([one.part(index) for one in excerpts.thinned_series])
 
     @property
     def degrees_of_freedom(self) -> int:

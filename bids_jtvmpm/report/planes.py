@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image, ImageDraw
-from scipy import ndimage
 
 from ..geometry.box import Box
 from ..geometry.grid import Grid
+from ..geometry.masks import eroded
 from ..geometry.orthogonal_planes import orthogonal_planes
 from ..geometry.volume import Volume
 from .colours import colour_map
@@ -57,9 +57,7 @@ class View:
     def outline(self, planes: Planes) -> Planes:
         """Return the border pixels of where planes exceed one half."""
         masks = [pixels > 0.5 for pixels in self.enlarged(planes, smooth=True)]
-        return [
-            mask & ~ndimage.binary_erosion(mask, iterations=2, border_value=1) for mask in masks
-        ]
+        return [mask & ~eroded(mask, 2) for mask in masks]
 
     def picture(
         self,

@@ -13,7 +13,6 @@ from ..bids.index import Index
 from ..bids.names import for_participant
 from ..derivatives import folder, records
 from ..errors import Exit, InputError, Problems
-from ..group.level import run_group
 from ..images.reading import check_available, read_header
 from ..pipeline.job import Job
 from ..planning.discovery import discover
@@ -60,6 +59,8 @@ def run(
     try:
         folder.check_separate(bids_dir, output_dir)
         if level == "group":
+            from ..group.level import run_group  # brings matplotlib, which planning never needs
+
             return list(map(_group_outcome, run_group(bids_dir, output_dir, settings)))
     except OSError as error:
         raise folder.cannot_write(output_dir, error) from None

@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import functools
 import importlib
 import json
 import os
@@ -17,13 +16,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from ..bids.json_files import JsonObject
 from ..bids.names import stem
 from ..derivatives import records
-from ..derivatives.fingerprint import fingerprint
+from ..derivatives.fingerprint import fingerprint, input_stamps
 from ..derivatives.folder import cannot_write
 from ..derivatives.migrations import faults_in_plan, known_faults, read_versioned
 from ..derivatives.names import Names
@@ -159,25 +159,28 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
     with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
         # Imported only now, as it brings matplotlib, which planning never needs.
         report = background.submit(importlib.import_module, "..report.acquisition", __package__)
-        made_from = background.submit(fingerprint, job)
-        writing: list[Future[None]] = []
+        stamps = input_stamps(job)
+        pending: list[Future[Any]] = []
 
-        def write(writer: Callable[[Results, Job, Path], None], results: Results) -> None:
-            """Compress in the background, since segmenting and drawing leave a CPU idle."""
-            writing.append(background.submit(writer, results, job, folder))
+        def meanwhile(task: Callable[..., Any], *arguments: Any) -> None:
+            """Compress or hash in the background, since segmenting and drawing leave a CPU idle."""
+            pending.append(background.submit(task, *arguments))
             if job.threads == 1:  # no second CPU is ours, so wait
-                writing[-1].result()
+                pending[-1].result()
 
-        results = process(job, stage, on_maps=functools.partial(write, write_maps))
+        def on_maps(results: Results) -> None:
+            meanwhile(write_maps, results, job, folder)
+            meanwhile(fingerprint, job, stamps)
+
+        results = process(job, stage, on_maps)
         stage("reporting")
-        write(write_outputs, results)
+        meanwhile(write_outputs, results, job, folder)
         skipped = results.brain.skipped | report.result().write_quality(results, folder)
         _log(job.output_dir, job.acquisition.entities, *tracebacks(skipped))
         stage("writing")
-        for written in writing:
-            written.result()
+        _, made_from, _ = (task.result() for task in pending)
         seconds = _seconds_by_stage(starts)
-        records.publish(job, folder, made_from.result() | {"Seconds": seconds})
+        records.publish(job, folder, made_from | {"Seconds": seconds})
 
 
 def execute(job: Job, announce: Callable[[str], None]) -> Outcome:

@@ -90,6 +90,9 @@ def descend(
     weights[domain.inside] = 1
     previous_theta = np.zeros(theta.shape, np.float32)
     least_cost = _least_cost(series, theta, quadratic, domain, threads) if cost_kind == CHI else 0
+    # Each echo that was condensed away had added ½ on average. The stop must not depend on that.
+    condensed_away = sum(one.counts.sum() - len(one.echoes) for one in series)
+    least_cost -= np.count_nonzero(domain.inside) * float(condensed_away) / 2
 
     def evaluate() -> float:
         """Return the objective at ``theta``, and renew the quadratic and the weights there."""

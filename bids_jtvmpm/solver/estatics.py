@@ -66,7 +66,7 @@ def fit_estatics(
     likelihood : ``gauss``, ``rice``, or ``chi``, which needs each series' ``channels``.
         ``auto`` is ``chi`` if they are given, and else ``gauss``.
     refit : follow a regularised fit with the guided refit and a Wiener filter.
-    resampling : ``sinc`` reslices first, almost without loss. It needs equal voxels on all grids.
+    resampling : ``sinc`` reslices almost without loss. It needs equal voxels, or a point spread.
     skip_air : leave out, as not observed, the voxels that hold nothing but noise.
     tolerance : stop when an iteration lowers the objective by less than this fraction.
     max_iterations : stop there in any case, with ``converged`` false.

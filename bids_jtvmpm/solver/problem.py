@@ -48,6 +48,8 @@ class Series:
     point_spread : for voxels of another size than the maps', their profile along Z, Y and X:
         ``sinc`` for a cropped k-space, and ``box`` across 2D slices. ``to_grid`` may then only
         scale and shift. With None, a voxel is taken for a point.
+    echo_counts : (E,) how many measured echoes each one stands for, if they were condensed. σ and
+        ``channels`` remain those of a measured echo.
     """
 
     echoes: np.ndarray
@@ -62,6 +64,7 @@ class Series:
     quantum: float | None = None
     interpolation_weight: float = 1.0
     point_spread: tuple[str, ...] | None = None
+    echo_counts: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         """Check all that the kernels rely on: they do no bounds checks."""
@@ -85,6 +88,8 @@ class Series:
         ):
             raise ValueError("to_grid must be an invertible (4, 4) matrix")
         self._check_point_spread()
+        if self.counts.shape != self.echo_times.shape or not self.counts.min() > 0:
+            raise ValueError("echo_counts must be one positive number for each echo")
 
     def _check_point_spread(self) -> None:
         if self.point_spread is None:
@@ -128,6 +133,11 @@ class Series:
     def shape(self) -> Shape:
         """The (Z, Y, X) shape of this series' own grid."""
         return self.echoes.shape[1:]
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The (E,) number of measured echoes that each of ``echoes`` stands for."""
+        return np.ones(len(self.echoes)) if self.echo_counts is None else np.array(self.echo_counts)
 
     @property
     def grid(self) -> Grid:

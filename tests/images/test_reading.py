@@ -73,7 +73,11 @@ def test_anisotropic_voxels_and_a_series_on_another_grid(dataset):
     result.assert_true(where=(toy.RADIUS < 0.85) & (toy.Z > -3))
     assert not result.map("MTsat")[:, :, :3].any()
     assert result.map("R1map")[toy.HEAD].all()
-    weights = result.json("R1map")["DataWeight"]
+    assert result.json("R1map")["PointSpread"] == {"MTw": "a cropped k-space"}
+    dataset.alter(
+        "MTw", lambda data: data[:, ::2], affine + 9 * np.eye(4, k=1) * (np.arange(4) == 3)
+    )
+    weights = run_unregistered(dataset.root, "--overwrite").json("R1map")["DataWeight"]
     assert weights == {"PDw": 1, "T1w": 1, "MTw": pytest.approx((55 / 72) ** 2 / 4, rel=0.15)}
 
 

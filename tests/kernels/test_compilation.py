@@ -7,9 +7,10 @@ import sys
 import numba
 import numpy as np
 import pytest
+from llvmlite import binding
 
 from bids_jtvmpm import fit_estatics
-from bids_jtvmpm.kernels import compilation
+from bids_jtvmpm.kernels import compilation, portable
 from bids_jtvmpm.solver.data import data_term
 from bids_jtvmpm.solver.prior import penalty, sweeps
 from bids_jtvmpm.solver.refit import guided
@@ -51,3 +52,35 @@ def test_compiled_code_is_reused_and_a_damaged_or_unwritable_cache_is_harmless(t
     (archive,) = tmp_path.rglob("*.zip")
     archive.write_bytes(np.random.default_rng(0).bytes(99))
     assert [hits(tmp_path), hits(archive / "not-a-folder")] == [0, 0]
+
+
+HELPED = f"""
+import sys
+from bids_jtvmpm.kernels.compilation import helper_process, is_first_run
+assert is_first_run()
+with helper_process([sys.executable, "-c", sys.argv[1]]):
+    pass
+{PULL}
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("helper", "hits"), [(PULL, 1), ("raise SystemExit(1)", 0)])
+def test_a_helper_compiles_for_a_first_run_and_its_failure_is_harmless(tmp_path, helper, hits):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    assert (
+        int(subprocess.check_output([sys.executable, "-c", HELPED, helper], env=environment))
+        == hits
+    )
+
+
+@pytest.mark.parametrize(("installed", "has_avx2"), [(True, True), (True, False), (False, True)])
+def test_installed_kernels_are_portable_where_the_processor_allows(
+    tmp_path, monkeypatch, installed, has_avx2
+):
+    features = dict.fromkeys(portable._FEATURES, True) | {"avx2": has_avx2}
+    monkeypatch.setattr(binding, "get_host_cpu_features", lambda: features)
+    monkeypatch.setattr(portable, "INSTALLED_KERNELS", tmp_path if installed else tmp_path / "none")
+    monkeypatch.setattr(os, "environ", {})
+    portable.target_portable_kernels()
+    assert os.environ.get("NUMBA_CPU_NAME") == ("x86-64-v3" if installed and has_avx2 else None)

@@ -9,8 +9,11 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from bids_jtvmpm.geometry.grid import IDENTITY, Grid
+from bids_jtvmpm.geometry.neck import Neck
+from bids_jtvmpm.geometry.registration import FixedImage
 from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.geometry.warp import Warp, field_grid, positions
+from bids_jtvmpm.pipeline.registering import find_motion
 from bids_jtvmpm.solver.data.preparing import MeasuredSeries, prepare
 from tests import toy
 from tests.running import run
@@ -87,6 +90,16 @@ def test_a_neck_that_no_warp_aligns_gives_a_warning(empty):
     scan(empty, 0, seed=1)
     result = run(empty.root, "--nonrigid", figures=False)
     assert "neck_unaligned" in result.findings() and not any(result.out.rglob("*.h5"))
+
+
+def test_slices_without_detail_are_not_shifted():
+    rng, grid = np.random.default_rng(0), Grid((6, 60, 60), np.diag([4.0, 1, 1, 1])[[2, 1, 0, 3]])
+    disc = np.hypot(*(np.indices(grid.shape)[1:] - 29.5)) < 22
+    first, second = (Volume(np.float32(rng.normal(50 * disc + 5, 1)), grid) for _ in range(2))
+    fixed = FixedImage.prepare(first)
+    neck = Neck.find(fixed, grid)
+    assert find_motion(second, first, fixed, neck, nonrigid=True).bend.warp is None
+    assert find_motion(second, first, fixed, neck, nonrigid=False).bend is None
 
 
 def test_the_noise_and_the_receive_field_move_with_a_warped_series():

@@ -54,9 +54,10 @@ def test_a_2d_slice_is_the_mean_across_its_thickness():
     def wave(z):
         return np.cos(np.pi * 5 * (z + 0.5) / 24)
 
-    image = wave(np.arange(24, dtype=np.float32)).reshape(-1, 1, 1)
+    finely = wave((np.arange(2400, dtype=np.float32) + 0.5) / 100 - 0.5)
+    image = finely.reshape(24, 1, 1, -1).mean(-1)
     spread = operator(image.shape, (6, 1, 1), (4, 1, 1), (1.5, 0, 0), ("box", "sinc", "sinc"))
-    means = wave((np.arange(2400) + 0.5) / 100 - 0.5).reshape(6, -1).mean(1)
+    means = finely.reshape(6, -1).mean(1)
     np.testing.assert_allclose(spread.forward(image).ravel(), means, atol=1e-4)
 
 
@@ -145,6 +146,14 @@ def test_a_coarse_series_is_blamed_for_motion_only_if_it_has_ripples():
         for one in (series, weighted)
     ]
     assert ripples[1] < 0.7 * ripples[0]
+
+
+def test_the_only_fine_series_is_judged_among_the_coarse_ones():
+    series = striped_head()[0]
+    ripples = np.exp(-np.multiply.outer(TIMES, 8 * np.sin(np.indices(series[0].shape)[1] / 1.5)))
+    shaken = dataclasses.replace(series[0], echoes=series[0].echoes * ripples)
+    disagreements = weigh_by_agreement([shaken, series[2], series[2]], 1)[1]
+    assert [one.share > 0.5 for one in disagreements] == [True, False, False]
 
 
 def test_a_point_spread_needs_parallel_axes():

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ...geometry.box import Box
+from ...geometry.masks import dilated
 from ...geometry.volume import Volume
 from ..templates.built_in import WORKING_MM, loose_priors, tissue_shares
 from .mixtures import by_rank, fit_classes
@@ -40,11 +41,11 @@ def _closed(mask: np.ndarray, ball: np.ndarray) -> np.ndarray:
     spectrum = fft.rfftn(ball.astype(np.float32), shape)
     within = tuple(slice(size) for size in mask.shape)
 
-    def dilated(flags: np.ndarray) -> np.ndarray:
+    def grown(flags: np.ndarray) -> np.ndarray:
         counts = fft.irfftn(fft.rfftn(flags.astype(np.float32), shape) * spectrum, shape)
         return np.roll(counts, [-(size // 2) for size in ball.shape], (0, 1, 2))[within] > 0.5
 
-    return ~dilated(~dilated(mask))
+    return ~grown(~grown(mask))
 
 
 def _largest_part(mask: np.ndarray) -> np.ndarray:
@@ -58,7 +59,7 @@ def _largest_part(mask: np.ndarray) -> np.ndarray:
 def _connected(solid: np.ndarray) -> np.ndarray:
     """Cut the bridges to dura and muscle by an opening, and keep the largest part."""
     core = _largest_part(ndimage.binary_erosion(solid))
-    return solid & ndimage.binary_dilation(core, iterations=2)
+    return solid & dilated(core, 2)
 
 
 def _class_priors(shares: np.ndarray, brain_prior: np.ndarray) -> np.ndarray:
@@ -75,7 +76,7 @@ def _with_csf(solid: np.ndarray, fluid: np.ndarray, spacing: np.ndarray) -> np.n
     """Add to a mask of GM and WM its sulci, the ``fluid`` that touches it, and its ventricles."""
     solid, fluid = np.pad(solid, _PADDING_VOXELS), np.pad(fluid, _PADDING_VOXELS)
     closed = _closed(solid, _ball(_SULCUS_MM, spacing))
-    touching = fluid & ndimage.binary_dilation(closed)
+    touching = fluid & dilated(closed)
     unpadded = (slice(_PADDING_VOXELS, -_PADDING_VOXELS),) * 3
     return ndimage.binary_fill_holes(closed | touching)[unpadded]
 

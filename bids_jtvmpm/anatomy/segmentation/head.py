@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
-from scipy import ndimage
 
 from ...geometry.box import Box
 from ...geometry.grid import Grid
+from ...geometry.masks import dilated
 from ...geometry.outline import head_outline
 from ...geometry.volume import Volume
 from ...optional_steps import ImplausibleMask, Mismatch, NotApplicable
@@ -74,7 +74,7 @@ class Anatomy:
         if self.lesions is None or not self.lesions.any():
             return np.zeros_like(self.revised)
         box = Box.around(self.lesions, Grid(self.lesions.shape, np.eye(4)), margin_mm=1)
-        return box.pasted(ndimage.binary_dilation(box.cut(self.lesions).data))
+        return box.pasted(dilated(box.cut(self.lesions).data))
 
 
 def _relative_brightness(intercept: Volume, outline: Volume) -> Volume:

@@ -10,6 +10,7 @@ from scipy import ndimage
 from ...geometry.box import Box
 from ...geometry.grid import Grid
 from ...geometry.itk import resample, to_transform
+from ...geometry.masks import dilated
 from ...geometry.volume import Volume
 from ..templates import warps
 from ..templates.built_in import WORKING_MM, priors
@@ -83,11 +84,11 @@ def find_misplaced(image: Volume, tissues: Tissues, view: Grid, to_head: np.ndar
     labels = tissues.labels()
     grey, fluid = labels == GREY, labels == FLUID
     reach = max(round(_MIXED_MM / image.grid.spacing.min()), 1)
-    mixed = ndimage.binary_dilation(fluid, iterations=reach)
+    mixed = dilated(fluid, reach)
     may_be_lesion = grey & ~mixed & (white_prior > _LIKELY_WHITE)
 
     in_doubt = grey & (depth >= _SURELY_GREY_MM)
-    contested = grey & ndimage.binary_dilation(in_doubt)  # with the sure GM that borders on it
+    contested = grey & dilated(in_doubt)  # with the sure GM that borders on it
     seeds = np.zeros(labels.shape, np.uint8)
     seeds[contested & ~in_doubt] = _GREY_SEED
     seeds[may_be_lesion & (depth >= _SURELY_LESION_MM)] = _LESION_SEED

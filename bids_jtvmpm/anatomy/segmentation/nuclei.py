@@ -5,9 +5,8 @@ import functools
 import numpy as np
 
 from ...geometry.box import Box
-from ...geometry.grid import transform_points
 from ...geometry.volume import Volume
-from ..templates.built_in import priors
+from ..templates.built_in import coordinates, priors
 
 # Where iron means a nucleus: the centre and the half-axes of an ellipsoid on the right side, in
 # mm of the template. Each has about 5 mm to spare, since the template is placed affinely.
@@ -25,10 +24,11 @@ _MARGIN_MM = 6.0  # around the places, for the blur and the WM to compare with
 def _places() -> Volume:
     """Return the mask of the places on both sides, on the template's grid."""
     grid = priors().brain.grid
-    points = transform_points(grid.affine, np.indices(grid.shape).reshape(3, -1).T)
-    points[:, 0] = np.abs(points[:, 0])
-    inside = [np.square((points - centre) / axes).sum(1) < 1 for centre, axes in _PLACES]
-    return Volume(np.any(inside, 0).reshape(grid.shape), grid)
+    x, y, z = coordinates()
+    inside = np.zeros(grid.shape, bool)
+    for (x0, y0, z0), (a, b, c) in _PLACES:
+        inside |= ((np.abs(x) - x0) / a) ** 2 + ((y - y0) / b) ** 2 + ((z - z0) / c) ** 2 < 1
+    return Volume(inside, grid)
 
 
 def nuclei_share(r2star: Volume, white: np.ndarray, to_template: np.ndarray) -> np.ndarray:

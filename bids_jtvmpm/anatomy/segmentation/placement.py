@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from ...geometry.grid import Grid, transform_points
 from ...geometry.itk import maximise_information
+from ...geometry.masks import dilated
 from ...geometry.volume import Volume
 from ...optional_steps import Mismatch, NotApplicable
 from ..templates.built_in import priors
@@ -54,7 +55,7 @@ class Placement:
 def rimmed(brain: Volume) -> Volume:
     """Return a brain mask with the dark rim around it, which anchors a registration."""
     steps = max(round(_RIM_MM / brain.grid.spacing.min()), 1)
-    return brain.with_data(ndimage.binary_dilation(brain.data > 0.5, iterations=steps))
+    return brain.with_data(dilated(brain.data > 0.5, steps))
 
 
 def check_size(outline: Volume, grid: Grid) -> None:

@@ -16,7 +16,7 @@ GREY, WHITE, FLUID = 1, 2, 3
 STEPS = 256  # of a probability; finer ones would only keep its image from compressing
 _CEILING = 1.25  # times the WM level; above lie only vessels and fat
 _TABLE_SIZE = 1024  # values from 0 to the ceiling, at which the classes' densities are tabulated
-_SLAB_PLANES = 8  # that one thread classifies at a time
+_SLAB_PLANES = 12  # that one thread classifies at a time
 _LEAST_STEM_WHITE = 0.6  # the share of the lower brainstem's GM that goes to WM, at least
 _TINY_GAP = 1e-12  # between the means of two classes, which may coincide
 
@@ -131,7 +131,7 @@ def segment(image: Volume, brain: np.ndarray, to_template: np.ndarray, pool: Exe
 
     def classify(slab: Box) -> np.ndarray:
         where = brain[slab.slices]
-        in_stem = brainstem.resampled(slab.grid, to_template)[where]
+        in_stem = brainstem.extended_to(slab.grid, to_template)[where]
         slab_values, slab_priors = _values_and_priors(slab.cut(image.data), where, to_template)
         return _probabilities(classes, slab_values, slab_priors, in_stem)
 

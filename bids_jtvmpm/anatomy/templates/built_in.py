@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...geometry.grid import Grid, transform_points
+from ...geometry.grid import Grid
 from ...geometry.volume import Volume
 from ...images.reading import read_volume
 
@@ -64,7 +64,7 @@ def tissue_shares(grid: Grid, to_template: np.ndarray, where: np.ndarray) -> np.
     """
     template = loose_priors()
     grey, white, brain = (
-        volume.resampled(grid, to_template)[where]
+        volume.extended_to(grid, to_template)[where]
         for volume in (template.grey, template.white, template.brain)
     )
     fluid = (brain - grey - white).clip(0)
@@ -73,14 +73,20 @@ def tissue_shares(grid: Grid, to_template: np.ndarray, where: np.ndarray) -> np.
     return shares / shares.sum(0)
 
 
+def coordinates() -> tuple[np.ndarray, ...]:
+    """Return x, y and z in mm of the template's voxels, as arrays that broadcast to its grid."""
+    grid = priors().brain.grid
+    indices = np.indices(grid.shape, sparse=True)[::-1]
+    return tuple(grid.affine[k, 3] + grid.affine[k, 2 - k] * indices[k] for k in range(3))
+
+
 @functools.cache
 def lower_brainstem() -> Volume:
     """Return a soft mask of the pons and the medulla, from 0 to 1, on the template's grid."""
     grid = priors().brain.grid
-    indices = np.indices(grid.shape).reshape(3, -1).T
-    x, y, z = transform_points(grid.affine, indices).T
+    x, y, z = coordinates()
     off_axis = np.hypot(x, y - np.interp(z, _STEM_Z, _STEM_Y))
     below_surface = np.interp(z, _STEM_Z, _STEM_RADIUS) - off_axis
     below_top = _STEM_Z[-1] - z
     inside = (np.minimum(below_surface, below_top) / _STEM_EDGE_MM + 0.5).clip(0, 1)
-    return Volume(inside.reshape(grid.shape).astype(np.float32), grid)
+    return Volume(inside.astype(np.float32), grid)

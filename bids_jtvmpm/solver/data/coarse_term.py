@@ -63,7 +63,9 @@ def _compare(
         for y in range(height):
             clear_rows(sums, span)
             signal, row = measured[z, y], log_predicted[z, y]
-            add_echo(sums, span, data.cost_kind, data.bessel, data.floor, f32(0), signal, row)
+            add_echo(
+                sums, span, data.cost_kind, data.bessel, data.floor, (f32(0), f32(1)), signal, row
+            )
             for x in span:
                 terms.cost[z, y, x] = sums[COST, x]
                 terms.slope[z, y, x] = sums[G_I, x]
@@ -100,7 +102,11 @@ def _add_derivatives(
 
 
 def _discount_decay(terms: _Terms, times: np.ndarray, decay_weight: np.ndarray) -> None:
-    """As ``likelihoods.discount_decay``, but on the (E, Z, Y, X) terms of single echoes."""
+    """As ``likelihoods.discount_decay``, but on the (E, Z, Y, X) terms of single echoes.
+
+    The series' own step in R2* is gradient / curvature. The lost share of it is taken out of each
+    slope, and what it would gain out of the cost, of which only the sum over the echoes counts.
+    """
     times = times.reshape(-1, 1, 1, 1)
     mean_time = (times * terms.curvature).sum(0) / np.maximum(terms.curvature.sum(0), _TINY)
     delay = times - mean_time

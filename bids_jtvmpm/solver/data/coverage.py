@@ -50,7 +50,11 @@ def tissue_voxels(series: Sequence[Series], shape: Shape, threads: int) -> np.nd
     tissue = np.zeros(shape, bool)
     for one_series in series:
         series_tissue = above_floor(
-            one_series.echoes, one_series.stored_sigma, one_series.channels, threads
+            one_series.echoes,
+            one_series.stored_sigma,
+            one_series.channels,
+            threads,
+            one_series.counts,
         )
         if one_series.to_grid is not None:
             series_tissue = (

@@ -51,7 +51,8 @@ def _sum_echoes(
             signal[x] = f32(data.echoes[echo, z, y, x]) * data.scale
         for x in span:
             log_predicted[x] = log_intercept[x] + (data.offset - t * decay[x])
-        add_echo(sums, span, data.cost_kind, data.bessel, data.floor, t, signal, log_predicted)
+        timing = t, data.echo_weights[echo]
+        add_echo(sums, span, data.cost_kind, data.bessel, data.floor, timing, signal, log_predicted)
     if len(data.decay_weights):
         discount_decay(sums, span, data.decay_weights[z, y])
     if len(data.weights):

@@ -161,9 +161,9 @@ def _judge(
 ) -> Iterator[tuple[int, Series, Disagreement]]:
     """Yield the index, the weighted series and the disagreement of each of the ``own`` series.
 
-    They are judged among those ``compared``, which hold them, and all have voxels of their size.
+    ``compared`` holds these and any others by their index, all brought to one voxel size.
     """
-    first = series[own[0]]
+    first = compared[own[0]]
     # Blocks have 2×2×2 voxels, so a step of 2 leaves no gaps between them.
     all_blocks = first.grid.size / 8
     step = 2 * max(round((all_blocks / _MAX_BLOCKS) ** (1 / 3)), 1)
@@ -194,25 +194,23 @@ def weigh_by_agreement(
 ) -> tuple[list[Series], list[Disagreement | None]]:
     """Return the whitened series with less weight where they disagree, and how much each does.
 
-    A series is compared with those that are at least as fine, after these were blurred as it is.
-    It takes two series of three echoes to tell; the others get None. The first series must lie on
-    the grid of the maps.
+    The series are judged in groups of one voxel size, from the finest on. Finer ones join each
+    group, blurred to that size. It takes two series of three echoes to tell; the others get None.
+    The first series must lie on the grid of the maps.
     """
     weighted = list(series)
     disagreements: list[Disagreement | None] = [None] * len(series)
-    judged = [k for k, one_series in enumerate(series) if len(one_series.echoes) > 2]
-    waiting = list(judged)
-    while waiting:
-        first = series[waiting[0]]
-        as_fine = [k for k in judged if _is_as_fine(series[k], first)]
-        own = [k for k in as_fine if k in waiting and _is_as_fine(first, series[k])]
-        waiting = [k for k in waiting if k not in own]
-        if len(as_fine) < 2:
+    multi_echo = [k for k, one_series in enumerate(series) if len(one_series.echoes) > 2]
+    judged: set[int] = set()
+    for first in sorted(multi_echo, key=lambda k: round(series[k].voxel_sides.prod(), 2)):
+        group = [k for k in multi_echo if _is_as_fine(series[k], series[first])]
+        if first in judged or len(group) < 2:
             continue
-        compared = {
-            k: series[k] if k in own else blurred_like(series[k], first, series[0].shape, threads)
-            for k in as_fine
-        }
+        compared = {k: series[k] for k in group}
+        for k in (k for k in group if not _is_as_fine(series[first], series[k])):
+            compared[k] = blurred_like(series[k], series[first], series[0].shape, threads)
+        own = [k for k in group if k not in judged]
+        judged.update(own)
         for k, weighted_series, disagreement in _judge(series, compared, own, threads):
             weighted[k], disagreements[k] = weighted_series, disagreement
     return weighted, disagreements

@@ -19,10 +19,12 @@ class KernelSeries(NamedTuple):
     ``scale`` turns ``echoes`` into units of σ. ``offset`` turns the log-intercept, which is in
     the σ of the contrast's first series, into this one's. ``weight`` multiplies ``weights``.
     ``times`` are in seconds, ``contrast`` is the index of the intercept, and ``floor`` is in σ².
+    For condensed echoes, σ is that of the average one, from which ``echo_weights`` tell them apart.
     """
 
     echoes: np.ndarray
     times: np.ndarray
+    echo_weights: np.ndarray
     scale: f32
     offset: f32
     log_gain: np.ndarray
@@ -41,12 +43,15 @@ def for_kernels(series: Sequence[Series], cost_kind: int) -> list[KernelSeries]:
     for one_series, contrast in zip(series, intercept_indices(series), strict=True):
         first_of_contrast = one_series if one_series.repeats is None else series[one_series.repeats]
         has_weight_map = np.ndim(one_series.weight) > 0
+        count = one_series.counts.mean()
+        channels = one_series.channels and one_series.channels * count
         data.append(
             KernelSeries(
                 echoes=one_series.echoes,
                 times=one_series.echo_times,
-                scale=f32(1 / one_series.stored_sigma),
-                offset=f32(np.log(first_of_contrast.sigma / one_series.sigma)),
+                echo_weights=(one_series.counts / count).astype(f32),
+                scale=f32(count**0.5 / one_series.stored_sigma),
+                offset=f32(np.log(count**0.5 * first_of_contrast.sigma / one_series.sigma)),
                 log_gain=_ABSENT if one_series.log_gain is None else one_series.log_gain,
                 weight=f32(
                     one_series.interpolation_weight * (1 if has_weight_map else one_series.weight)
@@ -57,8 +62,8 @@ def for_kernels(series: Sequence[Series], cost_kind: int) -> list[KernelSeries]:
                 else one_series.decay_weight,
                 contrast=contrast,
                 cost_kind=cost_kind,
-                bessel=bessel_for(one_series.channels or 1),
-                floor=f32(floor_power(one_series.channels, Mean.MAGNITUDE)),
+                bessel=bessel_for(channels or 1),
+                floor=f32(floor_power(channels, Mean.MAGNITUDE)),
             )
         )
     return data

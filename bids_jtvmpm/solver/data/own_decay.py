@@ -8,6 +8,7 @@ from numpy import float32 as f32
 from scipy import ndimage
 
 from ...geometry.grid import Grid
+from ...geometry.masks import eroded
 from ...kernels.compilation import kernel
 from ...kernels.threads import spread
 from ...noise.floor import floor_power
@@ -78,7 +79,9 @@ def _block_powers(
             powers[echo, z, y, x] = total / f32(8)
 
 
-def _fit_lines(powers: np.ndarray, floor: f32, times: np.ndarray) -> tuple[np.ndarray, ...]:
+def _fit_lines(
+    powers: np.ndarray, floor: f32, times: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Fit a straight line to the log-signals of each of (E, N) powers, in units of σ².
 
     Returns R2*, its precision if the noise is as expected, and the variance of the residuals,
@@ -86,6 +89,7 @@ def _fit_lines(powers: np.ndarray, floor: f32, times: np.ndarray) -> tuple[np.nd
     """
     signal_powers = powers - floor
     weights = signal_powers**2 / (signal_powers + floor / 2)  # 1 / variance of the logarithm
+    weights *= counts[:, None].astype(f32)
 
     def centred(values: np.ndarray) -> np.ndarray:
         return values - (weights * values).sum(0) / weights.sum(0)
@@ -118,10 +122,10 @@ def own_decay(series: Series, step: int, threads: int) -> OwnDecay:
     floor = f32(floor_power(series.channels or 1))
     judged = (powers[0] > floor + _LEAST_SNR**2) & (powers > floor).all(0)
     rim_blocks = max(_RIM_VOXELS // step, 1)
-    judged = ndimage.binary_erosion(judged, iterations=rim_blocks, border_value=1)
+    judged = eroded(judged, rim_blocks)
 
     rate, precision, scatter = np.zeros((3, *shape), f32)
-    lines = _fit_lines(powers[:, judged], floor, series.echo_times)
+    lines = _fit_lines(powers[:, judged], floor, series.echo_times, series.counts)
     rate[judged], precision[judged], scatter[judged] = lines
     ripple_blocks = RIPPLE_VOXELS / step
     local_precision = np.maximum(blur(precision, ripple_blocks), _TINY)

@@ -1,10 +1,13 @@
 """Scale echoes voxel by voxel, and store them as 16-bit numbers, which halves their memory."""
 
+import dataclasses
+
 import numpy as np
 from numpy import float32 as f32
 
 from ...kernels.compilation import kernel
 from ...kernels.threads import spread
+from ..problem import Series
 
 _LARGEST = 65535  # that 16 bits hold
 _HEADROOM = 1.25  # times the peak, for what reslicing overshoots
@@ -65,3 +68,14 @@ def scale_echoes(
     packed = echoes.view(np.uint16) if in_place else np.empty(echoes.shape, np.uint16)
     spread(_pack_planes, len(factor), threads, echoes, factor, f32(1 / quantum), packed)
     return packed, quantum
+
+
+def packed(series: Series) -> Series:
+    """Return a whitened series with 16-bit echoes, if they can hold it."""
+    if series.quantum:
+        return series
+    ones = np.ones(series.shape, f32)
+    echoes, quantum = scale_echoes(
+        series.echoes, ones, series.sigma, pack=True, overwrite=False, threads=1
+    )
+    return dataclasses.replace(series, echoes=echoes, quantum=quantum)

@@ -21,7 +21,7 @@ Slices = tuple[slice, ...]  # one for each of Z, Y and X
 def _response(profile: str, frequencies: np.ndarray, step: float) -> np.ndarray:
     """Return the share that a voxel of ``step`` keeps of each frequency, in cycles per unit."""
     if profile == "box":
-        return np.sinc(frequencies * step)
+        return np.sinc(frequencies * step) / np.sinc(frequencies)  # the maps' slices are boxes too
     # A cosine at the very edge of k-space counts by the share of its band that lies within.
     band = 1 / (2 * len(frequencies))
     return np.clip(0.5 + (0.5 / step - frequencies) / band, 0, 1)

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...geometry.grid import IDENTITY, Grid
+from ...geometry.grid import IDENTITY, Grid, transform_points
 from ...geometry.volume import Volume
-from ...geometry.warp import Warp
+from ...geometry.warp import Warp, positions
 from ..problem import Series, Shape
+from .condensing import Quadrature, can_condense, condense
 from .packing import scale_echoes
-from .reslicing import Warped, reslice, turned_like
+from .reslicing import WarpedVoxels, parallel_to, reslice
 
 _SAMPLES = 9973  # voxels for the median of a map of σ; a prime, so that no row is favoured
 
@@ -34,6 +35,7 @@ class MeasuredSeries:
     channels : L, or None if it is not known.
     point_spread : as in ``Series``, if the fit is to model it.
     warp : where the tissue of the maps lies in this series, if not at the same place.
+    echo_counts : as in ``Series``.
     """
 
     echoes: np.ndarray
@@ -45,12 +47,38 @@ class MeasuredSeries:
     channels: float | None
     point_spread: tuple[str, ...] | None = None
     warp: Warp | None = None
+    echo_counts: np.ndarray | None = None
+
+    def condensed(self, threads: int) -> "MeasuredSeries":
+        """Return the series with three echoes in place of all, or as it is if that would lose."""
+        if self.point_spread or not can_condense(self.echo_times, self.channels):
+            return self
+        rule = Quadrature.of(self.echo_times)
+        sigmas = self.sigma_map.extended_to(self.grid, threads=threads)
+        echoes = condense(self.echoes, rule, sigmas, self.channels, threads)
+        if echoes is None:
+            return self
+        return dataclasses.replace(
+            self, echoes=echoes, echo_times=rule.times, echo_counts=rule.counts
+        )
+
+    def nearest_to(self, grid: Grid) -> Series:
+        """Return the whitened voxels nearest to those of a grid. Interpolation would hide noise."""
+        points = self.warp.sources(grid) if self.warp else positions(grid)
+        indices = np.rint(transform_points(np.linalg.inv(self.grid.affine), points)).astype(int)
+        within = indices.clip(0, np.array(self.grid.shape) - 1)
+        factor = self.sigma / self.sigma_map.extended_to(grid)
+        echoes = self.echoes[:, *np.moveaxis(within, -1, 0)] * (within == indices).all(-1) * factor
+        log_gain = np.log(factor) + (self.log_gain.extended_to(grid) if self.log_gain else 0)
+        return Series(
+            echoes, self.echo_times, self.sigma, log_gain=log_gain, channels=self.channels
+        )
 
 
 def _target(measured: MeasuredSeries, grid: Grid, resampling: str) -> tuple[Grid, bool]:
     """Return the grid on which a series enters the fit, and whether a sinc takes it there."""
     if measured.point_spread:
-        return turned_like(measured.grid, grid), "box" not in measured.point_spread
+        return parallel_to(measured.grid, grid), "box" not in measured.point_spread
     in_model = resampling == "model" and not measured.warp
     return measured.grid if in_model else grid, resampling == "sinc"
 
@@ -76,7 +104,7 @@ def prepare(
         measured.echoes, factor, measured.sigma, pack=pack, overwrite=overwrite, threads=threads
     )
     target, sinc = _target(measured, grid, resampling)
-    warped = Warped.of(measured.warp, target, threads) if measured.warp else None
+    warped = WarpedVoxels.of(measured.warp, target, threads) if measured.warp else None
     echoes = reslice(echoes, measured.grid, target, sinc, warped, threads)
     if not measured.grid.matches(target):
         factor = whitening.extended_to(target, threads=threads, out=factor)
@@ -96,6 +124,7 @@ def prepare(
         channels=measured.channels,
         quantum=quantum,
         point_spread=None if on_grid else measured.point_spread,
+        echo_counts=measured.echo_counts,
     )
 
 
@@ -113,6 +142,7 @@ def _as_measured(series: Series, point_spread: tuple[str, ...] | None) -> Measur
         None if series.log_gain is None else Volume(series.log_gain, series.grid),
         series.channels,
         point_spread,
+        echo_counts=series.echo_counts,
     )
 
 

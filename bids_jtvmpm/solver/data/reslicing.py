@@ -47,7 +47,7 @@ def _rigidly(
     return out
 
 
-def turned_like(series_grid: Grid, grid: Grid) -> Grid:
+def parallel_to(series_grid: Grid, grid: Grid) -> Grid:
     """Return a series' grid, turned about its centre until its axes are those of ``grid``."""
     affine = grid.affine.copy()
     affine[:3, :3] *= series_grid.spacing / grid.spacing
@@ -56,14 +56,14 @@ def turned_like(series_grid: Grid, grid: Grid) -> Grid:
     return Grid(series_grid.shape, affine)
 
 
-class Warped(NamedTuple):
+class WarpedVoxels(NamedTuple):
     """The voxels of a grid that a warp moves, as flat indices, and their (M, 3) sources in mm."""
 
     voxels: np.ndarray
     sources: np.ndarray
 
     @classmethod
-    def of(cls, warp: Warp, grid: Grid, threads: int) -> "Warped | None":
+    def of(cls, warp: Warp, grid: Grid, threads: int) -> "WarpedVoxels | None":
         """Return None if the warp moves none."""
         if not (box := warp.moved_part(grid)):
             return None
@@ -77,7 +77,7 @@ def reslice(
     source: Grid,
     target: Grid,
     sinc: bool,
-    warped: Warped | None,
+    warped: WarpedVoxels | None,
     threads: int,
 ) -> np.ndarray:
     """Return echoes on ``target``. Each voxel is interpolated once, with or without the warp."""
