@@ -4,6 +4,7 @@ Releases add options and change defaults. So only the options that either comman
 compared, and only the metadata that the earlier release read.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -68,12 +69,15 @@ def input_stamps(job: Job) -> dict[str, list[int]]:
 def fingerprint(job: Job, stamps: Mapping[str, list[int]]) -> JsonObject:
     """Return what identifies a job's inputs and settings, wherever the dataset is mounted.
 
-    A file that has changed since its ``stamps`` were taken gets no hash, so that a rerun notices.
+    A file that has changed or gone since its ``stamps`` were taken gets no hash.
     """
 
     def identity(path: Path, stamp: list[int]) -> JsonObject:
-        digest = _digest(path)
-        return {"Stamp": stamp, "SHA256": digest if _stamp(path) == stamp else ""}
+        with contextlib.suppress(FileNotFoundError):
+            digest = _digest(path)
+            if _stamp(path) == stamp:
+                return {"Stamp": stamp, "SHA256": digest}
+        return {"Stamp": stamp, "SHA256": ""}
 
     return {
         "Settings": job.settings.shaping(),

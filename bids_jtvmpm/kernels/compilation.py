@@ -138,18 +138,33 @@ def helper_process(command: list[str]) -> Iterator[None]:
     home = folder / "helper"
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     environment = os.environ | {"XDG_CACHE_HOME": str(home), "TMPDIR": str(folder)}
-    with subprocess.Popen(command, env=environment, **quiet) as helper:
-        try:
-            yield
-        except BaseException:
+    helper = None
+    with contextlib.suppress(OSError):  # as under a limit on processes
+        helper = subprocess.Popen(command, env=environment, **quiet)
+    try:
+        yield
+        if helper and helper.wait() == 0:
+            _take_over(home, folder)
+    finally:
+        if helper:
             helper.kill()
-            raise
+            helper.wait()
+        shutil.rmtree(home, ignore_errors=True)
+
+
+def _take_over(home: Path, folder: Path) -> None:
+    """Move the kernels that we lack from a helper's archive into our folder, each file whole."""
     own = {_function_of(path.name) for path in _stamps(folder)}
-    for path in home.rglob("*.zip"):
-        with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-            names = [name for name in archive.namelist() if _function_of(name) not in own]
-            archive.extractall(folder, names)
-    shutil.rmtree(home, ignore_errors=True)
+    unpacked = home / "unpacked"
+    with contextlib.suppress(OSError, zipfile.BadZipFile):  # on a full disk we compile them too
+        for path in list(home.rglob("*.zip")):
+            with zipfile.ZipFile(path) as archive:
+                archive.extractall(unpacked)
+        for path in _stamps(unpacked):
+            if _function_of(path.name) not in own:
+                target = folder / path.relative_to(unpacked)
+                target.parent.mkdir(exist_ok=True)
+                path.replace(target)
 
 
 def _stamps(folder: Path) -> dict[Path, int]:

@@ -106,7 +106,10 @@ def _data_weight(series: Series, snr: float) -> float:
 
 
 def _may_condense(settings: Settings, calibration: Calibration) -> bool:
-    """Tell whether the fit has a prior and models the floor, and holds no echo out."""
+    """Tell whether the fit has a prior and models the floor, and holds no echo out.
+
+    ``--likelihood rice`` may understate the floor, whose error condensing would then change.
+    """
     known = all(noise.channels.count for noise in calibration.noise)
     models_floor = known and settings.likelihood in ("auto", "chi")
     return settings.regularised and models_floor and settings.lambdas != "auto"
@@ -129,11 +132,16 @@ def prepare_all(
     as_hmri = settings.method == "loglin"  # which takes the data as they are, for comparison
     grid = calibration.grids[0]
     series, thinned = [], []
+    placed: list[Grid | None] = []
     for k, planned in enumerate(plan.series):
         repeats = labels.index(planned.repeats) if planned.repeats else None
         measured = _measured(images.echoes.pop(0), planned, images.headers[k], k, calibration)
         nearest = measured.nearest_to(thinned_box(grid).grid)
-        thinned.append(dataclasses.replace(nearest, repeats=repeats))
+        # The nearest voxels of a repeat that has moved hold other tissue, and so another intercept.
+        placed.append(None if measured.warp else measured.grid)
+        first = None if repeats is None else placed[repeats]
+        is_same_tissue = first and not measured.warp and first.matches(measured.grid)
+        thinned.append(dataclasses.replace(nearest, repeats=repeats if is_same_tissue else None))
         if _may_condense(settings, calibration):
             measured = measured.condensed(threads)
         prepared = prepare(

@@ -33,7 +33,10 @@ def floor_biases(results: Results, sample: Sample) -> JsonObject:
     def maps(echoes: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         series = [
             dataclasses.replace(one, echoes=own)
-            for one, own in zip(sample.series, echoes, strict=True)
+            for one, own, planned in zip(
+                sample.series, echoes, results.acquisition.series, strict=True
+            )
+            if not planned.repeats
         ]
         fit = fit_excerpt(series, method="loglin")
         decay = {} if fit.r2star is None else {"R2star": fit.r2star}

@@ -1,7 +1,7 @@
 """The colour maps of the report.
 
 R1 and R2* follow the ISMRM's consensus on relaxometry (Fuderer et al. 2025, Magn Reson Med 93:490):
-Crameri's Lipari and Navia, reversed for rates, on a nearly logarithmic scale. No value is black.
+Crameri's Lipari and Navia, reversed for rates, on a nearly logarithmic scale. Black is missing.
 """
 
 import functools

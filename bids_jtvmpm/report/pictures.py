@@ -152,7 +152,7 @@ def _alignment(results: Results, view: View, inside: Planes, save: Save) -> Iter
         yield {
             "Title": f"{planned.label}: {state}",
             "File": save(picture, f"motion{planned.label}"),
-            "Caption": f"First echo as the fit sees it, under the edges of {plan.series[0].label}.",
+            "Caption": f"Earliest echo of the fit, under the edges of {plan.series[0].label}.",
         }
 
 

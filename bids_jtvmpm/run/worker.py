@@ -160,13 +160,13 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
         # Imported only now, as it brings matplotlib, which planning never needs.
         report = background.submit(importlib.import_module, "..report.acquisition", __package__)
         stamps = input_stamps(job)
-        pending: list[Future[Any]] = []
+        pending: dict[Callable[..., Any], Future[Any]] = {}
 
         def meanwhile(task: Callable[..., Any], *arguments: Any) -> None:
             """Compress or hash in the background, since segmenting and drawing leave a CPU idle."""
-            pending.append(background.submit(task, *arguments))
+            pending[task] = background.submit(task, *arguments)
             if job.threads == 1:  # no second CPU is ours, so wait
-                pending[-1].result()
+                pending[task].result()
 
         def on_maps(results: Results) -> None:
             meanwhile(write_maps, results, job, folder)
@@ -178,9 +178,9 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
         skipped = results.brain.skipped | report.result().write_quality(results, folder)
         _log(job.output_dir, job.acquisition.entities, *tracebacks(skipped))
         stage("writing")
-        _, made_from, _ = (task.result() for task in pending)
+        made = {task: future.result() for task, future in pending.items()}
         seconds = _seconds_by_stage(starts)
-        records.publish(job, folder, made_from | {"Seconds": seconds})
+        records.publish(job, folder, made[fingerprint] | {"Seconds": seconds})
 
 
 def execute(job: Job, announce: Callable[[str], None]) -> Outcome:

@@ -91,7 +91,9 @@ def descend(
     previous_theta = np.zeros(theta.shape, np.float32)
     least_cost = _least_cost(series, theta, quadratic, domain, threads) if cost_kind == CHI else 0
     # Each echo that was condensed away had added ½ on average. The stop must not depend on that.
-    condensed_away = sum(one.counts.sum() - len(one.echoes) for one in series)
+    condensed_away = sum(
+        one.interpolation_weight * (one.counts.sum() - len(one.echoes)) for one in series
+    )
     least_cost -= np.count_nonzero(domain.inside) * float(condensed_away) / 2
 
     def evaluate() -> float:

@@ -90,6 +90,12 @@ class Series:
         self._check_point_spread()
         if self.counts.shape != self.echo_times.shape or not self.counts.min() > 0:
             raise ValueError("echo_counts must be one positive number for each echo")
+        if self.echo_counts is not None and (
+            self.point_spread or (self.channels or 1) * self.counts.mean() > MAX_CHANNELS + 1e-6
+        ):
+            raise ValueError(
+                f"echo_counts allow no point_spread, and {MAX_CHANNELS} channels in all"
+            )
 
     def _check_point_spread(self) -> None:
         if self.point_spread is None:

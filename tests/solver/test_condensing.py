@@ -45,6 +45,13 @@ def test_the_fit_finds_the_same_values_with_the_same_errors(snr, rate, channels)
     np.testing.assert_allclose(condensed.precision, whole.precision, rtol=0.03)
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_scale_of_the_images_does_not_matter(scale):
+    echoes = measured(20, 30)
+    scaled = condense(echoes * np.float32(scale), RULE, ONES * np.float32(scale), 1, threads=1)
+    np.testing.assert_allclose(scaled / scale, condense(echoes, RULE, ONES, 1, 1), rtol=1e-4)
+
+
 def test_a_small_haemorrhage_keeps_its_fast_decay():
     rates = 20 * ONES
     rates[0] = np.linspace(60, 300, 32)

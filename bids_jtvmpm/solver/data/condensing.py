@@ -1,10 +1,10 @@
 """Replace the many echoes of a series by three that tell the fit almost as much.
 
-All that the echoes of a voxel say about its intercept and R2* lies in the sum of their powers, and
-in that sum weighted by the echo time. A parabola through the powers keeps both. It is read off at
-the three times of Gauss's quadrature, where its values have independent noise and lie very near the
-exponential. The noise floor adds to every power alike, so it stays as it was: each value is a sum
-of squares over the channels of all the echoes that it stands for.
+Above the noise, nearly all that a voxel's echoes say about its intercept and R2* lies in the sum of
+their powers, and in that sum weighted by the echo time. A parabola through the powers keeps both.
+It is read off at the three times of Gauss's quadrature, where its values have independent noise and
+lie very near the exponential. The noise floor adds to every power alike, so it stays as it was:
+each value is a sum of squares over the channels of all the echoes that it stands for.
 """
 
 from typing import NamedTuple
@@ -85,17 +85,21 @@ def _add_echo(
     dimmest: np.ndarray,
     present: np.ndarray,
     echo: np.ndarray,
+    scales: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """Add a row of one echo to (3, X) ``powers``, and keep track of the echoes that are present."""
+    """Add a row of one echo to (3, X) ``powers``, and keep track of the echoes that are present.
+
+    ``scales`` turn the echo into units of σ, so that no scale of the images overflows a square.
+    """
     first, second, third = weights[0], weights[1], weights[2]
     for x in range(len(echo)):
-        power = max(f32(echo[x]), f32(0)) * f32(echo[x])
+        power = (max(f32(echo[x]), f32(0)) * scales[x]) ** 2
         powers[0, x] += first * power
         powers[1, x] += second * power
         powers[2, x] += third * power
     for x in range(len(echo)):
-        dimmest[x] = min(dimmest[x], f32(echo[x]) if echo[x] > 0 else f32(np.inf))
+        dimmest[x] = min(dimmest[x], f32(echo[x]) * scales[x] if echo[x] > 0 else f32(np.inf))
         present[x] += echo[x] > 0
 
 
@@ -109,7 +113,7 @@ def _follow_fast_decay(powers: np.ndarray, x: int, floor: f32, rule: Quadrature)
     for k in range(_NODES):
         total += rule.counts[k] * (powers[k, x] - floor)
         timed += rule.counts[k] * (powers[k, x] - floor) * rule.times[k]
-    if total <= 0 or timed >= rule.fast_time * total:
+    if not (0 < total < np.inf and timed < rule.fast_time * total):
         return False
     entry = int(max(timed, 0) / (rule.fast_time * total) * (_TABLE_SIZE - 1) + 0.5)
     for k in range(_NODES):
@@ -131,26 +135,29 @@ def _condense_planes(
     """Write planes of ``condensed``, and count their (Z, 3) ``voxels`` of each kind."""
     count, _, height, width = echoes.shape
     powers = np.empty((_NODES, width), f32)
-    present, dimmest = np.empty(width, f32), np.empty(width, f32)
+    present, dimmest, scales = np.empty(width, f32), np.empty(width, f32), np.empty(width, f32)
+    clear = floor + _CLEAR
     for z in range(start, stop):
         for y in range(height):
             for x in range(width):
                 powers[0, x] = powers[1, x] = powers[2, x] = present[x] = 0
-                dimmest[x] = np.inf
+                dimmest[x], scales[x] = np.inf, f32(1) / sigmas[z, y, x]
             for echo in range(count):
-                _add_echo(powers, dimmest, present, echoes[echo, z, y], rule.weights[:, echo])
+                _add_echo(
+                    powers, dimmest, present, echoes[echo, z, y], scales, rule.weights[:, echo]
+                )
             for x in range(width):
-                variance = sigmas[z, y, x] ** 2
-                clear = (floor + _CLEAR) * variance
                 if 0 < present[x] < count and dimmest[x] ** 2 > clear:
                     voxels[z, _WITH_GAPS] += 1
                 if powers[0, x] > clear:
                     voxels[z, _TISSUE] += 1
-                    voxels[z, _FAST] += _follow_fast_decay(powers, x, floor * variance, rule)
+                    voxels[z, _FAST] += _follow_fast_decay(powers, x, floor, rule)
             for k in range(_NODES):
                 for x in range(width):
-                    power = max(powers[k, x], _LEAST_POWER * sigmas[z, y, x] ** 2)
-                    condensed[k, z, y, x] = np.sqrt(power) if present[x] else f32(0)
+                    power = max(powers[k, x], _LEAST_POWER)
+                    condensed[k, z, y, x] = (
+                        np.sqrt(power) * sigmas[z, y, x] if present[x] else f32(0)
+                    )
 
 
 def condense(

@@ -64,10 +64,12 @@ def _log_linear(log_signal: f32, log_predicted: f32, weight: f32) -> Terms:
 
 
 @device
-def _accumulate(sums: np.ndarray, x: int, echo: tuple[f32, f32], signal: f32, terms: Terms) -> None:
+def _accumulate(
+    sums: np.ndarray, x: int, timing: tuple[f32, f32], signal: f32, terms: Terms
+) -> None:
     """Apply the chain rule for log predicted = θ − t·r. A missing signal adds nothing."""
     present = (signal > 0) & (signal < np.inf)
-    t, weight = echo
+    t, weight = timing
     weighted = weight * terms[0], weight * terms[1], weight * terms[2]
     cost, slope, curvature = weighted if present else (f32(0), f32(0), f32(0))
     sums[COST, x] += cost
@@ -85,13 +87,13 @@ def add_echo(
     cost_kind: int,
     bessel: Bessel,
     floor: f32,
-    echo: tuple[f32, f32],
+    timing: tuple[f32, f32],
     signal: np.ndarray,
     log_predicted: np.ndarray,
 ) -> None:
     """Add a row of one echo to (6, X) sums. ``log_predicted`` may be overwritten.
 
-    ``echo`` is its time in seconds and its weight. ``signal`` is in σ. ``floor`` is the noise floor
+    ``timing`` is its time in s and its weight. ``signal`` is in σ. ``floor`` is the noise floor
     of a magnitude in σ², or 0 if the likelihood has none.
     """
     predicted = log_predicted  # the same memory, for the costs that take the exponential
@@ -100,24 +102,26 @@ def add_echo(
             predicted[x] = exp(predicted[x])
     if cost_kind == GAUSS:
         for x in span:
-            _accumulate(sums, x, echo, signal[x], _gauss(signal[x], predicted[x]))
+            _accumulate(sums, x, timing, signal[x], _gauss(signal[x], predicted[x]))
     elif cost_kind == CHI:
         for x in span:
-            _accumulate(sums, x, echo, signal[x], _chi(signal[x], predicted[x], bessel))
+            _accumulate(sums, x, timing, signal[x], _chi(signal[x], predicted[x], bessel))
     elif cost_kind == CHI_LEAST:
         for x in span:
             best_prediction = np.sqrt(_signal_power(signal[x], floor))
             least_cost = _chi(signal[x], best_prediction, bessel)[0]
-            _accumulate(sums, x, echo, signal[x], (least_cost, f32(0), f32(0)))
+            _accumulate(sums, x, timing, signal[x], (least_cost, f32(0), f32(0)))
     elif cost_kind == LOG_ORDINARY:
         for x in span:
             log_signal = f32(0.5) * log(_signal_power(signal[x], floor))
-            _accumulate(sums, x, echo, signal[x], _log_linear(log_signal, log_predicted[x], f32(1)))
+            _accumulate(
+                sums, x, timing, signal[x], _log_linear(log_signal, log_predicted[x], f32(1))
+            )
     else:  # LOG_WEIGHTED
         for x in span:
             weight = exp(log_predicted[x]) * exp(log_predicted[x])
             terms = _log_linear(log(signal[x]), log_predicted[x], weight)
-            _accumulate(sums, x, echo, signal[x], terms)
+            _accumulate(sums, x, timing, signal[x], terms)
 
 
 @device

@@ -67,9 +67,9 @@ class MeasuredSeries:
         points = self.warp.sources(grid) if self.warp else positions(grid)
         indices = np.rint(transform_points(np.linalg.inv(self.grid.affine), points)).astype(int)
         within = indices.clip(0, np.array(self.grid.shape) - 1)
-        factor = self.sigma / self.sigma_map.extended_to(grid)
+        factor = self.sigma / self.sigma_map.at(points)
         echoes = self.echoes[:, *np.moveaxis(within, -1, 0)] * (within == indices).all(-1) * factor
-        log_gain = np.log(factor) + (self.log_gain.extended_to(grid) if self.log_gain else 0)
+        log_gain = np.log(factor) + (self.log_gain.at(points) if self.log_gain else 0)
         return Series(
             echoes, self.echo_times, self.sigma, log_gain=log_gain, channels=self.channels
         )
