@@ -37,5 +37,7 @@ $(BIN)/pip:
 	touch $@
 
 $(INSTALLED): pyproject.toml requirements.lock | $(BIN)/pip
-	$(BIN)/pip install -q -c requirements.lock -e ".[$(EXTRAS)]"
+	$(BIN)/pip install -q --no-compile -c requirements.lock -e ".[$(EXTRAS)]"
+	@# pip would compile on one CPU, and the libraries' own tests too. A few files are no Python.
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib bids_jtvmpm || true
 	touch $@
