@@ -1,11 +1,12 @@
-"""BIDS file names, parsed by pybids."""
+"""BIDS file names, split by the patterns of pybids."""
 
 import functools
+import importlib.util
+import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 # Our key, as in file names, and the name that pybids and filter files use; in BIDS order.
 ENTITIES = {
@@ -18,12 +19,17 @@ _IN_FULL = 8  # files that a message names before it abbreviates
 
 
 @functools.cache
-def _patterns() -> list[Any]:
-    """Return pybids' definitions of the entities that we know."""
-    from bids.layout.models import Config  # a second of import that workers never need
-
-    known = {**Config.load("derivatives").entities, **Config.load("bids").entities}
-    return [known[name] for name in ENTITIES.values()]
+def _patterns() -> dict[str, re.Pattern[str]]:
+    """Return the pattern of each of our entities, from pybids' files. Its import takes a second."""
+    spec = importlib.util.find_spec("bids")
+    assert spec and spec.origin
+    folder = Path(spec.origin).parent / "layout" / "config"
+    by_name = {
+        entity["name"]: entity["pattern"]
+        for config in ("derivatives.json", "bids.json")
+        for entity in json.loads((folder / config).read_bytes())["entities"]
+    }
+    return {key: re.compile(by_name[name]) for key, name in ENTITIES.items()}
 
 
 def comparable(key: str, value: object) -> str | None:
@@ -47,11 +53,9 @@ class Name:
     @functools.lru_cache(1024)  # a participant's folders are looked at more than once
     def parse(cls, filename: str) -> "Name":
         """Split a file name, without folder."""
-        from bids.layout import parse_file_entities
-
         *pairs, suffix = filename.split(".")[0].split("_")
-        parsed = parse_file_entities(f"/{filename}", entities=_patterns())
-        entities = {key: str(parsed[name]) for key, name in ENTITIES.items() if name in parsed}
+        matches = {key: pattern.search(f"/{filename}") for key, pattern in _patterns().items()}
+        entities = {key: match[1] for key, match in matches.items() if match}
         known = [f"{key}-{value}" for key, value in entities.items()]
         return cls(entities, suffix, tuple(pair for pair in pairs if pair not in known))
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..kernels.threads import spread
 from ..kernels.trilinear import pull, pull_mask
 from .grid import IDENTITY, Grid, transform_points
+from .separable import blurred, enlarge
 
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
 # A smooth field is interpolated at every few voxels only, and linearly between these.
@@ -53,7 +53,8 @@ class Volume:
             sparse = self.extended_to(grid.regridded(shape, np.zeros(3), steps), world, threads)
             if out is None or out.shape != grid.shape:
                 out = np.empty(grid.shape, np.float32)
-            return _enlarged(sparse, steps, out, threads)
+            enlarge(sparse, steps, out, threads)
+            return out
         reach = transform_points(grid.indices_in(self.grid, world), grid.corners())
         before = np.ceil(-reach.min(0)).clip(0).astype(int)
         after = np.ceil(reach.max(0) + 1 - self.grid.shape).clip(0).astype(int)
@@ -102,14 +103,12 @@ class Volume:
         return Volume(data, self.grid.regridded(data.shape, np.zeros(3), steps))
 
     def smoothed(self, fwhm: float | np.ndarray, where: np.ndarray | None = None) -> "Volume":
-        """Smooth with a Gaussian of ``fwhm`` mm, on all axes or each, and within ``where``."""
-        sigma = fwhm / FWHM_PER_SD / self.grid.spacing
+        """Smooth finite values within ``where``, by a Gaussian of one or three ``fwhm`` in mm."""
+        sds = fwhm / FWHM_PER_SD / self.grid.spacing
         if where is None:
-            return self.with_data(ndimage.gaussian_filter(self.data, sigma, output=np.float32))
-        total, weight = (
-            ndimage.gaussian_filter(part, sigma, output=np.float32, mode="constant")
-            for part in (np.where(where, self.data, 0), where.astype(np.float32))
-        )
+            return self.with_data(blurred(self.data, sds))
+        total = blurred(np.where(where, self.data, 0), sds, border="constant")
+        weight = blurred(where, sds, border="constant")
         return self.with_data(np.divide(total, weight, np.zeros_like(total), where=weight > 0))
 
     def filled(self, valid: np.ndarray) -> "Volume":
@@ -127,31 +126,3 @@ class Volume:
         flat = np.flatnonzero(self.data)
         indices = np.unravel_index(flat[:: len(flat) // limit + 1], self.grid.shape)
         return transform_points(self.grid.affine, np.stack(indices, 1))
-
-
-def _stretched(values: np.ndarray, axis: int, step: int, size: int) -> np.ndarray:
-    """Interpolate a plane linearly along one axis, to ``size`` values, ``step`` for each of its."""
-    cell, offset = np.divmod(np.arange(size), step)
-    weight = (offset / step).astype(np.float32)
-    lower = values.take(cell, axis)
-    return lower + (weight if axis else weight[:, None]) * (values.take(cell + 1, axis) - lower)
-
-
-def _enlarged(sparse: np.ndarray, steps: np.ndarray, out: np.ndarray, threads: int) -> np.ndarray:
-    """Fill ``out`` by linear interpolation between values that lie whole ``steps`` apart."""
-
-    def plane(k: int) -> np.ndarray:
-        rows = _stretched(sparse[k], 1, steps[2], out.shape[2])
-        return _stretched(rows, 0, steps[1], out.shape[1])
-
-    def blend(start: int, stop: int) -> None:
-        upper = plane(start)
-        for cell in range(start, stop):
-            lower, upper = upper, plane(cell + 1)
-            change = (upper - lower) / np.float32(steps[0])
-            for target in out[cell * steps[0] : (cell + 1) * steps[0]]:
-                target[:] = lower
-                lower += change
-
-    spread(blend, len(sparse) - 1, threads)
-    return out

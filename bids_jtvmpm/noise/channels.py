@@ -15,6 +15,7 @@ Which σ, if it rises inwards? That depends on whether the floor rises with it:
   the skull, and the σ of the brain is taken, unless that of the scalp gives a lower L.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry.masks import eroded
+from ..geometry.volume import Volume
 from ..kernels.bessel import MAX_CHANNELS
 from .signal_free import SignalFree, signal_free_voxels
 from .survey import Survey
@@ -92,10 +94,13 @@ class _Head:
         self._interior = self._depth >= _INTERIOR * self._radius
         self.interior_depth = float(np.median(self._depth[self._interior]))
         self.scalp_depth = float(survey.patches.grid.spacing.min() / 2)  # where σ is first known
-        # Around the head, the floor is taken to vary as σ² does in the interior beneath it.
-        beneath = survey.depth.with_data(self.variance).filled(self._interior).data
+
+    @functools.cached_property
+    def _pattern(self) -> np.ndarray:
+        """How the floor varies around the head: as σ² does in the interior beneath it."""
+        beneath = Volume(self.variance, self._powers.grid).filled(self._interior).data
         around = beneath if self._interior.all() else beneath[~self._interior]
-        self._pattern = beneath / np.median(around)
+        return beneath / np.median(around)
 
     def band(self, depths: tuple[float, float]) -> _Band | None:
         """Return the floor in a range of depths, or None if every voxel there holds signal."""

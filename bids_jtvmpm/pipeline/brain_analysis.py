@@ -67,7 +67,7 @@ def analyse_brain(
         )
         for name, data in estimates.maps.items()
     }
-    corrected = estimates.b1 is not None
+    corrected = estimates.b1_corrected
     wants_pd = "M0" in maps and corrected
     need_tissues = ["PD", *references.templates] if wants_pd else [*references.templates]
     if settings.smooth:

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..fields.transmit import TransmitField
+from ..geometry.box import Box
 from ..geometry.grid import Grid
-from ..kernels.threads import spread
 from ..physics.maps import make_maps
 from ..physics.uncertainty import Maps, standard_errors, with_slopes
 from ..planning.plan import Acquisition
@@ -18,6 +19,7 @@ from .calibrating import Calibration
 from .fitting import Fitted
 
 _WITH_ERRORS = ("R1", "R2star", "MTsat")
+_SLAB_PLANES = 12  # for which the transmit field is interpolated at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Estimates:
     unbiased: dict[str, np.ndarray]
     unbiased_errors: dict[str, np.ndarray]
     intercepts: np.ndarray
-    b1: np.ndarray | None
+    b1_corrected: bool
     likelihood: str
     lambdas: tuple[float, float] | None
     objective: tuple[float, ...]
@@ -64,7 +66,7 @@ def maps_of_intercepts(
 
 
 class _Plane:
-    """The maps at some voxels of one plane of a fit. They are NaN where there is no value."""
+    """The maps at the flagged voxels of one plane of a fit, or NaN where there is no value."""
 
     def __init__(
         self, fit: Fit, z: int, voxels: np.ndarray, to_maps: Callable[[np.ndarray], Maps]
@@ -74,18 +76,18 @@ class _Plane:
         intercepts = np.where(observed, self._take(fit.intercepts), np.float32(np.nan))
         self.values, self._slopes = with_slopes(to_maps, intercepts)
         if fit.r2star is not None:
-            rates = fit.r2star[z].take(voxels)
+            rates = fit.r2star[z][voxels]
             self.values["R2star"] = np.where(observed.any(0), rates, np.float32(np.nan))
 
     def _take(self, volumes: np.ndarray) -> np.ndarray:
         """Return the (K, N) values of (K, Z, Y, X) volumes at our N voxels."""
-        return np.stack([volume[self._z].ravel().take(self._voxels) for volume in volumes])
+        return np.stack([volume[self._z][self._voxels] for volume in volumes])
 
     def store(self, values: Maps, volumes: Maps) -> None:
         """Write values into (Z, Y, X) volumes, where both they and their map are finite."""
         for name, volume in volumes.items():
             valid = np.isfinite(values[name]) & np.isfinite(self.values[name])
-            volume[self._z].ravel()[self._voxels] = np.where(valid, values[name], 0)
+            volume[self._z][self._voxels] = np.where(valid, values[name], 0)
 
     def errors(self) -> Maps:
         """Return the standard errors."""
@@ -103,8 +105,8 @@ class _Plane:
         return {name: value + changes[name] for name, value in self.values.items()}
 
 
-def _on_grid(field: TransmitField | None, grid: Grid, threads: int) -> np.ndarray | None:
-    return field.factor.extended_to(grid, threads=threads) if field else None
+def _on_grid(field: TransmitField | None, grid: Grid) -> np.ndarray | None:
+    return field.factor.extended_to(grid) if field else None
 
 
 def make_estimates(
@@ -120,8 +122,6 @@ def make_estimates(
     The work goes plane by plane, so that its many intermediate arrays stay small.
     """
     fit = fitted.fit
-    b1 = _on_grid(calibration.transmit, grid, threads)
-    mt_b1 = _on_grid(calibration.mt_transmit, grid, threads)
     names = [name for name in plan.maps() if name != "PD"]  # which needs the tissues
     with_errors = [name for name in names if name in _WITH_ERRORS]
 
@@ -131,9 +131,7 @@ def make_estimates(
     maps, errors, unbiased = empty(names), empty(with_errors), empty(names)
     unbiased_errors = errors if fitted.pilot is fit else empty(with_errors)
 
-    def convert_plane(z: int, voxels: np.ndarray) -> None:
-        fields = [None if field is None else field[z].take(voxels) for field in (b1, mt_b1)]
-        to_maps = maps_of_intercepts(plan, settings, *fields)
+    def convert_plane(z: int, voxels: np.ndarray, to_maps: Callable[[np.ndarray], Maps]) -> None:
         plane = pilot = _Plane(fit, z, voxels, to_maps)
         plane.store(plane.values, maps)
         plane.store(plane.errors(), errors)
@@ -143,20 +141,28 @@ def make_estimates(
         pilot.store(pilot.unbiased(), unbiased)
         fit.intercepts[:, z] *= fit.observed[:, z]
 
-    def convert_planes(start: int, stop: int) -> None:
-        for z in range(start, stop):
-            voxels = np.flatnonzero(fit.observed[:, z].any(0))
-            if voxels.size:
-                convert_plane(z, voxels)
+    def convert_slab(slab: Box) -> None:
+        first = slab.first[0]
+        observed = fit.observed[:, *slab.slices].any(0)
+        if not observed.any():
+            return
+        b1 = _on_grid(calibration.transmit, slab.grid)
+        mt_b1 = _on_grid(calibration.mt_transmit, slab.grid)
+        for k, voxels in enumerate(observed):
+            if voxels.any():
+                fields = [None if field is None else field[k][voxels] for field in (b1, mt_b1)]
+                convert_plane(first + k, voxels, maps_of_intercepts(plan, settings, *fields))
 
-    spread(convert_planes, grid.shape[0], threads)
+    with ThreadPoolExecutor(threads) as pool:
+        whole = Box.between(np.zeros(3), np.array(grid.shape), grid)
+        list(pool.map(convert_slab, whole.slabs(_SLAB_PLANES)))
     return Estimates(
         maps=maps,
         errors=errors,
         unbiased=unbiased,
         unbiased_errors=unbiased_errors,
         intercepts=fit.intercepts,
-        b1=b1,
+        b1_corrected=calibration.transmit is not None,
         likelihood=fitted.likelihood,
         lambdas=fit.lambdas,
         objective=fit.objective,

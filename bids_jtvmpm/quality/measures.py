@@ -132,10 +132,10 @@ def _of_maps(results: Results, voxels: _Voxels) -> JsonObject:
     for name in ("R2star", "MTsat", "MTR"):
         if name in results.maps and (values := box.cut(results.maps[name]).data[region.data]).any():
             metrics[f"overall_{name}"] = np.median(values[values != 0])
-    if results.calibration.transmit and estimates.b1 is not None:
-        b1 = 100 * np.percentile(box.cut(estimates.b1).data[region.data], [50, 2, 98])
+    if transmit := results.calibration.transmit:
+        b1 = 100 * np.percentile(transmit.factor.extended_to(box.grid)[region.data], [50, 2, 98])
         metrics |= dict(zip(("b1_median", "b1_low", "b1_high"), b1, strict=True))
-        metrics["b1_coverage"] = results.calibration.transmit.coverage
+        metrics["b1_coverage"] = transmit.coverage
     if anatomy := results.brain.anatomy:
         metrics["template_match"] = anatomy.placement.match
         metrics["brain_ml"] = np.count_nonzero(anatomy.tissues.brain) * box.whole.voxel_ml

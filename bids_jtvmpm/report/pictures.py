@@ -10,6 +10,7 @@ from ..anatomy.templates.built_in import priors
 from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS
 from ..geometry.box import Box
+from ..geometry.grid import Grid
 from ..geometry.outline import DIM_TISSUE, bright
 from ..geometry.volume import Volume
 from ..pipeline.excerpts import fit_excerpt
@@ -62,21 +63,25 @@ def _grey_window(planes: Planes, inside: Planes) -> tuple[float, float]:
     return 0, _HEADROOM * abs(_percentile(planes, inside, 98))
 
 
-def _unregularised(results: Results) -> list[dict[str, np.ndarray]]:
-    """Return each plane's maps by a voxel-wise fit, with the same resampling and likelihood."""
+def _unregularised(results: Results, axis: int, series: list[Series]) -> dict[str, np.ndarray]:
+    """Return the maps of a plane by a voxel-wise fit, with the same resampling and likelihood.
+
+    The plane cuts ``axis``. It is laid flat for the fit, which is slow on many short rows.
+    """
     calibration, likelihood = results.calibration, results.estimates.likelihood
-    skip_air = calibration.noise[0].air_in_view
-    maps = []
-    for series, box in zip(
-        results.excerpts.plane_series, results.excerpts.planes.values(), strict=True
-    ):
-        fit = fit_excerpt(
-            series, likelihood=likelihood, skip_air=skip_air, max_iterations=_ITERATIONS
-        )
-        fitted = Fitted(fit, likelihood, pilot=fit)
-        plan, settings = results.acquisition, results.settings
-        maps.append(make_estimates(fitted, box.grid, calibration, plan, settings, threads=1).maps)
-    return maps
+    grid = results.excerpts.planes[axis].grid
+    order = [axis, *np.delete(range(3), axis)]
+    voxels = tuple(index.transpose(order) for index in np.indices(grid.shape))
+    flat = Grid(voxels[0].shape, grid.affine[:, [*order, 3]])
+    fit = fit_excerpt(
+        [one.part(voxels) for one in series],
+        likelihood=likelihood,
+        skip_air=calibration.noise[0].air_in_view,
+        max_iterations=_ITERATIONS,
+    )
+    fitted, plan = Fitted(fit, likelihood, pilot=fit), results.acquisition
+    maps = make_estimates(fitted, flat, calibration, plan, results.settings, threads=1).maps
+    return {name: values.reshape(grid.shape) for name, values in maps.items()}
 
 
 def _tissue(results: Results, view: View) -> Planes:
@@ -85,7 +90,10 @@ def _tissue(results: Results, view: View) -> Planes:
 
 
 def _maps(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
-    plain = _unregularised(results) if results.estimates.lambdas else None
+    plain = []
+    if results.estimates.lambdas:
+        each_plane = zip(results.excerpts.planes, results.excerpts.plane_series, strict=True)
+        plain = [_unregularised(results, axis, series) for axis, series in each_plane]
     tissue = _tissue(results, view)
 
     def shown(planes: Planes) -> Planes:

@@ -168,13 +168,10 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
             if job.threads == 1:  # no second CPU is ours, so wait
                 pending[task].result()
 
-        def on_maps(results: Results) -> None:
-            meanwhile(write_maps, results, job, folder)
-            meanwhile(fingerprint, job, stamps)
-
-        results = process(job, stage, on_maps)
+        results = process(job, stage, lambda maps: meanwhile(write_maps, maps, job, folder))
         stage("reporting")
         meanwhile(write_outputs, results, job, folder)
+        meanwhile(fingerprint, job, stamps)
         skipped = results.brain.skipped | report.result().write_quality(results, folder)
         _log(job.output_dir, job.acquisition.entities, *tracebacks(skipped))
         stage("writing")

@@ -49,6 +49,22 @@ def _improve(
         sweep(theta, quadratic, prior, weights, domain.spans, threads, renew)
 
 
+def _unit_weights(domain: Domain) -> np.ndarray:
+    """Return (Z, Y, X) weights of the prior that are 1 within the domain, and 0 outside."""
+    weights = np.zeros(domain.inside.shape, np.float32)
+    weights[domain.inside] = 1  # which leaves the memory of the air untouched
+    return weights
+
+
+def denoise(
+    theta: np.ndarray, quadratic: Quadratic, prior: Prior, domain: Domain, threads: int
+) -> None:
+    """Move ``theta`` towards the minimum of a fixed quadratic plus the prior, in place."""
+    weights = _unit_weights(domain)
+    reweigh(theta, prior, weights, domain, threads)
+    _improve(theta, quadratic, prior, weights, domain, True, threads)
+
+
 def _least_cost(
     series: Sequence[Series], theta: np.ndarray, quadratic: Quadratic, domain: Domain, threads: int
 ) -> float:
@@ -86,8 +102,7 @@ def descend(
 
     Returns the objective at the start and after each iteration, and whether it converged.
     """
-    weights = np.zeros(domain.inside.shape, np.float32)  # of the prior; 0 outside the domain
-    weights[domain.inside] = 1
+    weights = _unit_weights(domain)
     previous_theta = np.zeros(theta.shape, np.float32)
     least_cost = _least_cost(series, theta, quadratic, domain, threads) if cost_kind == CHI else 0
     # Each echo that was condensed away had added ½ on average. The stop must not depend on that.

@@ -9,9 +9,9 @@ from ..kernels.threads import spread
 from .blocks import blend, solve_blocks
 from .data.coverage import observed, tissue_voxels
 from .data.data_term import linearise
-from .data.likelihoods import CHI, GAUSS, LOG_ORDINARY, LOG_WEIGHTED
+from .data.likelihoods import CHI, GAUSS, LOG_MEASURED, LOG_ORDINARY, LOG_WEIGHTED
 from .data.preparing import prepare_arrays
-from .descent import Stopping, descend
+from .descent import Stopping, denoise, descend
 from .domain import Domain
 from .prior.penalty import Prior
 from .problem import Fit, Quadratic, Series, Shape, has_decay, intercept_indices
@@ -22,7 +22,14 @@ _LIKELIHOODS = ("auto", "gauss", "rice", "chi")
 # (intercept, decay) for 1 mm voxels, chosen on simulated heads between the lowest error and the
 # lowest bias. Methods not listed have no prior.
 _LAMBDAS_AT_1MM = {"jtv": (275.0, 0.077), "tikhonov": (270.0, 0.054)}
-_METHODS = (*_LAMBDAS_AT_1MM, "nlls", "loglin")
+# The lines through the logarithms with which each method starts. For loglin they are all of it.
+_LINES = {
+    "jtv": (LOG_MEASURED,),
+    "tikhonov": (LOG_MEASURED,),
+    "nlls": (LOG_ORDINARY,),
+    "loglin": (LOG_ORDINARY, LOG_WEIGHTED),
+}
+_METHODS = tuple(_LINES)
 _COARSE = 1.1  # voxels of the maps; a series whose voxels are longer has detail to restore
 _RISING_WEIGHTS, _BRIEFLY = (0.01, 0.1), Stopping(tolerance=0, max_iterations=3)
 _MAX_LOG = 30  # of an intercept in units of σ, which keeps it finite in single precision
@@ -88,9 +95,11 @@ def fit_estatics(
 
     theta = np.zeros((*shape[:2], len(without_repeats) + 1, shape[2]), np.float32)
     quadratic = Quadratic.zeros(theta.shape)
-    _fit_logarithms(series, theta, quadratic, domain, method == "loglin", threads)
+    _fit_logarithms(series, theta, quadratic, domain, _LINES[method], threads)
     objective: tuple[float, ...] = ()
     converged = True
+    if prior:
+        denoise(theta, quadratic, prior, domain, threads)
     if method != "loglin":
         _sharpen_start(series, theta, quadratic, cost_kind, prior, domain, threads)
         stopping = Stopping(tolerance, max_iterations)
@@ -165,21 +174,21 @@ def _fit_logarithms(
     theta: np.ndarray,
     quadratic: Quadratic,
     domain: Domain,
-    weighted: bool,
+    cost_kinds: Sequence[int],
     threads: int,
 ) -> None:
     """Set ``theta`` to a straight line through the logarithms of each voxel's echoes.
 
-    That is the start of all other methods. If ``weighted``, a second line weighs the echoes by the
-    signal of the first. Both costs are quadratic, so one Newton step solves each. A point spread
-    would spoil that, and is replaced by interpolation.
+    One line is fitted for each of ``cost_kinds``, and ``quadratic`` is left as that of the last.
+    These costs are quadratic, so one Newton step solves each. A point spread would spoil that, and
+    is replaced by interpolation.
     """
     shape = domain.inside.shape
     series = [
         prepare_arrays(one, shape, "trilinear", threads=threads) if one.point_spread else one
         for one in series
     ]
-    for cost_kind in (LOG_ORDINARY, LOG_WEIGHTED) if weighted else (LOG_ORDINARY,):
+    for cost_kind in cost_kinds:
         linearise(series, theta, quadratic, cost_kind, domain, threads)
         solve_blocks(theta, quadratic, domain, threads)
 

@@ -112,7 +112,7 @@ def known(head):
 
 def analysed(known, maps=None, left_out=None, **options):
     maps = known.maps | (maps or {})
-    estimates = SimpleNamespace(maps=maps, unbiased=maps, b1=known.b1, **known.fit)
+    estimates = SimpleNamespace(maps=maps, unbiased=maps, b1_corrected=True, **known.fit)
     nothing = References({}, {}, [])
     return analyse_brain(estimates, known.header, None, left_out, nothing, Settings(**options), 1)
 

@@ -71,6 +71,22 @@ def _warped_template(
     ]
 
 
+def _grown(
+    image: Volume, sure_lesions: np.ndarray, sure_grey: np.ndarray, contested: np.ndarray
+) -> np.ndarray:
+    """Return the ``contested`` voxels that the lesions reach before the GM around them does."""
+    if not contested.any():
+        return contested
+    from skimage.segmentation import watershed
+
+    bordering_grey = sure_grey & dilated(contested)
+    flooded = contested | bordering_grey
+    box = Box.around(flooded, image.grid)
+    seeds = np.uint8(_GREY_SEED) * bordering_grey + np.uint8(_LESION_SEED) * sure_lesions
+    grown = watershed(image.data[box.slices], seeds[box.slices], mask=flooded[box.slices])
+    return box.pasted(grown == _LESION_SEED)
+
+
 def find_misplaced(image: Volume, tissues: Tissues, view: Grid, to_head: np.ndarray) -> Misplaced:
     """Return the GM of ``tissues`` that is none. ``image`` is the map that they were found in.
 
@@ -78,8 +94,6 @@ def find_misplaced(image: Volume, tissues: Tissues, view: Grid, to_head: np.ndar
     at their brightest voxels. ``to_head`` maps the template's mm to the image's, and ``view`` is
     the grid of the whole scan.
     """
-    from skimage.segmentation import watershed
-
     depth, white_prior = _warped_template(image, tissues, view, to_head)
     labels = tissues.labels()
     grey, fluid = labels == GREY, labels == FLUID
@@ -88,11 +102,15 @@ def find_misplaced(image: Volume, tissues: Tissues, view: Grid, to_head: np.ndar
     may_be_lesion = grey & ~mixed & (white_prior > _LIKELY_WHITE)
 
     in_doubt = grey & (depth >= _SURELY_GREY_MM)
-    contested = grey & dilated(in_doubt)  # with the sure GM that borders on it
-    seeds = np.zeros(labels.shape, np.uint8)
-    seeds[contested & ~in_doubt] = _GREY_SEED
-    seeds[may_be_lesion & (depth >= _SURELY_LESION_MM)] = _LESION_SEED
-    grown = watershed(image.data, seeds, mask=contested)
-    islands = may_be_lesion & in_doubt & (grown == 0)  # which no GM leads to
-    lesions = (grown == _LESION_SEED) | islands
+    sure_grey, sure_lesions = grey & ~in_doubt, may_be_lesion & (depth >= _SURELY_LESION_MM)
+    parts, count = ndimage.label(in_doubt)
+
+    def parts_with(flags: np.ndarray) -> np.ndarray:
+        """Return the connected parts of the GM in doubt that hold any flagged voxel."""
+        chosen = np.zeros(count + 1, bool)
+        chosen[parts[flags & in_doubt]] = True
+        return chosen[parts]
+
+    islands = may_be_lesion & in_doubt & ~parts_with(dilated(sure_grey))  # which no GM leads to
+    lesions = islands | _grown(image, sure_lesions, sure_grey, parts_with(sure_lesions))
     return Misplaced(lesions, grey & mixed & (depth >= _WALL_MM) & ~lesions)

@@ -12,8 +12,8 @@ from ...kernels.special import exp, log
 
 # The costs. GAUSS and CHI are negative log-likelihoods of the magnitude. CHI_LEAST ignores the
 # prediction, and gives about the least value that CHI can have. LOG_ORDINARY is least squares on
-# the logarithms, and LOG_WEIGHTED weighs these by the predicted signal squared.
-GAUSS, CHI, CHI_LEAST, LOG_ORDINARY, LOG_WEIGHTED = range(5)
+# the logarithms. LOG_MEASURED weighs these by the measured power, and LOG_WEIGHTED by the predicted.
+GAUSS, CHI, CHI_LEAST, LOG_ORDINARY, LOG_MEASURED, LOG_WEIGHTED = range(6)
 
 # Rows of the sums over echoes: G is the gradient, H the Hessian; I the intercept, R is R2*.
 COST, G_I, G_R, H_II, H_IR, H_RR = range(6)
@@ -111,12 +111,12 @@ def add_echo(
             best_prediction = np.sqrt(_signal_power(signal[x], floor))
             least_cost = _chi(signal[x], best_prediction, bessel)[0]
             _accumulate(sums, x, timing, signal[x], (least_cost, f32(0), f32(0)))
-    elif cost_kind == LOG_ORDINARY:
+    elif cost_kind in (LOG_ORDINARY, LOG_MEASURED):
         for x in span:
-            log_signal = f32(0.5) * log(_signal_power(signal[x], floor))
-            _accumulate(
-                sums, x, timing, signal[x], _log_linear(log_signal, log_predicted[x], f32(1))
-            )
+            power = _signal_power(signal[x], floor)
+            weight = power if cost_kind == LOG_MEASURED else f32(1)
+            terms = _log_linear(f32(0.5) * log(power), log_predicted[x], weight)
+            _accumulate(sums, x, timing, signal[x], terms)
     else:  # LOG_WEIGHTED
         for x in span:
             weight = exp(log_predicted[x]) * exp(log_predicted[x])

@@ -65,11 +65,19 @@ class MeasuredSeries:
     def nearest_to(self, grid: Grid) -> Series:
         """Return the whitened voxels nearest to those of a grid. Interpolation would hide noise."""
         points = self.warp.sources(grid) if self.warp else positions(grid)
-        indices = np.rint(transform_points(np.linalg.inv(self.grid.affine), points)).astype(int)
-        within = indices.clip(0, np.array(self.grid.shape) - 1)
-        factor = self.sigma / self.sigma_map.at(points)
-        echoes = self.echoes[:, *np.moveaxis(within, -1, 0)] * (within == indices).all(-1) * factor
-        log_gain = np.log(factor) + (self.log_gain.at(points) if self.log_gain else 0)
+        positions_by_axis = np.moveaxis(
+            transform_points(np.linalg.inv(self.grid.affine), points), -1, 0
+        )
+        indices = np.rint(positions_by_axis).astype(int, order="C")
+        in_view = ((indices >= 0) & (indices.T < self.grid.shape).T).all(0)
+        nearest = np.ravel_multi_index(tuple(indices), self.grid.shape, mode="clip")
+
+        def sampled(field: Volume) -> np.ndarray:
+            return field.at(points) if self.warp else field.extended_to(grid)
+
+        factor = self.sigma / sampled(self.sigma_map)
+        echoes = self.echoes.reshape(len(self.echoes), -1).take(nearest, 1) * (in_view * factor)
+        log_gain = np.log(factor) + (sampled(self.log_gain) if self.log_gain else 0)
         return Series(
             echoes, self.echo_times, self.sigma, log_gain=log_gain, channels=self.channels
         )
