@@ -3,11 +3,11 @@
 import tempfile
 from pathlib import Path
 
-from bids_jtvmpm.kernels.compilation import is_first_run
+from bids_jtvmpm.kernels.compilation import lacks_kernels_of
 from tests import toy
 from tests.running import run_unregistered
 
-if __name__ == "__main__" and is_first_run():
+if __name__ == "__main__" and lacks_kernels_of("shears"):
     with tempfile.TemporaryDirectory() as folder:
         dataset = toy.Dataset(Path(folder, "raw")).add()
         dataset.alter("T1w", affine=toy.TURN @ toy.AFFINE)  # so that it is resliced

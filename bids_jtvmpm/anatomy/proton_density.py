@@ -27,13 +27,17 @@ def calibrate_pd(maps: Mapping[str, MapValues], grid: Grid, tissues: Tissues) ->
     white = white[m0.values.take(white) > 0]
     if len(white) * grid.voxel_ml < _MIN_WHITE_ML:
         raise NotApplicable(f"less than {_MIN_WHITE_ML:g} ml of pure white matter was found")
-    field = log_field(Volume(m0.values, grid), tissues)
-    np.exp(field, out=field)  # in place, here and below, to save whole volumes
-    pd = m0.values / field
-    unbiased = np.divide(m0.unbiased, field, out=field)
-    for values in (pd, unbiased):
-        values *= np.float32(WHITE_MATTER_PERCENT / values.take(white).mean(dtype=float))
-    possible = pd <= _MAX_PERCENT
-    pd *= possible
-    unbiased *= possible
+    log_level = log_field(Volume(m0.values, grid), tissues)
+    inverse_in_white = np.exp(-log_level.take(white))
+    scale, unbiased_scale = (
+        WHITE_MATTER_PERCENT / float((values.take(white) * inverse_in_white).mean(dtype=float))
+        for values in (m0.values, m0.unbiased)
+    )
+    pd, unbiased = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.float32)
+    for z in np.flatnonzero(m0.values.any((1, 2))):  # planes of air then take no memory
+        inverse = np.exp(-log_level[z])
+        values = m0.values[z] * inverse * scale
+        possible = values <= _MAX_PERCENT
+        pd[z] = values * possible
+        unbiased[z] = m0.unbiased[z] * inverse * unbiased_scale * possible
     return MapValues(pd, unbiased, None, m0.regularised)

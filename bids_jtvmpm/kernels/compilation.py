@@ -121,10 +121,10 @@ def _function_of(name: str) -> str:
     return Path(name).name.split("-")[0]
 
 
-def is_first_run() -> bool:
-    """Tell whether this process keeps its kernels, but has neither found nor compiled any."""
+def lacks_kernels_of(module: str) -> bool:
+    """Tell whether this process keeps its kernels, but has none of a module, named without dots."""
     folder = _private_cache()
-    return folder is not None and not _stamps(folder)
+    return folder is not None and not any(folder.glob(f"*/{module}.*.nbi"))
 
 
 @contextlib.contextmanager

@@ -43,8 +43,11 @@ def relaxation(
         angle = contrast.radians * b1
         tau = angle if small_angle else 2 * np.tan(angle / 2)
         tau = np.asarray(tau, signal.dtype)
-        xs.append(signal * tau / (2 * contrast.repetition_time))
+        xs.append(signal * (tau / (2 * contrast.repetition_time)))
         ys.append(signal / tau)
+    if len(xs) == 2:
+        r1 = (xs[1] - xs[0]) / (ys[0] - ys[1])
+        return np.asarray(r1), np.asarray(ys[0] + xs[0] / r1)
     x_mean = sum(xs) / len(xs)
     y_mean = sum(ys) / len(ys)
     # Dividing by the mean keeps the products within float32 at any intensity scale.

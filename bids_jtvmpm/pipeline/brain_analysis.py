@@ -22,6 +22,7 @@ from ..geometry.grid import Grid
 from ..geometry.itk import resample
 from ..geometry.volume import Volume
 from ..images.reading import Header
+from ..kernels.pages import trim_heap
 from ..optional_steps import Mismatch, NotApplicable, Skipped, optional_step
 from ..settings import Settings
 from .mapping import Estimates
@@ -89,6 +90,7 @@ def analyse_brain(
                 if lesions is not None and lesions.any() and not (lesions & mask).any():
                     raise Mismatch("none of its lesions lies in the brain")
             lesions = anatomy.lesions
+        trim_heap()
         if anatomy and wants_pd:
             with optional_step(skipped, "PD"):
                 normal = anatomy.tissues.without(_either(anatomy.atypical(), left_out))

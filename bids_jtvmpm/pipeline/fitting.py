@@ -48,7 +48,10 @@ def fit_series(
     settings: Settings,
     threads: int,
 ) -> Fitted:
-    """Return the fit on ``grid``. Any air counts as not observed, unless by plain least squares."""
+    """Return the fit on ``grid``. Any air counts as not observed, unless by plain least squares.
+
+    The air of the ``series`` is spoilt, to save its memory.
+    """
     spacing = grid.spacing.tolist()
     lambdas, method, regularised = settings.lambdas, settings.method, settings.regularised
     likelihood = _likelihood(plan, series, settings)
@@ -69,6 +72,7 @@ def fit_series(
         refit=settings.refit,
         skip_air=air_in_view and (regularised or likelihood != "gauss"),
         threads=threads,
+        overwrite=True,
     )
     for planned, observed in zip(plan.distinct, fit.observed, strict=True):
         if not observed.any():

@@ -116,10 +116,12 @@ def make_estimates(
     plan: Acquisition,
     settings: Settings,
     threads: int,
+    overwrite: bool = False,
 ) -> Estimates:
     """Return all that is kept of a fit on ``grid``. Zero marks voxels with no data or no solution.
 
-    The work goes plane by plane, so that its many intermediate arrays stay small.
+    The work goes plane by plane, so that its many intermediate arrays stay small. With
+    ``overwrite``, the fit gives up its memory as the maps take theirs, and cannot be used again.
     """
     fit = fitted.fit
     names = [name for name in plan.maps() if name != "PD"]  # which needs the tissues
@@ -152,6 +154,9 @@ def make_estimates(
             if voxels.any():
                 fields = [None if field is None else field[k][voxels] for field in (b1, mt_b1)]
                 convert_plane(first + k, voxels, maps_of_intercepts(plan, settings, *fields))
+        if overwrite:
+            fit.discard_planes(slab.slices[0])
+            fitted.pilot.discard_planes(slab.slices[0])
 
     with ThreadPoolExecutor(threads) as pool:
         whole = Box.between(np.zeros(3), np.array(grid.shape), grid)

@@ -105,14 +105,15 @@ def _data_weight(series: Series, snr: float) -> float:
     return 1 / max(float(series.counts.sum()) * (snr / _INTERPOLATION_SNR) ** 2, 1)
 
 
-def _may_condense(settings: Settings, calibration: Calibration) -> bool:
+def _may_condense(plan: Acquisition, settings: Settings, calibration: Calibration) -> bool:
     """Tell whether the fit has a prior and models the floor, and holds no echo out.
 
-    ``--likelihood rice`` may understate the floor, whose error condensing would then change.
+    Condensing loses the fastest decays. So all echoes are kept for a user who names the
+    likelihood, or who marks lesions, which may be haemorrhages.
     """
-    known = all(noise.channels.count for noise in calibration.noise)
-    models_floor = known and settings.likelihood in ("auto", "chi")
-    return settings.regularised and models_floor and settings.lambdas != "auto"
+    models_floor = all(noise.channels.count for noise in calibration.noise)
+    wants_all = settings.likelihood != "auto" or settings.lambdas == "auto" or plan.lesion_mask
+    return settings.regularised and models_floor and not wants_all
 
 
 def prepare_all(
@@ -142,7 +143,7 @@ def prepare_all(
         first = None if repeats is None else placed[repeats]
         is_same_tissue = first and not measured.warp and first.matches(measured.grid)
         thinned.append(dataclasses.replace(nearest, repeats=repeats if is_same_tissue else None))
-        if _may_condense(settings, calibration):
+        if _may_condense(plan, settings, calibration):
             measured = measured.condensed(threads)
         prepared = prepare(
             measured, grid, resampling, pack=not as_hmri, overwrite=True, threads=threads

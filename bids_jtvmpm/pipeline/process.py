@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 from ..anatomy.templates.references import read_references
+from ..kernels.pages import trim_heap
 from ..optional_steps import Skipped, optional_step
 from ..solver.precompiling import solver_compiled_meanwhile
 from .brain_analysis import analyse_brain
@@ -41,18 +42,21 @@ def process(
         series, thinned, preparation = prepare_all(plan, images, calibration, settings, threads)
 
     announce("fitting")
-    fitted = fit_series(plan, series, grid, calibration.noise[0].air_in_view, settings, threads)
     excerpts = take_excerpts(series, thinned, grid, calibration.core)
+    trim_heap()
+    fitted = fit_series(plan, series, grid, calibration.noise[0].air_in_view, settings, threads)
     del series  # frees the echoes
+    trim_heap()
 
     announce("mapping")
-    estimates = make_estimates(fitted, grid, calibration, plan, settings, threads)
+    last_use = not plan.unicort
+    estimates = make_estimates(fitted, grid, calibration, plan, settings, threads, last_use)
     skipped: Skipped = {}
     if plan.unicort:
         with optional_step(skipped, "UNICORT"):
             inferred = infer_transmit(estimates, grid, images.mask, threads, images.lesions)
             corrected = dataclasses.replace(calibration, transmit=inferred)
-            estimates = make_estimates(fitted, grid, corrected, plan, settings, threads)
+            estimates = make_estimates(fitted, grid, corrected, plan, settings, threads, True)
             calibration = corrected
     del fitted  # frees the Hessian
     edges = find_slab_edges(estimates.maps, grid)
@@ -66,4 +70,5 @@ def process(
         estimates, header, images.mask, left_out, references, settings, threads, images.lesions
     )
     brain.skipped.update(skipped)
+    trim_heap()
     return dataclasses.replace(results, brain=brain)

@@ -1,5 +1,6 @@
 """Assess one acquisition, and store all that its section of the report shows."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -22,7 +23,7 @@ from .methods import methods
 from .pictures import PICTURES, draw_pictures
 
 
-def write_quality(results: Results, folder: Path) -> Skipped:
+def write_quality(results: Results, folder: Path, threads: int) -> Skipped:
     """Write the figures and ``_qc.json`` under ``folder``, and return the steps that failed.
 
     Pages are made from these files alone.
@@ -42,12 +43,15 @@ def write_quality(results: Results, folder: Path) -> Skipped:
         return path.as_posix()
 
     skipped: Skipped = {}
-    measured = measure(results, skipped)
+    with ThreadPoolExecutor(threads) as pool:
+        measuring = pool.submit(measure, results, skipped)
+        pictures = {name: pool.submit(draw_pictures, results, name, save) for name in PICTURES}
+    measured = measuring.result()
     findings = judge(results, measured, skipped)
     figures: JsonObject = {}
     for section in PICTURES:
         with optional_step(skipped, f"The {section.lower()} section of the report"):
-            figures[section] = draw_pictures(results, section, save)
+            figures[section] = pictures[section].result()
             if section == "Fit":
                 figures[section] += draw_charts(results, measured, save)
     findings += skipped_findings(skipped)

@@ -168,11 +168,15 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
             if job.threads == 1:  # no second CPU is ours, so wait
                 pending[task].result()
 
-        results = process(job, stage, lambda maps: meanwhile(write_maps, maps, job, folder))
+        def on_maps(results: Results) -> None:
+            meanwhile(write_maps, results, job, folder)
+            meanwhile(fingerprint, job, stamps)
+
+        results = process(job, stage, on_maps)
         stage("reporting")
         meanwhile(write_outputs, results, job, folder)
-        meanwhile(fingerprint, job, stamps)
-        skipped = results.brain.skipped | report.result().write_quality(results, folder)
+        unreported = report.result().write_quality(results, folder, job.threads)
+        skipped = results.brain.skipped | unreported
         _log(job.output_dir, job.acquisition.entities, *tracebacks(skipped))
         stage("writing")
         made = {task: future.result() for task, future in pending.items()}

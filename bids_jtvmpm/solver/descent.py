@@ -16,6 +16,7 @@ from .problem import Quadratic, Series, all_aligned
 
 _SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # before and after an iteration's multigrid correction
 _MAX_HALVINGS = 6  # of a step that raised the objective
+_LEAST_RATIO = 0.25  # of one iteration's gain to the one before; early gains shrink faster by far
 # In a domain of more voxels, the least cost is estimated from one in so many rows.
 _MANY_VOXELS, _ONE_ROW_IN = 200_000, 11
 _ROW_STAGGER = 3  # rows by which that sample shifts from plane to plane, so that none is favoured
@@ -23,10 +24,22 @@ _ROW_STAGGER = 3  # rows by which that sample shifts from plane to plane, so tha
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stop when an iteration lowers the objective by less than ``tolerance`` of its value."""
+    """Stop when an iteration would lower the objective by less than ``tolerance`` of its value."""
 
     tolerance: float
     max_iterations: int
+
+    def is_negligible(self, change: float, objective: float) -> bool:
+        """Tell whether a change of the objective, either way, is too small to matter."""
+        return abs(change) <= self.tolerance * max(abs(objective), 1)
+
+    def foresees_end(self, history: Sequence[float]) -> bool:
+        """Tell whether the next gain would be negligible, if the gains shrink as they last did."""
+        if len(history) < 3:
+            return False
+        before, last = -np.diff(history[-3:])
+        ratio = max(last / before, _LEAST_RATIO) if last < before else 1
+        return self.is_negligible(ratio * last, history[-1])
 
 
 def _improve(
@@ -132,12 +145,13 @@ def descend(
         blend(previous_theta, theta, 0, 1, domain, threads)  # a copy, within the domain
         _improve(theta, quadratic, prior, weights, domain, multigrid, threads)
         objective = evaluate()
-        negligible_change = stopping.tolerance * max(abs(previous_objective), 1)
-        converged = abs(objective - previous_objective) <= negligible_change
+        converged = stopping.is_negligible(objective - previous_objective, previous_objective)
+        full_step = objective <= previous_objective
         if not converged:
             objective = shorten_step(objective, previous_objective)
         if objective <= previous_objective:
             history.append(objective)
+            converged |= full_step and stopping.foresees_end(history)
         else:  # take the step back
             blend(theta, previous_theta, 0, 1, domain, threads)
             evaluate()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..kernels.pages import discard_rows
 from ..kernels.threads import spread
 from .blocks import blend, solve_blocks
 from .data.coverage import observed, tissue_voxels
@@ -14,7 +15,7 @@ from .data.preparing import prepare_arrays
 from .descent import Stopping, denoise, descend
 from .domain import Domain
 from .prior.penalty import Prior
-from .problem import Fit, Quadratic, Series, Shape, has_decay, intercept_indices
+from .problem import Fit, Quadratic, Series, Shape, all_aligned, has_decay, intercept_indices
 from .refit.guided import guided_refit
 from .refit.wiener import wiener_filter
 
@@ -59,6 +60,7 @@ def fit_estatics(
     tolerance: float = 1e-3,
     max_iterations: int = 50,
     threads: int = 1,
+    overwrite: bool = False,
 ) -> Fit:
     """Fit ``s = gain · intercept_c · exp(−TE · R2*)`` to all echoes of all series.
 
@@ -75,9 +77,10 @@ def fit_estatics(
     refit : follow a regularised fit with the guided refit and a Wiener filter.
     resampling : ``sinc`` reslices almost without loss. It needs equal voxels, or a point spread.
     skip_air : leave out, as not observed, the voxels that hold nothing but noise.
-    tolerance : stop when an iteration lowers the objective by less than this fraction.
+    tolerance : stop when one more iteration would lower the objective by less than this fraction.
     max_iterations : stop there in any case, with ``converged`` false.
     threads : the result does not depend on their number.
+    overwrite : free the memory of the air that is skipped, which spoils it in ``series``.
     """
     _check_options(series, spacing, method, lambdas, likelihood, refit, threads)
     shape = tuple(shape or series[0].shape)
@@ -92,6 +95,8 @@ def fit_estatics(
     # Interpolation inside the model reaches into the air, which must then have parameters too.
     interpolated = any(one_series.interpolated for one_series in series)
     domain = Domain.of(np.ones(shape, bool) if interpolated else tissue)
+    if overwrite and all_aligned(series):
+        _discard_air(series, domain)
 
     theta = np.zeros((*shape[:2], len(without_repeats) + 1, shape[2]), np.float32)
     quadratic = Quadratic.zeros(theta.shape)
@@ -151,6 +156,15 @@ def _prepared(
             for one_series in series
         ]
     return [prepare_arrays(one_series, shape, resampling, threads=threads) for one_series in series]
+
+
+def _discard_air(series: Sequence[Series], domain: Domain) -> None:
+    """Free the rows of the echoes and of the gains that lie wholly outside the domain."""
+    unused = ~domain.inside.any(2)
+    for one_series in series:
+        for volume in (*one_series.echoes, one_series.log_gain):
+            if volume is not None:
+                discard_rows(volume, unused)
 
 
 def _voxel_volumes(series: Sequence[Series]) -> list[float]:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..kernels.compilation import helper_process, is_first_run
+from ..kernels.compilation import helper_process, lacks_kernels_of
 from .data.packing import packed
 from .estatics import fit_estatics
 from .problem import Series
@@ -31,7 +31,7 @@ def solver_compiled_meanwhile(threads: int) -> Iterator[None]:
 
     If the helper fails, the kernels are simply compiled when they are called.
     """
-    if threads < 2 or not is_first_run():
+    if threads < 2 or not lacks_kernels_of("sweeps"):
         yield
         return
     with helper_process([sys.executable, "-P", "-c", _HELPER]):

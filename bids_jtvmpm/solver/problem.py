@@ -9,6 +9,7 @@ import numpy as np
 
 from ..geometry.grid import IDENTITY, Grid
 from ..kernels.bessel import MAX_CHANNELS
+from ..kernels.pages import discard
 
 Shape = tuple[int, ...]
 
@@ -213,6 +214,11 @@ class Fit:
     precision: np.ndarray
     coupling: np.ndarray
     step: np.ndarray
+
+    def discard_planes(self, planes: slice) -> None:
+        """Free the memory of ``precision``, ``coupling`` and ``step`` in some planes of Z."""
+        for volumes in (self.precision, self.coupling, self.step):
+            discard(np.moveaxis(volumes, 0, 2)[planes])  # the solver's own, contiguous layout
 
 
 def is_parallel(to_grid: np.ndarray, shape: Shape) -> bool:

@@ -56,11 +56,12 @@ def test_compiled_code_is_reused_and_a_damaged_or_unwritable_cache_is_harmless(t
 
 HELPED = f"""
 import sys
-from bids_jtvmpm.kernels.compilation import helper_process, is_first_run
-assert is_first_run()
+from bids_jtvmpm.kernels.compilation import helper_process, lacks_kernels_of
+assert lacks_kernels_of("trilinear")
 with helper_process([sys.executable, "-c", sys.argv[1]]):
     pass
 {PULL}
+assert not lacks_kernels_of("trilinear") and lacks_kernels_of("sweeps")
 """
 
 

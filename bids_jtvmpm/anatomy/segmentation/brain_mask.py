@@ -78,7 +78,8 @@ def _with_csf(solid: np.ndarray, fluid: np.ndarray, spacing: np.ndarray) -> np.n
     closed = _closed(solid, _ball(_SULCUS_MM, spacing))
     touching = fluid & dilated(closed)
     unpadded = (slice(_PADDING_VOXELS, -_PADDING_VOXELS),) * 3
-    return ndimage.binary_fill_holes(closed | touching)[unpadded]
+    gaps = ndimage.label(np.pad(~(closed | touching), 1, constant_values=True))[0]
+    return (gaps != gaps[0, 0, 0])[1:-1, 1:-1, 1:-1][unpadded]  # all but the space around it
 
 
 def find_brain(maps: Sequence[Volume], to_template: np.ndarray) -> Volume:

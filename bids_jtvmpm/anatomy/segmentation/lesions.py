@@ -30,6 +30,7 @@ _SURELY_LESION_MM = 5.5  # a sulcus seldom reaches further than this beyond the 
 _WALL_MM = 4.0  # the depth from which CSF is that of the ventricles
 _LIKELY_WHITE = 0.6  # the template's least probability of WM in a lesion's seed
 _MIXED_MM = 1.4  # as far from CSF, a voxel may owe its value to that
+_FLOOD_MM = 12.0  # along the axes; most lesions end well within it
 _GREY_SEED, _LESION_SEED = 1, 2
 
 
@@ -74,17 +75,25 @@ def _warped_template(
 def _grown(
     image: Volume, sure_lesions: np.ndarray, sure_grey: np.ndarray, contested: np.ndarray
 ) -> np.ndarray:
-    """Return the ``contested`` voxels that the lesions reach before the GM around them does."""
-    if not contested.any():
-        return contested
+    """Return the ``contested`` voxels that the lesions reach before the GM around them does.
+
+    Flooding the whole cortex would take seconds. So the flood is kept near the lesions, and
+    widened as long as they reach its rim.
+    """
     from skimage.segmentation import watershed
 
-    bordering_grey = sure_grey & dilated(contested)
-    flooded = contested | bordering_grey
-    box = Box.around(flooded, image.grid)
-    seeds = np.uint8(_GREY_SEED) * bordering_grey + np.uint8(_LESION_SEED) * sure_lesions
-    grown = watershed(image.data[box.slices], seeds[box.slices], mask=flooded[box.slices])
-    return box.pasted(grown == _LESION_SEED)
+    steps = max(round(_FLOOD_MM / image.grid.spacing.min()), 1)
+    lesions, near = sure_lesions, np.zeros_like(contested)
+    while (contested & dilated(lesions) & ~near).any():
+        near |= dilated(lesions, steps)
+        bordering_grey = sure_grey & dilated(contested & near)
+        flooded = (contested & near) | bordering_grey
+        box = Box.around(flooded, image.grid)
+        seeds = np.uint8(_GREY_SEED) * bordering_grey + np.uint8(_LESION_SEED) * sure_lesions
+        grown = watershed(image.data[box.slices], seeds[box.slices], mask=flooded[box.slices])
+        lesions = box.pasted(grown == _LESION_SEED)
+        steps *= 2
+    return lesions
 
 
 def find_misplaced(image: Volume, tissues: Tissues, view: Grid, to_head: np.ndarray) -> Misplaced:

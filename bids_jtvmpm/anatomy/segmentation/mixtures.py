@@ -50,7 +50,7 @@ def fit_classes(
     the template. Every class is widened by ``least_variance`` times each feature's variance.
     """
     step = features.shape[1] // _MAX_SAMPLES + 1
-    features, priors, membership = features[:, ::step], priors[:, ::step], start[:, ::step]
+    features, priors, membership = (one[:, ::step].copy() for one in (features, priors, start))
     widening = np.diag(least_variance * features.var(1) + _TINY_VARIANCE)
     weights = np.ones(len(priors))
     for _ in range(_ITERATIONS):

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 
 import numpy as np
+from scipy import ndimage
 
 from ...geometry.box import Box
 from ...geometry.grid import Grid
-from ...geometry.separable import blurred
 from .head import Anatomy
 from .tissues import Tissues, segment
 from .uniformity import evened
@@ -16,6 +16,7 @@ PURE = 0.9  # the least probability of the tissue
 FINE_MM = 1.4  # borders are dropped along finer axes only; beyond, the cortex is all border
 MARGIN_MM = 2.2  # the rim of the brain mask that is dropped
 _BLUR_MM, _BLUR_VOXELS = 0.75, (0.5, 1.0)  # SD, and its limits
+_BLUR_REACH = 2.4  # SDs, at which the Gaussian is cut off
 _BLEND_RANGE = (-1, 2)  # times the WM level, so that no wild voxel spreads to its neighbours
 _R1_SHARE = 0.7  # before regularisation, R1 has twice MTsat's ratio of contrast to noise
 
@@ -58,7 +59,9 @@ def unbiased_pure_tissue(
     box = Box.around(brain, grid, 2 * _BLUR_MM)
     blend = evened(unbiased, anatomy.levels, box, _R1_SHARE)
     sd_voxels = (_BLUR_MM / grid.spacing).clip(*_BLUR_VOXELS)
-    image = blend.with_data(blurred(blend.data.clip(*_BLEND_RANGE), sd_voxels))
+    blurred = ndimage.gaussian_filter(
+        blend.data.clip(*_BLEND_RANGE), sd_voxels, truncate=_BLUR_REACH
+    )
     to_template = np.linalg.inv(anatomy.placement.matrix)
-    tissues = segment(image, box.cut(brain).data, to_template, pool)
+    tissues = segment(blend.with_data(blurred), box.cut(brain).data, to_template, pool)
     return box.pasted(pure_tissue(tissues, grid.spacing))

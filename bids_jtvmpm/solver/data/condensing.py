@@ -94,13 +94,15 @@ def _add_echo(
     """
     first, second, third = weights[0], weights[1], weights[2]
     for x in range(len(echo)):
-        power = (max(f32(echo[x]), f32(0)) * scales[x]) ** 2
+        magnitude = max(f32(echo[x]), f32(0)) * scales[x]
+        power = magnitude * magnitude
         powers[0, x] += first * power
         powers[1, x] += second * power
         powers[2, x] += third * power
     for x in range(len(echo)):
-        dimmest[x] = min(dimmest[x], f32(echo[x]) * scales[x] if echo[x] > 0 else f32(np.inf))
-        present[x] += echo[x] > 0
+        magnitude = f32(echo[x]) * scales[x]
+        dimmest[x] = min(dimmest[x], magnitude if magnitude > 0 else f32(np.inf))
+        present[x] += f32(1) if magnitude > 0 else f32(0)
 
 
 @device
@@ -121,6 +123,16 @@ def _follow_fast_decay(powers: np.ndarray, x: int, floor: f32, rule: Quadrature)
     return True
 
 
+@device
+def _write_magnitudes(
+    magnitudes: np.ndarray, powers: np.ndarray, sigmas: np.ndarray, present: np.ndarray
+) -> None:
+    """Turn a row of powers in σ² into magnitudes, which are 0 where no echo is present."""
+    for x in range(len(magnitudes)):
+        magnitude = np.sqrt(max(powers[x], _LEAST_POWER)) * sigmas[x]
+        magnitudes[x] = magnitude if present[x] > 0 else f32(0)
+
+
 @kernel
 def _condense_planes(
     start: int,
@@ -139,9 +151,9 @@ def _condense_planes(
     clear = floor + _CLEAR
     for z in range(start, stop):
         for y in range(height):
+            powers[:], present[:], dimmest[:] = 0, 0, np.inf
             for x in range(width):
-                powers[0, x] = powers[1, x] = powers[2, x] = present[x] = 0
-                dimmest[x], scales[x] = np.inf, f32(1) / sigmas[z, y, x]
+                scales[x] = f32(1) / sigmas[z, y, x]
             for echo in range(count):
                 _add_echo(
                     powers, dimmest, present, echoes[echo, z, y], scales, rule.weights[:, echo]
@@ -153,11 +165,7 @@ def _condense_planes(
                     voxels[z, _TISSUE] += 1
                     voxels[z, _FAST] += _follow_fast_decay(powers, x, floor, rule)
             for k in range(_NODES):
-                for x in range(width):
-                    power = max(powers[k, x], _LEAST_POWER)
-                    condensed[k, z, y, x] = (
-                        np.sqrt(power) * sigmas[z, y, x] if present[x] else f32(0)
-                    )
+                _write_magnitudes(condensed[k, z, y], powers[k], sigmas[z, y], present)
 
 
 def condense(
