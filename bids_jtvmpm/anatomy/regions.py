@@ -91,6 +91,8 @@ def _unbiased_mean(measured: MapValues, voxels: np.ndarray) -> tuple[float | Non
 def _voxels_by_label(labels: np.ndarray) -> dict[int, np.ndarray]:
     """Return the flat indices of each label but 0. One sort saves a pass per label."""
     labelled = np.flatnonzero(labels.astype(bool, copy=False))
+    if labels.dtype == bool:
+        return {1: labelled} if len(labelled) else {}
     voxel_labels = labels.take(labelled)
     order = np.argsort(voxel_labels, kind="stable")
     voxel_labels = voxel_labels[order]

@@ -32,7 +32,6 @@ from ..errors import Exit, InputError, is_disk_error
 from ..optional_steps import tracebacks
 from ..pipeline.job import Job
 from ..pipeline.process import process
-from ..pipeline.results import Results
 from ..report.pages import write_participant_page
 from ..version import __version__
 
@@ -163,16 +162,17 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
         pending: dict[Callable[..., Any], Future[Any]] = {}
 
         def meanwhile(task: Callable[..., Any], *arguments: Any) -> None:
-            """Compress or hash in the background, since segmenting and drawing leave a CPU idle."""
+            """Compress or hash in the background, beside steps that leave a CPU idle."""
             pending[task] = background.submit(task, *arguments)
             if job.threads == 1:  # no second CPU is ours, so wait
                 pending[task].result()
 
-        def on_maps(results: Results) -> None:
-            meanwhile(write_maps, results, job, folder)
-            meanwhile(fingerprint, job, stamps)
+        def on_stage(name: str) -> None:
+            stage(name)
+            if name == "calibrating":
+                meanwhile(fingerprint, job, stamps)
 
-        results = process(job, stage, on_maps)
+        results = process(job, on_stage, lambda maps: meanwhile(write_maps, maps, job, folder))
         stage("reporting")
         meanwhile(write_outputs, results, job, folder)
         unreported = report.result().write_quality(results, folder, job.threads)

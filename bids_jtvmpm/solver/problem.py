@@ -128,8 +128,9 @@ class Series:
             raise ValueError(f"{name} must be {words}, and a map of shape {self.shape}")
 
     def part(self, index: tuple[Any, ...], to_grid: np.ndarray | None = None) -> "Series":
-        """Return the voxels at a three-axis NumPy ``index``, as floats, with a new ``to_grid``."""
-        maps = {name: value[index] for name in _MAPS if np.ndim(value := getattr(self, name))}
+        """Return a copy of the voxels at a three-axis ``index``, as floats, with a new ``to_grid``."""
+        whole_maps = {name: getattr(self, name) for name in _MAPS}
+        maps = {name: value[index].copy() for name, value in whole_maps.items() if np.ndim(value)}
         echoes = self.echoes[:, *index] * np.float32(self.quantum or 1)
         point_spread = None if to_grid is None else self.point_spread
         return dataclasses.replace(

@@ -13,6 +13,7 @@ from ...geometry.grid import Grid
 from ...geometry.masks import dilated
 from ...geometry.outline import head_outline
 from ...geometry.volume import Volume
+from ...kernels.pages import trim_heap
 from ...optional_steps import ImplausibleMask, Mismatch, NotApplicable
 from ..templates.built_in import WORKING_MM, priors
 from .brain_mask import find_brain
@@ -206,6 +207,7 @@ def segment_head(
     r2star, given = (
         None if one is None else box.cut(one).data for one in (maps.get("R2star"), lesions)
     )
+    trim_heap()
     tissues, matched, found = revise(by_contrast, blend, r2star, given, grid, placement.matrix)
     as_t1w = Volume(box.pasted(matched.volume(_T1W_BRIGHTNESS @ matched.probabilities)), grid)
     return Anatomy(

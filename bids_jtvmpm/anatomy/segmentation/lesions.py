@@ -30,7 +30,7 @@ _SURELY_LESION_MM = 5.5  # a sulcus seldom reaches further than this beyond the 
 _WALL_MM = 4.0  # the depth from which CSF is that of the ventricles
 _LIKELY_WHITE = 0.6  # the template's least probability of WM in a lesion's seed
 _MIXED_MM = 1.4  # as far from CSF, a voxel may owe its value to that
-_FLOOD_MM = 12.0  # along the axes; most lesions end well within it
+_FLOOD_MM, _FLOOD_BLOCKS = 16.0, 4  # by which a flood is widened, and in how many steps
 _GREY_SEED, _LESION_SEED = 1, 2
 
 
@@ -82,17 +82,16 @@ def _grown(
     """
     from skimage.segmentation import watershed
 
-    steps = max(round(_FLOOD_MM / image.grid.spacing.min()), 1)
     lesions, near = sure_lesions, np.zeros_like(contested)
-    while (contested & dilated(lesions) & ~near).any():
-        near |= dilated(lesions, steps)
+    while (rim := contested & dilated(lesions) & ~near).any():
+        blocks = image.with_data(rim).coarsened(_FLOOD_MM / _FLOOD_BLOCKS)
+        near |= rim | blocks.with_data(dilated(blocks.data > 0, _FLOOD_BLOCKS)).labels_on(image.grid)
         bordering_grey = sure_grey & dilated(contested & near)
         flooded = (contested & near) | bordering_grey
         box = Box.around(flooded, image.grid)
         seeds = np.uint8(_GREY_SEED) * bordering_grey + np.uint8(_LESION_SEED) * sure_lesions
         grown = watershed(image.data[box.slices], seeds[box.slices], mask=flooded[box.slices])
         lesions = box.pasted(grown == _LESION_SEED)
-        steps *= 2
     return lesions
 
 
