@@ -125,7 +125,7 @@ def main():
         report(
             **figures,
             stages=json.loads((out / names.bookkeeping("record.json")).read_text())["Seconds"],
-            estimate_gb=peak_memory(job.acquisition, job.settings) / 1e9,
+            estimate_gb=peak_memory(job.acquisition, job.settings).usual / 1e9,
             verdict=qc["Verdict"],
             lambdas=qc["Fit"].get("Lambda"),
         )

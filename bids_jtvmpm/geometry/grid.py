@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 IDENTITY = np.eye(4)
+SAME_SIZE = 1e-3  # the relative difference of voxel sizes that rounding in headers explains
 _LEAST_VOXELS = 4  # that thinning or coarsening leaves along an axis
 # Slices over twice as thick as their pixels, beyond rounding, are taken to be excited one by one.
 _THICK = 2.01

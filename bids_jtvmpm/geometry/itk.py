@@ -47,12 +47,16 @@ def to_field_transform(warp: Warp) -> Any:
     return sitk.DisplacementFieldTransform(image)
 
 
+def _displacements(transform: Any, grid: Grid) -> Any:
+    """Return the ITK image of a transform's displacements at the voxels of a grid, in LPS mm."""
+    return sitk.TransformToDisplacementField(
+        transform, sitk.sitkVectorFloat32, grid.shape[::-1], *_geometry(grid)
+    )
+
+
 def to_warp(transform: Any, grid: Grid) -> Warp:
     """Return the displacements of an ITK transform at the voxels of a grid."""
-    origin, spacing, direction = _geometry(grid)
-    field = sitk.TransformToDisplacementField(
-        transform, sitk.sitkVectorFloat32, grid.shape[::-1], origin, spacing, direction
-    )
+    field = _displacements(transform, grid)
     return Warp(sitk.GetArrayFromImage(field) * np.diag(_FLIP)[:3].astype(np.float32), grid)
 
 
@@ -74,10 +78,7 @@ def resample(
 
 def mapped_indices(transform: Any, grid: Grid, target: Grid) -> np.ndarray:
     """Return the (3, Z, Y, X) indices in ``target`` to which a transform takes each voxel."""
-    origin, spacing, direction = _geometry(grid)
-    field = sitk.TransformToDisplacementField(
-        transform, sitk.sitkVectorFloat32, grid.shape[::-1], origin, spacing, direction
-    )
+    field = _displacements(transform, grid)
     from_lps = (np.linalg.inv(target.affine) @ _FLIP)[:3, :3].astype(np.float32)
     indices = np.tensordot(from_lps, sitk.GetArrayViewFromImage(field), (1, 3))
     z, y, x = np.indices(grid.shape, np.float32, sparse=True)

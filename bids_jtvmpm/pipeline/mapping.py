@@ -145,7 +145,7 @@ def make_estimates(
 
     def convert_slab(slab: Box) -> None:
         first = slab.first[0]
-        observed = fit.observed[:, *slab.slices].any(0)
+        observed = np.logical_or.reduce(fit.observed[:, *slab.slices])
         if not observed.any():
             return
         b1 = _on_grid(calibration.transmit, slab.grid)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
-from ..geometry.grid import Grid
+from ..geometry.grid import SAME_SIZE, Grid
 from ..geometry.outline import tissue_level
 from ..images.reading import Header
 from ..planning.plan import Acquisition, EchoSeries
@@ -23,7 +23,6 @@ from .reading import Images
 # fit that trusts series inside the model more rings at edges.
 _INTERPOLATION_SNR = 55.0
 _MAX_TURN = 20.0  # degrees between the grids, beyond which shears alias
-_SAME_SIZE = 1e-3  # the relative difference of voxel sizes that rounding in headers explains
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def choose_resampling(plan: Acquisition, grids: list[Grid], settings: Settings) 
 
 def _point_spread(planned: EchoSeries, header: Header, reference: Grid) -> tuple[str, ...] | None:
     """Return the profile along each axis of voxels that differ in size from the reference's."""
-    same_size = np.allclose(header.grid.spacing, reference.spacing, rtol=_SAME_SIZE)
+    same_size = np.allclose(header.grid.spacing, reference.spacing, rtol=SAME_SIZE)
     if same_size or _is_oblique(header.grid, reference):
         return None
     across_slices = header.array_axis("k")[0] if planned.in_slices else None
@@ -105,15 +104,22 @@ def _data_weight(series: Series, snr: float) -> float:
     return 1 / max(float(series.counts.sum()) * (snr / _INTERPOLATION_SNR) ** 2, 1)
 
 
-def _may_condense(plan: Acquisition, settings: Settings, calibration: Calibration) -> bool:
-    """Tell whether the fit has a prior and models the floor, and holds no echo out.
+def _lie_alike(calibration: Calibration, first: int, second: int) -> bool:
+    """Tell whether each voxel holds the same tissue in two series."""
+    one, other = (
+        calibration.grids[k].placed(calibration.motion[k].matrix) for k in (first, second)
+    )
+    return one.matches(other) and not (calibration.warps[first] or calibration.warps[second])
 
-    Condensing loses the fastest decays. So all echoes are kept for a user who names the
-    likelihood, or who marks lesions, which may be haemorrhages.
+
+def may_condense(plan: Acquisition, settings: Settings) -> bool:
+    """Tell whether the options allow three values to stand for the echoes of a series.
+
+    That takes a prior, and that no echo is held out. It loses the fastest decays, so all echoes are
+    also kept for a user who names the likelihood, or who marks lesions, which may be haemorrhages.
     """
-    models_floor = all(noise.channels.count for noise in calibration.noise)
     wants_all = settings.likelihood != "auto" or settings.lambdas == "auto" or plan.lesion_mask
-    return settings.regularised and models_floor and not wants_all
+    return settings.regularised and not wants_all
 
 
 def prepare_all(
@@ -132,18 +138,17 @@ def prepare_all(
     labels = [planned.label for planned in plan.series]
     as_hmri = settings.method == "loglin"  # which takes the data as they are, for comparison
     grid = calibration.grids[0]
+    thinned_grid = thinned_box(grid).grid
+    models_floor = all(noise.channels.count for noise in calibration.noise)
     series, thinned = [], []
-    placed: list[Grid | None] = []
     for k, planned in enumerate(plan.series):
         repeats = labels.index(planned.repeats) if planned.repeats else None
         measured = _measured(images.echoes.pop(0), planned, images.headers[k], k, calibration)
-        nearest = measured.nearest_to(thinned_box(grid).grid)
+        nearest = measured.nearest_to(thinned_grid)
         # The nearest voxels of a repeat that has moved hold other tissue, and so another intercept.
-        placed.append(None if measured.warp else measured.grid)
-        first = None if repeats is None else placed[repeats]
-        is_same_tissue = first and not measured.warp and first.matches(measured.grid)
+        is_same_tissue = repeats is not None and _lie_alike(calibration, k, repeats)
         thinned.append(dataclasses.replace(nearest, repeats=repeats if is_same_tissue else None))
-        if _may_condense(plan, settings, calibration):
+        if models_floor and may_condense(plan, settings):
             measured = measured.condensed(threads)
         prepared = prepare(
             measured, grid, resampling, pack=not as_hmri, overwrite=True, threads=threads

@@ -23,7 +23,7 @@ from ..planning.summary import describe_plan
 from ..report.pages import AcquisitionEntry, write_participant_page
 from ..settings import Settings
 from .dispatch import Announce, dispatch
-from .memory import peak_memory
+from .memory import PeakMemory, peak_memory
 from .resources import available_cpus, available_memory
 from .worker import Outcome, give_up, skip
 
@@ -98,19 +98,20 @@ def _preview(plan: Acquisition | Refusal, settings: Settings, memory: float) -> 
         return Outcome(plan.name, "planned", None, lines)
     try:
         lines = list(describe_plan(_with_headers(plan)))
-        lines.append(f"Memory: about {_check_memory(plan, settings, memory) / _GB:.1f} GB")
+        usual, most = _check_memory(plan, settings, memory)
+        lines.append(f"Memory: about {usual / _GB:.1f} GB, and at most {most / _GB:.1f} GB")
     except InputError as error:
         return _preview(Refusal(plan.entities, error.problems), settings, memory)
     return Outcome(plan.name, "planned", None, lines)
 
 
-def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> float:
-    """Return the bytes that an acquisition needs, or refuse it if ``memory`` is less."""
+def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> PeakMemory:
+    """Return the bytes that an acquisition needs, or refuse it if ``memory`` is below the usual."""
     needed = peak_memory(plan, settings)
-    if needed > memory:
+    if needed.usual > memory:
         raise InputError(
-            f"{plan.series[0].images[0]}: this acquisition needs about {needed / _GB:.1f} GB of "
-            f"memory, and {memory / _GB:.1f} GB are allowed. Raise --mem-gb or the job's "
+            f"{plan.series[0].images[0]}: this acquisition needs about {needed.usual / _GB:.1f} GB "
+            f"of memory, and {memory / _GB:.1f} GB are allowed. Raise --mem-gb or the job's "
             "allocation, or crop the images."
         )
     return needed
@@ -168,7 +169,7 @@ def _participants(
             if records.is_finished(job):
                 outcomes.append(skip(job))
             else:
-                peak = max(peak, _check_memory(plan, settings, memory))
+                peak = max(peak, _check_memory(plan, settings, memory).most)
                 _check_job(job)
                 jobs.append(job)
         except InputError as error:

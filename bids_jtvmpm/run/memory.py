@@ -1,38 +1,71 @@
 """Estimate the memory that an acquisition needs."""
 
-from ..planning.header_checks import check_images
+from typing import NamedTuple
+
+from ..pipeline.preparing import may_condense
+from ..planning.header_checks import Voxels, check_images
 from ..planning.plan import Acquisition
 from ..settings import Settings
+from ..solver.data.condensing import NODES, can_condense
 
 _BASE_BYTES = 0.5e9  # Python, the libraries and the template
-_TOUCHED = 0.8  # of the solver's arrays; pages that hold only air are never touched
+# The share of the fit's arrays that takes memory, which pages of air do not: for a head with air
+# above and below it, and for one that fills its images.
+_USUALLY_TOUCHED, _MOST_TOUCHED = 0.7, 0.9
 _FLOAT_BYTES = 4
 _ECHO_BYTES = 2  # per voxel of an echo during the fit; the log-linear fit takes floats
 _FINE_OVER_COARSE = 7  # all coarser grids together hold 1/8 + 1/64 + … = 1/7 of the voxels
-_ALIGNING_VOLUMES = 5  # of floats, for the work on one series
+_ALIGNING_VOLUMES = 6  # of floats, for the work on one series
 
 
-def peak_memory(acquisition: Acquisition, settings: Settings) -> float:
-    """Return the peak memory of a run, in bytes, or refuse its images by their headers."""
-    voxels = check_images(acquisition)
-    gains = _FLOAT_BYTES * sum(voxels.grids)
+class PeakMemory(NamedTuple):
+    """The bytes that a run takes, which depends on what its images turn out to show.
 
-    # The fit holds the parameters twice, their quadratic, the weights, and coarser grids.
-    # These are counted in volumes on the grid of the reference series.
+    It takes the ``most`` if they hold little air, and if their echoes cannot be condensed.
+    """
+
+    usual: float
+    most: float
+
+
+def _solver_volumes(acquisition: Acquisition, settings: Settings) -> float:
+    """Count the volumes of floats that the fit holds on the grid of the reference series."""
     contrasts = len(acquisition.distinct)
     parameters = contrasts + 1
     quadratic = 3 * contrasts + 2  # the gradient, and the Hessian's diagonal and last row
     weights = 1
     coarse = (parameters + quadratic + weights) / _FINE_OVER_COARSE
-    volumes = 2 * parameters + quadratic + weights + coarse
+    volumes = 2 * parameters + quadratic + weights + coarse  # the parameters before a step too
     if settings.refit:
         volumes += parameters
     if not settings.regularised:  # beside the pilot's result
         volumes += parameters + quadratic
-    echoes = voxels.total * (_FLOAT_BYTES if settings.method == "loglin" else _ECHO_BYTES)
-    fitting = echoes + gains + _FLOAT_BYTES * _TOUCHED * volumes * voxels.grids[0]
+    return volumes
 
-    # Before that, the echoes are as they were read, beside a few volumes for the work on one.
-    work = _FLOAT_BYTES * _ALIGNING_VOLUMES * max(voxels.grids)
-    aligning = voxels.total * voxels.itemsize + gains + work
-    return _BASE_BYTES + max(fitting, aligning)
+
+def _condensed_away(acquisition: Acquisition, settings: Settings, voxels: Voxels) -> int:
+    """Count the voxels of the echoes that condensing saves, if the images allow it."""
+    if not may_condense(acquisition, settings):
+        return 0
+    return sum(
+        (len(series.times) - NODES) * size
+        for series, size in zip(acquisition.series, voxels.grids, strict=True)
+        if can_condense(series.times, channels=1)
+    )
+
+
+def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
+    """Return the peak memory of a run, or refuse its images by their headers."""
+    voxels = check_images(acquisition)
+    gains = _FLOAT_BYTES * sum(voxels.grids)
+    solver = _FLOAT_BYTES * _solver_volumes(acquisition, settings) * voxels.grids[0]
+    echo_bytes = _FLOAT_BYTES if settings.method == "loglin" else _ECHO_BYTES
+    fitting = echo_bytes * voxels.total + gains + solver
+    saved = echo_bytes * _condensed_away(acquisition, settings, voxels)
+
+    # Before the fit, the echoes are as they were read, beside a few volumes for the work on one.
+    aligning = voxels.total * voxels.itemsize + _FLOAT_BYTES * _ALIGNING_VOLUMES * max(voxels.grids)
+    return PeakMemory(
+        usual=_BASE_BYTES + max(_USUALLY_TOUCHED * (fitting - saved), aligning),
+        most=_BASE_BYTES + max(_MOST_TOUCHED * fitting, aligning + gains),
+    )

@@ -77,7 +77,7 @@ def fit_estatics(
     refit : follow a regularised fit with the guided refit and a Wiener filter.
     resampling : ``sinc`` reslices almost without loss. It needs equal voxels, or a point spread.
     skip_air : leave out, as not observed, the voxels that hold nothing but noise.
-    tolerance : stop when one more iteration would lower the objective by less than this fraction.
+    tolerance : stop when one more iteration would gain less than this fraction of the objective.
     max_iterations : stop there in any case, with ``converged`` false.
     threads : the result does not depend on their number.
     overwrite : free the memory of the air that is skipped, which spoils it in ``series``.
@@ -160,7 +160,7 @@ def _prepared(
 
 def _discard_air(series: Sequence[Series], domain: Domain) -> None:
     """Free the rows of the echoes and of the gains that lie wholly outside the domain."""
-    unused = ~domain.inside.any(2)
+    unused = domain.spans[..., 0] == domain.spans[..., 1]
     for one_series in series:
         for volume in (*one_series.echoes, one_series.log_gain):
             if volume is not None:

@@ -128,7 +128,7 @@ class Series:
             raise ValueError(f"{name} must be {words}, and a map of shape {self.shape}")
 
     def part(self, index: tuple[Any, ...], to_grid: np.ndarray | None = None) -> "Series":
-        """Return a copy of the voxels at a three-axis ``index``, as floats, with a new ``to_grid``."""
+        """Copy the voxels at a three-axis NumPy ``index``, as floats, with a new ``to_grid``."""
         whole_maps = {name: getattr(self, name) for name in _MAPS}
         maps = {name: value[index].copy() for name, value in whole_maps.items() if np.ndim(value)}
         echoes = self.echoes[:, *index] * np.float32(self.quantum or 1)

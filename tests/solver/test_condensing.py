@@ -74,7 +74,7 @@ def test_what_three_values_cannot_hold_is_left_alone():
 
 def test_the_command_condenses_only_for_a_prior(clean, dataset):
     assert clean.json("R1map")["Condensed"] == {"PDw": True, "T1w": True, "MTw": False}
-    whole = run_unregistered(dataset.root, "--likelihood", "rice")
+    whole = run_unregistered(dataset.root, "--likelihood", "chi")
     assert not any(whole.json("R1map")["Condensed"].values())
     difference = (clean.map("R2starmap") - whole.map("R2starmap"))[toy.HEAD]
     assert abs(difference.mean()) < 0.01 and difference.std() < 0.1

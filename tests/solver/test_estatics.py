@@ -159,3 +159,34 @@ def test_no_unchecked_shape_reaches_a_kernel(change):
 def test_series_of_another_shape_need_a_matrix():
     with pytest.raises(ValueError, match="to_grid"):
         fit_estatics([problem()[0], problem((4, 5, 8))[1]], SPACING)
+
+
+@pytest.mark.parametrize(
+    ("history", "ends"),
+    [
+        ([1060, 1002, 1000], True),  # the next gain is at most a quarter of 2
+        ([1060, 1005, 1000], False),
+        ([1004.5, 1002, 1000], False),  # the gains hardly shrink
+        ([1002, 1000], False),
+    ],
+)
+def test_the_next_gain_is_foreseen_from_the_last_two(history, ends):
+    assert descent.Stopping(1e-3, 50).foresees_end(history) == ends
+
+
+def test_freeing_the_air_changes_no_result():
+    rng, times = np.random.default_rng(0), np.array([0.002, 0.01])
+    signal = np.zeros((2, 12, 40, 64))
+    signal[:, 4:8, 10:30, 10:50] = 40 * np.exp(-20 * times)[:, None, None, None]
+    echoes = np.hypot(rng.normal(signal), rng.normal(size=signal.shape))
+    kept, freed = (
+        fit_estatics(
+            [Series(echoes, times, 1.0, log_gain=np.full(signal.shape[1:], 0.1), channels=1)],
+            (1, 1, 1),
+            skip_air=True,
+            overwrite=overwrite,
+        )
+        for overwrite in (False, True)
+    )
+    for name in ("intercepts", "r2star", "observed"):
+        np.testing.assert_array_equal(getattr(freed, name), getattr(kept, name))

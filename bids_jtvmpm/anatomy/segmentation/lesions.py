@@ -85,7 +85,9 @@ def _grown(
     lesions, near = sure_lesions, np.zeros_like(contested)
     while (rim := contested & dilated(lesions) & ~near).any():
         blocks = image.with_data(rim).coarsened(_FLOOD_MM / _FLOOD_BLOCKS)
-        near |= rim | blocks.with_data(dilated(blocks.data > 0, _FLOOD_BLOCKS)).labels_on(image.grid)
+        near |= rim | blocks.with_data(dilated(blocks.data > 0, _FLOOD_BLOCKS)).labels_on(
+            image.grid
+        )
         bordering_grey = sure_grey & dilated(contested & near)
         flooded = (contested & near) | bordering_grey
         box = Box.around(flooded, image.grid)

@@ -17,7 +17,7 @@ from ...kernels.compilation import device, kernel
 from ...kernels.threads import spread
 from ...noise.floor import floor_power
 
-_NODES = 3
+NODES = 3
 _LEAST_ECHOES = 6  # fewer are not worth the work
 _MAX_SPREAD = 0.007  # s, the SD of the echo times; with more, much tissue would decay too fast
 # R2* times that SD, from where the parabola is no longer near the exponential up to where the first
@@ -53,7 +53,7 @@ class Quadrature(NamedTuple):
     def of(cls, echo_times: np.ndarray) -> "Quadrature":
         """Return the rule for these (E,) echo times (Golub and Welsch 1969)."""
         centred = (echo_times - echo_times.mean()) / echo_times.std()
-        parabolas = np.linalg.qr(np.vander(centred, _NODES))[0]  # an orthonormal basis, (E, 3)
+        parabolas = np.linalg.qr(np.vander(centred, NODES))[0]  # an orthonormal basis, (E, 3)
         times, rotation = np.linalg.eigh(parabolas.T @ (echo_times[:, None] * parabolas))
         weights = (parabolas @ rotation).T
         sums = weights.sum(1)
@@ -74,7 +74,7 @@ def _fast_table(echo_times: np.ndarray, times: np.ndarray) -> tuple[f32, np.ndar
 
 def can_condense(echo_times: np.ndarray, channels: float | None) -> bool:
     """Tell whether three values can stand for echoes at these times, in seconds."""
-    known_floor = channels is not None and channels * len(echo_times) / _NODES <= MAX_CHANNELS
+    known_floor = channels is not None and channels * len(echo_times) / NODES <= MAX_CHANNELS
     many = len(np.unique(echo_times)) >= _LEAST_ECHOES
     return known_floor and many and bool(echo_times.std() <= _MAX_SPREAD)
 
@@ -112,13 +112,13 @@ def _follow_fast_decay(powers: np.ndarray, x: int, floor: f32, rule: Quadrature)
     That is the one with the same two sums. Returns whether the voxel was such a one.
     """
     total = timed = 0.0
-    for k in range(_NODES):
+    for k in range(NODES):
         total += rule.counts[k] * (powers[k, x] - floor)
         timed += rule.counts[k] * (powers[k, x] - floor) * rule.times[k]
     if not (0 < total < np.inf and timed < rule.fast_time * total):
         return False
     entry = int(max(timed, 0) / (rule.fast_time * total) * (_TABLE_SIZE - 1) + 0.5)
-    for k in range(_NODES):
+    for k in range(NODES):
         powers[k, x] = floor + total * rule.fast_shares[entry, k]
     return True
 
@@ -146,7 +146,7 @@ def _condense_planes(
 ) -> None:
     """Write planes of ``condensed``, and count their (Z, 3) ``voxels`` of each kind."""
     count, _, height, width = echoes.shape
-    powers = np.empty((_NODES, width), f32)
+    powers = np.empty((NODES, width), f32)
     present, dimmest, scales = np.empty(width, f32), np.empty(width, f32), np.empty(width, f32)
     clear = floor + _CLEAR
     for z in range(start, stop):
@@ -164,7 +164,7 @@ def _condense_planes(
                 if powers[0, x] > clear:
                     voxels[z, _TISSUE] += 1
                     voxels[z, _FAST] += _follow_fast_decay(powers, x, floor, rule)
-            for k in range(_NODES):
+            for k in range(NODES):
                 _write_magnitudes(condensed[k, z, y], powers[k], sigmas[z, y], present)
 
 
@@ -177,7 +177,7 @@ def condense(
     also does so if some echo is missing where the others show tissue, as the fit must then see
     which. Elsewhere a zero is a magnitude that was rounded down.
     """
-    condensed = np.empty((_NODES, *sigmas.shape), f32)
+    condensed = np.empty((NODES, *sigmas.shape), f32)
     voxels = np.zeros((len(sigmas), 3), np.int64)
     arguments = echoes, sigmas, f32(floor_power(channels)), rule, condensed, voxels
     spread(_condense_planes, len(sigmas), threads, *arguments)

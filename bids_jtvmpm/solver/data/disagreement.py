@@ -14,7 +14,7 @@ import numpy as np
 from numpy import float32 as f32
 from scipy import ndimage
 
-from ...geometry.grid import Grid
+from ...geometry.grid import SAME_SIZE, Grid
 from ...kernels.trilinear import pull
 from ..problem import Series, intercept_indices
 from .blurring import blurred_like
@@ -34,7 +34,6 @@ _NOTABLE = 0.08  # the share of the tissue in which it must disagree to be given
 _HARMFUL = 0.06
 _LEAST_WEIGHT = 0.01  # of a repeat
 _WHOLE_BLOCK = 0.99  # of an interpolated block that must have been judged
-_SAME_SIZE = 1e-3  # the relative difference of voxel sizes that rounding in headers explains
 _TINY = f32(1e-20)  # keeps a quotient finite where two series do not differ
 
 
@@ -186,7 +185,7 @@ def _judge(
 
 
 def _is_as_fine(series: Series, other: Series) -> bool:
-    return bool((series.voxel_sides <= other.voxel_sides * (1 + _SAME_SIZE)).all())
+    return bool((series.voxel_sides <= other.voxel_sides * (1 + SAME_SIZE)).all())
 
 
 def weigh_by_agreement(

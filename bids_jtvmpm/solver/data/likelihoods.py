@@ -12,7 +12,7 @@ from ...kernels.special import exp, log
 
 # The costs. GAUSS and CHI are negative log-likelihoods of the magnitude. CHI_LEAST ignores the
 # prediction, and gives about the least value that CHI can have. LOG_ORDINARY is least squares on
-# the logarithms. LOG_MEASURED weighs these by the measured power, and LOG_WEIGHTED by the predicted.
+# the logarithms. LOG_MEASURED weighs these by the measured power, and LOG_WEIGHTED by the model's.
 GAUSS, CHI, CHI_LEAST, LOG_ORDINARY, LOG_MEASURED, LOG_WEIGHTED = range(6)
 
 # Rows of the sums over echoes: G is the gradient, H the Hessian; I the intercept, R is R2*.

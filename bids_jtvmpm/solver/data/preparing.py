@@ -65,12 +65,11 @@ class MeasuredSeries:
     def nearest_to(self, grid: Grid) -> Series:
         """Return the whitened voxels nearest to those of a grid. Interpolation would hide noise."""
         points = self.warp.sources(grid) if self.warp else positions(grid)
-        positions_by_axis = np.moveaxis(
-            transform_points(np.linalg.inv(self.grid.affine), points), -1, 0
-        )
-        indices = np.rint(positions_by_axis).astype(int, order="C")
-        in_view = ((indices >= 0) & (indices.T < self.grid.shape).T).all(0)
-        nearest = np.ravel_multi_index(tuple(indices), self.grid.shape, mode="clip")
+        indices = np.rint(transform_points(np.linalg.inv(self.grid.affine), points)).astype(int)
+        by_axis = tuple(np.moveaxis(indices, -1, 0))
+        sizes = zip(by_axis, self.grid.shape, strict=True)
+        in_view = np.all([(index >= 0) & (index < size) for index, size in sizes], axis=0)
+        nearest = np.ravel_multi_index(by_axis, self.grid.shape, mode="clip")
 
         def sampled(field: Volume) -> np.ndarray:
             return field.at(points) if self.warp else field.extended_to(grid)
