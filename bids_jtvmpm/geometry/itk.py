@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from .box import Box
 from .grid import Grid
 from .volume import Volume
 from .warp import Warp
@@ -124,8 +123,6 @@ def maximise_information(
     """
     if not mask.data.any():
         raise RuntimeError("the mask is empty")
-    box = Box.around(mask.data, mask.grid)  # ITK would test every voxel outside it, twice
-    fixed, mask = box.cut(fixed.data), box.cut(mask.data)
     method = mutual_information(to_image(mask), samples / np.count_nonzero(mask.data))
     kinds = {"rigid": sitk.Euler3DTransform, "similarity": sitk.Similarity3DTransform}
     update = kinds[kind]() if kind in kinds else sitk.AffineTransform(3)

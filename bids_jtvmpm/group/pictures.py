@@ -49,6 +49,6 @@ def draw_means(root: Path, group: SmoothedGroup) -> Iterator[JsonObject]:
             "Source": f"data:image/jpeg;base64,{base64.b64encode(stream.getvalue()).decode()}",
             "Low": low,
             "High": high,
-            "Units": unit.replace("percent", "%").replace("1/s", "s⁻¹"),
+            "Units": unit.replace("percent", "%"),
             "Colours": colour_stops(colours),
         }

@@ -45,7 +45,7 @@ def relaxation(
         tau = np.asarray(tau, signal.dtype)
         xs.append(signal * (tau / (2 * contrast.repetition_time)))
         ys.append(signal / tau)
-    if len(xs) == 2:
+    if len(xs) == 2:  # the same line, in a third of the operations
         r1 = (xs[1] - xs[0]) / (ys[0] - ys[1])
         return np.asarray(r1), np.asarray(ys[0] + xs[0] / r1)
     x_mean = sum(xs) / len(xs)

@@ -42,7 +42,7 @@ def thinned_box(grid: Grid) -> Box:
 def take_excerpts(
     series: Sequence[Series], thinned_series: list[Series], grid: Grid, core: Volume
 ) -> Excerpts:
-    """Return the excerpts of series that were fitted on ``grid``; the planes frame ``core``."""
+    """Return copies from series that will be fitted on ``grid``. The planes frame ``core``."""
     planes = orthogonal_planes(core, grid)
     plane_series = [
         [prepare_arrays(crop(one, box), box.shape, "trilinear") for one in series]

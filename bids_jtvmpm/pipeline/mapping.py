@@ -19,7 +19,9 @@ from .calibrating import Calibration
 from .fitting import Fitted
 
 _WITH_ERRORS = ("R1", "R2star", "MTsat")
-_SLAB_PLANES = 12  # for which the transmit field is interpolated at a time
+# B1 is interpolated for so many planes at a time, from samples 1 to 4 planes apart. Each of these
+# steps divides it, so all slabs share the samples of the B1 map that is written.
+_SLAB_PLANES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +118,7 @@ def make_estimates(
     plan: Acquisition,
     settings: Settings,
     threads: int,
+    *,
     overwrite: bool = False,
 ) -> Estimates:
     """Return all that is kept of a fit on ``grid``. Zero marks voxels with no data or no solution.

@@ -115,8 +115,8 @@ def _lie_alike(calibration: Calibration, first: int, second: int) -> bool:
 def may_condense(plan: Acquisition, settings: Settings) -> bool:
     """Tell whether the options allow three values to stand for the echoes of a series.
 
-    That takes a prior, and that no echo is held out. It loses the fastest decays, so all echoes are
-    also kept for a user who names the likelihood, or who marks lesions, which may be haemorrhages.
+    It needs a prior, and ``--lambda auto`` needs the measured echoes. It loses the fastest decays,
+    so a user who names the likelihood keeps all echoes, as does one whose lesions may have bled.
     """
     wants_all = settings.likelihood != "auto" or settings.lambdas == "auto" or plan.lesion_mask
     return settings.regularised and not wants_all

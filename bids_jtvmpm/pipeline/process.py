@@ -42,21 +42,24 @@ def process(
         series, thinned, preparation = prepare_all(plan, images, calibration, settings, threads)
 
     announce("fitting")
-    excerpts = take_excerpts(series, thinned, grid, calibration.core)
+    excerpts = take_excerpts(series, thinned, grid, calibration.core)  # before the air is freed
     trim_heap()
     fitted = fit_series(plan, series, grid, calibration.noise[0].air_in_view, settings, threads)
     del series  # frees the echoes
     trim_heap()
 
     announce("mapping")
-    last_use = not plan.unicort
-    estimates = make_estimates(fitted, grid, calibration, plan, settings, threads, last_use)
+    estimates = make_estimates(
+        fitted, grid, calibration, plan, settings, threads, overwrite=not plan.unicort
+    )
     skipped: Skipped = {}
     if plan.unicort:
         with optional_step(skipped, "UNICORT"):
             inferred = infer_transmit(estimates, grid, images.mask, threads, images.lesions)
             corrected = dataclasses.replace(calibration, transmit=inferred)
-            estimates = make_estimates(fitted, grid, corrected, plan, settings, threads, True)
+            estimates = make_estimates(
+                fitted, grid, corrected, plan, settings, threads, overwrite=True
+            )
             calibration = corrected
     del fitted  # frees the Hessian
     edges = find_slab_edges(estimates.maps, grid)

@@ -37,8 +37,8 @@ class Metric(NamedTuple):
 
 # A name that ends in an underscore is completed by a series, a tissue or a map.
 METRICS = {
-    "R1_": Metric("R1 in {}", "s⁻¹", TISSUE, "Median R1 of the tissue, in 1/s", 0.08),
-    "R2star_": Metric("R2* in {}", "s⁻¹", TISSUE, "Median R2* of the tissue, in 1/s", 0.15),
+    "R1_": Metric("R1 in {}", "1/s", TISSUE, "Median R1 of the tissue, in 1/s", 0.08),
+    "R2star_": Metric("R2* in {}", "1/s", TISSUE, "Median R2* of the tissue, in 1/s", 0.15),
     "MTsat_": Metric("MTsat in {}", "%", TISSUE, "Median MTsat of the tissue, in percent", 0.1),
     "PD_": Metric("PD in {}", "%", TISSUE, "Median PD of the tissue, in percent", 0.04),
     "overall_": Metric(
@@ -121,7 +121,7 @@ METRICS = {
         0, 2, 1,
     ),
     "mdi_": Metric(
-        "Motion index of {}", "s⁻¹", MOTION,
+        "Motion index of {}", "1/s", MOTION,
         "Motion degradation index: SD in WM of the series' own log-linear R2*, in 1/s",
         0.3, sign=1,
     ),
@@ -152,7 +152,7 @@ METRICS = {
     "iterations": Metric("Iterations", "", OTHER, "Iterations of the solver"),
 }  # fmt: skip
 _WORDS = {"GM": "grey matter", "WM": "white matter", "R2star": "R2*"}
-_MAP_UNITS = {"R2star": "s⁻¹", "MTsat": "%", "MTR": "%"}
+_MAP_UNITS = {"R2star": "1/s", "MTsat": "%", "MTR": "%"}
 
 
 def about(metric: str) -> Metric:

@@ -1,6 +1,6 @@
 """Assess one acquisition, and store all that its section of the report shows."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -43,9 +43,13 @@ def write_quality(results: Results, folder: Path, threads: int) -> Skipped:
         return path.as_posix()
 
     skipped: Skipped = {}
-    with ThreadPoolExecutor(threads) as pool:
+    pool = ThreadPoolExecutor(threads)
+    try:
         measuring = pool.submit(measure, results, skipped)
         pictures = {name: pool.submit(draw_pictures, results, name, save) for name in PICTURES}
+        wait([measuring, *pictures.values()])
+    finally:  # after an interruption, nothing may go on writing to a folder that is removed
+        pool.shutdown(cancel_futures=True)
     measured = measuring.result()
     findings = judge(results, measured, skipped)
     figures: JsonObject = {}

@@ -71,8 +71,8 @@ def _unregularised(results: Results, axis: int, series: list[Series]) -> dict[st
     calibration, likelihood = results.calibration, results.estimates.likelihood
     grid = results.excerpts.planes[axis].grid
     order = [axis, *np.delete(range(3), axis)]
-    voxels = tuple(index.transpose(order) for index in np.indices(grid.shape))
-    flat = Grid(voxels[0].shape, grid.affine[:, [*order, 3]])
+    voxels = tuple(index.transpose(order) for index in np.indices(grid.shape))  # thin axis first
+    flat = Grid(voxels[0].shape, grid.affine[:, [*order, 3]])  # where those voxels lie
     fit = fit_excerpt(
         [one.part(voxels) for one in series],
         likelihood=likelihood,

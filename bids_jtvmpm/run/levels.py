@@ -2,10 +2,13 @@
 
 import contextlib
 import dataclasses
+import logging
 import os
 import shutil
 from pathlib import Path
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from ..anatomy.templates.label_names import read_names
 from ..anatomy.templates.spaces import find_atlases, find_space
@@ -26,6 +29,8 @@ from .dispatch import Announce, dispatch
 from .memory import PeakMemory, peak_memory
 from .resources import available_cpus, available_memory
 from .worker import Outcome, give_up, skip
+
+log = logging.getLogger(__name__)
 
 _GB = 1e9
 _MB = 1e6
@@ -61,7 +66,8 @@ def run(
         if level == "group":
             from ..group.level import run_group  # brings matplotlib, which planning never needs
 
-            return list(map(_group_outcome, run_group(bids_dir, output_dir, settings)))
+            with threadpool_limits(1):  # BLAS would take CPUs that are not ours
+                return list(map(_group_outcome, run_group(bids_dir, output_dir, settings)))
     except OSError as error:
         raise folder.cannot_write(output_dir, error) from None
     return _participants(bids_dir, output_dir, settings, announce)
@@ -113,6 +119,13 @@ def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> PeakM
             f"{plan.series[0].images[0]}: this acquisition needs about {needed.usual / _GB:.1f} GB "
             f"of memory, and {memory / _GB:.1f} GB are allowed. Raise --mem-gb or the job's "
             "allocation, or crop the images."
+        )
+    if needed.most > memory:
+        log.warning(
+            "%s: may need up to %.1f GB of memory. If it is killed, allow it more than %.1f GB.",
+            plan.name,
+            needed.most / _GB,
+            memory / _GB,
         )
     return needed
 

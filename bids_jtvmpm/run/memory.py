@@ -9,9 +9,7 @@ from ..settings import Settings
 from ..solver.data.condensing import NODES, can_condense
 
 _BASE_BYTES = 0.5e9  # Python, the libraries and the template
-# The share of the fit's arrays that takes memory, which pages of air do not: for a head with air
-# above and below it, and for one that fills its images.
-_USUALLY_TOUCHED, _MOST_TOUCHED = 0.7, 0.9
+_TOUCHED = 0.7  # of the fit's arrays, around a whole head; the pages of air take no memory
 _FLOAT_BYTES = 4
 _ECHO_BYTES = 2  # per voxel of an echo during the fit; the log-linear fit takes floats
 _FINE_OVER_COARSE = 7  # all coarser grids together hold 1/8 + 1/64 + … = 1/7 of the voxels
@@ -21,7 +19,7 @@ _ALIGNING_VOLUMES = 6  # of floats, for the work on one series
 class PeakMemory(NamedTuple):
     """The bytes that a run takes, which depends on what its images turn out to show.
 
-    It takes the ``most`` if they hold little air, and if their echoes cannot be condensed.
+    It takes the ``most`` if no air can be left out, and if their echoes cannot be condensed.
     """
 
     usual: float
@@ -50,7 +48,7 @@ def _condensed_away(acquisition: Acquisition, settings: Settings, voxels: Voxels
     return sum(
         (len(series.times) - NODES) * size
         for series, size in zip(acquisition.series, voxels.grids, strict=True)
-        if can_condense(series.times, channels=1)
+        if can_condense(series.times, channels=1) and size == voxels.grids[0]  # not a coarse one
     )
 
 
@@ -62,10 +60,11 @@ def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
     echo_bytes = _FLOAT_BYTES if settings.method == "loglin" else _ECHO_BYTES
     fitting = echo_bytes * voxels.total + gains + solver
     saved = echo_bytes * _condensed_away(acquisition, settings, voxels)
+    touched = 1 if settings.resampling == "model" else _TOUCHED  # that fits the air too
 
     # Before the fit, the echoes are as they were read, beside a few volumes for the work on one.
     aligning = voxels.total * voxels.itemsize + _FLOAT_BYTES * _ALIGNING_VOLUMES * max(voxels.grids)
     return PeakMemory(
-        usual=_BASE_BYTES + max(_USUALLY_TOUCHED * (fitting - saved), aligning),
-        most=_BASE_BYTES + max(_MOST_TOUCHED * fitting, aligning + gains),
+        usual=_BASE_BYTES + max(touched * (fitting - saved), aligning),
+        most=_BASE_BYTES + max(fitting, aligning + gains),
     )

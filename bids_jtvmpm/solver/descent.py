@@ -16,7 +16,9 @@ from .problem import Quadratic, Series, all_aligned
 
 _SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # before and after an iteration's multigrid correction
 _MAX_HALVINGS = 6  # of a step that raised the objective
-_LEAST_RATIO = 0.25  # of one iteration's gain to the one before; early gains shrink faster by far
+# If an iteration gains under a tenth of the one before, we take the next to gain a quarter of it.
+# That is cautious, unless a series lies on another grid. A strong prior never converges so fast.
+_FAST_RATIO, _NEXT_RATIO = 0.1, 0.25
 # In a domain of more voxels, the least cost is estimated from one in so many rows.
 _MANY_VOXELS, _ONE_ROW_IN = 200_000, 11
 _ROW_STAGGER = 3  # rows by which that sample shifts from plane to plane, so that none is favoured
@@ -34,12 +36,11 @@ class Stopping:
         return abs(change) <= self.tolerance * max(abs(objective), 1)
 
     def foresees_end(self, history: Sequence[float]) -> bool:
-        """Tell whether the next gain would be negligible, if the gains shrink as they last did."""
+        """Tell whether the gains shrink so fast that the next one would be negligible."""
         if len(history) < 3:
             return False
         before, last = -np.diff(history[-3:])
-        ratio = max(last / before, _LEAST_RATIO) if last < before else 1
-        return self.is_negligible(ratio * last, history[-1])
+        return last < _FAST_RATIO * before and self.is_negligible(_NEXT_RATIO * last, history[-1])
 
 
 def _improve(
@@ -146,12 +147,12 @@ def descend(
         _improve(theta, quadratic, prior, weights, domain, multigrid, threads)
         objective = evaluate()
         converged = stopping.is_negligible(objective - previous_objective, previous_objective)
-        full_step = objective <= previous_objective
+        may_foresee = objective <= previous_objective and all_aligned(series)  # with no halving
         if not converged:
             objective = shorten_step(objective, previous_objective)
         if objective <= previous_objective:
             history.append(objective)
-            converged |= full_step and stopping.foresees_end(history)
+            converged |= may_foresee and stopping.foresees_end(history)
         else:  # take the step back
             blend(theta, previous_theta, 0, 1, domain, threads)
             evaluate()

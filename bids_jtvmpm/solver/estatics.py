@@ -23,14 +23,7 @@ _LIKELIHOODS = ("auto", "gauss", "rice", "chi")
 # (intercept, decay) for 1 mm voxels, chosen on simulated heads between the lowest error and the
 # lowest bias. Methods not listed have no prior.
 _LAMBDAS_AT_1MM = {"jtv": (275.0, 0.077), "tikhonov": (270.0, 0.054)}
-# The lines through the logarithms with which each method starts. For loglin they are all of it.
-_LINES = {
-    "jtv": (LOG_MEASURED,),
-    "tikhonov": (LOG_MEASURED,),
-    "nlls": (LOG_ORDINARY,),
-    "loglin": (LOG_ORDINARY, LOG_WEIGHTED),
-}
-_METHODS = tuple(_LINES)
+_METHODS = (*_LAMBDAS_AT_1MM, "nlls", "loglin")
 _COARSE = 1.1  # voxels of the maps; a series whose voxels are longer has detail to restore
 _RISING_WEIGHTS, _BRIEFLY = (0.01, 0.1), Stopping(tolerance=0, max_iterations=3)
 _MAX_LOG = 30  # of an intercept in units of σ, which keeps it finite in single precision
@@ -100,13 +93,12 @@ def fit_estatics(
 
     theta = np.zeros((*shape[:2], len(without_repeats) + 1, shape[2]), np.float32)
     quadratic = Quadratic.zeros(theta.shape)
-    _fit_logarithms(series, theta, quadratic, domain, _LINES[method], threads)
     objective: tuple[float, ...] = ()
     converged = True
-    if prior:
-        denoise(theta, quadratic, prior, domain, threads)
-    if method != "loglin":
-        _sharpen_start(series, theta, quadratic, cost_kind, prior, domain, threads)
+    if method == "loglin":
+        _fit_logarithms(series, theta, quadratic, domain, (LOG_ORDINARY, LOG_WEIGHTED), threads)
+    else:
+        _start(series, theta, quadratic, cost_kind, prior, domain, threads)
         stopping = Stopping(tolerance, max_iterations)
         objective, converged = descend(
             series, theta, quadratic, cost_kind, prior, domain, stopping, threads
@@ -207,7 +199,29 @@ def _fit_logarithms(
         solve_blocks(theta, quadratic, domain, threads)
 
 
-def _sharpen_start(
+def _start(
+    series: Sequence[Series],
+    theta: np.ndarray,
+    quadratic: Quadratic,
+    cost_kind: int,
+    prior: Prior | None,
+    domain: Domain,
+    threads: int,
+) -> None:
+    """Set ``theta`` near the minimum, by a line through the logarithms.
+
+    Weighted by the measured power, that line's cost resembles the data term, so the prior can act
+    on it already. Across grids, such weights would let bright voxels bleed into dark ones.
+    """
+    if prior and all_aligned(series):
+        _fit_logarithms(series, theta, quadratic, domain, (LOG_MEASURED,), threads)
+        denoise(theta, quadratic, prior, domain, threads)
+    else:
+        _fit_logarithms(series, theta, quadratic, domain, (LOG_ORDINARY,), threads)
+        _restore_detail(series, theta, quadratic, cost_kind, prior, domain, threads)
+
+
+def _restore_detail(
     series: Sequence[Series],
     theta: np.ndarray,
     quadratic: Quadratic,

@@ -166,7 +166,7 @@ def test_series_of_another_shape_need_a_matrix():
     [
         ([1060, 1002, 1000], True),  # the next gain is at most a quarter of 2
         ([1060, 1005, 1000], False),
-        ([1004.5, 1002, 1000], False),  # the gains hardly shrink
+        ([1010, 1002, 1000], False),  # the gains shrink slowly
         ([1002, 1000], False),
     ],
 )

@@ -78,6 +78,7 @@ def _with_csf(solid: np.ndarray, fluid: np.ndarray, spacing: np.ndarray) -> np.n
     closed = _closed(solid, _ball(_SULCUS_MM, spacing))
     touching = fluid & dilated(closed)
     unpadded = (slice(_PADDING_VOXELS, -_PADDING_VOXELS),) * 3
+    # One labelling fills the holes several times as fast as SciPy's binary_fill_holes.
     gaps = ndimage.label(np.pad(~(closed | touching), 1, constant_values=True))[0]
     return (gaps != gaps[0, 0, 0])[1:-1, 1:-1, 1:-1][unpadded]  # all but the space around it
 

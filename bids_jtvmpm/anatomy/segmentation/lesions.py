@@ -30,7 +30,7 @@ _SURELY_LESION_MM = 5.5  # a sulcus seldom reaches further than this beyond the 
 _WALL_MM = 4.0  # the depth from which CSF is that of the ventricles
 _LIKELY_WHITE = 0.6  # the template's least probability of WM in a lesion's seed
 _MIXED_MM = 1.4  # as far from CSF, a voxel may owe its value to that
-_FLOOD_MM, _FLOOD_BLOCKS = 16.0, 4  # by which a flood is widened, and in how many steps
+_FLOOD_MM, _BLOCK_MM = 16.0, 4.0  # by which a flood is widened, and to what precision
 _GREY_SEED, _LESION_SEED = 1, 2
 
 
@@ -72,6 +72,17 @@ def _warped_template(
     ]
 
 
+def _surroundings(flags: Volume) -> np.ndarray:
+    """Return the voxels within about ``_FLOOD_MM`` of the flagged ones. Blocks make that quick."""
+    steps = flags.grid.steps_for(_BLOCK_MM)
+    blocks = np.zeros(np.array(flags.grid.shape) // steps + 1, bool)
+    blocks[*(np.argwhere(flags.data) // steps).T] = True
+    near = dilated(blocks, round(_FLOOD_MM / _BLOCK_MM))
+    for axis, (step, size) in enumerate(zip(steps, flags.grid.shape, strict=True)):
+        near = near.take(np.arange(size) // step, axis)
+    return near
+
+
 def _grown(
     image: Volume, sure_lesions: np.ndarray, sure_grey: np.ndarray, contested: np.ndarray
 ) -> np.ndarray:
@@ -84,10 +95,7 @@ def _grown(
 
     lesions, near = sure_lesions, np.zeros_like(contested)
     while (rim := contested & dilated(lesions) & ~near).any():
-        blocks = image.with_data(rim).coarsened(_FLOOD_MM / _FLOOD_BLOCKS)
-        near |= rim | blocks.with_data(dilated(blocks.data > 0, _FLOOD_BLOCKS)).labels_on(
-            image.grid
-        )
+        near |= _surroundings(image.with_data(rim))
         bordering_grey = sure_grey & dilated(contested & near)
         flooded = (contested & near) | bordering_grey
         box = Box.around(flooded, image.grid)
