@@ -47,10 +47,10 @@ def write_quality(results: Results, folder: Path, threads: int) -> Skipped:
     try:
         measuring = pool.submit(measure, results, skipped)
         pictures = {name: pool.submit(draw_pictures, results, name, save) for name in PICTURES}
-        wait([measuring, *pictures.values()])
+        wait(pictures.values())
+        measured = measuring.result()
     finally:  # after an interruption, nothing may go on writing to a folder that is removed
         pool.shutdown(cancel_futures=True)
-    measured = measuring.result()
     findings = judge(results, measured, skipped)
     figures: JsonObject = {}
     for section in PICTURES:
