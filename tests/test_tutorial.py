@@ -20,7 +20,7 @@ PROGRAMS = {"bids-jtvmpm": main, "bids-jtvmpm-simulate": simulate}
 
 def results(text):
     """Return the change in percent and the p value of each tissue, as the script prints them."""
-    found = re.findall(r"(\w+): patients .* by (\S+) %, p = (\S+)", text)
+    found = re.findall(r"(\w+): 2 patients .* by (\S+) %, p = (\S+)", text)
     return {tissue: (float(change), float(p)) for tissue, change, p in found}
 
 

@@ -20,7 +20,7 @@ COLUMNS = {
     "median": "Median over those voxels, in native space",
     "mean": "Mean over those voxels",
     "sd": "Sample standard deviation over those voxels",
-    "unbiased_mean": "Mean without the bias of the prior and of noise: the one to compare",
+    "unbiased_mean": "Mean without the bias that the prior causes: the one to compare",
     "unbiased_stderr": "Its standard error from thermal noise that is independent between voxels",
     "atlas": "The atlas that the region belongs to, as in the name of its seg- image",
 }

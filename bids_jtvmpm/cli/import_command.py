@@ -158,7 +158,7 @@ def _row(series: "ScannedSeries", files: Sequence["BidsFile"]) -> list[str]:
         became = _became(files)
         why += [f"UNCHECKED: {text}" for text in series.unchecked]
     else:
-        became = "undecided" if series.kind else "left"
+        became = "undecided" if series.kind else "left out"
     return [str(series.number), series.name, became, "; ".join(dict.fromkeys(why))]
 
 

@@ -29,6 +29,7 @@ _ALL_TISSUE = 0.95  # of an image that is a crop from inside the tissue
 # Noise and contrast set how well the brain's edges can agree, so a right answer is told by its
 # peak: 1.46 to 5 times the agreement 6 mm beside it, against at most 1.15 for a wrong one.
 _BESIDE_MM, _MIN_PEAK, _CHANCE = 6.0, 1.33, 0.01
+_CHANCE_SDS = 3  # in noise, the agreement over N voxels has an SD of about 1 / √N
 # An object with no detail, such as a gel, goes by its outline. Wrong answers for heads gave 0.78.
 _MIN_OUTLINE_AGREEMENT = 0.9
 
@@ -157,10 +158,12 @@ def edge_agreement(
     """Return how well the edges of a flattened image agree, and whether clearly best as it lies."""
     size = max(voxel_mm, _LEVELS[-1][0] * reference.scale)
     fixed = reference.at(size)
-    fixed = Box.around(mask.labels_on(fixed.grid), fixed.grid, _BESIDE_MM).cut(fixed.data)
+    inside = mask.labels_on(fixed.grid)
+    fixed = Box.around(inside, fixed.grid, _BESIDE_MM).cut(fixed.data)
     moving, beside_mm = aligned.coarsened(size), _BESIDE_MM * reference.scale
     agreement, beside = _agreement(fixed, mask, moving, IDENTITY, 50, beside_mm)
-    return agreement, agreement >= _MIN_PEAK * (beside + _CHANCE)
+    chance = max(_CHANCE, _CHANCE_SDS / np.sqrt(np.count_nonzero(inside)))
+    return agreement, agreement >= _MIN_PEAK * (beside + chance)
 
 
 def refine(

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,8 @@ from .mean_maps import write_group_images
 from .pictures import draw_means
 from .region_plot import plotted_values
 from .traits import differences, is_comparable, mixed_traits, unlike_levels
+
+log = logging.getLogger(__name__)
 
 _IDENTITY = {
     "participant_id": "The participant",
@@ -193,6 +196,13 @@ def write_group(
     for k, entry in enumerate(entries):
         outliers = [spread for spread in distributions if k in spread.outliers]
         members.append(_Member(k, entry, outliers, differs[k], lacks[k], shared, unlike[k]))
+    for member in members:
+        if member.unlike:
+            log.warning(
+                "%s is not comparable with the others, since it differs in: %s.",
+                member.entry.name,
+                ", ".join(sorted(member.unlike)),
+            )
     _write_tables(output_dir, members, metrics)
     ignore_in_validation(output_dir)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..bids.filters import TRANSMIT_SUFFIXES
 from ..errors import Exit, InputError, Problems
 from . import publishing
 from .known_sequences import known_sequences
@@ -76,6 +77,12 @@ def _sort(
     return files
 
 
+def _lacks_b1(files: Sequence[BidsFile]) -> bool:
+    """Tell whether the files would give an R1 map, but none of them maps the transmit field."""
+    suffixes = {file.suffix for file in files}
+    return bool(suffixes & {"MPM", "MTS", "VFA"}) and suffixes.isdisjoint(TRANSMIT_SUFFIXES)
+
+
 def _write(
     request: Request,
     files: Sequence[BidsFile],
@@ -95,7 +102,8 @@ def _write(
         if earlier and request.in_table and str(earlier.relative_to(root)) not in request.in_table:
             raise InputError(
                 f"{request.source}: its scans are in the dataset already, as {earlier}. Give its "
-                "row those labels, or no participant."
+                "row those labels, or no participant. To give it other labels, delete that folder "
+                "and its row of participants.tsv first."
             )
         if not publishing.publish(staged, root, labels, request.rules):
             log.info("These scans are already in %s. Nothing was written.", root / session)
@@ -131,6 +139,12 @@ def import_session(
                 if needs_series:
                     raise InputError(text, code=Exit.NOTHING_SELECTED)
                 log.warning("%s", text)
+            elif _lacks_b1(files):
+                log.warning(
+                    "%s: has no B1 scan, so R1 and MTsat will not be corrected for the transmit "
+                    "field. If one was acquired, export it too.",
+                    source,
+                )
             if not request.dry_run:
                 return _write(request, files, labels, cpus, progress)
             folder = request.bids_dir / session_folder(labels)

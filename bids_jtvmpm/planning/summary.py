@@ -45,7 +45,9 @@ def describe_plan(plan: Acquisition) -> Iterator[str]:
     for series in plan.series:
         yield _describe_series(series)
     yield from _describe_calibration(plan)
-    names = ["PD (of a whole human brain)" if name == "PD" else name for name in plan.maps()]
+    names = [
+        "PD (if a whole human brain is found)" if name == "PD" else name for name in plan.maps()
+    ]
     yield f"Maps: {', '.join([*names, 'S0'])}"
     for name, reason in plan.missing_maps().items():
         yield f"No {name}: it {reason}"

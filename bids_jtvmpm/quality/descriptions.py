@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 TOPICS = TISSUE, IMAGE, MOTION, TRANSMIT, ANATOMY, OTHER = (
-    "Tissue values",
+    "Tissue values, for quality control only",
     "Noise and artefacts",
     "Motion",
     "Transmit field",
@@ -37,10 +37,12 @@ class Metric(NamedTuple):
 
 # A name that ends in an underscore is completed by a series, a tissue or a map.
 METRICS = {
-    "R1_": Metric("R1 in {}", "1/s", TISSUE, "Median R1 of the tissue, in 1/s", 0.08),
-    "R2star_": Metric("R2* in {}", "1/s", TISSUE, "Median R2* of the tissue, in 1/s", 0.15),
-    "MTsat_": Metric("MTsat in {}", "%", TISSUE, "Median MTsat of the tissue, in percent", 0.1),
-    "PD_": Metric("PD in {}", "%", TISSUE, "Median PD of the tissue, in percent", 0.04),
+    "R1_": Metric("Median R1 in {}", "1/s", TISSUE, "Median R1 of the tissue, in 1/s", 0.08),
+    "R2star_": Metric("Median R2* in {}", "1/s", TISSUE, "Median R2* of the tissue, in 1/s", 0.15),
+    "MTsat_": Metric(
+        "Median MTsat in {}", "%", TISSUE, "Median MTsat of the tissue, in percent", 0.1
+    ),
+    "PD_": Metric("Median PD in {}", "%", TISSUE, "Median PD of the tissue, in percent", 0.04),
     "overall_": Metric(
         "{} overall", "", TISSUE,
         "Median of the map over the brain, else the tissue, in the map's unit", 0.15,
@@ -56,9 +58,16 @@ METRICS = {
         0.3, 0.3, 1,
     ),
     "misfit": Metric(
-        "Misfit", "%", IMAGE,
+        "Departure from one exponential", "%", IMAGE,
         "Departure from one exponential decay, beyond noise, in percent of the signal",
         0.5, 1.5, 1,
+    ),
+    "ownchi2_": Metric(
+        "Reduced χ² of {}", "", OTHER, "Reduced chi-squared of the series' own echoes"
+    ),
+    "ownmisfit_": Metric(
+        "Departure of {} from the decay", "%", OTHER,
+        "Departure of the series' own echoes, beyond noise, in percent of their signal",
     ),
     "unfit_share": Metric(
         "Share with no exponential decay", "", IMAGE,
@@ -74,12 +83,12 @@ METRICS = {
         "Shift of the map's median, in percent, by a noise floor that the fit ignored",
     ),
     "priorshift_": Metric(
-        "Prior's shift of {}", "%", OTHER,
-        "Distance from the unbiased values, in percent, in the hundredth of small regions that the "
-        "prior moved most",
+        "Prior's largest shift of {} beyond noise", "%", OTHER,
+        "Distance from the unbiased values beyond their noise, in percent, in the 1 % of small "
+        "patches that the prior moved most",
     ),
     "disorder_": Metric(
-        "Disorder of {}", "", OTHER,
+        "Echo order of {} (1 is in order)", "", OTHER,
         "How many times better the series' echoes decay if sorted by their signal",
     ),
     "unseen_share": Metric(

@@ -55,7 +55,9 @@ def _disorder(series: Series) -> float:
     return scatter(curve) / max(if_sorted, _LEAST_SCATTER)
 
 
-def _overall(residuals: np.ndarray, signals: np.ndarray, freedom: int, share: float) -> JsonObject:
+def _overall(
+    residuals: np.ndarray, signals: np.ndarray, freedom: float, share: float
+) -> JsonObject:
     """Return the metrics of all (E, N) echoes together, at the voxel of this quantile."""
     squares = np.square(residuals, dtype=float).sum(0)
     power = np.square(signals, dtype=float).sum(0)
@@ -82,6 +84,7 @@ def measure_misfit(
     metrics = _overall(all_residuals, all_signals, sample.degrees_of_freedom, share)
     fitting = _fitting_voxels(all_residuals, all_signals)
     by_echo = {}
+    beyond_intercepts = len(all_residuals) - len(labels)
     for label, series, residual, signal in zip(
         labels, sample.series, residuals, signals, strict=True
     ):
@@ -96,6 +99,10 @@ def measure_misfit(
         }
         if len(rms) > 3:  # with fewer, the fit spreads one echo's fault over all
             metrics[f"misfit_{label}"] = rms.max() / max(np.median(rms), _LEAST_RMS)
+        if len(rms) > 3 and len(labels) > 1:  # sound series would dilute this one's misfit
+            freedom = sample.degrees_of_freedom * (len(rms) - 1) / beyond_intercepts
+            own = _overall(residual, signal, freedom, share)
+            metrics |= {f"ownchi2_{label}": own["chi2"], f"ownmisfit_{label}": own["misfit"]}
         if len(rms) > 2:
             metrics[f"disorder_{label}"] = _disorder(series)
     return metrics, by_echo

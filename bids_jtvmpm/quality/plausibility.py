@@ -28,7 +28,8 @@ def _uncorrected(results: Results) -> Iterator[Finding]:
             "R1, M0 and MTsat are not corrected for the transmit field.",
             "No B1 scan was used for this acquisition.",
             "Expect R1 to be off by 20 % or more in places, and do not pool with corrected maps. "
-            "Add the session's B1 scan, or without one try --b1 unicort.",
+            "Add the session's B1 scan. Without one, try --b1 unicort for everyone in the study, "
+            "since its maps cannot be pooled with those from a B1 scan either.",
         )
     if results.calibration.transmit and results.acquisition.unicort:
         yield Finding(

@@ -123,7 +123,8 @@ def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "motion_within",
             text,
             "The head moved during that series, or breathing changed the field.",
-            "Look for ripples in those maps. With --combine-runs, a repeated series heals them.",
+            "Look for ripples in those maps. With --combine-runs, a repeated series heals them. "
+            "Without one, exclude the scan if the ripples cross your regions.",
         )
 
 
@@ -145,7 +146,24 @@ def _coarse(results: Results) -> Iterator[Finding]:
             )
 
 
-def _poor_fit(metrics: JsonObject) -> Iterator[Finding]:
+def _poor_series(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+    """Yield a warning for each series that is beyond the limits of a poor fit on its own."""
+    for series in results.acquisition.series:
+        chi2 = metrics.get(f"ownchi2_{series.label}", 0)
+        misfit = metrics.get(f"ownmisfit_{series.label}", 0)
+        if limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit):
+            yield Finding(
+                "warn",
+                "poor_fit",
+                f"The echoes of {series.label} miss the decay by {misfit:.1f} % of their signal, "
+                f"and their reduced χ² is {chi2:.1f}, where noise alone gives 1.",
+                "Ghosts or motion in that series, or wrong echo times.",
+                "Look at its echoes for ghosts, and check its EchoTime. If ghosts cross the brain, "
+                "exclude the scan or repeat it.",
+            )
+
+
+def _poor_fit(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     chi2, misfit = metrics.get("chi2", 0), metrics.get("misfit", 0)
     levels = limits.CHI_SQUARED.level(chi2), limits.MISFIT.level(misfit)
     if all(levels):
@@ -157,6 +175,8 @@ def _poor_fit(metrics: JsonObject) -> Iterator[Finding]:
             "Motion, wrong echo times or too low a --sigma; outside the brain, also fat.",
             "Check the residuals per echo, and EchoTime in each series.",
         )
+    elif by_series := list(_poor_series(results, metrics)):
+        yield from by_series
     elif (share := metrics.get("unfit_share", 0)) > _NOT_EXPONENTIAL:
         text = f"In {share:.0%} of the tissue the decay is not exponential, as in fat."
         yield Finding("note", "not_exponential", f"{text} R2* there is no property of the tissue.")
@@ -174,7 +194,7 @@ def _echo_faults(results: Results, measured: JsonObject) -> Iterator[Finding]:
 def _shared_decay(results: Results, measured: JsonObject) -> Iterator[Finding]:
     if not any(_echo_faults(results, measured)):  # a bad echo would explain these too
         yield from _disagreements(results, measured["Metrics"])
-        yield from _poor_fit(measured["Metrics"])
+        yield from _poor_fit(results, measured["Metrics"])
 
 
 def series_checks(results: Results, measured: JsonObject) -> Checks:

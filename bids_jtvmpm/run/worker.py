@@ -110,7 +110,7 @@ def skip(job: Job) -> Outcome:
 def finished(job: Job, status: str) -> Outcome:
     """Return the outcome of a job whose outputs are in place."""
     qc = _read_qc(job)
-    findings = [f"{finding['Level']}: {finding['Finding']}" for finding in qc["Findings"]]
+    findings = [f"{one['Level']}: {one['Finding']} [{one['Code']}]" for one in qc["Findings"]]
     faults = faults_in_plan(qc, job.acquisition) + known_faults(qc)
     findings += [f"warn: {fault}" for fault in faults]
     if qc["Version"] != __version__:

@@ -37,6 +37,12 @@ def test_headers_decide_the_roles_and_all_else_is_left(folder):
     assert all(" left " in result.row(number) for number in (1, 5, 6, 7))
 
 
+def test_a_visit_without_a_b1_scan_is_named(folder):
+    assert "has no B1 scan" in imported(folder.mpm().path, "--dry-run").text
+    folder.add("b1", 1, 8, **TFL).add("b1", 1, 80, ImageType=ANGLES, **TFL)
+    assert "has no B1 scan" not in imported(folder.path, "--dry-run").text
+
+
 def test_each_kind_of_collection(folder):
     folder.mpm(echoes=1).add("swi", voxel=1).add("x", 1, 3, voxel=3).add("y", 1, 20, voxel=3)
     assert imported(folder.path).names() == [
@@ -213,5 +219,5 @@ def test_the_validator_accepts_every_kind(folder):
         "dam": {"Kind": "TB1DAM", "FlipAngle": [60, 120]},
     }
     result = imported(folder.path, "--session-label", "a", rules=rules)
-    assert "  left  " not in result.text
+    assert "  left out  " not in result.text
     result.assert_valid()

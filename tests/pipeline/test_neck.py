@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from bids_jtvmpm.geometry.grid import IDENTITY, Grid
 from bids_jtvmpm.geometry.neck import Neck
-from bids_jtvmpm.geometry.registration import FixedImage
+from bids_jtvmpm.geometry.registration import FixedImage, edge_agreement
 from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.geometry.warp import Warp, field_grid, positions
 from bids_jtvmpm.pipeline.registering import find_motion
@@ -143,3 +143,12 @@ def test_thick_real_slices_are_each_moved_back(data, tmp_path, slices):
 @pytest.mark.parametrize("other", [["--no-register"], ["--resampling", "model"]])
 def test_options_that_leave_no_room_for_a_warp_are_refused(dataset, other):
     run(dataset.root, "--nonrigid", *other).assert_refused("--nonrigid", other[0], code=2)
+
+
+def test_noise_in_a_small_neck_never_agrees_clearly_by_chance():
+    grid, rng = Grid((20, 20, 20), np.diag([3.0, 3, 3, 1])), np.random.default_rng(0)
+    mask = Volume(np.pad(np.ones((10, 10, 10), bool), 5), grid)
+    first, *others = (Volume(rng.normal(1, 0.1, grid.shape), grid) for _ in range(40))
+    reference = FixedImage(first, mask, mask, mask, scale=1.0, voxel_mm=3.0)
+    assert edge_agreement(reference, mask, first, 3.0)[1]
+    assert not any(edge_agreement(reference, mask, other, 3.0)[1] for other in others)

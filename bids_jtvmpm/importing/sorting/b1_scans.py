@@ -154,7 +154,10 @@ def _angle_map(member: Member, anatomy: Member | None) -> Measurement:
                 "scanners state the readout's",
                 FlipAngle="<degrees of the preparation pulse>",
             )
-        series.unchecked.append(f"FlipAngle, {angle:g}°, is taken for the pulse that was mapped")
+        series.unchecked.append(
+            f"FlipAngle, {angle:g}°, is taken for this B1 scan's nominal angle; compare your first "
+            "B1 map with the scanner's"
+        )
     files = [BidsFile(series, image, series.kind, {"acq": "famp"})]
     if anatomy:
         anatomy_series, anatomy_image = anatomy
