@@ -130,7 +130,8 @@ def main():
             report(nitorch_unfinished_after_s=args.stop_after)
             return
     runs = {name: ours(job, images, calibration, likelihood=name) for name in ("auto", "gauss")}
-    region = ndimage.binary_erosion(runs["auto"][1].observed.all(0), iterations=2)
+    in_both = np.all([fit.observed.all(0) for _, fit in runs.values()], 0)
+    region = ndimage.binary_erosion(in_both, iterations=2)
     score = functools.partial(objective, series, spacing, lambdas, region=region)
     seconds = float(peer["seconds"])
     report(

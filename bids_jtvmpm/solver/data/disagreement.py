@@ -8,6 +8,7 @@ artefact: in real tissue, R2* depends a little on the flip angle.
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +54,9 @@ class Disagreement(NamedTuple):
         return self.share >= _NOTABLE
 
 
-def _decay_on(blocks: Grid, series: Series, step: int, threads: int) -> OwnDecay:
+def _decay_on(blocks: Grid, series: Series, step: int) -> OwnDecay:
     """Return a series' own R2* on the blocks of another, whose voxels have about its size."""
-    decay = own_decay(series, step, threads)
+    decay = own_decay(series, step)
     own_blocks = block_grid(series.grid, step)
     if own_blocks.matches(blocks):
         return decay
@@ -167,7 +168,8 @@ def _judge(
     all_blocks = first.grid.size / 8
     step = 2 * max(round((all_blocks / _MAX_BLOCKS) ** (1 / 3)), 1)
     blocks = block_grid(first.grid, step)
-    measured = [_decay_on(blocks, one, step, threads) for one in compared.values()]
+    with ThreadPoolExecutor(threads) as pool:
+        measured = list(pool.map(lambda one: _decay_on(blocks, one, step), compared.values()))
     decays = dict(zip(compared, _with_natural_scatter(measured), strict=True))
     artefacts = dict(zip(compared, _artefact_variances([*decays.values()], step), strict=True))
     deserved = {k: _deserved_weight(decays[k], artefacts[k], step) for k in compared}

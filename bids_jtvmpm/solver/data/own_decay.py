@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
-from scipy import ndimage
 
 from ...geometry.grid import Grid
 from ...geometry.masks import eroded
+from ...geometry.separable import blurred
 from ...kernels.compilation import kernel
-from ...kernels.threads import spread
 from ...noise.floor import floor_power
 from ..problem import Series, Shape
 
@@ -39,26 +38,21 @@ def block_grid(grid: Grid, step: int) -> Grid:
     return grid.regridded(counts, centre, np.full(3, step))
 
 
-def blur(values: np.ndarray, width: float) -> np.ndarray:
-    """Smooth with an SD of ``width`` blocks. Two moving means are quicker than a wide Gaussian."""
-    if width < 2:
-        return ndimage.gaussian_filter(values, width, truncate=2.5, output=f32)
-    size = 2 * round(1.2 * width) + 1  # two means of n values have an SD of n / √6
-    return ndimage.uniform_filter(ndimage.uniform_filter(values, size, output=f32), size)
+def _blur(values: np.ndarray, width: float) -> np.ndarray:
+    """Smooth finite values by a Gaussian with an SD of ``width`` blocks."""
+    return blurred(values, np.full(3, width))
 
 
 def local_mean(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
     """Return the weighted mean within an SD of ``width`` blocks, or 0 far from any weight."""
-    total = blur(values * weights, width)
-    local_weight = blur(weights.astype(f32), width)
+    total = _blur(values * weights, width)
+    local_weight = _blur(weights, width)
     known = local_weight > _LEAST_LOCAL_WEIGHT * local_weight.max()
     return np.divide(total, local_weight, np.zeros_like(total), where=known)
 
 
 @kernel
-def _block_powers(
-    start: int, stop: int, echoes: np.ndarray, scale: f32, step: int, powers: np.ndarray
-) -> None:
+def _block_powers(echoes: np.ndarray, scale: f32, step: int, powers: np.ndarray) -> None:
     """Write the (E, z, y, x) powers of the blocks, or NaN where a voxel is missing.
 
     ``scale`` turns the echoes into units of σ. A block begins every ``step`` voxels, and repeats
@@ -66,8 +60,7 @@ def _block_powers(
     """
     _, depth, height, width = echoes.shape
     four_rows = np.empty(width, f32)
-    for echo, plane, y in np.ndindex(len(echoes), stop - start, powers.shape[2]):
-        z = start + plane
+    for echo, z, y in np.ndindex(powers.shape[:3]):
         four_rows[:] = 0
         for dz, dy in ((0, 0), (0, 1), (1, 0), (1, 1)):
             row = echoes[echo, min(z * step + dz, depth - 1), min(y * step + dy, height - 1)]
@@ -102,13 +95,13 @@ def _fit_lines(
 
 
 def _variance_kept_by_blur(shape: Shape, width: float) -> float:
-    """Return the share of the variance of white noise that remains after ``blur``."""
+    """Return the share of the variance of white noise that remains after ``_blur``."""
     impulse = np.zeros([min(size, _IMPULSE_BLOCKS) for size in shape], f32)
     impulse[tuple(size // 2 for size in impulse.shape)] = 1
-    return float(np.square(blur(impulse, width)).sum())
+    return float(np.square(_blur(impulse, width)).sum())
 
 
-def own_decay(series: Series, step: int, threads: int) -> OwnDecay:
+def own_decay(series: Series, step: int) -> OwnDecay:
     """Return the R2* of a whitened series of three or more echoes, on its ``block_grid``.
 
     A line is fitted in each block that stands clear of the floor, away from the rim of the tissue.
@@ -118,18 +111,20 @@ def own_decay(series: Series, step: int, threads: int) -> OwnDecay:
     shape = block_grid(series.grid, step).shape
     powers = np.empty((len(series.echoes), *shape), f32)
     scale = f32(1 / series.stored_sigma)
-    spread(_block_powers, shape[0], threads, series.echoes, scale, step, powers)
+    _block_powers(series.echoes, scale, step, powers)
     floor = f32(floor_power(series.channels or 1))
     judged = (powers[0] > floor + _LEAST_SNR**2) & (powers > floor).all(0)
     rim_blocks = max(_RIM_VOXELS // step, 1)
     judged = eroded(judged, rim_blocks)
 
     rate, precision, scatter = np.zeros((3, *shape), f32)
-    lines = _fit_lines(powers[:, judged], floor, series.echo_times, series.counts)
+    lines = _fit_lines(
+        np.stack([echo[judged] for echo in powers]), floor, series.echo_times, series.counts
+    )
     rate[judged], precision[judged], scatter[judged] = lines
     ripple_blocks = RIPPLE_VOXELS / step
-    local_precision = np.maximum(blur(precision, ripple_blocks), _TINY)
-    smoothed_rate = blur(rate * precision, ripple_blocks) / local_precision
+    local_precision = np.maximum(_blur(precision, ripple_blocks), _TINY)
+    smoothed_rate = _blur(rate * precision, ripple_blocks) / local_precision
     local_scatter = local_mean(scatter, judged, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
     variance = local_scatter * _variance_kept_by_blur(shape, ripple_blocks) / local_precision
     return OwnDecay(smoothed_rate, variance * judged)
