@@ -45,10 +45,9 @@ def test_the_manual_states_the_limits_that_the_code_applies():
 
 def test_the_manual_states_the_limits_for_outliers_in_a_group():
     text = (DOCS / "study.md").read_text("utf-8")
-    percents = [
-        f"{100 * METRICS[f'{name}_'].relative:g}" for name in ("R1", "R2star", "MTsat", "PD")
-    ]
-    assert f"| {', '.join(percents)} % |" in text
+    for name in ("R1", "R2star", "MTsat", "PD"):
+        title, percent = name.replace("star", r"\*"), 100 * METRICS[f"{name}_"].relative
+        assert f"| Median {title} in GM or WM | {percent:g} % |" in text
     assert f"over {OUTLIER_Z} robust SDs" in text
 
 

@@ -199,7 +199,7 @@ def write_group(
     for member in members:
         if member.unlike:
             log.warning(
-                "%s is not comparable with the others, since it differs in: %s.",
+                "%s has maps that are not comparable with the others', since it differs in: %s.",
                 member.entry.name,
                 ", ".join(sorted(member.unlike)),
             )

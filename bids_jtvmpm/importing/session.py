@@ -79,8 +79,9 @@ def _sort(
 
 def _lacks_b1(files: Sequence[BidsFile]) -> bool:
     """Tell whether the files would give an R1 map, but none of them maps the transmit field."""
-    suffixes = {file.suffix for file in files}
-    return bool(suffixes & {"MPM", "MTS", "VFA"}) and suffixes.isdisjoint(TRANSMIT_SUFFIXES)
+    plain = [file for file in files if file.folder == "anat" and file.entities.get("mt") != "on"]
+    excitations = {file.entities["flip"] for file in plain if "flip" in file.entities}
+    return len(excitations) > 1 and not any(file.suffix in TRANSMIT_SUFFIXES for file in files)
 
 
 def _write(
@@ -141,8 +142,8 @@ def import_session(
                 log.warning("%s", text)
             elif _lacks_b1(files):
                 log.warning(
-                    "%s: has no B1 scan, so R1 and MTsat will not be corrected for the transmit "
-                    "field. If one was acquired, export it too.",
+                    "%s: gives no B1 scan, so R1 and MTsat cannot be corrected for the transmit "
+                    "field. If one was acquired, look for it in the table, or export it too.",
                     source,
                 )
             if not request.dry_run:

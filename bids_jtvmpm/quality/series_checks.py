@@ -146,21 +146,28 @@ def _coarse(results: Results) -> Iterator[Finding]:
             )
 
 
-def _poor_series(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    """Yield a warning for each series that is beyond the limits of a poor fit on its own."""
-    for series in results.acquisition.series:
-        chi2 = metrics.get(f"ownchi2_{series.label}", 0)
-        misfit = metrics.get(f"ownmisfit_{series.label}", 0)
-        if limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit):
-            yield Finding(
-                "warn",
-                "poor_fit",
-                f"The echoes of {series.label} miss the decay by {misfit:.1f} % of their signal, "
-                f"and their reduced χ² is {chi2:.1f}, where noise alone gives 1.",
-                "Ghosts or motion in that series, or wrong echo times.",
-                "Look at its echoes for ghosts, and check its EchoTime. If ghosts cross the brain, "
-                "exclude the scan or repeat it.",
-            )
+def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
+    """Return a warning if the series that fits worst is beyond the limits on its own.
+
+    It spoils the others' fit too, through R2*. Outside a brain, fat would count against it, and
+    repeats are judged by their disagreement.
+    """
+    all_series = results.acquisition.series
+    if results.brain.mask is None or any(one.repeats for one in all_series):
+        return None
+    label = max((one.label for one in all_series), key=lambda k: metrics.get(f"ownchi2_{k}", 0))
+    chi2, misfit = metrics.get(f"ownchi2_{label}", 0), metrics.get(f"ownmisfit_{label}", 0)
+    if not (limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit)):
+        return None
+    return Finding(
+        "warn",
+        "poor_fit",
+        f"The echoes of {label} miss the decay by {misfit:.1f} % of their signal, and their "
+        f"reduced χ² is {chi2:.1f}, where noise alone gives 1.",
+        "Ghosts or motion in that series, wrong echo times, or too low a --sigma.",
+        "Look at its echoes for ghosts, and check its EchoTime. If ghosts cross the brain, "
+        "exclude the scan or repeat it.",
+    )
 
 
 def _poor_fit(results: Results, metrics: JsonObject) -> Iterator[Finding]:
@@ -175,8 +182,8 @@ def _poor_fit(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "Motion, wrong echo times or too low a --sigma; outside the brain, also fat.",
             "Check the residuals per echo, and EchoTime in each series.",
         )
-    elif by_series := list(_poor_series(results, metrics)):
-        yield from by_series
+    elif of_one_series := _poor_series(results, metrics):
+        yield of_one_series
     elif (share := metrics.get("unfit_share", 0)) > _NOT_EXPONENTIAL:
         text = f"In {share:.0%} of the tissue the decay is not exponential, as in fat."
         yield Finding("note", "not_exponential", f"{text} R2* there is no property of the tissue.")

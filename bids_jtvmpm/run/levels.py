@@ -122,10 +122,9 @@ def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> PeakM
         )
     if needed.most > memory:
         log.warning(
-            "%s: may need up to %.1f GB of memory. If it is killed, allow it more than %.1f GB.",
+            "%s: may need up to %.1f GB of memory. If it is killed, allow it that much.",
             plan.name,
             needed.most / _GB,
-            memory / _GB,
         )
     return needed
 

@@ -60,7 +60,8 @@ def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
     echo_bytes = _FLOAT_BYTES if settings.method == "loglin" else _ECHO_BYTES
     fitting = echo_bytes * voxels.total + gains + solver
     saved = echo_bytes * _condensed_away(acquisition, settings, voxels)
-    touched = 1 if settings.resampling == "model" else _TOUCHED  # that fits the air too
+    fits_air = settings.resampling == "model" or not settings.regularised
+    touched = 1 if fits_air else _TOUCHED
 
     # Before the fit, the echoes are as they were read, beside a few volumes for the work on one.
     aligning = voxels.total * voxels.itemsize + _FLOAT_BYTES * _ALIGNING_VOLUMES * max(voxels.grids)

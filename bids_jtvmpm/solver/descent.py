@@ -147,12 +147,14 @@ def descend(
         _improve(theta, quadratic, prior, weights, domain, multigrid, threads)
         objective = evaluate()
         converged = stopping.is_negligible(objective - previous_objective, previous_objective)
-        may_foresee = objective <= previous_objective and all_aligned(series)  # with no halving
+        needs_halving = objective > previous_objective
         if not converged:
             objective = shorten_step(objective, previous_objective)
         if objective <= previous_objective:
             history.append(objective)
-            converged |= may_foresee and stopping.foresees_end(history)
+            converged |= (
+                not needs_halving and all_aligned(series) and stopping.foresees_end(history)
+            )
         else:  # take the step back
             blend(theta, previous_theta, 0, 1, domain, threads)
             evaluate()

@@ -33,7 +33,7 @@ def analysed(folder, *atlases):
     maps["R2star"] += 12 * np.isin(parts.get("regions", 0), PALLIDUM + PUTAMEN)
     head = np.float32(ndimage.binary_fill_holes(grey > 10))
     estimates = SimpleNamespace(
-        maps=maps, unbiased=maps, unbiased_errors={}, b1=1, intercepts=[head]
+        maps=maps, unbiased=maps, unbiased_errors={}, b1_corrected=True, intercepts=[head]
     )
     header = SimpleNamespace(grid=grid, oriented=True, path=folder)
     references = read_references([], find_atlases(atlases), {}, grid)

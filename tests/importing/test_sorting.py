@@ -38,9 +38,9 @@ def test_headers_decide_the_roles_and_all_else_is_left(folder):
 
 
 def test_a_visit_without_a_b1_scan_is_named(folder):
-    assert "has no B1 scan" in imported(folder.mpm().path, "--dry-run").text
+    assert "gives no B1 scan" in imported(folder.mpm().path, "--dry-run").text
     folder.add("b1", 1, 8, **TFL).add("b1", 1, 80, ImageType=ANGLES, **TFL)
-    assert "has no B1 scan" not in imported(folder.path, "--dry-run").text
+    assert "gives no B1 scan" not in imported(folder.path, "--dry-run").text
 
 
 def test_each_kind_of_collection(folder):

@@ -63,12 +63,13 @@ def test_another_gain_warns(dataset):
     assert "T1w has 1." in run(dataset.root).findings()["noise_differs"]["Finding"]
 
 
-def test_ghosts_that_change_from_echo_to_echo_are_found_in_their_series(empty):
+def test_ghosts_that_change_from_echo_to_echo_are_found_in_their_series(empty, tmp_path):
     dataset = empty.add(sigma=30)
     for echo in range(1, 7):
         factor = 1 + 0.07 * (-1) ** echo * toy.HEAD  # the ghost adds and takes away in turn
         dataset.alter(f"T1w_echo-{echo}", lambda s, factor=factor: s * factor)
-    result = run(dataset.root, register=False, figures=False)
+    toy.save(mask := tmp_path / "mask.nii", toy.HEAD)
+    result = run(dataset.root, "--mask", mask, register=False, figures=False)
     assert result.json("qc")["Metrics"]["chi2"] < 2
     assert "echoes of T1w miss" in result.findings()["poor_fit"]["Finding"]
     assert "[poor_fit]" in result.text

@@ -156,7 +156,7 @@ def test_group_page_with_a_thousand_participants(head, tmp_path, visit):
     run(head[0], level="group", out=out)
     assert (out / "group.html").stat().st_size < 10e6
     page = visit(out / "group.html")
-    page.locator("th button:text-is('R1 in white matter')").click()
+    page.locator("th button:text-is('Median R1 in white matter')").click()
     values = page.evaluate("""() => {
         const column = document.querySelector("[aria-sort]").cellIndex;
         const rows = [...document.querySelectorAll("tbody tr")];
