@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from common import jobs, parser, report, timed
 from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
 from bids_jtvmpm import Series
 from bids_jtvmpm.pipeline.calibrating import calibrate
@@ -65,7 +66,8 @@ def ours(job, images, calibration, **options):
         series, *_ = prepare_all(plan, copies.pop(), calibration, settings, job.threads)
         return fit_series(plan, series, grid, air_in_view, settings, job.threads).fit
 
-    return timed(fit, REPEATS)
+    with threadpool_limits(1):  # as in the command, whose own threads use the CPUs
+        return timed(fit, REPEATS)
 
 
 def as_measured(job, images, calibration):

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 from common import jobs, load, parser, peak_gb, report, timed
+from threadpoolctl import threadpool_limits
 
 from bids_jtvmpm import fit_estatics
 from bids_jtvmpm.solver.tuning import choose_lambdas
@@ -73,4 +74,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):  # as in the command, whose own threads use the CPUs
+        main()
