@@ -74,8 +74,9 @@ def geometry_errors(args, path):
     report(**figures)
 
 
-def run_command(args, options, out, source=None, environment=None):
+def run_command(args, options, out, source=None):
     """Run the command, from the package in ``source`` if given, and return its figures."""
+    environment = os.environ | ({"XDG_CACHE_HOME": f"{out}-cache"} if args.first_run else {})
     command = [sys.executable, "-m", "bids_jtvmpm", args.dataset.absolute(), out, "participant"]
     command += ["-q", "--participant-label", args.participant, "--nprocs", str(args.threads)]
     start = time.perf_counter()
@@ -119,8 +120,7 @@ def main():
     names = Names(job.acquisition.entities)
     with tempfile.TemporaryDirectory() as folder:
         out, other = Path(folder, "ours"), Path(folder, "other")
-        environment = os.environ | ({"XDG_CACHE_HOME": folder} if args.first_run else {})
-        figures = run_command(args, options, out, environment=environment)
+        figures = run_command(args, options, out)
         qc = json.loads((out / names.data("qc.json")).read_text())
         report(
             **figures,
@@ -130,7 +130,7 @@ def main():
             lambdas=qc["Fit"].get("Lambda"),
         )
         if args.against:
-            theirs = run_command(args, options, other, args.against, environment)
+            theirs = run_command(args, options, other, args.against)
             report(against=theirs, ratios={key: figures[key] / theirs[key] for key in figures})
         if (truth_folder(args) / "truth.json").exists():
             for errors in (map_errors, geometry_errors):

@@ -3,6 +3,7 @@
 Heavy imports wait until the arguments are parsed, so that ``--help`` answers at once.
 """
 
+import gc
 import logging
 import signal
 import sys
@@ -84,6 +85,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not settings.dry_run:
         terminal.write_job_summary(outcomes)
         log.info("Outputs and reports are in %s", output_dir)
+    if argv is None:  # the process ends now, and need not spend half a second on its garbage
+        gc.freeze()
     return _exit_code(outcomes, settings)
 
 

@@ -9,6 +9,7 @@ import atexit
 import contextlib
 import fcntl
 import functools
+import gc
 import hashlib
 import os
 import shutil
@@ -23,6 +24,7 @@ from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core.compiler import Compiler
 
 from .portable import INSTALLED_KERNELS
 
@@ -34,16 +36,29 @@ _PREFIX = "jtvmpm-kernels-"
 _UNCLAIMED_SECONDS = 7 * 86400  # after which a folder with no lock is taken for abandoned
 
 
+class _KernelCompiler(Compiler):
+    """Collects no garbage while it compiles, as that would take a tenth of its time."""
+
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call a function that Python calls. It releases the GIL."""
     folder = _private_cache()
     if folder is None:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     # Numba reads the setting once, when it decorates, so the caller's own kernels keep theirs.
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(pipeline_class=_KernelCompiler, cache=True, **_OPTIONS)(function)
     finally:
         config.CACHE_DIR = previous
 

@@ -75,6 +75,33 @@ def test_a_helper_compiles_for_a_first_run_and_its_failure_is_harmless(tmp_path,
     )
 
 
+LOADED_BY_A_FIT = """
+import gc
+import numba
+import numpy as np
+from bids_jtvmpm import Series, fit_estatics
+from bids_jtvmpm.solver import precompiling
+from bids_jtvmpm.solver.data.packing import packed
+
+def loaded():
+    kernels = [one for one in gc.get_objects() if type(one) is numba.core.registry.CPUDispatcher]
+    return {(one.__name__, types) for one in kernels for types in one.signatures}
+
+echoes = np.random.default_rng(0).uniform(20, 30, (2, 6, 6, 6))
+series = packed(Series(echoes, np.array([0.002, 0.004]), sigma=1.0, channels=8))
+precompiling.compile_large_kernels()
+precompiling.compile_small_kernels()
+before = loaded()
+fit_estatics([series], (1, 1, 1), skip_air=True)
+assert len(before) > 10 and loaded() == before, loaded() - before
+assert gc.isenabled()
+"""
+
+
+def test_a_default_fit_needs_no_kernel_beyond_those_compiled_ahead():
+    assert subprocess.run([sys.executable, "-c", LOADED_BY_A_FIT]).returncode == 0
+
+
 @pytest.mark.parametrize(("installed", "has_avx2"), [(True, True), (True, False), (False, True)])
 def test_installed_kernels_are_portable_where_the_processor_allows(
     tmp_path, monkeypatch, installed, has_avx2
