@@ -147,17 +147,26 @@ def _coarse(results: Results) -> Iterator[Finding]:
 
 
 def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
-    """Return a warning if the series that fits worst is beyond the limits on its own.
+    """Return a warning of the worst series that is beyond the limits on its own.
 
-    It spoils the others' fit too, through R2*. Outside a brain, fat would count against it, and
-    repeats are judged by their disagreement.
+    Only the worst is named, since it spoils the others' fit through R2*. Outside a brain, fat would
+    count against a series, and one that was repeated is judged by its disagreement instead.
     """
     all_series = results.acquisition.series
-    if results.brain.mask is None or any(one.repeats for one in all_series):
+    figures = [
+        (metrics[f"ownchi2_{one.label}"], metrics[f"ownmisfit_{one.label}"], one.label)
+        for one in all_series
+        if f"ownchi2_{one.label}" in metrics
+    ]
+    poor = [
+        (chi2, misfit, label)
+        for chi2, misfit, label in figures
+        if limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit)
+    ]
+    if results.brain.mask is None or not poor:
         return None
-    label = max((one.label for one in all_series), key=lambda k: metrics.get(f"ownchi2_{k}", 0))
-    chi2, misfit = metrics.get(f"ownchi2_{label}", 0), metrics.get(f"ownmisfit_{label}", 0)
-    if not (limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit)):
+    chi2, misfit, label = max(poor)
+    if any(label in (one.label, one.repeats) for one in all_series if one.repeats):
         return None
     return Finding(
         "warn",

@@ -60,7 +60,10 @@ def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
     echo_bytes = _FLOAT_BYTES if settings.method == "loglin" else _ECHO_BYTES
     fitting = echo_bytes * voxels.total + gains + solver
     saved = echo_bytes * _condensed_away(acquisition, settings, voxels)
-    fits_air = settings.resampling == "model" or not settings.regularised
+    if settings.regularised:
+        fits_air = settings.resampling == "model"
+    else:
+        fits_air = settings.method == "loglin" or settings.likelihood == "gauss"
     touched = 1 if fits_air else _TOUCHED
 
     # Before the fit, the echoes are as they were read, beside a few volumes for the work on one.

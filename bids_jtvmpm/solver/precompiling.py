@@ -30,12 +30,13 @@ def _tiny_problem() -> tuple[list[Series], np.ndarray, Quadratic, Domain]:
     """Return series, parameters, quadratic and domain, with the types of a default fit."""
     echoes = np.full((2, *_SHAPE), 2000, np.uint16)
     series = Series(echoes, np.array([0.002, 0.004]), sigma=1.0, quantum=0.01)
-    theta = np.zeros((*_SHAPE[:2], 2, _SHAPE[2]), np.float32)
+    depth, height, width = _SHAPE
+    theta = np.zeros((depth, height, 2, width), np.float32)  # one intercept and R2*
     return [series], theta, Quadratic.zeros(theta.shape), Domain.of(np.ones(_SHAPE, bool))
 
 
 def compile_large_kernels() -> None:
-    """Call the kernels of the data term and of the prior."""
+    """Compile the kernels of the data term and of the prior, by a call whose result is unused."""
     series, theta, quadratic, domain = _tiny_problem()
     linearise(series, theta, quadratic, GAUSS, domain, threads=1)
     prior = Prior.of("jtv", (1, 1), spacing=(1, 1, 1), voxel_volumes=[1], has_decay=True)
@@ -43,7 +44,7 @@ def compile_large_kernels() -> None:
 
 
 def compile_small_kernels() -> None:
-    """Call the other kernels of a default fit."""
+    """Compile the other kernels of a default fit in the same way."""
     series, theta, quadratic, domain = _tiny_problem()
     tissue_voxels(series, _SHAPE, threads=1)
     observed(series, _SHAPE, threads=1)
@@ -62,4 +63,4 @@ def solver_compiled_meanwhile(threads: int) -> Iterator[None]:
         return
     with helper_process([sys.executable, "-P", "-c", _HELPER]):
         yield
-        compile_small_kernels()
+        compile_small_kernels()  # while we would otherwise wait

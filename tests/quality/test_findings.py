@@ -3,6 +3,7 @@
 import functools
 import math
 import shutil
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 from bids_jtvmpm.cli import simulate
 from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.pipeline.slab_profile import find_slab_edges
-from bids_jtvmpm.quality import checks, measures
+from bids_jtvmpm.quality import checks, measures, series_checks
 from bids_jtvmpm.report import pictures
 from tests import toy
 from tests.running import run, table
@@ -73,6 +74,27 @@ def test_ghosts_that_change_from_echo_to_echo_are_found_in_their_series(empty, t
     assert result.json("qc")["Metrics"]["chi2"] < 2
     assert "echoes of T1w miss" in result.findings()["poor_fit"]["Finding"]
     assert "[poor_fit]" in result.text
+
+
+@pytest.mark.parametrize(
+    ("figures", "named"),
+    [
+        ({"PDw": (5.9, 2.9), "MTw": (4.9, 5.4)}, "MTw"),  # the brighter one is within a limit
+        ({"PDw": (9.0, 6.0), "MTw": (4.9, 5.4)}, "PDw"),
+        ({"T1w2": (3.0, 4.5), "MTw": (4.9, 5.4)}, "MTw"),
+        ({"T1w": (9.0, 6.0), "MTw": (4.9, 5.4)}, None),  # which its repeat heals
+    ],
+)
+def test_a_poor_series_is_not_hidden_by_another(figures, named):
+    repeats = {"PDw": None, "T1w": None, "MTw": None, "T1w2": "T1w"}
+    series = [SimpleNamespace(label=label, repeats=first) for label, first in repeats.items()]
+    results = SimpleNamespace(
+        acquisition=SimpleNamespace(series=series), brain=SimpleNamespace(mask=toy.HEAD)
+    )
+    metrics = {f"ownchi2_{label}": chi2 for label, (chi2, _) in figures.items()}
+    metrics |= {f"ownmisfit_{label}": misfit for label, (_, misfit) in figures.items()}
+    finding = series_checks._poor_series(results, metrics)
+    assert f"The echoes of {named} miss" in repr(finding) if named else finding is None
 
 
 def test_motion_within_a_series_names_it_and_the_damaged_maps(dataset):
