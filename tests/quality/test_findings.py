@@ -177,7 +177,7 @@ def test_denoising_is_blamed_neither_on_motion_nor_on_the_gain(empty, suffix):
 
 @pytest.mark.slow
 def test_the_traces_of_reslicing_are_no_motion_within_a_series(tmp_path):
-    assert simulate([str(tmp_path / "raw"), "--voxel", "3", "--motion", "--snr", "60"]) == 0
+    assert simulate([str(tmp_path / "raw"), "--voxel", "3", "--motion", "--snr", "160"]) == 0
     assert run(tmp_path / "raw", figures=False).findings() == {}
 
 

@@ -111,6 +111,21 @@ def test_the_series_that_ripples_loses_its_say_and_a_smooth_difference_does_not(
     assert after < 0.6 * before
 
 
+def test_a_border_that_only_one_series_shows_is_no_disagreement():
+    scalp = ~HEAD
+    without_scalp = [scan(500 * HEAD, sigma=5, seed=seed) for seed in (0, 1)]
+    with_scalp = scan(500 + 500 * scalp, 20 + 40 * scalp, sigma=5, seed=2)
+    _, found = weigh_by_agreement([*without_scalp, with_scalp], 1)
+    assert [one.share for one in found] == [0, 0, 0]
+
+
+def test_series_are_not_judged_by_the_few_blocks_that_a_dim_one_shows():
+    patch = (abs(Y - 19.5) < 6) & (abs(X - 23.5) < 6)
+    dim = scan(np.where(patch, 500, 50), seed=2)
+    _, found = weigh_by_agreement([scan(seed=0), scan(seed=1), dim], 1)
+    assert found == [None, None, None]
+
+
 def test_a_clean_repeat_heals_the_intercept():
     spoilt = scan(500 * (1 + 0.08 * RIPPLES), 20 + 8 * RIPPLES, seed=1)
     series = [scan(300), spoilt, dataclasses.replace(scan(seed=2), repeats=1)]

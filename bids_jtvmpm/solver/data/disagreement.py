@@ -7,7 +7,7 @@ artefact: in real tissue, R2* depends a little on the flip angle.
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -19,7 +19,15 @@ from ...geometry.grid import SAME_SIZE, Grid
 from ...kernels.trilinear import pull
 from ..problem import Series, intercept_indices
 from .blurring import blurred_like
-from .own_decay import WINDOW_VOXELS, OwnDecay, block_grid, local_mean, own_decay
+from .own_decay import (
+    WINDOW_VOXELS,
+    BlockLines,
+    OwnDecay,
+    block_grid,
+    block_lines,
+    local_mean,
+    own_decay,
+)
 
 _MAX_BLOCKS = 650_000  # about; in larger images, blocks are taken with gaps between them
 _TREND_VOXELS = 16.0  # the SD of the smooth differences that are no artefact
@@ -35,6 +43,9 @@ _NOTABLE = 0.08  # the share of the tissue in which it must disagree to be given
 _HARMFUL = 0.06
 _LEAST_WEIGHT = 0.01  # of a repeat
 _WHOLE_BLOCK = 0.99  # of an interpolated block that must have been judged
+# Of the tissue that the clearest series shows. If a series is so dim that only a few of its blocks
+# clear the floor, chance decides whether they disagree.
+_LEAST_SHARED = 0.05
 _TINY = f32(1e-20)  # keeps a quotient finite where two series do not differ
 
 
@@ -54,18 +65,35 @@ class Disagreement(NamedTuple):
         return self.share >= _NOTABLE
 
 
-def _decay_on(blocks: Grid, series: Series, step: int) -> OwnDecay:
-    """Return a series' own R2* on the blocks of another, whose voxels have about its size."""
-    decay = own_decay(series, step)
+def _lines_on(blocks: Grid, series: Series, step: int) -> BlockLines:
+    """Return a series' lines on the blocks of another, whose voxels have about its size."""
+    lines = block_lines(series, step)
     own_blocks = block_grid(series.grid, step)
     if own_blocks.matches(blocks):
-        return decay
+        return lines
     to_own_blocks = blocks.indices_in(own_blocks)
-    wholly_judged = pull(decay.variance > 0, to_own_blocks, blocks.shape) > _WHOLE_BLOCK
-    return OwnDecay(
-        pull(decay.rate, to_own_blocks, blocks.shape) * wholly_judged,
-        pull(decay.variance, to_own_blocks, blocks.shape) * wholly_judged,
-    )
+    wholly_judged = pull(lines.precision > 0, to_own_blocks, blocks.shape) > _WHOLE_BLOCK
+    return BlockLines(*(pull(part, to_own_blocks, blocks.shape) * wholly_judged for part in lines))
+
+
+def _shared_tissue(lines: Sequence[BlockLines]) -> np.ndarray:
+    """Return the flags of the blocks that have a line in every series, or none if they are few."""
+    own_tissues = [one.precision > 0 for one in lines]
+    shared = np.all(own_tissues, 0)
+    is_enough = shared.sum() >= _LEAST_SHARED * max(own.sum() for own in own_tissues)
+    return shared & is_enough
+
+
+def _decays_on(blocks: Grid, series: Iterable[Series], step: int, threads: int) -> list[OwnDecay]:
+    """Return each series' own R2* in the tissue that all of them show.
+
+    If one series alone were averaged with a neighbouring tissue, such as the scalp's fat, it would
+    seem to disagree along that whole border.
+    """
+    with ThreadPoolExecutor(threads) as pool:
+        lines = list(pool.map(lambda one: _lines_on(blocks, one, step), series))
+        tissue = _shared_tissue(lines)
+        return list(pool.map(lambda one: own_decay(one, tissue, step), lines))
 
 
 def _with_natural_scatter(decays: Sequence[OwnDecay]) -> list[OwnDecay]:
@@ -168,8 +196,7 @@ def _judge(
     all_blocks = first.grid.size / 8
     step = 2 * max(round((all_blocks / _MAX_BLOCKS) ** (1 / 3)), 1)
     blocks = block_grid(first.grid, step)
-    with ThreadPoolExecutor(threads) as pool:
-        measured = list(pool.map(lambda one: _decay_on(blocks, one, step), compared.values()))
+    measured = _decays_on(blocks, compared.values(), step, threads)
     decays = dict(zip(compared, _with_natural_scatter(measured), strict=True))
     artefacts = dict(zip(compared, _artefact_variances([*decays.values()], step), strict=True))
     deserved = {k: _deserved_weight(decays[k], artefacts[k], step) for k in compared}

@@ -24,6 +24,22 @@ _IMPULSE_BLOCKS = 9  # per side, which holds all of the blur of a ripple
 _TINY = f32(1e-20)  # keeps a quotient finite far from the tissue
 
 
+class BlockLines(NamedTuple):
+    """The straight lines through the log-signals of a series' blocks. All is 0 outside the tissue.
+
+    Attributes
+    ----------
+    rate : R2* in 1/s.
+    precision : of that rate, in s², if the noise is as expected.
+    scatter : the variance of the residuals in σ², which tells what the noise really is, however
+        correlated between voxels.
+    """
+
+    rate: np.ndarray
+    precision: np.ndarray
+    scatter: np.ndarray
+
+
 class OwnDecay(NamedTuple):
     """A series' own R2* in 1/s for each block, and its variance. Both are 0 outside the tissue."""
 
@@ -72,14 +88,8 @@ def _block_powers(echoes: np.ndarray, scale: f32, step: int, powers: np.ndarray)
             powers[echo, z, y, x] = total / f32(8)
 
 
-def _fit_lines(
-    powers: np.ndarray, floor: f32, times: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Fit a straight line to the log-signals of each of (E, N) powers, in units of σ².
-
-    Returns R2*, its precision if the noise is as expected, and the variance of the residuals,
-    which tells what the noise really is, however correlated between voxels.
-    """
+def _fit_lines(powers: np.ndarray, floor: f32, times: np.ndarray, counts: np.ndarray) -> BlockLines:
+    """Fit a straight line to the log-signals of each of (E, N) powers, in units of σ²."""
     signal_powers = powers - floor
     weights = signal_powers**2 / (signal_powers + floor / 2)  # 1 / variance of the logarithm
     weights *= counts[:, None].astype(f32)
@@ -91,7 +101,7 @@ def _fit_lines(
     precision = (weights * times**2).sum(0)
     rate = (-(weights * times * logs).sum(0) / precision).astype(f32)
     scatter = (weights * (logs + rate * times) ** 2).sum(0) / (len(times) - 2)
-    return rate, precision, scatter
+    return BlockLines(rate, precision, scatter)
 
 
 def _variance_kept_by_blur(shape: Shape, width: float) -> float:
@@ -101,12 +111,10 @@ def _variance_kept_by_blur(shape: Shape, width: float) -> float:
     return float(np.square(_blur(impulse, width)).sum())
 
 
-def own_decay(series: Series, step: int) -> OwnDecay:
-    """Return the R2* of a whitened series of three or more echoes, on its ``block_grid``.
+def block_lines(series: Series, step: int) -> BlockLines:
+    """Return the lines of a whitened series of three or more echoes, on its ``block_grid``.
 
-    A line is fitted in each block that stands clear of the floor, away from the rim of the tissue.
-    The rates are averaged over a ripple, by their precision. Their variance is that of this
-    average, scaled by the local scatter about the lines.
+    One is fitted in each block that stands clear of the floor, away from the rim of the tissue.
     """
     shape = block_grid(series.grid, step).shape
     powers = np.empty((len(series.echoes), *shape), f32)
@@ -122,9 +130,18 @@ def own_decay(series: Series, step: int) -> OwnDecay:
         np.stack([echo[judged] for echo in powers]), floor, series.echo_times, series.counts
     )
     rate[judged], precision[judged], scatter[judged] = lines
+    return BlockLines(rate, precision, scatter)
+
+
+def own_decay(lines: BlockLines, tissue: np.ndarray, step: int) -> OwnDecay:
+    """Average the rates of the blocks flagged as ``tissue`` over a ripple, by their precision.
+
+    The variance is that of this average, scaled by the local scatter about the lines.
+    """
     ripple_blocks = RIPPLE_VOXELS / step
+    precision = lines.precision * tissue
     local_precision = np.maximum(_blur(precision, ripple_blocks), _TINY)
-    smoothed_rate = _blur(rate * precision, ripple_blocks) / local_precision
-    local_scatter = local_mean(scatter, judged, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
-    variance = local_scatter * _variance_kept_by_blur(shape, ripple_blocks) / local_precision
-    return OwnDecay(smoothed_rate, variance * judged)
+    smoothed_rate = _blur(lines.rate * precision, ripple_blocks) / local_precision
+    local_scatter = local_mean(lines.scatter, tissue, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
+    variance = local_scatter * _variance_kept_by_blur(tissue.shape, ripple_blocks) / local_precision
+    return OwnDecay(smoothed_rate, variance * tissue)
