@@ -1,6 +1,6 @@
 """Findings about single series and their echoes."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -92,15 +92,13 @@ def _damaged_by(series: EchoSeries, results: Results) -> list[str]:
 
 
 def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    all_series = results.acquisition.series
+    judged = [one for one in results.acquisition.series if f"shake_{one.label}" in metrics]
     weighted = results.settings.method != "loglin"
-    percent = {one.label: 100 * metrics.get(f"shake_{one.label}", 0) for one in all_series}
+    percent = {one.label: 100 * metrics[f"shake_{one.label}"] for one in judged}
     # Denoising hides the noise from the decays' scatter, and so makes all series disagree alike.
-    in_all = min(percent.values()) if may_be_denoised(results, metrics) else 0
-    clean = [
-        one for one in all_series if not limits.DISAGREEMENT.level(percent[one.label] - in_all)
-    ]
-    for series in all_series:
+    in_all = min(percent.values(), default=0) if may_be_denoised(results, metrics) else 0
+    clean = [one for one in judged if not limits.DISAGREEMENT.level(percent[one.label] - in_all)]
+    for series in judged:
         if series in clean:
             continue
         text = (
@@ -146,28 +144,38 @@ def _coarse(results: Results) -> Iterator[Finding]:
             )
 
 
+def _healed(results: Results, poor: Collection[str]) -> Iterator[str]:
+    """Yield the label of each series that has lost weight to a repeat that is not ``poor``."""
+    both = zip(results.acquisition.series, results.preparation.disagreements, strict=True)
+    judged = [(series, disagreement) for series, disagreement in both if disagreement]
+    sound_contrasts = {_contrast_label(series) for series, _ in judged if series.label not in poor}
+    for series, disagreement in judged:
+        if disagreement.notable and _contrast_label(series) in sound_contrasts:
+            yield series.label
+
+
 def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
     """Return a warning of the worst series that is beyond the limits on its own.
 
     Only the worst is named, since it spoils the others' fit through R2*. Outside a brain, fat would
-    count against a series, and one that was repeated is judged by its disagreement instead.
+    count against a series.
     """
-    all_series = results.acquisition.series
-    figures = [
-        (metrics[f"ownchi2_{one.label}"], metrics[f"ownmisfit_{one.label}"], one.label)
-        for one in all_series
+    figures = {
+        one.label: (metrics[f"ownchi2_{one.label}"], metrics[f"ownmisfit_{one.label}"])
+        for one in results.acquisition.series
         if f"ownchi2_{one.label}" in metrics
-    ]
-    poor = [
-        (chi2, misfit, label)
-        for chi2, misfit, label in figures
+    }
+    poor = {
+        label
+        for label, (chi2, misfit) in figures.items()
         if limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit)
-    ]
+    }
+    if results.settings.method != "loglin":  # which gives no series less weight
+        poor -= set(_healed(results, poor))
     if results.brain.mask is None or not poor:
         return None
-    chi2, misfit, label = max(poor)
-    if any(label in (one.label, one.repeats) for one in all_series if one.repeats):
-        return None
+    label = max(sorted(poor), key=lambda label: figures[label])
+    chi2, misfit = figures[label]
     return Finding(
         "warn",
         "poor_fit",

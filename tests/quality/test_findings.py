@@ -14,6 +14,7 @@ from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.pipeline.slab_profile import find_slab_edges
 from bids_jtvmpm.quality import checks, measures, series_checks
 from bids_jtvmpm.report import pictures
+from bids_jtvmpm.solver.data.disagreement import Disagreement
 from tests import toy
 from tests.running import run, table
 
@@ -77,19 +78,26 @@ def test_ghosts_that_change_from_echo_to_echo_are_found_in_their_series(empty, t
 
 
 @pytest.mark.parametrize(
-    ("figures", "named"),
+    ("figures", "downweighted", "named"),
     [
-        ({"PDw": (5.9, 2.9), "MTw": (4.9, 5.4)}, "MTw"),  # the brighter one is within a limit
-        ({"PDw": (9.0, 6.0), "MTw": (4.9, 5.4)}, "PDw"),
-        ({"T1w2": (3.0, 4.5), "MTw": (4.9, 5.4)}, "MTw"),
-        ({"T1w": (9.0, 6.0), "MTw": (4.9, 5.4)}, None),  # which its repeat heals
+        ({"PDw": (5.9, 2.9), "MTw": (4.9, 5.4)}, None, "MTw"),  # the brighter one is within a limit
+        ({"PDw": (9.0, 6.0), "MTw": (4.9, 5.4)}, "PDw", "PDw"),
+        ({"T1w2": (3.0, 4.5), "MTw": (4.9, 5.4)}, None, "MTw"),
+        ({"T1w": (9.0, 6.0)}, "T1w", None),  # which its repeat heals
+        ({"T1w": (9.0, 6.0), "MTw": (4.9, 5.4)}, "T1w", "MTw"),
+        ({"T1w": (9.0, 6.0)}, None, "T1w"),
+        ({"T1w": (9.0, 6.0), "T1w2": (8.0, 6.0)}, "T1w", "T1w"),
     ],
 )
-def test_a_poor_series_is_not_hidden_by_another(figures, named):
+def test_a_poor_series_is_named_unless_a_repeat_heals_it(figures, downweighted, named):
     repeats = {"PDw": None, "T1w": None, "MTw": None, "T1w2": "T1w"}
     series = [SimpleNamespace(label=label, repeats=first) for label, first in repeats.items()]
+    disagreements = [Disagreement(0.9 * (label == downweighted), 0) for label in repeats]
     results = SimpleNamespace(
-        acquisition=SimpleNamespace(series=series), brain=SimpleNamespace(mask=toy.HEAD)
+        acquisition=SimpleNamespace(series=series),
+        preparation=SimpleNamespace(disagreements=disagreements),
+        settings=SimpleNamespace(method="jtv"),
+        brain=SimpleNamespace(mask=toy.HEAD),
     )
     metrics = {f"ownchi2_{label}": chi2 for label, (chi2, _) in figures.items()}
     metrics |= {f"ownmisfit_{label}": misfit for label, (_, misfit) in figures.items()}
@@ -103,6 +111,24 @@ def test_motion_within_a_series_names_it_and_the_damaged_maps(dataset):
         dataset.alter(f"MTw_echo-{echo}", lambda s, k=echo: s * np.exp(0.03 * k * ripples))
     finding = run(dataset.root).findings()["motion_within"]["Finding"]
     assert "decay of MTw" in finding and finding.endswith("damaged: MTsat, MTR.")
+
+
+def test_a_repeat_that_was_not_judged_stands_in_for_no_series(monkeypatch):
+    monkeypatch.setattr(series_checks, "may_be_denoised", lambda *_: False)
+    contrast = SimpleNamespace(mt=True)
+    series = [
+        SimpleNamespace(label=label, repeats=first, contrast=contrast)
+        for label, first in {"PDw": None, "MTw": None, "MTw2": "MTw"}.items()
+    ]
+    results = SimpleNamespace(
+        acquisition=SimpleNamespace(series=series),
+        settings=SimpleNamespace(method="jtv"),
+        maps={"MTsat": None},
+    )
+    metrics = {"shake_PDw": 0.0, "shake_MTw": 0.9}
+    with_and_without = metrics | {"shake_MTw2": 0.0}, metrics
+    findings = [next(series_checks._disagreements(results, one)) for one in with_and_without]
+    assert [finding.level for finding in findings] == ["note", "warn"]
 
 
 def test_the_edges_of_a_slab_are_named_and_left_out_of_tables(empty, tmp_path, monkeypatch):

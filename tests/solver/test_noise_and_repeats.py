@@ -119,11 +119,20 @@ def test_a_border_that_only_one_series_shows_is_no_disagreement():
     assert [one.share for one in found] == [0, 0, 0]
 
 
-def test_series_are_not_judged_by_the_few_blocks_that_a_dim_one_shows():
-    patch = (abs(Y - 19.5) < 6) & (abs(X - 23.5) < 6)
+def test_a_dim_series_is_not_judged_and_hides_no_other():
+    patch = (abs(Y - 19.5) < 8) & (abs(X - 23.5) < 8)
     dim = scan(np.where(patch, 500, 50), seed=2)
-    _, found = weigh_by_agreement([scan(seed=0), scan(seed=1), dim], 1)
-    assert found == [None, None, None]
+    _, found = weigh_by_agreement([scan(), scan(r2star=20 + 8 * RIPPLES, seed=1), dim], 1)
+    assert [one and one.share > 0.5 for one in found] == [False, True, None]
+
+
+def test_a_partial_series_does_not_enlarge_the_share_of_a_local_fault():
+    local = scan(r2star=20 + 8 * RIPPLES * (X < 12), seed=1)
+    whole, partial = (
+        weigh_by_agreement([scan(), local, scan(500 * in_view, seed=2)], 1)[1][1].share
+        for in_view in (X >= 0, X < 24)
+    )
+    assert 0.2 < partial < 1.2 * whole
 
 
 def test_a_clean_repeat_heals_the_intercept():

@@ -7,7 +7,7 @@ artefact: in real tissue, R2* depends a little on the flip angle.
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -21,10 +21,10 @@ from ..problem import Series, intercept_indices
 from .blurring import blurred_like
 from .own_decay import (
     WINDOW_VOXELS,
-    BlockLines,
+    BlockFits,
     OwnDecay,
+    block_fits,
     block_grid,
-    block_lines,
     local_mean,
     own_decay,
 )
@@ -42,10 +42,10 @@ _NOTABLE = 0.08  # the share of the tissue in which it must disagree to be given
 # Of R2*. Reslicing coarse voxels leaves artefacts of 2 to 4 %, and a shaken series has over 10 %.
 _HARMFUL = 0.06
 _LEAST_WEIGHT = 0.01  # of a repeat
-_WHOLE_BLOCK = 0.99  # of an interpolated block that must have been judged
-# Of the tissue that the clearest series shows. If a series is so dim that only a few of its blocks
-# clear the floor, chance decides whether they disagree.
-_LEAST_SHARED = 0.05
+_WHOLE_BLOCK = 0.99  # of an interpolated block that must have been fitted
+# Series are compared if they share this much of the largest one's tissue. Among the few blocks of a
+# dim series that clear the floor, chance would decide whether they disagree.
+_LEAST_SHARED = 0.25
 _TINY = f32(1e-20)  # keeps a quotient finite where two series do not differ
 
 
@@ -65,35 +65,31 @@ class Disagreement(NamedTuple):
         return self.share >= _NOTABLE
 
 
-def _lines_on(blocks: Grid, series: Series, step: int) -> BlockLines:
-    """Return a series' lines on the blocks of another, whose voxels have about its size."""
-    lines = block_lines(series, step)
+def _fits_on(blocks: Grid, series: Series, step: int) -> BlockFits:
+    """Return a series' fits on the blocks of another, whose voxels have about its size."""
+    fits = block_fits(series, step)
     own_blocks = block_grid(series.grid, step)
     if own_blocks.matches(blocks):
-        return lines
+        return fits
     to_own_blocks = blocks.indices_in(own_blocks)
-    wholly_judged = pull(lines.precision > 0, to_own_blocks, blocks.shape) > _WHOLE_BLOCK
-    return BlockLines(*(pull(part, to_own_blocks, blocks.shape) * wholly_judged for part in lines))
+    wholly_fitted = pull(fits.tissue, to_own_blocks, blocks.shape) > _WHOLE_BLOCK
+    return BlockFits(*(pull(part, to_own_blocks, blocks.shape) * wholly_fitted for part in fits))
 
 
-def _shared_tissue(lines: Sequence[BlockLines]) -> np.ndarray:
-    """Return the flags of the blocks that have a line in every series, or none if they are few."""
-    own_tissues = [one.precision > 0 for one in lines]
-    shared = np.all(own_tissues, 0)
-    is_enough = shared.sum() >= _LEAST_SHARED * max(own.sum() for own in own_tissues)
-    return shared & is_enough
-
-
-def _decays_on(blocks: Grid, series: Iterable[Series], step: int, threads: int) -> list[OwnDecay]:
-    """Return each series' own R2* in the tissue that all of them show.
+def _comparable_decays(fits: Mapping[int, BlockFits], step: int) -> dict[int, OwnDecay]:
+    """Return the own R2* of the series that can be compared, in the tissue that all of them show.
 
     If one series alone were averaged with a neighbouring tissue, such as the scalp's fat, it would
-    seem to disagree along that whole border.
+    seem to disagree along that whole border. Those that show the least tissue are left out, until
+    the others share enough of it.
     """
-    with ThreadPoolExecutor(threads) as pool:
-        lines = list(pool.map(lambda one: _lines_on(blocks, one, step), series))
-        tissue = _shared_tissue(lines)
-        return list(pool.map(lambda one: own_decay(one, tissue, step), lines))
+    by_size = sorted(fits, key=lambda k: fits[k].tissue.sum(), reverse=True)
+    enough = _LEAST_SHARED * fits[by_size[0]].tissue.sum()
+    for count in range(len(by_size), 1, -1):
+        shared = np.all([fits[k].tissue for k in by_size[:count]], 0)
+        if shared.sum() > enough:
+            return {k: own_decay(fits[k], shared, step) for k in sorted(by_size[:count])}
+    return {}
 
 
 def _with_natural_scatter(decays: Sequence[OwnDecay]) -> list[OwnDecay]:
@@ -189,23 +185,26 @@ def _judge(
 ) -> Iterator[tuple[int, Series, Disagreement]]:
     """Yield the index, the weighted series and the disagreement of each of the ``own`` series.
 
-    ``compared`` holds these and any others by their index, all brought to one voxel size.
+    ``compared`` holds these and any others by their index, all brought to one voxel size. A series
+    that shows too little tissue is skipped.
     """
     first = compared[own[0]]
     # Blocks have 2×2×2 voxels, so a step of 2 leaves no gaps between them.
     all_blocks = first.grid.size / 8
     step = 2 * max(round((all_blocks / _MAX_BLOCKS) ** (1 / 3)), 1)
     blocks = block_grid(first.grid, step)
-    measured = _decays_on(blocks, compared.values(), step, threads)
-    decays = dict(zip(compared, _with_natural_scatter(measured), strict=True))
-    artefacts = dict(zip(compared, _artefact_variances([*decays.values()], step), strict=True))
-    deserved = {k: _deserved_weight(decays[k], artefacts[k], step) for k in compared}
-    for k in own:
-        tissue = decays[k].variance > 0
-        if not tissue.any():
-            continue
+    with ThreadPoolExecutor(threads) as pool:
+        all_fits = pool.map(lambda one: _fits_on(blocks, one, step), compared.values())
+        fits = dict(zip(compared, all_fits, strict=True))
+    if not (measured := _comparable_decays(fits, step)):
+        return
+    decays = dict(zip(measured, _with_natural_scatter([*measured.values()]), strict=True))
+    artefacts = dict(zip(decays, _artefact_variances([*decays.values()], step), strict=True))
+    deserved = {k: _deserved_weight(decays[k], artefacts[k], step) for k in decays}
+    for k in (k for k in own if k in decays):
+        tissue = fits[k].tissue
         disagrees = deserved[k][tissue] < _DISAGREES
-        harmful = artefacts[k][tissue] > (_HARMFUL * np.median(decays[k].rate[tissue])) ** 2
+        harmful = artefacts[k][tissue] > (_HARMFUL * np.median(fits[k].rate[tissue])) ** 2
         disagreement = Disagreement(float(disagrees.mean()), float(np.mean(disagrees & harmful)))
         weighted = series[k]
         if disagreement.notable:
@@ -223,8 +222,8 @@ def weigh_by_agreement(
     """Return the whitened series with less weight where they disagree, and how much each does.
 
     The series are judged in groups of one voxel size, from the finest on. Finer ones join each
-    group, blurred to that size. It takes two series of three echoes to tell; the others get None.
-    The first series must lie on the grid of the maps.
+    group, blurred to that size. It takes two series of three echoes to tell. The others get None,
+    as does one that shows too little tissue. The first series must lie on the grid of the maps.
     """
     weighted = list(series)
     disagreements: list[Disagreement | None] = [None] * len(series)

@@ -24,8 +24,8 @@ _IMPULSE_BLOCKS = 9  # per side, which holds all of the blur of a ripple
 _TINY = f32(1e-20)  # keeps a quotient finite far from the tissue
 
 
-class BlockLines(NamedTuple):
-    """The straight lines through the log-signals of a series' blocks. All is 0 outside the tissue.
+class BlockFits(NamedTuple):
+    """The log-linear fit to each block of a series. All its values are 0 outside the tissue.
 
     Attributes
     ----------
@@ -39,9 +39,14 @@ class BlockLines(NamedTuple):
     precision: np.ndarray
     scatter: np.ndarray
 
+    @property
+    def tissue(self) -> np.ndarray:
+        """The flags of the blocks that were fitted."""
+        return self.precision > 0
+
 
 class OwnDecay(NamedTuple):
-    """A series' own R2* in 1/s for each block, and its variance. Both are 0 outside the tissue."""
+    """A series' own R2* in 1/s for each block, and its variance, which is 0 where unknown."""
 
     rate: np.ndarray
     variance: np.ndarray
@@ -88,7 +93,9 @@ def _block_powers(echoes: np.ndarray, scale: f32, step: int, powers: np.ndarray)
             powers[echo, z, y, x] = total / f32(8)
 
 
-def _fit_lines(powers: np.ndarray, floor: f32, times: np.ndarray, counts: np.ndarray) -> BlockLines:
+def _fit_log_linear(
+    powers: np.ndarray, floor: f32, times: np.ndarray, counts: np.ndarray
+) -> BlockFits:
     """Fit a straight line to the log-signals of each of (E, N) powers, in units of σ²."""
     signal_powers = powers - floor
     weights = signal_powers**2 / (signal_powers + floor / 2)  # 1 / variance of the logarithm
@@ -101,7 +108,7 @@ def _fit_lines(powers: np.ndarray, floor: f32, times: np.ndarray, counts: np.nda
     precision = (weights * times**2).sum(0)
     rate = (-(weights * times * logs).sum(0) / precision).astype(f32)
     scatter = (weights * (logs + rate * times) ** 2).sum(0) / (len(times) - 2)
-    return BlockLines(rate, precision, scatter)
+    return BlockFits(rate, precision, scatter)
 
 
 def _variance_kept_by_blur(shape: Shape, width: float) -> float:
@@ -111,10 +118,10 @@ def _variance_kept_by_blur(shape: Shape, width: float) -> float:
     return float(np.square(_blur(impulse, width)).sum())
 
 
-def block_lines(series: Series, step: int) -> BlockLines:
-    """Return the lines of a whitened series of three or more echoes, on its ``block_grid``.
+def block_fits(series: Series, step: int) -> BlockFits:
+    """Return the fits to a whitened series of three or more echoes, on its ``block_grid``.
 
-    One is fitted in each block that stands clear of the floor, away from the rim of the tissue.
+    Each block is fitted that stands clear of the floor, away from the rim of the tissue.
     """
     shape = block_grid(series.grid, step).shape
     powers = np.empty((len(series.echoes), *shape), f32)
@@ -126,22 +133,22 @@ def block_lines(series: Series, step: int) -> BlockLines:
     judged = eroded(judged, rim_blocks)
 
     rate, precision, scatter = np.zeros((3, *shape), f32)
-    lines = _fit_lines(
+    fitted = _fit_log_linear(
         np.stack([echo[judged] for echo in powers]), floor, series.echo_times, series.counts
     )
-    rate[judged], precision[judged], scatter[judged] = lines
-    return BlockLines(rate, precision, scatter)
+    rate[judged], precision[judged], scatter[judged] = fitted
+    return BlockFits(rate, precision, scatter)
 
 
-def own_decay(lines: BlockLines, tissue: np.ndarray, step: int) -> OwnDecay:
+def own_decay(fits: BlockFits, tissue: np.ndarray, step: int) -> OwnDecay:
     """Average the rates of the blocks flagged as ``tissue`` over a ripple, by their precision.
 
-    The variance is that of this average, scaled by the local scatter about the lines.
+    The variance is that of this average, scaled by the local scatter about the fits.
     """
     ripple_blocks = RIPPLE_VOXELS / step
-    precision = lines.precision * tissue
+    precision = fits.precision * tissue
     local_precision = np.maximum(_blur(precision, ripple_blocks), _TINY)
-    smoothed_rate = _blur(lines.rate * precision, ripple_blocks) / local_precision
-    local_scatter = local_mean(lines.scatter, tissue, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
+    smoothed_rate = _blur(fits.rate * precision, ripple_blocks) / local_precision
+    local_scatter = local_mean(fits.scatter, tissue, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
     variance = local_scatter * _variance_kept_by_blur(tissue.shape, ripple_blocks) / local_precision
     return OwnDecay(smoothed_rate, variance * tissue)
