@@ -98,8 +98,9 @@ def test_the_manuals_voxel_wise_test_finds_the_region_and_no_other(study, monkey
     rows = [f"sub-{k:02}\t{'patient' if k >= 6 else 'control'}" for k in range(12)]
     (out.parent / "raw").mkdir()
     (out.parent / "raw/participants.tsv").write_text("\n".join(["participant_id\tgroup", *rows]))
-    rows = [f"sub-{k:02}\tpass\ttrue" for k in range(12)]
-    (out / "group_stats.tsv").write_text("\n".join(["participant_id\tverdict\tcomparable", *rows]))
+    header = "participant_id\tmap\tverdict\tcomparable"
+    rows = [f"sub-{k:02}\tMTsat\tpass\ttrue" for k in range(12)]
+    (out / "group_stats.tsv").write_text("\n".join([header, *rows]))
     monkeypatch.chdir(out.parent)
     exec(examples("study.md", "python")[1], {})
     found = nib.load("log_p.nii.gz").get_fdata() > -np.log10(0.05)
