@@ -174,7 +174,7 @@ def fit(results: Results) -> JsonObject:
         record[key] = {row["Series"]: row[key] for row in protocol(results)}
     record["Downweighted"] = dict.fromkeys(labels, 0)
     for label, disagreement in zip(labels, preparation.disagreements, strict=True):
-        if disagreement and disagreement.notable and settings.method != "loglin":
+        if disagreement and disagreement.notable and settings.weighs_series:
             record["Downweighted"][label] = round(disagreement.share, 3)
     return record | {
         "DecayFitted": "R2star" in estimates.maps,

@@ -161,4 +161,4 @@ def prepare_all(
     point_spreads = [one.point_spread if settings.regularised else None for one in series]
     condensed = [one.echo_counts is not None for one in series]
     preparation = Preparation(resampling, weights, disagreements, point_spreads, condensed)
-    return series if as_hmri else weighted, thinned, preparation
+    return weighted if settings.weighs_series else series, thinned, preparation
