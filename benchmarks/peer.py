@@ -1,7 +1,7 @@
 """Run our solver and nitorch's on the same data, λ, σ and threads, each in its own process.
 
 nitorch is no dependency: give the Python that can import it. Ours is timed along the command's own
-path, from the echoes in memory to the fit: condensing, whitening, reslicing, weighing and solving.
+path, from the echoes in memory to the fit: whitening, reslicing, weighing and solving.
 Neither time holds reading, registration or the estimate of the noise. Receive fields are left out,
 since nitorch has none. NI_COMPILED_BACKEND in the environment picks nitorch's backend.
 """

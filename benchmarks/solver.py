@@ -55,8 +55,7 @@ def main():
     )
     report(threads=args.threads, speedup=timed(lambda: fit(threads=1), 5)[0] / jtv)
     refit = timed(lambda: fit(refit=True), 4)[0] - jtv
-    measured = load(jobs(args, lambdas="auto")[0]).series  # with all their echoes
-    tuning = timed(lambda: choose_lambdas(measured, spacing, "jtv", "auto", args.threads), 2)[0]
+    tuning = timed(lambda: choose_lambdas(series, spacing, "jtv", "auto", args.threads), 2)[0]
     report(refit_over_jtv=refit / jtv, choosing_lambda_over_jtv=tuning / jtv)
     if args.scaling:
         # Mirrored copies, so that the larger volume has no seams that the smaller one lacks.

@@ -186,8 +186,7 @@ def main():
         "--maps-only", action="store_true", help="leave out the prediction of echoes"
     )
     args = arguments.parse_args()
-    # As for choosing λ, echoes are held out, so none may be condensed.
-    repeats = [Repeat(job, args.box) for job in jobs(args, lambdas="auto")]
+    repeats = [Repeat(job, args.box) for job in jobs(args)]
     first, masks, columns = repeats[0], tissue_masks(args, repeats[0]), {}
     parenchyma = np.any([mask for name, mask in masks.items() if name != "CSF"], 0)
     maps = [{method: repeat.maps(method) for method in METHODS} for repeat in repeats]

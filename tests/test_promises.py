@@ -64,15 +64,19 @@ FLAGS = [
     *((f"--normalisation {v}", "normalisation", v) for v in ("affine", "nonlinear")),
     ("--smooth 6", "smooth", 6),
     ("--synthetic-t1w", "synthetic_t1w", True),
+    # Since 0.3.0
+    ("--nonrigid", "nonrigid", True),
+    ("--lesion-mask f", "lesion_mask", "f"),
 ]
 SIGNATURES = {
     "run_dataset": "bids_dir output_dir level='participant' **options",
     "fit_estatics": "series spacing * shape=None method='jtv' lambdas=None likelihood refit=False "
-    "resampling='model' skip_air=False tolerance max_iterations threads=1",
+    "resampling='model' skip_air=False tolerance max_iterations threads=1 overwrite=False",
     "make_maps": "intercepts contrasts b1=None * small_angle=False mt_b1_model='helms' "
-    "mt_b1_constant=None spoiling=None mt_b1=None",
+    "mt_b1_constant=None spoiling=None mt_b1=None voltages=None",
     "Series": "echoes echo_times sigma to_grid=None log_gain=None weight=1.0 channels=None "
-    "repeats=None decay_weight=None quantum=None",
+    "repeats=None decay_weight=None quantum=None interpolation_weight=1.0 point_spread=None "
+    "echo_counts=None",
     "Contrast": "flip_angle repetition_time mt=False",
 }
 OUTPUTS = """
@@ -161,7 +165,7 @@ def second_release(tmp_path):
     return unpack("0.2.0", tmp_path)
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def any_release(request, tmp_path):
     return unpack(request.param, tmp_path)
 

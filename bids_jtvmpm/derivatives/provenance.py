@@ -164,7 +164,7 @@ def fit(results: Results) -> JsonObject:
             source = "cross-validation"
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
         record["DataWeight"] = dict(zip(labels, preparation.weights, strict=True))
-        record["Condensed"] = dict(zip(labels, preparation.condensed, strict=True))
+        record["Condensed"] = dict.fromkeys(labels, False)  # for scripts that read this key
         record["PointSpread"] = {
             label: "2D slices" if "box" in profiles else "a cropped k-space"
             for label, profiles in zip(labels, preparation.point_spreads, strict=True)

@@ -30,15 +30,13 @@ class Preparation:
     """What was done to the series before the fit.
 
     ``resampling`` is ``sinc``, ``model`` or ``trilinear``. ``weights`` multiply the data terms.
-    ``point_spreads`` are those that the fit models, as in ``Series``. ``condensed`` tells of
-    each series whether three values stood for its echoes.
+    ``point_spreads`` are those that the fit models, as in ``Series``.
     """
 
     resampling: str
     weights: list[float]
     disagreements: list[Disagreement | None]
     point_spreads: list[tuple[str, ...] | None]
-    condensed: list[bool]
 
 
 def _is_oblique(grid: Grid, reference: Grid) -> bool:
@@ -112,16 +110,6 @@ def _lie_alike(calibration: Calibration, first: int, second: int) -> bool:
     return one.matches(other) and not (calibration.warps[first] or calibration.warps[second])
 
 
-def may_condense(plan: Acquisition, settings: Settings) -> bool:
-    """Tell whether the options allow three values to stand for the echoes of a series.
-
-    It needs a prior, and ``--lambda auto`` needs the measured echoes. It loses the fastest decays,
-    so a user who names the likelihood keeps all echoes, as does one whose lesions may have bled.
-    """
-    wants_all = settings.likelihood != "auto" or settings.lambdas == "auto" or plan.lesion_mask
-    return settings.regularised and not wants_all
-
-
 def prepare_all(
     plan: Acquisition,
     images: Images,
@@ -139,7 +127,6 @@ def prepare_all(
     as_hmri = settings.method == "loglin"  # which takes the data as they are, for comparison
     grid = calibration.grids[0]
     thinned_grid = thinned_box(grid).grid
-    models_floor = all(noise.channels.count for noise in calibration.noise)
     series, thinned = [], []
     for k, planned in enumerate(plan.series):
         repeats = labels.index(planned.repeats) if planned.repeats else None
@@ -148,8 +135,6 @@ def prepare_all(
         # The nearest voxels of a repeat that has moved hold other tissue, and so another intercept.
         is_same_tissue = repeats is not None and _lie_alike(calibration, k, repeats)
         thinned.append(dataclasses.replace(nearest, repeats=repeats if is_same_tissue else None))
-        if models_floor and may_condense(plan, settings):
-            measured = measured.condensed(threads)
         prepared = prepare(
             measured, grid, resampling, pack=not as_hmri, overwrite=True, threads=threads
         )
@@ -159,6 +144,5 @@ def prepare_all(
     weighted, disagreements = weigh_by_agreement(series, threads)
     weights = [one.interpolation_weight for one in series]
     point_spreads = [one.point_spread if settings.regularised else None for one in series]
-    condensed = [one.echo_counts is not None for one in series]
-    preparation = Preparation(resampling, weights, disagreements, point_spreads, condensed)
+    preparation = Preparation(resampling, weights, disagreements, point_spreads)
     return weighted if settings.weighs_series else series, thinned, preparation

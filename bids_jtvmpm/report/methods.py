@@ -98,8 +98,6 @@ def _fit(qc: JsonObject) -> Iterator[str]:
     yield text + "."
     for label, source in fit.get("PointSpread", {}).items():
         yield f"{label} had another voxel size, and was modelled with the point spread of {source}."
-    if any(fit.get("Condensed", {}).values()):
-        yield "For the fit, the squared echoes were condensed to three by Gaussian quadrature."
     yield from _noise(qc)
     if repeats := [row["Series"] for row in qc["Protocol"] if "Repeats" in row]:
         yield (

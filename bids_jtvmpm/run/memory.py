@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-from ..pipeline.preparing import may_condense
-from ..planning.header_checks import Voxels, check_images
+from ..planning.header_checks import check_images
 from ..planning.plan import Acquisition
 from ..settings import Settings
-from ..solver.data.condensing import NODES, can_condense
 
 _BASE_BYTES = 0.5e9  # Python, the libraries and the template
 _TOUCHED = 0.7  # of the fit's arrays, around a whole head; the pages of air take no memory
@@ -19,7 +17,7 @@ _ALIGNING_VOLUMES = 6  # of floats, for the work on one series
 class PeakMemory(NamedTuple):
     """The bytes that a run takes, which depends on what its images turn out to show.
 
-    It takes the ``most`` if no air can be left out, and if their echoes cannot be condensed.
+    It takes the ``most`` if no air can be left out.
     """
 
     usual: float
@@ -41,17 +39,6 @@ def _solver_volumes(acquisition: Acquisition, settings: Settings) -> float:
     return volumes
 
 
-def _condensed_away(acquisition: Acquisition, settings: Settings, voxels: Voxels) -> int:
-    """Count the voxels of the echoes that condensing saves, if the images allow it."""
-    if not may_condense(acquisition, settings):
-        return 0
-    return sum(
-        (len(series.times) - NODES) * size
-        for series, size in zip(acquisition.series, voxels.grids, strict=True)
-        if can_condense(series.times, channels=1) and size == voxels.grids[0]  # not a coarse one
-    )
-
-
 def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
     """Return the peak memory of a run, or refuse its images by their headers."""
     voxels = check_images(acquisition)
@@ -59,7 +46,6 @@ def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
     solver = _FLOAT_BYTES * _solver_volumes(acquisition, settings) * voxels.grids[0]
     echo_bytes = _FLOAT_BYTES if settings.method == "loglin" else _ECHO_BYTES
     fitting = echo_bytes * voxels.total + gains + solver
-    saved = echo_bytes * _condensed_away(acquisition, settings, voxels)
     if settings.regularised:
         fits_air = settings.resampling == "model"
     else:
@@ -69,6 +55,6 @@ def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
     # Before the fit, the echoes are as they were read, beside a few volumes for the work on one.
     aligning = voxels.total * voxels.itemsize + _FLOAT_BYTES * _ALIGNING_VOLUMES * max(voxels.grids)
     return PeakMemory(
-        usual=_BASE_BYTES + max(touched * (fitting - saved), aligning),
+        usual=_BASE_BYTES + max(touched * fitting, aligning),
         most=_BASE_BYTES + max(fitting, aligning + gains),
     )

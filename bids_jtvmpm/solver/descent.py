@@ -119,11 +119,6 @@ def descend(
     weights = _unit_weights(domain)
     previous_theta = np.zeros(theta.shape, np.float32)
     least_cost = _least_cost(series, theta, quadratic, domain, threads) if cost_kind == CHI else 0
-    # Each echo that was condensed away had added ½ on average. The stop must not depend on that.
-    condensed_away = sum(
-        one.interpolation_weight * (one.counts.sum() - len(one.echoes)) for one in series
-    )
-    least_cost -= np.count_nonzero(domain.inside) * float(condensed_away) / 2
 
     def evaluate() -> float:
         """Return the objective at ``theta``, and renew the quadratic and the weights there."""

@@ -49,8 +49,8 @@ class Series:
     point_spread : for voxels of another size than the maps', their profile along Z, Y and X:
         ``sinc`` for a cropped k-space, and ``box`` across 2D slices. ``to_grid`` may then only
         scale and shift. With None, a voxel is taken for a point.
-    echo_counts : (E,) how many measured echoes each one stands for, if they were condensed. σ and
-        ``channels`` remain those of a measured echo.
+    echo_counts : (E,) of how many measured echoes each one is the root mean square, if not of one.
+        σ and ``channels`` remain those of a measured echo.
     """
 
     echoes: np.ndarray

@@ -98,8 +98,6 @@ def choose_lambdas(
     """
     if series[0].to_grid is not None or all(len(one_series.echoes) < 3 for one_series in series):
         raise ValueError("choosing lambdas needs an aligned first series, and three echoes")
-    if any(one_series.echo_counts is not None for one_series in series):
-        raise ValueError("choosing lambdas needs the echoes as they were measured")
     default = np.array(default_lambdas(method, spacing, series[0].shape))
     splits_by_box = [
         [_split(prepare_arrays(crop(one_series, box), box.shape, "model")) for one_series in series]

@@ -9,10 +9,9 @@ def estimate(dataset, **options):
     return peak_memory(discover(dataset.root, settings)[0], settings)
 
 
-def test_all_echoes_and_fitted_air_raise_the_usual_memory_up_to_the_most(dataset):
-    default, chi = estimate(dataset), estimate(dataset, likelihood="chi")
-    everything = estimate(dataset, likelihood="chi", resampling="model")
-    assert default.usual < chi.usual < everything.usual == everything.most == default.most
+def test_fitted_air_raises_the_usual_memory_up_to_the_most(dataset):
+    default, with_air = estimate(dataset), estimate(dataset, resampling="model")
+    assert default.usual < with_air.usual == with_air.most == default.most
 
 
 def test_too_little_memory_is_refused_and_a_doubtful_amount_is_named(dataset):

@@ -151,3 +151,12 @@ def test_a_moved_series_keeps_its_weight(resampling):
     series = [scan(), dataclasses.replace(faster, weight=0.01)]
     fit = fit_estatics(series, SPACING, resampling=resampling)
     assert np.median(fit.r2star) == pytest.approx(20, rel=0.03)
+
+
+def test_an_echo_that_stands_for_several_gives_their_fit_and_their_precision():
+    twice = [scan(channels=4, seed=seed).echoes for seed in (0, 1)]
+    apart = Series(np.concatenate(twice), np.tile(TIMES, 2), 25.0, channels=4)
+    joined = Series(np.hypot(*twice) / np.sqrt(2), TIMES, 25.0, channels=4, echo_counts=[2] * 8)
+    theirs, ours = (fit_estatics([one], SPACING) for one in (apart, joined))
+    assert ours.r2star.mean() == pytest.approx(theirs.r2star.mean(), rel=0.002)
+    np.testing.assert_allclose(ours.precision, theirs.precision, rtol=0.03)

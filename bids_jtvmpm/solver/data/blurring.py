@@ -27,13 +27,11 @@ def blurred_like(fine: Series, coarse: Series, shape: Shape, threads: int) -> Se
             values = np.nan_to_num(echo[operator.voxels] * np.float32(fine.quantum or 1), posinf=0)
             blurred[operator.samples] = operator.forward(values, threads) * whole
     # A mean of magnitudes has less noise, but keeps its floor. So its effective L is higher.
-    count = fine.counts.mean()  # so many echoes act as one with so many times the channels
-    floor = floor_power(count * (fine.channels or 1), Mean.MAGNITUDE) / operator.density
+    floor = floor_power(fine.channels or 1, Mean.MAGNITUDE) / operator.density
     return Series(
         echoes,
         fine.echo_times,
         fine.sigma * operator.density**0.5,
         to_grid=coarse.to_grid,
-        echo_counts=fine.echo_counts,
-        channels=min(max((floor + Mean.MAGNITUDE) / 2 / count, 1), MAX_CHANNELS / count),
+        channels=min(max((floor + Mean.MAGNITUDE) / 2, 1), MAX_CHANNELS),
     )

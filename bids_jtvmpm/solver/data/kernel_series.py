@@ -19,8 +19,8 @@ class KernelSeries(NamedTuple):
     ``scale`` turns ``echoes`` into units of σ. ``offset`` turns the log-intercept, which is in
     the σ of the contrast's first series, into this one's. ``weight`` multiplies ``weights``.
     ``times`` are in seconds, ``contrast`` is the index of the intercept, and ``floor`` is in σ².
-    A condensed echo that stands for n acts as one with σ/√n and n·L channels. The average n serves
-    for all, and ``echo_weights`` are each one's own n over that.
+    An echo that stands for n acts as one with σ/√n and n·L channels. The average n serves for
+    all, and ``echo_weights`` are each one's own n over that.
     """
 
     echoes: np.ndarray

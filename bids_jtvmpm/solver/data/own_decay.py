@@ -93,13 +93,10 @@ def _block_powers(echoes: np.ndarray, scale: f32, step: int, powers: np.ndarray)
             powers[echo, z, y, x] = total / f32(8)
 
 
-def _fit_log_linear(
-    powers: np.ndarray, floor: f32, times: np.ndarray, counts: np.ndarray
-) -> BlockFits:
+def _fit_log_linear(powers: np.ndarray, floor: f32, times: np.ndarray) -> BlockFits:
     """Fit a straight line to the log-signals of each of (E, N) powers, in units of σ²."""
     signal_powers = powers - floor
     weights = signal_powers**2 / (signal_powers + floor / 2)  # 1 / variance of the logarithm
-    weights *= counts[:, None].astype(f32)
 
     def centred(values: np.ndarray) -> np.ndarray:
         return values - (weights * values).sum(0) / weights.sum(0)
@@ -133,9 +130,7 @@ def block_fits(series: Series, step: int) -> BlockFits:
     judged = eroded(judged, rim_blocks)
 
     rate, precision, scatter = np.zeros((3, *shape), f32)
-    fitted = _fit_log_linear(
-        np.stack([echo[judged] for echo in powers]), floor, series.echo_times, series.counts
-    )
+    fitted = _fit_log_linear(np.stack([echo[judged] for echo in powers]), floor, series.echo_times)
     rate[judged], precision[judged], scatter[judged] = fitted
     return BlockFits(rate, precision, scatter)
 

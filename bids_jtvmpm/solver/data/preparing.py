@@ -13,7 +13,6 @@ from ...geometry.grid import IDENTITY, Grid, transform_points
 from ...geometry.volume import Volume
 from ...geometry.warp import Warp, positions
 from ..problem import Series, Shape
-from .condensing import Quadrature, can_condense, condense
 from .packing import scale_echoes
 from .reslicing import WarpedVoxels, parallel_to, reslice
 
@@ -35,7 +34,6 @@ class MeasuredSeries:
     channels : L, or None if it is not known.
     point_spread : as in ``Series``, if the fit is to model it.
     warp : where the tissue of the maps lies in this series, if not at the same place.
-    echo_counts : as in ``Series``.
     """
 
     echoes: np.ndarray
@@ -47,20 +45,6 @@ class MeasuredSeries:
     channels: float | None
     point_spread: tuple[str, ...] | None = None
     warp: Warp | None = None
-    echo_counts: np.ndarray | None = None
-
-    def condensed(self, threads: int) -> "MeasuredSeries":
-        """Return the series with three echoes in place of all, or as it is if that would lose."""
-        if self.point_spread or not can_condense(self.echo_times, self.channels):
-            return self
-        rule = Quadrature.of(self.echo_times)
-        sigmas = self.sigma_map.extended_to(self.grid, threads=threads)
-        echoes = condense(self.echoes, rule, sigmas, self.channels, threads)
-        if echoes is None:
-            return self
-        return dataclasses.replace(
-            self, echoes=echoes, echo_times=rule.times, echo_counts=rule.counts
-        )
 
     def nearest_to(self, grid: Grid) -> Series:
         """Return the whitened voxels nearest to those of a grid. Interpolation would hide noise."""
@@ -131,7 +115,6 @@ def prepare(
         channels=measured.channels,
         quantum=quantum,
         point_spread=None if on_grid else measured.point_spread,
-        echo_counts=measured.echo_counts,
     )
 
 
@@ -149,7 +132,6 @@ def _as_measured(series: Series, point_spread: tuple[str, ...] | None) -> Measur
         None if series.log_gain is None else Volume(series.log_gain, series.grid),
         series.channels,
         point_spread,
-        echo_counts=series.echo_counts,
     )
 
 
@@ -174,5 +156,6 @@ def prepare_arrays(series: Series, shape: Shape, resampling: str, *, threads: in
         prepared,
         repeats=series.repeats,
         interpolation_weight=series.interpolation_weight,
+        echo_counts=series.echo_counts,
         **weights,
     )
