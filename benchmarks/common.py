@@ -15,6 +15,7 @@ from bids_jtvmpm.pipeline.job import Job
 from bids_jtvmpm.pipeline.preparing import prepare_all
 from bids_jtvmpm.pipeline.reading import read_acquisition
 from bids_jtvmpm.planning.discovery import discover
+from bids_jtvmpm.planning.fit_recipe import choose_recipe
 from bids_jtvmpm.planning.plan import Refusal
 from bids_jtvmpm.run.resources import available_cpus
 from bids_jtvmpm.settings import Settings
@@ -45,8 +46,11 @@ def load(job):
     """Return the calibrated series of a job, their grid, and the calibration."""
     images = read_acquisition(job.acquisition, job.threads)
     calibration = calibrate(job.acquisition, images, job.settings, job.threads)
-    series, *_ = prepare_all(job.acquisition, images, calibration, job.settings, job.threads)
-    return SimpleNamespace(series=series, header=images.headers[0], calibration=calibration)
+    recipe = choose_recipe(job.acquisition, job.settings)
+    series, _, preparation = prepare_all(job.acquisition, images, calibration, recipe, job.threads)
+    return SimpleNamespace(
+        series=series, header=images.headers[0], calibration=calibration, recipe=preparation.recipe
+    )
 
 
 def truth_folder(args):

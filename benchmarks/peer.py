@@ -23,6 +23,7 @@ from bids_jtvmpm.pipeline.calibrating import calibrate
 from bids_jtvmpm.pipeline.fitting import fit_series
 from bids_jtvmpm.pipeline.preparing import prepare_all
 from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.planning.fit_recipe import choose_recipe
 
 REPEATS = 5
 
@@ -56,15 +57,15 @@ def objective(series, spacing, lambdas, intercepts, r2star, region):
 def ours(job, images, calibration, **options):
     """Return the shortest time of the command's own steps, and their fit."""
     plan, settings = job.acquisition, dataclasses.replace(job.settings, **options)
-    grid, air_in_view = calibration.grids[0], calibration.noise[0].air_in_view
+    grid, recipe = calibration.grids[0], choose_recipe(plan, settings)
     copies = [  # the steps use up the echoes
         dataclasses.replace(images, echoes=[echoes.copy() for echoes in images.echoes])
         for _ in range(REPEATS)
     ]
 
     def fit():
-        series, *_ = prepare_all(plan, copies.pop(), calibration, settings, job.threads)
-        return fit_series(plan, series, grid, air_in_view, settings, job.threads).fit
+        series, _, preparation = prepare_all(plan, copies.pop(), calibration, recipe, job.threads)
+        return fit_series(plan, series, grid, preparation.recipe, job.threads).fit
 
     with threadpool_limits(1):  # as in the command, whose own threads use the CPUs
         return timed(fit, REPEATS)

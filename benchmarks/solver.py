@@ -55,7 +55,7 @@ def main():
     )
     report(threads=args.threads, speedup=timed(lambda: fit(threads=1), 5)[0] / jtv)
     refit = timed(lambda: fit(refit=True), 4)[0] - jtv
-    tuning = timed(lambda: choose_lambdas(series, spacing, "jtv", "auto", args.threads), 2)[0]
+    tuning = timed(lambda: choose_lambdas(series, data.recipe, spacing, args.threads), 2)[0]
     report(refit_over_jtv=refit / jtv, choosing_lambda_over_jtv=tuning / jtv)
     if args.scaling:
         # Mirrored copies, so that the larger volume has no seams that the smaller one lacks.

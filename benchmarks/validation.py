@@ -28,6 +28,7 @@ from bids_jtvmpm.pipeline.mapping import make_estimates
 from bids_jtvmpm.pipeline.process import process
 from bids_jtvmpm.solver.data.cropping import crop
 from bids_jtvmpm.solver.data.preparing import prepare_arrays
+from bids_jtvmpm.solver.recipe import TRILINEAR
 
 TISSUES, MAPS = ("GM", "WM", "CSF"), ("R1", "R2star", "MTsat")
 METHODS = {
@@ -57,7 +58,7 @@ def adaptive_means(series):
 
 def principal_components(series):
     """Denoise all echoes together, which needs them on one grid."""
-    series = [prepare_arrays(one, series[0].shape, "trilinear") for one in series]
+    series = [prepare_arrays(one, series[0].shape, TRILINEAR) for one in series]
     stack = np.moveaxis(
         mppca(np.stack([e for one in series for e in one.echoes], -1), patch_radius=2), -1, 0
     )
@@ -105,9 +106,7 @@ class Repeat:
     def maps(self, method):
         fit = self.fit(method)
         plan, settings = self.job.acquisition, self.job.settings
-        return make_estimates(
-            Fitted(fit, "auto", fit), self.grid, self.calibration, plan, settings, 1
-        ).maps
+        return make_estimates(Fitted(fit, fit), self.grid, self.calibration, plan, settings, 1).maps
 
     def score(self, method, c, echo, masks):
         """Return the mean log-likelihood of a left-out echo in each mask."""

@@ -180,11 +180,6 @@ class Settings:
         """Whether the method has a prior."""
         return self.method in ("jtv", "tikhonov")
 
-    @property
-    def weighs_series(self) -> bool:
-        """Whether a series gets less weight where its decay disagrees with the others'."""
-        return self.method != "loglin"
-
     def b1_options(self) -> list[str]:
         """Return the flags in use that have no meaning without a B1 map."""
         used = {

@@ -54,6 +54,18 @@ def migrated_region_row(row: dict[str, str]) -> dict[str, str]:
     return dict.fromkeys(COLUMNS, "n/a") | row
 
 
+def likelihood_of_tables(qc: JsonObject) -> str:
+    """Return the likelihood behind the unbiased values, which today is that of the maps.
+
+    Up to release 0.3.0, those of ``loglin`` came from another fit, which modelled a known floor.
+    """
+    fit = qc["Fit"]
+    channels = list(fit.get("Channels", {}).values())
+    if "Pilot" not in fit and fit["Method"] == "loglin" and channels and all(channels):
+        return qc["Settings"]["likelihood"]
+    return fit["Likelihood"]
+
+
 def _floor_overstated(qc: JsonObject) -> bool:
     """Release 0.2.0 took L from the moments of air, or from the user unchecked.
 

@@ -36,7 +36,7 @@ _ERROR = (
 
 def _maps(results: Results, root: Path, names: Names) -> Iterator[OutputImage]:
     plan = results.acquisition
-    bits = _MAP_BITS if results.settings.regularised else None
+    bits = _MAP_BITS if results.recipe.has_prior else None
     for name, data in results.maps.items():
         suffix = MAPS[name][0]
         sidecar = parameter_sidecar(results, root, name)

@@ -30,7 +30,11 @@ _MAP_TITLES = {
 }
 _JTV_PAPER = "Balbastre et al. 2020, Joint total variation ESTATICS, MICCAI"
 _ESTATICS_PAPER = "Weiskopf et al. 2014, Front. Neurosci. 8:278"
-_MOVED = {"model": "inside the model", "sinc": "by sinc reslicing", "trilinear": "by reslicing"}
+_MOVED = {
+    "model": "inside the model",
+    "sinc": "by sinc reslicing",
+    "cubic": "by third-order reslicing",
+}
 
 
 def _step(applied: object, detail: str, **values: object) -> JsonObject:
@@ -46,23 +50,21 @@ def _motion(alignment: Alignment) -> JsonObject:
 
 
 def _registration(results: Results) -> JsonObject:
-    labels = [series.label for series in results.acquisition.series]
-    motion = dict(zip(labels[1:], results.calibration.motion[1:], strict=True))
     words = {
-        "moved": f"motion corrected {_MOVED[results.preparation.resampling]}",
         "still": "too little motion to correct",
         "failed": "FAILED, aligned by headers",
         "skipped": "aligned by headers",
     }
-    warped = {label for label, warp in zip(labels, results.calibration.warps, strict=True) if warp}
-    detail = "; ".join(
-        f"{label}: {'resliced with its warp' if label in warped else words[one.status]}"
-        for label, one in motion.items()
-    )
-    ran = any(one.registered for one in motion.values())
-    return _step(
-        ran, detail or "a single series", Series={k: _motion(v) for k, v in motion.items()}
-    )
+    calibration, details, by_series = results.calibration, [], {}
+    for k, series in enumerate(results.acquisition.series[1:], 1):
+        alignment, resampling = calibration.motion[k], results.recipe.entries[k].resampling
+        detail = words.get(alignment.status, f"motion corrected {_MOVED[resampling]}")
+        if calibration.warps[k]:
+            detail = "resliced with its warp"
+        details.append(f"{series.label}: {detail}")
+        by_series[series.label] = _motion(alignment) | {"Resampling": resampling}
+    ran = any(one.registered for one in calibration.motion[1:])
+    return _step(ran, "; ".join(details) or "a single series", Series=by_series)
 
 
 def _nonrigid(results: Results) -> JsonObject:
@@ -150,31 +152,32 @@ def protocol(results: Results) -> list[JsonObject]:
 
 def fit(results: Results) -> JsonObject:
     """Return how the intercepts and R2* were estimated."""
-    settings, estimates, preparation = results.settings, results.estimates, results.preparation
+    recipe, estimates, preparation = results.recipe, results.estimates, results.preparation
     labels = [series.label for series in results.acquisition.series]
     record: JsonObject = {
-        "Method": settings.method,
-        "Likelihood": estimates.likelihood,
-        "Resampling": preparation.resampling,
-        "Refit": settings.refit,
+        "Method": recipe.method,
+        "Likelihood": recipe.likelihood,
+        "Pilot": recipe.pilot and recipe.pilot.method,
+        "Resampling": recipe.resampling,
+        "Refit": recipe.refit,
     }
     if estimates.lambdas:
-        source = "--lambda" if settings.lambdas else "default"
-        if settings.lambdas == "auto":
+        source = "--lambda" if recipe.lambdas else "default"
+        if recipe.lambdas == "auto":
             source = "cross-validation"
         record |= {"Lambda": list(estimates.lambdas), "LambdaSource": source}
         record["DataWeight"] = dict(zip(labels, preparation.weights, strict=True))
         record["Condensed"] = dict.fromkeys(labels, False)  # for scripts that read this key
         record["PointSpread"] = {
-            label: "2D slices" if "box" in profiles else "a cropped k-space"
-            for label, profiles in zip(labels, preparation.point_spreads, strict=True)
-            if profiles
+            label: "2D slices" if "box" in entry.point_spread else "a cropped k-space"
+            for label, entry in zip(labels, recipe.entries, strict=True)
+            if entry.point_spread
         }
     for key in ("Sigma", "Channels"):
         record[key] = {row["Series"]: row[key] for row in protocol(results)}
     record["Downweighted"] = dict.fromkeys(labels, 0)
     for label, disagreement in zip(labels, preparation.disagreements, strict=True):
-        if disagreement and disagreement.notable and settings.weighs_series:
+        if disagreement and disagreement.notable and not recipe.as_hmri:
             record["Downweighted"][label] = round(disagreement.share, 3)
     return record | {
         "DecayFitted": "R2star" in estimates.maps,
@@ -216,8 +219,8 @@ def map_sidecar(
         unused += plan.mt_transmit.files()
     if name in ("M0", "S0") and not plan.decays:
         description += " With one echo per series it keeps its T2* weighting."
-    algorithm = ALGORITHMS[settings.method]
-    if settings.refit:
+    algorithm = ALGORITHMS[results.recipe.method]
+    if results.recipe.refit:
         algorithm += ", then a guided refit"
     optional = {
         "MagneticFieldStrength": plan.field_strength,
@@ -231,7 +234,7 @@ def map_sidecar(
             root, settings.derivatives, (path for path in plan.files() if path not in unused)
         ),
         EstimationAlgorithm=algorithm,
-        EstimationReference=_JTV_PAPER if settings.regularised else _ESTATICS_PAPER,
+        EstimationReference=_JTV_PAPER if results.recipe.has_prior else _ESTATICS_PAPER,
         **{key: value for key, value in optional.items() if value is not None},
         **fit(results),
         Protocol=protocol(results),

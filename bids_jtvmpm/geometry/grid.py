@@ -15,6 +15,7 @@ SAME_SIZE = 1e-3  # the relative difference of voxel sizes that rounding in head
 _LEAST_VOXELS = 4  # that thinning or coarsening leaves along an axis
 # Slices over twice as thick as their pixels, beyond rounding, are taken to be excited one by one.
 _THICK = 2.01
+_MAX_TURN = 20.0  # degrees between two grids, beyond which shears alias
 _SAME_GRID = 0.01  # voxels; headers round their geometry by less than this
 
 
@@ -74,6 +75,12 @@ class Grid:
         """Tell whether both have the same voxels, allowing for rounding in headers."""
         shift = transform_points(self.indices_in(other), self.corners()) - self.corners()
         return self.shape == other.shape and bool(np.abs(shift).max() < _SAME_GRID)
+
+    def is_oblique_to(self, other: "Grid") -> bool:
+        """Tell whether the axes of two grids differ by more than a small turn."""
+        turn = self.indices_in(other)[:3, :3] * other.spacing[:, None] / self.spacing
+        cosine = (np.trace(turn) - 1) / 2  # of the angle of a rotation; a mirror has at most 0
+        return bool(cosine < np.cos(np.deg2rad(_MAX_TURN)))
 
     def placed(self, world: np.ndarray) -> "Grid":
         """Return the grid as seen from another world; ``world`` maps that one's mm to ours."""

@@ -3,6 +3,8 @@
 As in ITK, a transform maps points of the fixed image to points of the moving one.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,20 @@ from .warp import Warp
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # RAS to LPS and back
 _SEED = 1
+
+
+@contextlib.contextmanager
+def quiet_and_on_one_thread() -> Iterator[None]:
+    """Set ITK's global defaults during the block. Our own threads use the CPUs."""
+    process = sitk.ProcessObject
+    threads, warns = process.GetGlobalDefaultNumberOfThreads(), process.GetGlobalWarningDisplay()
+    process.SetGlobalDefaultNumberOfThreads(1)
+    process.SetGlobalWarningDisplay(False)
+    try:
+        yield
+    finally:
+        process.SetGlobalDefaultNumberOfThreads(threads)
+        process.SetGlobalWarningDisplay(warns)
 
 
 def _geometry(grid: Grid) -> tuple[list[float], list[float], list[float]]:
@@ -91,8 +107,6 @@ def mutual_information(mask: Any, share: float, bins: int = 32) -> Any:
 
     It runs on one thread, whose sums are the same on every machine.
     """
-    sitk.ProcessObject.SetGlobalWarningDisplay(False)
-    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
     method = sitk.ImageRegistrationMethod()
     method.SetMetricAsMattesMutualInformation(bins)
     method.SetMetricFixedMask(mask)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..bids.json_files import JsonObject
+from ..derivatives.migrations import likelihood_of_tables
 from ..report.pages import AcquisitionEntry
 
 Traits = dict[str, Any]
@@ -34,9 +35,7 @@ _OPTIONS = ("smooth", "atlas", "normalisation", "output_spaces", "synthetic_t1w"
 def _noise_floor(qc: JsonObject) -> str:
     """Say how much of the noise floor the values in tables and smoothed maps are free of."""
     channels = list(qc["Fit"].get("Channels", {}).values())
-    likelihood = qc["Fit"]["Likelihood"]
-    if qc["Fit"]["Method"] == "loglin" and channels and all(channels):
-        likelihood = qc["Settings"]["likelihood"]  # that of the pilot, which gives those values
+    likelihood = likelihood_of_tables(qc)
     if likelihood == "gauss":
         return "not corrected"
     in_part = likelihood == "rice" and any((count or 1) > 1 for count in channels)

@@ -6,6 +6,8 @@ import numpy as np
 
 Values = np.ndarray | float
 
+_LONGEST_TR = 2.0  # seconds; the maps' formulas need a TR below T1, so more must be milliseconds
+
 
 @dataclass(frozen=True)
 class Contrast:
@@ -17,8 +19,10 @@ class Contrast:
 
     def __post_init__(self) -> None:
         """Refuse values that cannot be in these units."""
-        if not (0 < self.flip_angle < 180 and 0 < self.repetition_time < np.inf):
-            raise ValueError(f"{self} needs an angle in degrees and a positive time in seconds")
+        if not (0 < self.flip_angle < 180 and 0 < self.repetition_time <= _LONGEST_TR):
+            raise ValueError(
+                f"{self} needs an angle in degrees, and a time in seconds of up to {_LONGEST_TR:g}"
+            )
 
     @property
     def radians(self) -> float:

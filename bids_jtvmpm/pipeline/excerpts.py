@@ -12,6 +12,7 @@ from ..solver.data.packing import packed
 from ..solver.data.preparing import prepare_arrays
 from ..solver.estatics import fit_estatics
 from ..solver.problem import Fit, Series
+from ..solver.recipe import MAX_ITERATIONS, TRILINEAR
 
 _VOXELS = 500_000  # at most; they suffice for every metric
 
@@ -45,7 +46,7 @@ def take_excerpts(
     """Return copies from series that will be fitted on ``grid``. The planes frame ``core``."""
     planes = orthogonal_planes(core, grid)
     plane_series = [
-        [prepare_arrays(crop(one, box), box.shape, "trilinear") for one in series]
+        [prepare_arrays(crop(one, box), box.shape, TRILINEAR) for one in series]
         for box in planes.values()
     ]
     return Excerpts(thinned_box(grid), thinned_series, planes, plane_series)
@@ -56,7 +57,7 @@ def fit_excerpt(
     method: str = "nlls",
     likelihood: str = "auto",
     skip_air: bool = False,
-    max_iterations: int = 50,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> Fit:
     """Fit each voxel of an excerpt on its own, which shows the data as they are without a prior."""
     return fit_estatics(

@@ -30,7 +30,8 @@ class Estimates:
 
     ``unbiased`` are maps as noisy as unregularised ones, whose regional means have neither the
     prior's bias nor that of a nonlinear function of noise. They and ``unbiased_errors`` come
-    from a regularised fit, so that noise does not decide which voxels have one.
+    from a regularised fit, so that noise does not decide which voxels have one. Only
+    with ``loglin`` are they its own maps and errors.
     """
 
     maps: dict[str, np.ndarray]
@@ -39,7 +40,6 @@ class Estimates:
     unbiased_errors: dict[str, np.ndarray]
     intercepts: np.ndarray
     b1_corrected: bool
-    likelihood: str
     lambdas: tuple[float, float] | None
     objective: tuple[float, ...]
     converged: bool
@@ -171,7 +171,6 @@ def make_estimates(
         unbiased_errors=unbiased_errors,
         intercepts=fit.intercepts,
         b1_corrected=calibration.transmit is not None,
-        likelihood=fitted.likelihood,
         lambdas=fit.lambdas,
         objective=fit.objective,
         converged=fit.converged,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from ..anatomy.templates.references import read_references
 from ..kernels.pages import trim_heap
 from ..optional_steps import Skipped, optional_step
+from ..planning.fit_recipe import choose_recipe
 from ..solver.precompiling import solver_compiled_meanwhile
 from .brain_analysis import analyse_brain
 from .calibrating import calibrate
@@ -32,6 +33,7 @@ def process(
 
     with solver_compiled_meanwhile(threads):
         announce("reading")
+        recipe = choose_recipe(plan, settings)
         images = read_acquisition(plan, threads)
         header = images.headers[0]
         grid = header.grid
@@ -39,12 +41,12 @@ def process(
 
         announce("calibrating")
         calibration = calibrate(plan, images, settings, threads)
-        series, thinned, preparation = prepare_all(plan, images, calibration, settings, threads)
+        series, thinned, preparation = prepare_all(plan, images, calibration, recipe, threads)
 
     announce("fitting")
     excerpts = take_excerpts(series, thinned, grid, calibration.core)  # before the air is freed
     trim_heap()
-    fitted = fit_series(plan, series, grid, calibration.noise[0].air_in_view, settings, threads)
+    fitted = fit_series(plan, series, grid, preparation.recipe, threads)
     del series  # frees the echoes
     trim_heap()
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..images.reading import Header
 from ..planning.plan import Acquisition
 from ..settings import Settings
+from ..solver.recipe import Recipe
 from .brain_analysis import BrainResults
 from .calibrating import Calibration
 from .excerpts import Excerpts
@@ -28,6 +29,11 @@ class Results:
     estimates: Estimates
     slab_edges: list[SlabEdges]
     brain: BrainResults = field(default_factory=lambda: BrainResults(None, None, None, {}, [], {}))
+
+    @property
+    def recipe(self) -> Recipe:
+        """How it was fitted."""
+        return self.preparation.recipe
 
     @property
     def maps(self) -> dict[str, np.ndarray]:

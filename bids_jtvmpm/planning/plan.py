@@ -34,6 +34,7 @@ class EchoSeries:
     denoised: bool = False  # whether the names or the sidecars say so
     voltage_factor: float = 1.0
     in_slices: bool = False  # whether the sidecars say that it is a 2D scan
+    in_volume: bool = False  # or that it is a 3D scan
 
     @property
     def acq(self) -> str:

@@ -17,11 +17,11 @@ BIASED_MAPS = {"R1": "R1", "R2star": "R2*", "MTsat": "MTsat"}  # and their title
 
 def floor_biases(results: Results, sample: Sample) -> JsonObject:
     """Return the percent by which each map's median moves if the floor is added to its signals."""
-    likelihood = results.estimates.likelihood
+    likelihood = results.recipe.likelihood
     if likelihood == "chi" or not all(one.channels for one in sample.series):
         return {}
     # A mean logarithm, and the Rice likelihood, already allow for the floor of one channel.
-    allows_for_one = results.settings.method == "loglin" or likelihood == "rice"
+    allows_for_one = results.recipe.as_hmri or likelihood == "rice"
     mean = Mean.LOGARITHM if allows_for_one else Mean.MAGNITUDE
     raised = [
         with_floor(signal, one.sigma, one.channels, mean)

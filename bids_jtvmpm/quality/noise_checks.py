@@ -31,7 +31,7 @@ def _unknown_floor(results: Results) -> Iterator[Finding]:
             "Use images whose air is as it was reconstructed, and no --sigma. Or give --channels "
             "the value that is reported for a multi-echo scan of the same coil and acceleration.",
         )
-    elif results.estimates.likelihood == "gauss":
+    elif results.recipe.likelihood == "gauss":
         text += " That matters if the images are a sum of squares over coils."
         yield Finding("note", "channels_unknown", text)
 
@@ -53,7 +53,7 @@ def _floor(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             f"The noise floor of {channels.count:g} channel(s) is not "
             f"corrected, and shifts {shifts}.",
             "Neither --method loglin nor --likelihood gauss or rice models this floor.",
-            "Use the default method and likelihood, or the unbiased_mean of a loglin run.",
+            "Use the default method and likelihood.",
         )
 
 

@@ -40,7 +40,7 @@ def prior_shifts(results: Results, tissue: Volume) -> JsonObject:
     A shift is taken against the region's value, or against the map's typical value if that is
     higher, since MTsat and R2* are near 0 in fluid.
     """
-    if not results.settings.regularised:
+    if not results.recipe.has_prior:
         return {}
     regions = _regions(results, tissue)
     estimates, shifts = results.estimates, {}

@@ -93,7 +93,7 @@ def _damaged_by(series: EchoSeries, results: Results) -> list[str]:
 
 def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     judged = [one for one in results.acquisition.series if f"shake_{one.label}" in metrics]
-    weighted = results.settings.weighs_series
+    weighted = not results.recipe.as_hmri
     percent = {one.label: 100 * metrics[f"shake_{one.label}"] for one in judged}
     # Denoising hides the noise from the decays' scatter, and so makes all series disagree alike.
     in_all = min(percent.values(), default=0) if may_be_denoised(results, metrics) else 0
@@ -128,11 +128,11 @@ def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
 
 def _coarse(results: Results) -> Iterator[Finding]:
     """Yield a warning for each series with large voxels whose point spread the fit left out."""
-    grids, point_spreads = results.calibration.grids, results.preparation.point_spreads
+    grids, entries = results.calibration.grids, results.recipe.entries
     all_series = results.acquisition.series
-    for series, grid, point_spread in zip(all_series, grids, point_spreads, strict=True):
+    for series, grid, entry in zip(all_series, grids, entries, strict=True):
         ratio = float(np.linalg.norm(grid.indices_in(grids[0])[:3, :3], axis=0).max())
-        if not point_spread and limits.COARSE.level(ratio):
+        if not entry.point_spread and limits.COARSE.level(ratio):
             yield Finding(
                 "warn",
                 "coarse_series",
@@ -170,7 +170,7 @@ def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
         for label, (chi2, misfit) in figures.items()
         if limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit)
     }
-    if results.settings.weighs_series:
+    if not results.recipe.as_hmri:
         poor -= set(_healed(results, poor))
     if results.brain.mask is None or not poor:
         return None

@@ -48,9 +48,9 @@ _NONRIGID = {
     "slice-wise": "Each slice was aligned within its plane by mutual information",
 }
 _RESAMPLING = {
-    "sinc": "Echoes were resliced by windowed-sinc shears.",
-    "model": "Misalignment was modelled in the fit.",
-    "trilinear": "Echoes were resliced trilinearly.",
+    "sinc": "{} resliced by a windowed sinc.",
+    "model": "{} left in place, and misalignment was modelled in the fit.",
+    "cubic": "{} resliced by third-order interpolation.",
 }
 
 
@@ -68,14 +68,37 @@ def _noise(qc: JsonObject) -> Iterator[str]:
     yield f"{noise}{law[fit['Likelihood']]}."
 
 
+def _resampling(by_series: JsonObject) -> Iterator[str]:
+    moved = {label: one for label, one in by_series.items() if one["Status"] == "moved"}
+    for resampling, sentence in _RESAMPLING.items():
+        if labels := [label for label, one in moved.items() if one["Resampling"] == resampling]:
+            yield sentence.format(f"The echoes of {' and '.join(labels)} were")
+
+
+def _tables(qc: JsonObject) -> Iterator[str]:
+    """Yield what the values in tables and smoothed maps are."""
+    fit = qc["Fit"]
+    if fit["Method"] == "loglin":
+        source = "these maps"
+    else:
+        start = f"an additional fit by {ALGORITHMS[fit['Pilot']]}" if fit["Pilot"] else "the fit"
+        source = f"unbiased values, one Newton step without the prior from {start}"
+    if qc["Tabled"]:
+        yield f"Regional means were taken of {source}."
+    if qc["Smoothed"]:
+        yield (
+            f"Voxel-wise statistics used {source}, smoothed by {qc['Settings']['smooth']:g} mm "
+            "FWHM and weighted by the modulated tissue probabilities (Draganski et al., 2011)."
+        )
+
+
 def _fit(qc: JsonObject) -> Iterator[str]:
     fit, steps = qc["Fit"], qc["Corrections"]
     yield f"Maps were computed with bids-jtvmpm {__version__}."
     if steps["Registration"]["Applied"]:
         reference = qc["Protocol"][0]["Series"]
         yield f"Series were rigidly registered to {reference} by mutual information."
-        if any(one["Status"] == "moved" for one in steps["Registration"]["Series"].values()):
-            yield _RESAMPLING[fit["Resampling"]]
+        yield from _resampling(steps["Registration"]["Series"])
     if steps.get("Nonrigid", {}).get("Applied"):
         yield f"{_NONRIGID[steps['Nonrigid']['Model']]}, and echoes were interpolated once."
     if steps["ReceiveField"]["Applied"]:
@@ -148,18 +171,11 @@ def _maps(qc: JsonObject) -> Iterator[str]:
     for space, method in qc["Spaces"].items():
         how = "".join(words for name, words in _WARPS.items() if name in method)
         yield f"The brain was registered to {space} affinely{how}."
-    if qc["Tabled"]:
-        yield "Unbiased regional means were taken after one Newton step without the prior."
-    if qc["Smoothed"]:
-        yield (
-            f"Unbiased maps were smoothed by {qc['Settings']['smooth']:g} mm FWHM, weighted by the "
-            "modulated tissue probabilities (Draganski et al., 2011)."
-        )
 
 
 def methods(qc: JsonObject) -> JsonObject:
     """Return the paragraph, and the references that it cites."""
-    text = " ".join([*_fit(qc), *_maps(qc)])
+    text = " ".join([*_fit(qc), *_maps(qc), *_tables(qc)])
     return {
         "Text": text,
         "References": [full for short, full in _REFERENCES.items() if short in text],

@@ -68,18 +68,18 @@ def _unregularised(results: Results, axis: int, series: list[Series]) -> dict[st
 
     The plane cuts ``axis``. It is laid flat for the fit, which is slow on many short rows.
     """
-    calibration, likelihood = results.calibration, results.estimates.likelihood
+    calibration, recipe = results.calibration, results.recipe
     grid = results.excerpts.planes[axis].grid
     order = [axis, *np.delete(range(3), axis)]
     voxels = tuple(index.transpose(order) for index in np.indices(grid.shape))  # thin axis first
     flat = Grid(voxels[0].shape, grid.affine[:, [*order, 3]])  # where those voxels lie
     fit = fit_excerpt(
         [one.part(voxels) for one in series],
-        likelihood=likelihood,
-        skip_air=calibration.noise[0].air_in_view,
+        likelihood=recipe.likelihood,
+        skip_air=recipe.skip_air,
         max_iterations=_ITERATIONS,
     )
-    fitted, plan = Fitted(fit, likelihood, pilot=fit), results.acquisition
+    fitted, plan = Fitted(fit, pilot=fit), results.acquisition
     maps = make_estimates(fitted, flat, calibration, plan, results.settings, threads=1).maps
     return {name: values.reshape(grid.shape) for name, values in maps.items()}
 

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from ..planning.fit_recipe import choose_recipe
 from ..planning.header_checks import check_images
 from ..planning.plan import Acquisition
 from ..settings import Settings
+from ..solver.recipe import Recipe
 
 _BASE_BYTES = 0.5e9  # Python, the libraries and the template
 _TOUCHED = 0.7  # of the fit's arrays, around a whole head; the pages of air take no memory
@@ -24,7 +26,7 @@ class PeakMemory(NamedTuple):
     most: float
 
 
-def _solver_volumes(acquisition: Acquisition, settings: Settings) -> float:
+def _solver_volumes(acquisition: Acquisition, recipe: Recipe) -> float:
     """Count the volumes of floats that the fit holds on the grid of the reference series."""
     contrasts = len(acquisition.distinct)
     parameters = contrasts + 1
@@ -32,9 +34,9 @@ def _solver_volumes(acquisition: Acquisition, settings: Settings) -> float:
     weights = 1
     coarse = (parameters + quadratic + weights) / _FINE_OVER_COARSE
     volumes = 2 * parameters + quadratic + weights + coarse  # the parameters before a step too
-    if settings.refit:
+    if recipe.refit:
         volumes += parameters
-    if not settings.regularised:  # beside the pilot's result
+    if recipe.pilot:  # whose result is kept meanwhile
         volumes += parameters + quadratic
     return volumes
 
@@ -42,14 +44,12 @@ def _solver_volumes(acquisition: Acquisition, settings: Settings) -> float:
 def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
     """Return the peak memory of a run, or refuse its images by their headers."""
     voxels = check_images(acquisition)
+    recipe = choose_recipe(acquisition, settings)
     gains = _FLOAT_BYTES * sum(voxels.grids)
-    solver = _FLOAT_BYTES * _solver_volumes(acquisition, settings) * voxels.grids[0]
-    echo_bytes = _FLOAT_BYTES if settings.method == "loglin" else _ECHO_BYTES
+    solver = _FLOAT_BYTES * _solver_volumes(acquisition, recipe) * voxels.grids[0]
+    echo_bytes = _FLOAT_BYTES if recipe.as_hmri else _ECHO_BYTES
     fitting = echo_bytes * voxels.total + gains + solver
-    if settings.regularised:
-        fits_air = settings.resampling == "model"
-    else:
-        fits_air = settings.method == "loglin" or settings.likelihood == "gauss"
+    fits_air = not recipe.skip_air or recipe.resampling == "model"
     touched = 1 if fits_air else _TOUCHED
 
     # Before the fit, the echoes are as they were read, beside a few volumes for the work on one.

@@ -29,6 +29,7 @@ from ..derivatives.migrations import faults_in_plan, known_faults, read_versione
 from ..derivatives.names import Names
 from ..derivatives.native_outputs import write_maps, write_outputs
 from ..errors import Exit, InputError, is_disk_error
+from ..geometry.itk import quiet_and_on_one_thread
 from ..optional_steps import tracebacks
 from ..pipeline.job import Job
 from ..pipeline.process import process
@@ -191,7 +192,8 @@ def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
         with records.lock(root, entities):
             if records.is_finished(job):  # by another job, while we waited
                 return finished(job, "skipped")
-            with threadpool_limits(1):  # our own threads use the CPUs, and BLAS would add more
+            # Our own threads use the CPUs, and BLAS and ITK would add more.
+            with threadpool_limits(1), quiet_and_on_one_thread():
                 _produce(job, announce)
             outcome = finished(job, "done")
         _log(root, entities, *outcome.messages, f"done, verdict {outcome.verdict}")

@@ -1,42 +1,15 @@
-"""Fit one intercept per contrast and a shared R2*, by any of the four methods."""
+"""The fit on arrays, as the API offers it: check the arguments, prepare the series, and solve."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..kernels.pages import discard_rows
-from ..kernels.threads import spread
-from .blocks import blend, solve_blocks
-from .data.coverage import observed, tissue_voxels
-from .data.data_term import linearise
-from .data.likelihoods import CHI, GAUSS, LOG_MEASURED, LOG_ORDINARY, LOG_WEIGHTED
-from .data.preparing import prepare_arrays
-from .descent import Stopping, denoise, descend
-from .domain import Domain
-from .prior.penalty import Prior
-from .problem import Fit, Quadratic, Series, Shape, all_aligned, has_decay, intercept_indices
-from .refit.guided import guided_refit
-from .refit.wiener import wiener_filter
+from .data.preparing import prepare_arrays, with_interpolation_weights
+from .problem import Fit, Series, Shape
+from .recipe import MAX_ITERATIONS, METHODS, PRIORS, TOLERANCE, Entry, Recipe
+from .solving import solve
 
 _LIKELIHOODS = ("auto", "gauss", "rice", "chi")
-# (intercept, decay) for 1 mm voxels, chosen on simulated heads between the lowest error and the
-# lowest bias. Methods not listed have no prior.
-_LAMBDAS_AT_1MM = {"jtv": (275.0, 0.077), "tikhonov": (270.0, 0.054)}
-_METHODS = (*_LAMBDAS_AT_1MM, "nlls", "loglin")
-_COARSE = 1.1  # voxels of the maps; a series whose voxels are longer has detail to restore
-_RISING_WEIGHTS, _BRIEFLY = (0.01, 0.1), Stopping(tolerance=0, max_iterations=3)
-_MAX_LOG = 30  # of an intercept in units of σ, which keeps it finite in single precision
-
-
-def default_lambdas(method: str, spacing: Sequence[float], shape: Shape) -> tuple[float, float]:
-    """Return the (intercept, decay) λ that give each voxel the same prior at any size in mm."""
-    # An axis of one voxel has no differences, so its spacing does not count.
-    spacings = [h for h, size in zip(spacing, shape, strict=True) if size > 1] or list(spacing)
-    mean_squared_size = len(spacings) / sum(1 / h**2 for h in spacings)  # harmonic, in mm²
-    intercept, decay = _LAMBDAS_AT_1MM[method]
-    # Three digits, so that rounding in a header does not give participants different weights.
-    return float(f"{intercept * mean_squared_size:.3g}"), float(f"{decay * mean_squared_size:.3g}")
 
 
 def fit_estatics(
@@ -50,8 +23,8 @@ def fit_estatics(
     refit: bool = False,
     resampling: str = "model",
     skip_air: bool = False,
-    tolerance: float = 1e-3,
-    max_iterations: int = 50,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
     threads: int = 1,
     overwrite: bool = False,
 ) -> Fit:
@@ -62,233 +35,42 @@ def fit_estatics(
     series : one per contrast, and any repeats.
     spacing : voxel size of the maps in mm, one value per array axis.
     shape : of the maps; by default that of the first series.
-    method : ``jtv`` or ``tikhonov``, which keep misalignment inside the model, or the
-        unregularised ``nlls`` or ``loglin`` (hMRI's WLS1), which reslice.
+    method : ``jtv`` or ``tikhonov``, or the unregularised ``nlls`` or ``loglin`` (hMRI's WLS1).
     lambdas : prior weights of the log-intercepts and of R2*; by default set by ``spacing``.
     likelihood : ``gauss``, ``rice``, or ``chi``, which needs each series' ``channels``.
-        ``auto`` is ``chi`` if they are given, and else ``gauss``.
+        ``auto`` is ``chi`` for the series that have them, and ``gauss`` for the others.
     refit : follow a regularised fit with the guided refit and a Wiener filter.
-    resampling : ``sinc`` reslices almost without loss. It needs equal voxels, or a point spread.
+    resampling : ``model`` keeps a moved series where it is; without a prior, it is resliced by
+        third order. ``sinc`` reslices almost without loss, given equal voxels or a point spread.
     skip_air : leave out, as not observed, the voxels that hold nothing but noise.
     tolerance : stop when one more iteration would gain less than this fraction of the objective.
     max_iterations : stop there in any case, with ``converged`` false.
     threads : the result does not depend on their number.
     overwrite : free the memory of the air that is skipped, which spoils it in ``series``.
     """
-    _check_options(series, spacing, method, lambdas, likelihood, refit, threads)
-    shape = tuple(shape or series[0].shape)
-    series = _prepared(series, shape, method, resampling, threads)
-    tissue = tissue_voxels(series, shape, threads) if skip_air else np.ones(shape, bool)
-    cost_kind, series = with_likelihood(series, "gauss" if method == "loglin" else likelihood)
-    without_repeats = [one_series for one_series in series if one_series.repeats is None]
-    prior = None
-    if method in _LAMBDAS_AT_1MM:
-        lambdas = lambdas or default_lambdas(method, spacing, shape)
-        prior = Prior.of(method, lambdas, spacing, _voxel_volumes(series), has_decay(series))
-    # Interpolation inside the model reaches into the air, which must then have parameters too.
-    interpolated = any(one_series.interpolated for one_series in series)
-    domain = Domain.of(np.ones(shape, bool) if interpolated else tissue)
-    if overwrite and all_aligned(series):
-        _discard_air(series, domain)
-
-    theta = np.zeros((*shape[:2], len(without_repeats) + 1, shape[2]), np.float32)
-    quadratic = Quadratic.zeros(theta.shape)
-    objective: tuple[float, ...] = ()
-    converged = True
-    if method == "loglin":
-        _fit_logarithms(series, theta, quadratic, domain, (LOG_ORDINARY, LOG_WEIGHTED), threads)
-    else:
-        _start(series, theta, quadratic, cost_kind, prior, domain, threads)
-        stopping = Stopping(tolerance, max_iterations)
-        objective, converged = descend(
-            series, theta, quadratic, cost_kind, prior, domain, stopping, threads
-        )
-    if refit:
-        cost_kind = _refit(series, theta, quadratic, cost_kind, spacing, domain, threads)
-    if refit or any(one_series.interpolation_weight < 1 for one_series in series):
-        thermal = [dataclasses.replace(one, interpolation_weight=1.0) for one in series]
-        linearise(thermal, theta, quadratic, cost_kind, domain, threads)
-
-    # The minimum of the data term's quadratic, less the result, is the step that undoes the prior.
-    solve_blocks(quadratic.rhs, quadratic, domain, threads)
-    blend(quadratic.rhs, theta, 1, -1, domain, threads)
-    is_observed = observed(series, shape, threads)
-    is_observed &= tissue
-    intercepts, r2star = _intercepts_and_decay(theta, without_repeats, tissue, threads)
-    return Fit(
-        intercepts=intercepts,
-        r2star=r2star if has_decay(series) else None,
-        observed=is_observed,
-        objective=objective,
-        converged=converged,
-        lambdas=lambdas,
-        precision=np.moveaxis(quadratic.diagonal, 2, 0),
-        coupling=np.moveaxis(quadratic.coupling, 2, 0),
-        step=np.moveaxis(quadratic.rhs, 2, 0),
-    )
-
-
-def _prepared(
-    series: Sequence[Series], shape: Shape, method: str, resampling: str, threads: int
-) -> list[Series]:
-    """Return the series whitened and, unless the model holds their motion, resliced."""
-    if (
-        any(one_series.to_grid is None and one_series.shape != shape for one_series in series)
-        or min(shape) < 1
-    ):
+    _check_options(series, spacing, method, lambdas, likelihood, resampling, refit, threads)
+    shape = series[0].shape if shape is None else tuple(map(int, shape))
+    if min(shape) < 1 or any(one.to_grid is None and one.shape != shape for one in series):
         raise ValueError(f"a series without to_grid must have the shape of the maps, {shape}")
-    if resampling not in ("model", "sinc"):
-        raise ValueError("resampling is model or sinc")
-    # With no prior, a fit through the interpolation would deconvolve it, and amplify the noise.
-    if resampling == "model" and method not in _LAMBDAS_AT_1MM:
-        resampling = "trilinear"
-    if not has_decay(series):  # the intercepts then keep their T2* weighting
-        series = [
-            dataclasses.replace(one_series, echo_times=0 * one_series.echo_times)
-            for one_series in series
-        ]
-    return [prepare_arrays(one_series, shape, resampling, threads=threads) for one_series in series]
-
-
-def _discard_air(series: Sequence[Series], domain: Domain) -> None:
-    """Free the rows of the echoes and of the gains that lie wholly outside the domain."""
-    unused = domain.spans[..., 0] == domain.spans[..., 1]
-    for one_series in series:
-        for volume in (*one_series.echoes, one_series.log_gain):
-            if volume is not None:
-                discard_rows(volume, unused)
-
-
-def _voxel_volumes(series: Sequence[Series]) -> list[float]:
-    """Return for each contrast the volume of its smallest voxels, in voxels of the maps."""
-    volumes = np.array([one_series.voxel_sides.prod() for one_series in series])
-    contrasts = np.array(intercept_indices(series))
-    return [volumes[contrasts == contrast].min() for contrast in np.unique(contrasts)]
-
-
-def with_likelihood(series: Sequence[Series], likelihood: str) -> tuple[int, list[Series]]:
-    """Return the kind of cost, and the series with the channels that it takes."""
-    if likelihood == "rice":
-        return CHI, [dataclasses.replace(one_series, channels=1.0) for one_series in series]
-    if likelihood != "gauss" and all(one_series.channels for one_series in series):
-        return CHI, list(series)
-    return GAUSS, [dataclasses.replace(one_series, channels=None) for one_series in series]
-
-
-def _fit_logarithms(
-    series: Sequence[Series],
-    theta: np.ndarray,
-    quadratic: Quadratic,
-    domain: Domain,
-    cost_kinds: Sequence[int],
-    threads: int,
-) -> None:
-    """Set ``theta`` to a straight line through the logarithms of each voxel's echoes.
-
-    One line is fitted for each of ``cost_kinds``, and ``quadratic`` is left as that of the last.
-    These costs are quadratic, so one Newton step solves each. A point spread would spoil that, and
-    is replaced by interpolation.
-    """
-    shape = domain.inside.shape
-    series = [
-        prepare_arrays(one, shape, "trilinear", threads=threads) if one.point_spread else one
-        for one in series
+    entries = [Entry.of(method, resampling, one.same_size, one.point_spread) for one in series]
+    recipe = Recipe(
+        entries=tuple(entries),
+        method=method,
+        likelihood=likelihood,
+        lambdas=None if lambdas is None else (float(lambdas[0]), float(lambdas[1])),
+        refit=refit,
+        skip_air=skip_air,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    ).with_channels([one.channels for one in series])
+    if resampling == "sinc" and recipe.resampling == "model":
+        raise ValueError("sinc resampling needs equal voxels on both grids, or a point_spread")
+    prepared = [
+        prepare_arrays(one, shape, entry, threads=threads)
+        for one, entry in zip(series, entries, strict=True)
     ]
-    for cost_kind in cost_kinds:
-        linearise(series, theta, quadratic, cost_kind, domain, threads)
-        solve_blocks(theta, quadratic, domain, threads)
-
-
-def _start(
-    series: Sequence[Series],
-    theta: np.ndarray,
-    quadratic: Quadratic,
-    cost_kind: int,
-    prior: Prior | None,
-    domain: Domain,
-    threads: int,
-) -> None:
-    """Set ``theta`` near the minimum, by a line through the logarithms.
-
-    Weighted by the measured power, that line's cost resembles the data term, so the prior can act
-    on it already. Across grids, such weights would let bright voxels bleed into dark ones.
-    """
-    if prior and all_aligned(series):
-        _fit_logarithms(series, theta, quadratic, domain, (LOG_MEASURED,), threads)
-        denoise(theta, quadratic, prior, domain, threads)
-    else:
-        _fit_logarithms(series, theta, quadratic, domain, (LOG_ORDINARY,), threads)
-        _restore_detail(series, theta, quadratic, cost_kind, prior, domain, threads)
-
-
-def _restore_detail(
-    series: Sequence[Series],
-    theta: np.ndarray,
-    quadratic: Quadratic,
-    cost_kind: int,
-    prior: Prior | None,
-    domain: Domain,
-    threads: int,
-) -> None:
-    """Let the prior shape the detail that coarse series do not see, in place.
-
-    The bound on their Hessian holds that detail back as firmly as what they do see, so that it
-    would take a hundred iterations. It moves in a few while these series have little weight.
-    """
-    is_coarse = [one_series.voxel_sides.max() > _COARSE for one_series in series]
-    for weight in _RISING_WEIGHTS if any(is_coarse) else ():
-        weakened = [
-            dataclasses.replace(one_series, interpolation_weight=weight) if coarse else one_series
-            for one_series, coarse in zip(series, is_coarse, strict=True)
-        ]
-        descend(weakened, theta, quadratic, cost_kind, prior, domain, _BRIEFLY, threads)
-
-
-def _refit(
-    series: Sequence[Series],
-    theta: np.ndarray,
-    quadratic: Quadratic,
-    cost_kind: int,
-    spacing: Sequence[float],
-    domain: Domain,
-    threads: int,
-) -> int:
-    """Replace the regularised ``theta`` by its refit, in place, and return the kind of its cost.
-
-    ``quadratic`` must be linearised at ``theta``, and is used up.
-    """
-    if cost_kind == GAUSS:
-        # The mean of a logarithm has almost no bias from the floor of one channel.
-        cost_kind = LOG_WEIGHTED
-        linearise(series, theta, quadratic, cost_kind, domain, threads)
-    refitted = guided_refit(theta, quadratic, spacing, domain, threads)
-    blend(theta, refitted, 0, 1, domain, threads)
-    del refitted  # frees its memory before the filter allocates its images
-    if not any(one_series.interpolated for one_series in series):  # whose noise is not white
-        linearise(series, theta, quadratic, cost_kind, domain, threads)
-        wiener_filter(theta, quadratic, domain, threads)
-    return cost_kind
-
-
-def _intercepts_and_decay(
-    theta: np.ndarray, series: Sequence[Series], tissue: np.ndarray, threads: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return (C, Z, Y, X) intercepts in the unit of the echoes, and R2*. Both are 0 in air."""
-    intercepts = np.zeros((len(series), *tissue.shape), np.float32)
-    r2star = np.zeros(tissue.shape, np.float32)
-
-    def convert(start: int, stop: int) -> None:
-        for z in range(start, stop):
-            if not tissue[z].any():  # memory that is never touched costs nothing
-                continue
-            for contrast, one_series in enumerate(series):
-                log_intercept = np.clip(theta[z, :, contrast], -_MAX_LOG, _MAX_LOG)
-                intercept = np.exp(log_intercept) * np.float32(one_series.sigma)
-                np.multiply(intercept, tissue[z], out=intercepts[contrast, z])
-            np.multiply(theta[z, :, -1], tissue[z], out=r2star[z])
-
-    spread(convert, len(theta), threads)
-    return intercepts, r2star
+    weighted = with_interpolation_weights(prepared)
+    return solve(weighted, recipe, spacing, shape, threads, overwrite=overwrite)
 
 
 def _check_options(
@@ -297,6 +79,7 @@ def _check_options(
     method: str,
     lambdas: tuple[float, float] | None,
     likelihood: str,
+    resampling: str,
     refit: bool,
     threads: int,
 ) -> None:
@@ -305,9 +88,11 @@ def _check_options(
         raise ValueError("at least one series and one thread are needed")
     if len(spacing) != 3 or not all(0 < h < np.inf for h in spacing):
         raise ValueError(f"spacing must be three positive sizes in mm, not {spacing}")
-    if method not in _METHODS or likelihood not in _LIKELIHOODS:
-        raise ValueError(f"method is one of {_METHODS} and likelihood of {_LIKELIHOODS}")
-    if (refit or lambdas is not None) and method not in _LAMBDAS_AT_1MM:
+    if method not in METHODS or likelihood not in _LIKELIHOODS:
+        raise ValueError(f"method is one of {METHODS} and likelihood of {_LIKELIHOODS}")
+    if resampling not in ("model", "sinc"):
+        raise ValueError("resampling is model or sinc")
+    if (refit or lambdas is not None) and method not in PRIORS:
         raise ValueError(f"{method} has no prior, so it takes neither lambdas nor refit")
     if lambdas is not None and (len(lambdas) != 2 or not all(0 < v < np.inf for v in lambdas)):
         raise ValueError(f"lambdas must be two positive numbers, not {lambdas}")

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..geometry.grid import IDENTITY, Grid
+from ..geometry.grid import IDENTITY, SAME_SIZE, Grid
 from ..kernels.bessel import MAX_CHANNELS
 from ..kernels.pages import discard
 
 Shape = tuple[int, ...]
 
 _LEAST_DETERMINANT = 1e-9  # of a matrix between indices; with less, it counts as singular
+_SAME_VOLUME = 3.1 * SAME_SIZE  # of voxels whose sides differ by rounding alone
 _NEGLIGIBLE_DRIFT = 0.01  # voxels, from one end of a grid to the other
 
 # The fields of a series that may hold one value per voxel: the open range of each, and its words.
@@ -31,7 +32,8 @@ class Series:
 
     Attributes
     ----------
-    echoes : (E, Z, Y, X) magnitudes. Zero, negative and NaN values are missing.
+    echoes : (E, Z, Y, X) magnitudes, which are taken of complex values. Zero, negative and NaN
+        values are missing.
     echo_times : (E,) in seconds.
     sigma : noise SD in each part of a complex channel, in the unit of ``echoes``: one number,
         or a (Z, Y, X) map on this series' grid.
@@ -45,7 +47,8 @@ class Series:
     decay_weight : (Z, Y, X) share, from 0 to 1, of its influence on R2* that it keeps, or None.
     quantum : if given, ``echoes`` are uint16 multiples of it, which halves their memory.
     interpolation_weight : multiplies the data term too, but only in the search for the maps. The
-        Hessian of the result leaves it out, and so stays that of thermal noise.
+        Hessian of the result leaves it out, and so stays that of thermal noise. If it is left at
+        1, the fit lowers it as far as interpolation within the model calls for.
     point_spread : for voxels of another size than the maps', their profile along Z, Y and X:
         ``sinc`` for a cropped k-space, and ``box`` across 2D slices. ``to_grid`` may then only
         scale and shift. With None, a voxel is taken for a point.
@@ -108,6 +111,8 @@ class Series:
 
     def _make_contiguous(self) -> None:
         """Give each array the type and the layout that the kernels take. Numbers stay numbers."""
+        if np.iscomplexobj(self.echoes):
+            object.__setattr__(self, "echoes", np.abs(self.echoes))
         types = {"to_grid": np.float64, "echoes": np.uint16 if self.quantum else np.float32}
         for name in ("echoes", "echo_times", "to_grid", *_MAPS):
             value = getattr(self, name)
@@ -151,6 +156,11 @@ class Series:
     def grid(self) -> Grid:
         """Its own grid, in a world whose coordinates are the indices of the maps."""
         return Grid(self.shape, IDENTITY if self.to_grid is None else self.to_grid)
+
+    @property
+    def same_size(self) -> bool:
+        """Whether its voxels have the volume of the maps'."""
+        return bool(abs(abs(np.linalg.det(self.grid.affine)) - 1) < _SAME_VOLUME)
 
     @property
     def voxel_sides(self) -> np.ndarray:

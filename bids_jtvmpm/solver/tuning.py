@@ -13,10 +13,10 @@ from ..geometry.grid import IDENTITY, Grid
 from ..geometry.outline import bright
 from .data.cropping import crop
 from .data.data_term import linearise
-from .data.preparing import prepare_arrays
 from .domain import Domain
-from .estatics import default_lambdas, fit_estatics, with_likelihood
 from .problem import Fit, Quadratic, Series
+from .recipe import Recipe, default_lambdas
+from .solving import solve, with_likelihood
 
 _BOX_SHAPE = (12, 32, 64)  # in voxels, with long rows, which vectorise
 _MAX_BOXES = 6
@@ -90,31 +90,29 @@ def _lowest_point(cost: Callable[..., float]) -> np.ndarray:
 
 
 def choose_lambdas(
-    series: Sequence[Series], spacing: Sequence[float], method: str, likelihood: str, threads: int
+    series: Sequence[Series], recipe: Recipe, spacing: Sequence[float], threads: int
 ) -> tuple[float, float]:
     """Return the (intercept, decay) weights that best predict held-out echoes.
 
-    The first series must lie on the grid of the maps, and some series must have three echoes.
+    The series must be prepared, the first on the grid of the maps, and some with three echoes.
     """
     if series[0].to_grid is not None or all(len(one_series.echoes) < 3 for one_series in series):
         raise ValueError("choosing lambdas needs an aligned first series, and three echoes")
-    default = np.array(default_lambdas(method, spacing, series[0].shape))
+    default = np.array(default_lambdas(recipe.method, spacing, series[0].shape))
     splits_by_box = [
-        [_split(prepare_arrays(crop(one_series, box), box.shape, "model")) for one_series in series]
-        for box in _boxes(series[0])
+        [_split(crop(one_series, box)) for one_series in series] for box in _boxes(series[0])
     ]
 
     @functools.cache
     def total_cost(*steps: float) -> float:
         """Return the held-out cost of all boxes, with each λ so many steps from its default."""
         lambdas = tuple(default * _STEP ** np.array(steps))
+        trial = dataclasses.replace(recipe, lambdas=lambdas, refit=False, skip_air=False)
 
         def cost_in_box(splits: list[tuple[Series, Series]]) -> float:
             fitted, held_out = zip(*splits, strict=True)
-            fit = fit_estatics(
-                fitted, spacing, method=method, lambdas=lambdas, likelihood=likelihood
-            )
-            return _held_out_cost(fit, held_out, likelihood)
+            fit = solve(fitted, trial, spacing, fitted[0].shape)
+            return _held_out_cost(fit, held_out, recipe.likelihood)
 
         with ThreadPoolExecutor(threads) as pool:
             return sum(pool.map(cost_in_box, splits_by_box))

@@ -15,6 +15,7 @@ from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.geometry.warp import Warp, field_grid, positions
 from bids_jtvmpm.pipeline.registering import find_motion
 from bids_jtvmpm.solver.data.preparing import MeasuredSeries, prepare
+from bids_jtvmpm.solver.recipe import Entry
 from tests import toy
 from tests.running import run
 
@@ -110,7 +111,7 @@ def test_the_noise_and_the_receive_field_move_with_a_warped_series():
     echoes = 100 * np.exp(0.05 * y)[None]
     sigmas, log_gain = Volume(np.exp(y / 30), grid), Volume(0.05 * y, grid)
     measured = MeasuredSeries(echoes, np.zeros(1), grid, 1.0, sigmas, log_gain, None, warp=warp)
-    series = prepare(measured, grid, "sinc", pack=True, overwrite=False, threads=1)
+    series = prepare(measured, grid, Entry("sinc"), pack=True, overwrite=False, threads=1)
     inner = np.s_[:, 4:-5, 4:-4]
     signal = series.echoes[0] * series.quantum
     np.testing.assert_allclose((signal / np.exp(series.log_gain))[inner], 100, rtol=2e-3)

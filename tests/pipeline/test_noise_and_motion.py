@@ -17,7 +17,7 @@ from bids_jtvmpm.pipeline.reading import read_acquisition
 from bids_jtvmpm.planning.discovery import discover
 from bids_jtvmpm.settings import Settings
 from tests import toy
-from tests.running import run, run_unregistered, table
+from tests.running import run, table
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_a_sum_of_squares_is_found_corrected_and_described(floored):
     assert np.median(result.map("acq-T1w_desc-sigma_noise")) == pytest.approx(20, rel=0.1)
 
 
-def test_loglin_states_its_bias_and_tables_values_without_it(floored, tmp_path):
+def test_loglin_states_its_bias_and_tables_its_own_maps(floored, tmp_path):
     toy.save(tmp_path / "white.nii", toy.WHITE & toy.HEAD)
     result = run(
         floored.root, "--method", "loglin", "--mask", tmp_path / "white.nii", register=False
@@ -50,7 +50,9 @@ def test_loglin_states_its_bias_and_tables_values_without_it(floored, tmp_path):
     bias = 100 * (float(row["median"]) / 22 - 1)
     assert result.json("qc")["Metrics"]["floorbias_R2star"] == pytest.approx(bias, abs=1.5)
     assert bias < -3 and "noise_floor" in result.findings()
-    assert float(row["unbiased_mean"]) == pytest.approx(22, rel=0.015)
+    assert float(row["unbiased_mean"]) == pytest.approx(float(row["mean"]), rel=1e-4)
+    page = (result.out / "sub-01.html").read_text()
+    assert "floor was not corrected" in page and "means were taken of these maps" in page
 
 
 def test_without_air_nothing_is_corrected_until_the_channels_are_given(floored):
@@ -113,11 +115,7 @@ def test_resampling_follows_the_protocol(dataset):
         result = run(dataset.root, "--overwrite", *options)
         result.assert_true()
         chosen[result.json("R1map")["Resampling"]] = options
-    assert list(chosen) == ["sinc", "model", "trilinear"]
-    dataset.alter("MTw", affine=toy.TURN @ toy.TURN @ toy.AFFINE)
-    refused = run_unregistered(dataset.root, "--overwrite", "--resampling", "sinc")
-    refused.assert_refused("MTw", "Drop the option")
-    assert run_unregistered(dataset.root, "--overwrite").json("R1map")["Resampling"] == "model"
+    assert list(chosen) == ["sinc", "model", "cubic"]
 
 
 def test_two_runs_lower_the_noise_by_the_root_of_two(empty):

@@ -14,7 +14,6 @@ from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.pipeline.slab_profile import find_slab_edges
 from bids_jtvmpm.quality import checks, measures, series_checks
 from bids_jtvmpm.report import pictures
-from bids_jtvmpm.settings import Settings
 from bids_jtvmpm.solver.data.disagreement import Disagreement
 from tests import toy
 from tests.running import run, table
@@ -97,7 +96,7 @@ def test_a_poor_series_is_named_unless_a_repeat_heals_it(figures, downweighted, 
     results = SimpleNamespace(
         acquisition=SimpleNamespace(series=series),
         preparation=SimpleNamespace(disagreements=disagreements),
-        settings=Settings(),
+        recipe=SimpleNamespace(as_hmri=False),
         brain=SimpleNamespace(mask=toy.HEAD),
     )
     metrics = {f"ownchi2_{label}": chi2 for label, (chi2, _) in figures.items()}
@@ -123,7 +122,7 @@ def test_a_repeat_that_was_not_judged_stands_in_for_no_series(monkeypatch):
     ]
     results = SimpleNamespace(
         acquisition=SimpleNamespace(series=series),
-        settings=Settings(),
+        recipe=SimpleNamespace(as_hmri=False),
         maps={"MTsat": None},
     )
     metrics = {"shake_PDw": 0.0, "shake_MTw": 0.9}

@@ -11,8 +11,9 @@ import pytest
 
 import bids_jtvmpm
 from bids_jtvmpm.anatomy.segmentation import head as segmentation
-from bids_jtvmpm.pipeline import fitting
+from bids_jtvmpm.planning import fit_recipe
 from bids_jtvmpm.quality import measures
+from bids_jtvmpm.solver.recipe import Recipe
 from tests import toy
 from tests.fields.test_transmit import tfl
 from tests.pipeline.test_coarse_series import coarsen, mtsat_error
@@ -26,7 +27,7 @@ ONLY_ADVISE = {
     "slab_profile",  # test_the_edges_of_a_slab_are_named_and_left_out_of_tables
     "regions_misplaced",  # test_the_warp_follows_the_ventricles_of_an_old_brain
     "neck_unaligned",  # test_a_neck_that_no_warp_aligns_gives_a_warning
-    "noise_floor",  # test_loglin_states_its_bias_and_tables_values_without_it
+    "noise_floor",  # test_loglin_states_its_bias_and_tables_its_own_maps
     "channels_unknown",  # test_without_air_nothing_is_corrected_until_the_channels_are_given
 }
 
@@ -303,12 +304,7 @@ def test_a_b1_map_in_another_dataset_is_given(dataset):
     ("code", "module", "name", "broken"),
     [
         ("step_failed", measures, "ghost_level", lambda *_: 1 / 0),
-        (
-            "not_converged",
-            fitting,
-            "fit_estatics",
-            functools.partial(fitting.fit_estatics, max_iterations=1),
-        ),
+        ("not_converged", fit_recipe, "Recipe", functools.partial(Recipe, max_iterations=1)),
     ],
 )
 def test_another_run_mends_it(dataset, monkeypatch, code, module, name, broken):

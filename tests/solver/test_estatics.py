@@ -5,7 +5,7 @@ import pytest
 
 from bids_jtvmpm import Series, fit_estatics
 from bids_jtvmpm.solver import descent
-from bids_jtvmpm.solver.estatics import default_lambdas
+from bids_jtvmpm.solver.recipe import default_lambdas
 from tests.solver.reference import SPACING, Objective, motion, parameters, problem
 
 

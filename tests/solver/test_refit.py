@@ -4,6 +4,7 @@ from scipy import ndimage
 
 from bids_jtvmpm import Contrast, Series, fit_estatics, make_maps
 from bids_jtvmpm.physics.signal import steady_state
+from bids_jtvmpm.solver.recipe import Recipe
 from bids_jtvmpm.solver.tuning import choose_lambdas
 from tests.solver.reference import motion
 
@@ -70,7 +71,9 @@ def test_cross_validation_comes_close_to_the_best_lambda():
             np.mean((fit_estatics(series, (1, 1, 1), lambdas=lambdas).r2star - true) ** 2)
         )
 
-    chosen = choose_lambdas(series, (1, 1, 1), "jtv", "gauss", 2)
+    chosen = choose_lambdas(
+        series, Recipe(entries=(), method="jtv", likelihood="gauss"), (1, 1, 1), 2
+    )
     assert error(chosen) < 1.25 * min(
         error((a, b)) for a in (100, 1000) for b in (0.03, 0.1, 0.3, 1)
     )

@@ -108,6 +108,7 @@ def _one_series(echoes: list[_Echo]) -> EchoSeries:
         contrast=first.contrast,
         storage=tuple(Storage(echo.scan.volume, echo.scan.imaginary) for echo in echoes),
         in_slices=is_in_slices(first.scan),
+        in_volume=first.scan.text("MRAcquisitionType").upper() == "3D",
     )
 
 

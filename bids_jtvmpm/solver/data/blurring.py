@@ -5,6 +5,7 @@ import numpy as np
 from ...kernels.bessel import MAX_CHANNELS
 from ...noise.floor import Mean, floor_power
 from ..problem import Series, Shape
+from ..recipe import TRILINEAR
 from .point_spread import PointSpread
 from .preparing import prepare_arrays
 
@@ -17,7 +18,7 @@ def blurred_like(fine: Series, coarse: Series, shape: Shape, threads: int) -> Se
     ``shape`` is that of the maps.
     """
     if fine.interpolated:  # its axes are not parallel to the other's
-        fine = prepare_arrays(fine, shape, "trilinear", threads=threads)
+        fine = prepare_arrays(fine, shape, TRILINEAR, threads=threads)
     operator = PointSpread.of(coarse, fine.grid)
     echoes = np.zeros((len(fine.echoes), *coarse.shape), np.float32)
     if not operator.is_empty:

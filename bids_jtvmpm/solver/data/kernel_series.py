@@ -9,6 +9,7 @@ from numpy import float32 as f32
 from ...kernels.bessel import Bessel, bessel_for
 from ...noise.floor import Mean, floor_power
 from ..problem import Series, intercept_indices
+from .likelihoods import CHI, GAUSS
 
 _ABSENT = np.empty((0, 0, 0), f32)  # for a map of None, so that the kernels see one type
 
@@ -62,7 +63,7 @@ def for_kernels(series: Sequence[Series], cost_kind: int) -> list[KernelSeries]:
                 if one_series.decay_weight is None
                 else one_series.decay_weight,
                 contrast=contrast,
-                cost_kind=cost_kind,
+                cost_kind=GAUSS if cost_kind == CHI and not channels else cost_kind,
                 bessel=bessel_for(channels or 1),
                 floor=f32(floor_power(channels, Mean.MAGNITUDE)),
             )

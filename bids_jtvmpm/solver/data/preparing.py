@@ -5,18 +5,24 @@ becomes part of the gain, and the kernels see one σ everywhere.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...geometry.grid import IDENTITY, Grid, transform_points
+from ...geometry.outline import tissue_level
 from ...geometry.volume import Volume
 from ...geometry.warp import Warp, positions
 from ..problem import Series, Shape
+from ..recipe import Entry
 from .packing import scale_echoes
 from .reslicing import WarpedVoxels, parallel_to, reslice
 
 _SAMPLES = 9973  # voxels for the median of a map of σ; a prime, so that no row is favoured
+# Trilinear interpolation errs alike in all echoes, so it limits their joint SNR to about this. A
+# fit that trusts series inside the model more rings at edges.
+_INTERPOLATION_SNR = 55.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +38,6 @@ class MeasuredSeries:
     sigma_map : σ on any grid, however coarse.
     log_gain : the logarithm of the receive field on any grid, or None.
     channels : L, or None if it is not known.
-    point_spread : as in ``Series``, if the fit is to model it.
     warp : where the tissue of the maps lies in this series, if not at the same place.
     """
 
@@ -43,7 +48,6 @@ class MeasuredSeries:
     sigma_map: Volume
     log_gain: Volume | None
     channels: float | None
-    point_spread: tuple[str, ...] | None = None
     warp: Warp | None = None
 
     def nearest_to(self, grid: Grid) -> Series:
@@ -66,37 +70,28 @@ class MeasuredSeries:
         )
 
 
-def _target(measured: MeasuredSeries, grid: Grid, resampling: str) -> tuple[Grid, bool]:
-    """Return the grid on which a series enters the fit, and whether a sinc takes it there."""
-    if measured.point_spread:
-        return parallel_to(measured.grid, grid), "box" not in measured.point_spread
-    in_model = resampling == "model" and not measured.warp
-    return measured.grid if in_model else grid, resampling == "sinc"
+def _target(measured: MeasuredSeries, grid: Grid, entry: Entry) -> Grid:
+    """Return the grid on which a series enters a fit on ``grid``."""
+    if entry.point_spread:
+        return parallel_to(measured.grid, grid)
+    return measured.grid if entry.resampling == "model" and not measured.warp else grid
 
 
 def prepare(
-    measured: MeasuredSeries,
-    grid: Grid,
-    resampling: str,
-    *,
-    pack: bool,
-    overwrite: bool,
-    threads: int,
+    measured: MeasuredSeries, grid: Grid, entry: Entry, *, pack: bool, overwrite: bool, threads: int
 ) -> Series:
-    """Return the series with one σ, for a fit on ``grid``.
+    """Return the series with one σ, and resliced as its ``entry`` says, for a fit on ``grid``.
 
-    A moved series is resliced if ``resampling`` is ``sinc`` or ``trilinear``, or if it has a warp.
-    Else it stays on its own grid. One with a point spread keeps its voxel size, and is only turned
-    to the axes of ``grid``. ``pack`` allows 16-bit echoes, and ``overwrite`` reuses their memory.
+    ``pack`` allows 16-bit echoes, and ``overwrite`` reuses their memory.
     """
     whitening = measured.sigma_map.with_data(measured.sigma / measured.sigma_map.data)
     factor = whitening.extended_to(measured.grid, threads=threads)
     echoes, quantum = scale_echoes(
         measured.echoes, factor, measured.sigma, pack=pack, overwrite=overwrite, threads=threads
     )
-    target, sinc = _target(measured, grid, resampling)
+    target = _target(measured, grid, entry)
     warped = WarpedVoxels.of(measured.warp, target, threads) if measured.warp else None
-    echoes = reslice(echoes, measured.grid, target, sinc, warped, threads)
+    echoes = reslice(echoes, measured.grid, target, entry, warped, threads)
     if not measured.grid.matches(target):
         factor = whitening.extended_to(target, threads=threads, out=factor)
     log_gain = np.log(factor, out=factor)
@@ -114,11 +109,11 @@ def prepare(
         log_gain=log_gain,
         channels=measured.channels,
         quantum=quantum,
-        point_spread=None if on_grid else measured.point_spread,
+        point_spread=None if on_grid else entry.point_spread,
     )
 
 
-def _as_measured(series: Series, point_spread: tuple[str, ...] | None) -> MeasuredSeries:
+def _as_measured(series: Series) -> MeasuredSeries:
     """Return a series of arrays with its fields as volumes. One σ becomes a map of one voxel."""
     sigmas = np.array(series.sigma, np.float32, copy=None, ndmin=3)
     stride = sigmas.size // _SAMPLES + 1
@@ -131,23 +126,21 @@ def _as_measured(series: Series, point_spread: tuple[str, ...] | None) -> Measur
         Volume(sigmas, Grid(sigmas.shape, series.grid.affine)),
         None if series.log_gain is None else Volume(series.log_gain, series.grid),
         series.channels,
-        point_spread,
     )
 
 
-def prepare_arrays(series: Series, shape: Shape, resampling: str, *, threads: int = 1) -> Series:
+def prepare_arrays(series: Series, shape: Shape, entry: Entry, *, threads: int = 1) -> Series:
     """As ``prepare``, for a series whose fields and weights are arrays on its own grid.
 
     The world is that of the indices of the maps, which have this ``shape``. The series is left
     as it is, and returned itself if it needs no change.
     """
-    point_spread = series.point_spread if resampling != "trilinear" else None
-    keeps_grid = series.to_grid is None or resampling == "model" or point_spread
+    keeps_grid = series.to_grid is None or entry.resampling == "model" or entry.point_spread
     if keeps_grid and not np.ndim(series.sigma):
         return series
     grid = Grid(shape, IDENTITY)
-    measured = _as_measured(series, point_spread)
-    prepared = prepare(measured, grid, resampling, pack=False, overwrite=False, threads=threads)
+    measured = _as_measured(series)
+    prepared = prepare(measured, grid, entry, pack=False, overwrite=False, threads=threads)
     weights = {"weight": series.weight, "decay_weight": series.decay_weight}
     for name, values in weights.items():
         if np.ndim(values) and not keeps_grid:
@@ -159,3 +152,22 @@ def prepare_arrays(series: Series, shape: Shape, resampling: str, *, threads: in
         echo_counts=series.echo_counts,
         **weights,
     )
+
+
+def with_interpolation_weights(series: Sequence[Series]) -> list[Series]:
+    """Return whitened series, of which none that the model interpolates outdoes that interpolation.
+
+    All go by the SNR of the first echo of the first series. A weight that was given stays.
+    """
+    if not any(one.interpolated for one in series):
+        return list(series)
+    snr = tissue_level(series[0].echoes[0]) / series[0].stored_sigma
+
+    def weighted(one: Series) -> Series:
+        excess = float(one.counts.sum()) * (snr / _INTERPOLATION_SNR) ** 2
+        return dataclasses.replace(one, interpolation_weight=1 / max(excess, 1))
+
+    return [
+        weighted(one) if one.interpolated and one.interpolation_weight == 1 else one
+        for one in series
+    ]

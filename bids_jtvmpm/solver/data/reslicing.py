@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...geometry.box import Box
 from ...geometry.grid import Grid, transform_points
 from ...geometry.warp import Warp, positions
+from ...kernels.sampling import cubic, linear, sample, short_sinc
 from ...kernels.shears import move_rigidly
-from ...kernels.sinc_sampling import sample
 from ...kernels.trilinear import pull
+from ..recipe import Entry
 
-_ROUNDING = 0.0031  # of a voxel's volume; headers may differ by 0.1 % along each axis
+_SLAB_VOXELS = 2_000_000  # that are sampled at a time, which bounds the memory
 
 
 def _trilinear(echo: np.ndarray, out_to_echo: np.ndarray, out: np.ndarray, threads: int) -> None:
@@ -26,24 +28,41 @@ def _trilinear(echo: np.ndarray, out_to_echo: np.ndarray, out: np.ndarray, threa
     out[:] = mean if out.dtype.kind == "f" else np.rint(mean)
 
 
-def _rigidly(
-    echoes: np.ndarray, series_grid: Grid, grid: Grid, sinc: bool, threads: int
+def _filters(entry: Entry) -> np.ndarray:
+    """Return the (3, phases, taps) weights with which single points are sampled, by axis."""
+    own = {"cubic": cubic, "trilinear": linear}.get(entry.resampling, short_sinc)
+    return np.stack([linear() if axis == entry.slice_axis else own() for axis in range(3)])
+
+
+def _sampled(
+    echoes: np.ndarray, source: Grid, target: Grid, entry: Entry, threads: int
 ) -> np.ndarray:
-    """Return echoes on ``grid``, in their own memory if it has that shape."""
-    out = (
-        echoes
-        if series_grid.shape == grid.shape
-        else np.empty((len(echoes), *grid.shape), echoes.dtype)
-    )
-    to_grid = series_grid.indices_in(grid)
-    if sinc:
-        volume_ratio = np.linalg.det(to_grid)
-        if abs(volume_ratio - 1) < _ROUNDING:  # shears can only keep the volume exactly
-            to_grid[:3, :3] /= np.cbrt(volume_ratio)
-        move_rigidly(echoes, np.linalg.inv(to_grid), out, threads)
+    """Return echoes on ``target``, point by point, which suits any two grids."""
+    out = np.empty((len(echoes), *target.shape), echoes.dtype)
+    whole = Box.between(np.zeros(3), np.array(target.shape), target.placed(source.affine))
+    for slab in whole.slabs(max(_SLAB_VOXELS // out[0, 0].size, 1)):
+        values = sample(echoes, positions(slab.grid).reshape(-1, 3), _filters(entry), threads)
+        out[:, *slab.slices] = values.reshape(len(echoes), *slab.shape)
+    return out
+
+
+def _rigidly(
+    echoes: np.ndarray, source: Grid, target: Grid, entry: Entry, threads: int
+) -> np.ndarray:
+    """Return echoes on ``target``. They may take the memory of those on ``source``."""
+    by_shears = entry.resampling == "sinc" and entry.slice_axis is None
+    if entry.resampling != "trilinear" and (not by_shears or source.is_oblique_to(target)):
+        return _sampled(echoes, source, target, entry, threads)
+    out = echoes
+    if source.shape != target.shape:
+        out = np.empty((len(echoes), *target.shape), echoes.dtype)
+    to_target = source.indices_in(target)
+    if by_shears:
+        to_target[:3, :3] /= np.cbrt(np.linalg.det(to_target))  # shears keep the volume exactly
+        move_rigidly(echoes, np.linalg.inv(to_target), out, threads)
     else:
         for resliced, echo in zip(out, echoes, strict=True):
-            _trilinear(echo, np.linalg.inv(to_grid), resliced, threads)
+            _trilinear(echo, np.linalg.inv(to_target), resliced, threads)
     return out
 
 
@@ -76,16 +95,16 @@ def reslice(
     echoes: np.ndarray,
     source: Grid,
     target: Grid,
-    sinc: bool,
+    entry: Entry,
     warped: WarpedVoxels | None,
     threads: int,
 ) -> np.ndarray:
     """Return echoes on ``target``. Each voxel is interpolated once, with or without the warp."""
     if warped:  # first, since reslicing overwrites the echoes
         indices = transform_points(np.linalg.inv(source.affine).astype(np.float32), warped.sources)
-        values = sample(echoes, indices, source.slice_axis, threads)
+        values = sample(echoes, indices, _filters(entry), threads)
     if not source.matches(target):
-        echoes = _rigidly(echoes, source, target, sinc, threads)
+        echoes = _rigidly(echoes, source, target, entry, threads)
     if warped:
         for echo, own in zip(echoes, values, strict=True):
             echo.put(warped.voxels, own)

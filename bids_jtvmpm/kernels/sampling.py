@@ -1,4 +1,4 @@
-"""Sample band-limited images at any positions, with a windowed sinc along each axis.
+"""Sample images at any positions, with a short filter along each axis.
 
 All echoes share the weights of a position. So they are stored side by side, and one loop over a
 row of taps serves them all.
@@ -19,12 +19,31 @@ _KAISER = 4.0
 _TINY = 1e-30
 
 
-def _linear() -> np.ndarray:
-    """Return the (phases, taps) weights of linear interpolation."""
-    weights = np.zeros((PHASES + 1, _TAPS), f32)
-    weights[:, _BEFORE + 1] = np.linspace(0, 1, PHASES + 1)
-    weights[:, _BEFORE] = 1 - weights[:, _BEFORE + 1]
+def _polynomial(nodes: range) -> np.ndarray:
+    """Return the (phases, taps) weights of Lagrange's polynomial through the voxels at ``nodes``.
+
+    Node 0 is the voxel at or below the position.
+    """
+    weights, fractions = np.zeros((PHASES + 1, _TAPS), f32), np.linspace(0, 1, PHASES + 1)
+    for node in nodes:
+        factors = [(fractions - other) / (node - other) for other in nodes if other != node]
+        weights[:, _BEFORE + node] = np.prod(factors, 0)
     return weights
+
+
+def linear() -> np.ndarray:
+    """Return the (phases, taps) weights of linear interpolation."""
+    return _polynomial(range(2))
+
+
+def cubic() -> np.ndarray:
+    """Return those of third order, with which the hMRI toolbox reslices."""
+    return _polynomial(range(-1, 3))
+
+
+def short_sinc() -> np.ndarray:
+    """Return those of a windowed sinc, for band-limited images."""
+    return windowed_sinc(_TAPS, _KAISER)
 
 
 @device
@@ -78,12 +97,12 @@ def _sample_points(
 
 
 def sample(
-    images: np.ndarray, indices: np.ndarray, linear_axis: int | None, threads: int
+    images: np.ndarray, indices: np.ndarray, filters: np.ndarray, threads: int
 ) -> np.ndarray:
     """Return the (N, M) values of (N, Z, Y, X) images at (M, 3) indices, in the images' type.
 
-    Along ``linear_axis``, which crosses thick slices, the interpolation is linear. Missing values
-    are treated as by ``move_rigidly``.
+    ``filters``, (3, phases, taps), are the weights along Z, Y and X. Missing values are treated as
+    by ``move_rigidly``.
     """
     shape = np.array(images.shape[1:])
     nearest = np.floor(indices + f32(0.5)).astype(np.int32)
@@ -100,8 +119,6 @@ def sample(
         embed(np.ascontiguousarray(image[part]), (-first).clip(0), work, distances, threads)
         side_by_side[..., k] = work
 
-    sinc = windowed_sinc(_TAPS, _KAISER)
-    filters = np.stack([_linear() if axis == linear_axis else sinc for axis in range(3)])
     points = np.ascontiguousarray(indices[inside] - first, f32)
     samples = np.empty((len(images), len(points)), f32)
     spread(_sample_points, len(points), threads, side_by_side, points, filters, samples)
