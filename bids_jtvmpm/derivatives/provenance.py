@@ -160,6 +160,7 @@ def fit(results: Results) -> JsonObject:
         "Pilot": recipe.pilot and recipe.pilot.method,
         "Resampling": recipe.resampling,
         "Refit": recipe.refit,
+        "WienerFilter": recipe.filters,
     }
     if estimates.lambdas:
         source = "--lambda" if recipe.lambdas else "default"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..noise.model import Noise
 from ..planning.plan import Acquisition, EchoSeries
 from ..solver.data.disagreement import Disagreement, weigh_by_agreement
 from ..solver.data.preparing import MeasuredSeries, prepare, with_interpolation_weights
@@ -25,17 +26,13 @@ class Preparation:
     disagreements: list[Disagreement | None]
 
 
-def _with_noise(recipe: Recipe, plan: Acquisition, calibration: Calibration) -> Recipe:
-    """Return the recipe with the likelihood that the noise allows, and with what air there is."""
-    channels = [noise.channels.count for noise in calibration.noise]
-    if recipe.likelihood == "chi" and None in channels:
+def _check_likelihood(recipe: Recipe, plan: Acquisition, noises: list[Noise]) -> None:
+    if recipe.likelihood == "chi" and not all(noise.channels.count for noise in noises):
         raise InputError(
             f"{plan.series[0].images[0]}: --likelihood chi needs the effective number of channels, "
             "and the images do not show their noise floor. Drop the option, or give --channels "
             "the value that is reported for a multi-echo scan with the same coil and acceleration."
         )
-    skip_air = recipe.skip_air and calibration.noise[0].air_in_view
-    return dataclasses.replace(recipe.with_channels(channels), skip_air=skip_air)
 
 
 def _measured(
@@ -74,7 +71,7 @@ def prepare_all(
 
     The echoes of ``images`` are used up, to save their memory.
     """
-    recipe = _with_noise(recipe, plan, calibration)
+    _check_likelihood(recipe, plan, calibration.noise)
     labels = [planned.label for planned in plan.series]
     grid = calibration.grids[0]
     thinned_grid = thinned_box(grid).grid
@@ -92,6 +89,8 @@ def prepare_all(
         del measured  # frees its echoes before the next series takes memory
         series.append(dataclasses.replace(prepared, repeats=repeats))
     series = with_interpolation_weights(series)
+    skip_air = recipe.skip_air and calibration.noise[0].air_in_view
+    recipe = dataclasses.replace(recipe.settled_by(series), skip_air=skip_air)
     weighted, disagreements = weigh_by_agreement(series, threads)
     preparation = Preparation(recipe, [one.interpolation_weight for one in series], disagreements)
     return series if recipe.as_hmri else weighted, thinned, preparation

@@ -13,6 +13,7 @@ from ..pipeline.results import Results
 from ..pipeline.slab_profile import SlabEdges
 from ..planning.plan import Acquisition
 from . import limits
+from .fast_decay import fast_decay_findings
 from .noise_checks import noise_checks
 from .plausibility import plausibility_checks
 from .prior_shift import prior_findings
@@ -168,6 +169,7 @@ def judge(results: Results, measured: JsonObject, skipped: Skipped) -> list[Find
         **noise_checks(results, metrics),
         **region_checks(results, metrics),
         "the prior's effect": prior_findings(results, metrics),
+        "fast decays": fast_decay_findings(results),
         "the slab's edges": (_slab(edges, results.header) for edges in results.slab_edges),
         "convergence": _convergence(results),
         "the optional steps": skipped_findings(results.brain.skipped),

@@ -92,6 +92,10 @@ DECAY_PRIOR_SHIFT = Limit(
     "oversmoothed", "… of R2\\* (%)", 35, None,
     "Any useful prior smooths veins and iron; a real crop of veins gave 18 %",
 )  # fmt: skip
+FAST_DECAY = Limit(
+    "fast_decay", "Voxels amid a decay that sinks into the noise within three echoes", 8, None,
+    "A few may be a vessel. At the rim of the brain it is a note",
+)  # fmt: skip
 LOW_SNR = Limit(
     "low_snr", "SNR of the reference series' first echo", 6, None,
     "The prior then takes a tenth or more of white matter's MTsat", below=True,

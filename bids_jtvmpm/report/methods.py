@@ -131,10 +131,9 @@ def _fit(qc: JsonObject) -> Iterator[str]:
         names = " and ".join(disagreeing)
         yield f"{names} had less weight where the decay disagreed with other series."
     if fit["Refit"]:
-        yield (
-            "Voxels were then refitted, without the prior, to the data of similar neighbours, and "
-            "texture was restored by an empirical Wiener filter."
-        )
+        yield "Voxels were then refitted, without the prior, to the data of similar neighbours."
+    if fit["WienerFilter"]:
+        yield "Their texture was restored by an empirical Wiener filter."
 
 
 def _maps(qc: JsonObject) -> Iterator[str]:

@@ -9,6 +9,7 @@ from .blocks import blend, solve_blocks
 from .data.data_term import linearise
 from .data.likelihoods import CHI, CHI_LEAST
 from .domain import Domain
+from .prior.decay_scale import on_prior_scale
 from .prior.multigrid import correct
 from .prior.penalty import Prior, reweigh
 from .prior.sweeps import sweep
@@ -52,15 +53,26 @@ def _improve(
     multigrid: bool,
     threads: int,
 ) -> None:
-    """Lower the data quadratic plus the prior. ``weights`` must be those of ``theta``."""
+    """Lower the data quadratic, which is used up, plus the prior with the weights of ``theta``."""
     if prior is None:
         solve_blocks(theta, quadratic, domain, threads)
         return
-    for index in range(_SWEEPS_BEFORE + _SWEEPS_AFTER):
-        if multigrid and index == _SWEEPS_BEFORE:
-            correct(theta, quadratic, prior, weights, domain.spans, threads)
-        renew = index > 0 and prior.total_variation  # the first sweep finds the weights fresh
-        sweep(theta, quadratic, prior, weights, domain.spans, threads, renew)
+    with on_prior_scale(theta, prior.fast_time, domain, threads, quadratic):
+        for index in range(_SWEEPS_BEFORE + _SWEEPS_AFTER):
+            if multigrid and index == _SWEEPS_BEFORE:
+                correct(theta, quadratic, prior, weights, domain.spans, threads)
+            renew = index > 0 and prior.total_variation  # the first sweep finds the weights fresh
+            sweep(theta, quadratic, prior, weights, domain.spans, threads, renew)
+
+
+def _prior_term(
+    theta: np.ndarray, prior: Prior | None, weights: np.ndarray, domain: Domain, threads: int
+) -> float:
+    """Return the prior at ``theta``, and renew its (Z, Y, X) ``weights`` there."""
+    if prior is None:
+        return 0.0
+    with on_prior_scale(theta, prior.fast_time, domain, threads):
+        return reweigh(theta, prior, weights, domain, threads)
 
 
 def _unit_weights(domain: Domain) -> np.ndarray:
@@ -75,7 +87,7 @@ def denoise(
 ) -> None:
     """Move ``theta`` towards the minimum of a fixed quadratic plus the prior, in place."""
     weights = _unit_weights(domain)
-    reweigh(theta, prior, weights, domain, threads)
+    _prior_term(theta, prior, weights, domain, threads)
     _improve(theta, quadratic, prior, weights, domain, True, threads)
 
 
@@ -123,7 +135,7 @@ def descend(
     def evaluate() -> float:
         """Return the objective at ``theta``, and renew the quadratic and the weights there."""
         data_term = linearise(series, theta, quadratic, cost_kind, domain, threads) - least_cost
-        return data_term + (0 if prior is None else reweigh(theta, prior, weights, domain, threads))
+        return data_term + _prior_term(theta, prior, weights, domain, threads)
 
     def shorten_step(objective: float, target: float) -> float:
         """Halve the step until the objective is at most ``target``, and return the objective."""

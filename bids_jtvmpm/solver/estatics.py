@@ -62,7 +62,7 @@ def fit_estatics(
         skip_air=skip_air,
         tolerance=tolerance,
         max_iterations=max_iterations,
-    ).with_channels([one.channels for one in series])
+    )
     if resampling == "sinc" and recipe.resampling == "model":
         raise ValueError("sinc resampling needs equal voxels on both grids, or a point_spread")
     prepared = [
@@ -70,7 +70,9 @@ def fit_estatics(
         for one, entry in zip(series, entries, strict=True)
     ]
     weighted = with_interpolation_weights(prepared)
-    return solve(weighted, recipe, spacing, shape, threads, overwrite=overwrite)
+    return solve(
+        weighted, recipe.settled_by(weighted), spacing, shape, threads, overwrite=overwrite
+    )
 
 
 def _check_options(

@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .problem import Shape
+from .problem import Series, Shape
 
 # (intercept, decay) for 1 mm voxels, chosen on simulated heads between the lowest error and the
 # lowest bias. Methods not listed have no prior.
@@ -76,7 +76,8 @@ TRILINEAR = Entry("trilinear")  # for starting values and pictures
 class Recipe:
     """One entry for each series, and the options of ``fit_estatics``, which explains them.
 
-    ``likelihood`` and ``lambdas`` may be ``auto`` until the data have settled them.
+    ``likelihood`` and ``lambdas`` may be ``auto`` until the data have settled them. These also tell
+    whether the model ``interpolates`` any series, which it does only if that has moved.
     """
 
     entries: tuple[Entry, ...]
@@ -87,15 +88,22 @@ class Recipe:
     skip_air: bool = False
     tolerance: float = TOLERANCE
     max_iterations: int = MAX_ITERATIONS
+    interpolates: bool = False
 
-    def with_channels(self, channels: Sequence[float | None]) -> "Recipe":
-        """Return the recipe with the likelihood that ``auto`` means for the series' L."""
-        if self.likelihood != "auto":
-            return self
-        likelihood = "rice" if set(channels) == {1} else "chi"
-        if self.as_hmri or not any(channels):
+    def settled_by(self, series: Sequence[Series]) -> "Recipe":
+        """Return the recipe with what its prepared series show: their floor and their position."""
+        likelihood, channels = self.likelihood, {one.channels for one in series}
+        if likelihood == "auto" and (self.as_hmri or channels == {None}):
             likelihood = "gauss"
-        return dataclasses.replace(self, likelihood=likelihood)
+        elif likelihood == "auto":
+            likelihood = "rice" if channels == {1} else "chi"
+        interpolates = any(one.interpolated for one in series)
+        return dataclasses.replace(self, likelihood=likelihood, interpolates=interpolates)
+
+    @property
+    def filters(self) -> bool:
+        """Whether a Wiener filter follows the refit. It needs white noise in every series."""
+        return self.refit and not self.interpolates
 
     @property
     def has_prior(self) -> bool:
@@ -117,9 +125,9 @@ class Recipe:
     def pilot(self) -> "Recipe | None":
         """The further fit from which the unbiased values start, if this one cannot serve.
 
-        They are a linear step from their start, which must have little noise and lie near the
-        truth. hMRI's fit gets none, so that its tables describe its own maps.
+        They are a linear step from their start, which must have little noise and keep its
+        edges. hMRI's fit gets none, so that its tables describe its own maps.
         """
-        if self.method != "nlls":
+        if self.method in ("jtv", "loglin"):
             return None
         return dataclasses.replace(self, method="jtv", lambdas=None, refit=False)

@@ -48,10 +48,10 @@ def solve(
     if recipe.has_prior:
         assert not isinstance(recipe.lambdas, str)
         lambdas = recipe.lambdas or default_lambdas(recipe.method, spacing, shape)
-        prior = Prior.of(recipe.method, lambdas, spacing, _voxel_volumes(series), has_decay(series))
+        echo_times = np.concatenate([one.echo_times for one in series])
+        prior = Prior.of(recipe.method, lambdas, spacing, _voxel_volumes(series), echo_times)
     # Interpolation inside the model reaches into the air, which must then have parameters too.
-    interpolated = any(one_series.interpolated for one_series in series)
-    domain = Domain.of(np.ones(shape, bool) if interpolated else tissue)
+    domain = Domain.of(np.ones(shape, bool) if recipe.interpolates else tissue)
     if overwrite and all_aligned(series):
         _discard_air(series, domain)
 
@@ -69,6 +69,9 @@ def solve(
         )
     if recipe.refit:
         cost_kind = _refit(series, theta, quadratic, cost_kind, spacing, domain, threads)
+    if recipe.filters:
+        linearise(series, theta, quadratic, cost_kind, domain, threads)
+        wiener_filter(theta, quadratic, domain, threads)
     if recipe.refit or any(one_series.interpolation_weight < 1 for one_series in series):
         thermal = [dataclasses.replace(one, interpolation_weight=1.0) for one in series]
         linearise(thermal, theta, quadratic, cost_kind, domain, threads)
@@ -205,10 +208,6 @@ def _refit(
         linearise(series, theta, quadratic, cost_kind, domain, threads)
     refitted = guided_refit(theta, quadratic, spacing, domain, threads)
     blend(theta, refitted, 0, 1, domain, threads)
-    del refitted  # frees its memory before the filter allocates its images
-    if not any(one_series.interpolated for one_series in series):  # whose noise is not white
-        linearise(series, theta, quadratic, cost_kind, domain, threads)
-        wiener_filter(theta, quadratic, domain, threads)
     return cost_kind
 
 

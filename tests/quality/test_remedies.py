@@ -24,6 +24,7 @@ pytestmark = pytest.mark.slow
 FOLLOWED = set()
 # These advise what to trust, which the named tests show to be right.
 ONLY_ADVISE = {
+    "fast_decay",  # test_a_bleed_keeps_its_decay_as_far_as_the_echoes_can_tell
     "slab_profile",  # test_the_edges_of_a_slab_are_named_and_left_out_of_tables
     "regions_misplaced",  # test_the_warp_follows_the_ventricles_of_an_old_brain
     "neck_unaligned",  # test_a_neck_that_no_warp_aligns_gives_a_warning

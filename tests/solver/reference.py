@@ -1,4 +1,4 @@
-"""The objective in double precision, written from the paper with dense NumPy and SciPy."""
+"""The objective in double precision, from the paper and the manual, with dense NumPy and SciPy."""
 
 import numpy as np
 from scipy import ndimage, optimize, stats
@@ -27,11 +27,13 @@ def interpolation(matrix, sampled, source):
     )
 
 
-def problem(shape=(4, 5, 9), holes=False, moved=False, sigma=10.0, seed=0):
+def problem(shape=(4, 5, 9), holes=False, moved=False, sigma=10.0, seed=0, fastest=32):
     rng, step = np.random.default_rng(seed), np.indices(shape)[2] >= shape[2] // 2
     series = []
     for c, times in enumerate(TIMES):
-        clean = (200 + 60 * c + 70 * step) * np.exp(-np.multiply.outer(times, 18 + 14 * step))
+        clean = (200 + 60 * c + 70 * step) * np.exp(
+            -np.multiply.outer(times, 18 + (fastest - 18) * step)
+        )
         echoes = clean + sigma * rng.standard_normal(clean.shape)
         if holes:
             echoes[rng.random(echoes.shape) < 0.1] = np.nan
@@ -92,9 +94,21 @@ class Objective:
             theta.shape
         )
 
+    def prior_with_knee(self, theta, smoothing):
+        """From 50/s to 300/s the prior sees T2*, and the signal at the time of a fast decay."""
+        times = np.concatenate([one.echo_times for one in self.series])
+        time, rate = np.average(times, weights=np.exp(-600 * times)), theta[-1]
+        curved = rate.clip(50, 300)
+        slope = (50 / curved) ** 2
+        change = 100 - 2500 / curved + slope * (rate - curved) - rate
+        shares = np.array([time] * len(self.series) + [1])
+        value, gradient = self.prior(theta + np.outer(shares, change), smoothing)
+        gradient[-1] += (slope - 1) * (shares @ gradient)
+        return value, gradient
+
     def __call__(self, theta, smoothing=1e-2):
         value, gradient = self.data(theta)
-        prior = (0, 0) if self.weights is None else self.prior(theta, smoothing)
+        prior = (0, 0) if self.weights is None else self.prior_with_knee(theta, smoothing)
         return value + prior[0], gradient + prior[1]
 
     def minimum(self):

@@ -19,6 +19,8 @@ from tests.solver.reference import SPACING, Objective, motion, parameters, probl
         ("jtv", (300, 0.1), {"holes": True, "moved": True}),
         ("jtv", (300, 0.1), {"shape": (1, 7, 9)}),
         ("tikhonov", (300, 0.1), {"holes": True}),
+        ("jtv", (300, 0.1), {"fastest": 120, "sigma": 4.0}),
+        ("tikhonov", (300, 0.1), {"fastest": 120, "sigma": 4.0}),
         ("nlls", None, {}),
     ],
 )

@@ -160,3 +160,10 @@ def test_an_echo_that_stands_for_several_gives_their_fit_and_their_precision():
     theirs, ours = (fit_estatics([one], SPACING) for one in (apart, joined))
     assert ours.r2star.mean() == pytest.approx(theirs.r2star.mean(), rel=0.002)
     np.testing.assert_allclose(ours.precision, theirs.precision, rtol=0.03)
+
+
+def test_a_fast_decay_does_not_stand_in_for_darkness():
+    ball = np.hypot(np.hypot(Z - 8, Y - 20), X - 24) < 4.5
+    fit = fit_estatics([scan(np.where(ball, 200, 650), np.where(ball, 100, 20))], SPACING)
+    assert np.median(fit.r2star[ball]) == pytest.approx(100, rel=0.1)
+    assert (fit.r2star + fit.step[-1])[ball].mean() == pytest.approx(100, rel=0.05)
