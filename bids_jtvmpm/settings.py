@@ -64,6 +64,7 @@ class Settings:
     b1_units: str = "auto"
     b1_scale: float | None = None
     trust_b1: bool = False
+    no_b1_cleaning: bool = False
     small_angle: bool = False
     mt_b1_model: str = "helms"
     mt_b1_constant: float | None = None
@@ -156,8 +157,11 @@ class Settings:
             yield "--likelihood rice means one channel. Drop it or --channels."
         if self.b1 == "none" and any(self.b1_options()):
             yield f"{', '.join(self.b1_options())} cannot apply with --b1 none."
-        if self.b1 != "auto" and (self.b1_scale or self.trust_b1):
-            yield f"--b1-scale and --trust-b1 concern a B1 scan, and --b1 {self.b1} uses none."
+        if self.b1 != "auto" and (self.b1_scale or self.trust_b1 or self.no_b1_cleaning):
+            yield (
+                "--b1-scale, --trust-b1 and --no-b1-cleaning concern a B1 scan, and "
+                f"--b1 {self.b1} uses none."
+            )
         if self.b1_scale and self.b1_units != "auto":
             yield "--b1-scale and --b1-units say the same thing. Give one of them."
         if self.smooth and self.normalisation == "affine":

@@ -155,6 +155,7 @@ def _add_map_options(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
     )
     _option(group, "--trust-b1", "vouch for a B1 scan whose field is far from nominal", **_FLAG)
+    _option(group, "--no-b1-cleaning", "use a B1 map as it is, with its noise", **_FLAG)
     _option(group, "--small-angle", "use the small-angle approximation", **_FLAG)
     _option(group, "--mt-b1-model", "B1 correction of MTsat")
     _option(

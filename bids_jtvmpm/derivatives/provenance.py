@@ -101,6 +101,8 @@ def corrections(results: Results) -> JsonObject:
         detail = transmit.details["Method"]
         if transmit.details.get("Unwarped"):
             detail += ", unwarped"
+        if transmit.details.get("NotCleaned"):
+            detail += ", not cleaned"
         if plan.unicort:
             detail += ", its overall level assumed"
         steps["TransmitField"] = _step(

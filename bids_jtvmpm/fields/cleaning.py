@@ -1,7 +1,7 @@
 """Clean a transmit field of noise, stray values and a sagging rim, whatever its source.
 
 The true field is smooth. So a map that is smooth too keeps its values, and only its holes are
-filled.
+filled. A noisy one is smoothed, but keeps whatever stands clear of its noise.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,16 @@ from ..geometry.volume import Volume
 # Lengths are for a human head, and the field is in units of the nominal angle.
 _WORKING_MM = 3.0  # finer maps are averaged to about this, which costs the field no detail
 _SMOOTHING_MM = 8.0  # FWHM, as in the hMRI toolbox
+_WIDER = 1.5  # smoothing twice takes as much noise away if its Gaussian is so much wider
+_DETAIL_ROUNDS = 4  # in each of which a dropout gets back about half of what it still lacks
+_CLEAR_SDS = 3.0  # from which such detail is no noise
 _TREND_MM = 24.0  # FWHM of the trend, which follows the field and no anatomy
 _POSSIBLE = (0.15, 3.0)  # anything else is a hole
 _ROUGH = 0.002  # the scatter above which smoothing gains more than it costs at the field's peak
 _MAX_JUMP = 0.3  # from the trend; fat and flow give such values
 _LEAST_SPIKE, _SPIKE_SDS = 0.1, 4  # from the median of the neighbours; both must be exceeded
 _MAD_TO_SD = 1.4826
+_TINY = 1e-9  # keeps a quotient finite where a field is flat
 _NEAR_ZERO, _FADED = 0.05, 0.25  # of the median: where a map ends, and its value there if it sags
 _SAGGING = 0.01  # the relative fall per mm, where a blur of 12 mm has taken 2 % of the field
 _OVER_TYPICAL = 2.5  # times the median fall, which noise or a field at 7 T may reach as well
@@ -49,6 +53,11 @@ def _averaged(field: Volume, millimetres: float) -> Volume:
     return share.with_data(np.where(share.data > 0.5, total / share.data.clip(0.5), np.nan))
 
 
+def _robust_sd(values: np.ndarray) -> float:
+    """Return the SD of values around zero, whatever a few of them are."""
+    return _MAD_TO_SD * float(np.median(np.abs(values)))
+
+
 def _scatter(field: Volume, valid: np.ndarray, inside: np.ndarray, fwhm: float) -> float:
     """Return the robust SD of the detail that smoothing would take away.
 
@@ -57,7 +66,16 @@ def _scatter(field: Volume, valid: np.ndarray, inside: np.ndarray, fwhm: float) 
     detail = field
     for _ in range(2):
         detail = field.with_data(detail.data - detail.smoothed(fwhm, valid).data)
-    return _MAD_TO_SD * float(np.median(np.abs(detail.data[inside])))
+    return _robust_sd(detail.data[inside])
+
+
+def _smoothed_twice(field: Volume, valid: np.ndarray, fwhm: float) -> np.ndarray:
+    """Smooth by a Gaussian, and give back the smooth part of what that took away.
+
+    A Gaussian alone would fill a dropout at 7 T, and lift the rim towards the centre.
+    """
+    once = field.smoothed(fwhm, valid).data
+    return once + field.with_data(field.data - once).smoothed(fwhm, valid).data
 
 
 def _without_strays(field: Volume, valid: np.ndarray, scatter: float, scale: float) -> np.ndarray:
@@ -66,7 +84,26 @@ def _without_strays(field: Volume, valid: np.ndarray, scatter: float, scale: flo
     agree = np.abs(field.data - neighbours) < max(_LEAST_SPIKE, _SPIKE_SDS * scatter)
     share = ndimage.uniform_filter(np.float32(agree | ~valid), 3, mode="nearest")
     kept = valid & agree & (share > 0.5)
-    return kept & (np.abs(field.data - field.smoothed(_TREND_MM * scale, kept).data) < _MAX_JUMP)
+    return kept & (np.abs(field.data - _smoothed_twice(field, kept, _TREND_MM * scale)) < _MAX_JUMP)
+
+
+def _clear_detail(residual: Volume, valid: np.ndarray, fwhm: float, scale: float) -> np.ndarray:
+    """Return the part of a residual, about ``fwhm`` wide, that its local noise does not explain."""
+    detail = residual.smoothed(fwhm, valid).data
+    scatter = residual.with_data(np.square(residual.data - detail))
+    noise = np.sqrt(scatter.smoothed(_TREND_MM * scale, valid).data).clip(_TINY)
+    # Neighbours may share their noise, so the map itself must tell how much of it smoothing leaves.
+    limit = _CLEAR_SDS * noise * _robust_sd((detail / noise)[valid])
+    return detail * (1 - np.square(limit / np.maximum(np.abs(detail), limit + _TINY)))
+
+
+def _denoised(field: Volume, valid: np.ndarray, fwhm: float, scale: float) -> Volume:
+    """Return a field with as little noise as a Gaussian of ``fwhm`` leaves, but with its detail."""
+    smooth = _smoothed_twice(field, valid, _WIDER * fwhm)
+    for _ in range(_DETAIL_ROUNDS):
+        residual = field.with_data(np.where(valid, field.data - smooth, 0))
+        smooth += _clear_detail(residual, valid, fwhm, scale)
+    return field.with_data(smooth.clip(*_POSSIBLE))
 
 
 def _fades_to_zero(field: np.ndarray, median: float) -> bool:
@@ -126,6 +163,16 @@ def _with_holes_filled(field: Volume, coarse: Volume, measured: Volume, scale: f
     return field.with_data(np.where(as_given, field.data, continued))
 
 
+def uncleaned(field: Volume, scale: float) -> CleanField:
+    """Return a field with every value that it has. Only where it has none is it continued."""
+    coarse = _averaged(field, _WORKING_MM * scale)
+    measured = coarse.with_data(possible(coarse.data))
+    if not measured.data.any():
+        return CleanField(coarse, measured)
+    continued = _continued(coarse, measured.data, scale).extended_to(field.grid)
+    return CleanField(field.with_data(np.where(field.data > 0, field.data, continued)), measured)
+
+
 def clean(field: Volume, core: Volume, tissue: Volume, scale: float) -> CleanField:
     """Return a field that is smooth and has a value everywhere.
 
@@ -156,5 +203,5 @@ def clean(field: Volume, core: Volume, tissue: Volume, scale: float) -> CleanFie
     # Smooth a noisy map, and fill the holes of any.
     if not noisy:
         return CleanField(_with_holes_filled(field, coarse, measured, scale), measured, None, sags)
-    smooth = coarse.smoothed(fwhm, measured.data)
+    smooth = _denoised(coarse, measured.data, fwhm, scale)
     return CleanField(_continued(smooth, measured.data, scale), measured, fwhm, sags)

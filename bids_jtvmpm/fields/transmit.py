@@ -12,7 +12,7 @@ from ..geometry.outline import DIM_TISSUE, bright, depth_below
 from ..geometry.registration import Alignment, FixedImage
 from ..geometry.volume import Volume
 from ..planning.plan import TransmitScan
-from .cleaning import clean, possible
+from .cleaning import clean, possible, uncleaned
 from .placement import register_from
 from .raw_transmit import RawField, raw_field
 from .transmit_images import TransmitImages
@@ -156,10 +156,11 @@ def estimate_transmit(
     units: str,
     align: bool,
     starts: Sequence[np.ndarray] = (IDENTITY,),
+    cleaning: bool = True,
 ) -> TransmitField:
     """Return the field, or refuse an implausible one with its likely cause.
 
-    ``starts`` are the scan's ``placements``.
+    ``starts`` are the scan's ``placements``. Without ``cleaning``, only holes are filled.
     """
     raw = raw_field(scan, images)
     alignment, in_doubt = _locate(raw, reference, starts, align)
@@ -172,7 +173,10 @@ def estimate_transmit(
     _check_median(scan, median / nominal, units)
     field = field.with_data(field.data * (scan.voltage_factor / nominal))
 
-    cleaned = clean(field, reference.core, _tissue(field, anatomy, reference), reference.scale)
+    if cleaning:
+        cleaned = clean(field, reference.core, _tissue(field, anatomy, reference), reference.scale)
+    else:
+        cleaned = uncleaned(field, reference.scale)
     if (coverage := _share(cleaned.measured, reference)) < _MIN_COVERAGE:
         raise _refusal(scan, f"gives a consistent flip angle in only {coverage:.0%} of the tissue")
     may_be_mirrored = scan.kind in ("TB1DAM", "TB1EPI") and not scan.trusted
@@ -188,6 +192,7 @@ def estimate_transmit(
         "InputUnits": scan.kind == "TB1map" and input_units,
         "VoltageFactor": scan.voltage_factor != 1 and round(scan.voltage_factor, 4),
         "PlacedByQforms": by_qforms,
+        "NotCleaned": not cleaning,
         "SmoothingFWHM": cleaned.smoothing_fwhm,
         "RimReplaced": cleaned.rim_replaced,
     }

@@ -119,7 +119,8 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
                 return None
             starts = placements(read.header, images.headers[0])
             units, align = settings.b1_units, settings.register
-            return estimate_transmit(scan, read, reference, units, align, starts)
+            cleaning = not settings.no_b1_cleaning
+            return estimate_transmit(scan, read, reference, units, align, starts, cleaning)
 
         registering = pool.map(register, firsts[1:], noise[1:])  # goes on beside the next lines
         transmit = find_field(plan.transmit, images.transmit)

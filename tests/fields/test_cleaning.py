@@ -7,13 +7,16 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from bids_jtvmpm.fields import cleaning
 from bids_jtvmpm.fields.transmit import estimate_transmit
 from bids_jtvmpm.fields.transmit_images import TransmitImages, read_transmit_images
+from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.geometry.outline import bright, solid
 from bids_jtvmpm.geometry.registration import FixedImage
+from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.images.reading import read_header, read_volume
 from bids_jtvmpm.planning.plan import TransmitScan
-from tests import toy
+from tests import objects, toy
 from tests.fields.test_transmit import planned
 from tests.planning.remedies import codes, plans
 from tests.running import run_unregistered as run
@@ -166,3 +169,37 @@ def test_a_real_field_that_was_cleaned_once_is_not_changed_again(data):
     given = TransmitImages(images.header, np.float32(once.data[None]), None, None, None)
     twice = estimate_transmit(TransmitScan("TB1map", scan.images), given, reference, "auto", False)
     assert error(twice.factor.data, once.data, reference.core.labels_on(once.grid)) < 0.002
+
+
+def dropout(width_mm, noise, seed=0):
+    """Return a field at 7 T with a dropout, that field measured, its ball, and the dropout."""
+    x, y, z = objects.coordinates((50, 56, 50), 3.0)
+    depth = 0.6 * np.exp(-((x - 42) ** 2 + y**2 + (z + 20) ** 2) / 2 / width_mm**2)
+    truth = (1 - depth) * (0.55 + 0.8 * np.exp(-(x**2 + y**2 + z**2) / 2 / 42**2))
+    measured = truth * np.random.default_rng(seed).normal(1, noise, truth.shape)
+    grid = Grid(truth.shape, np.diag([3.0, 3, 3, 1]))
+    ball = Volume(x**2 + y**2 + z**2 < 70**2, grid)
+    return truth, Volume(np.float32(measured), grid), ball, depth > 0.45
+
+
+@pytest.mark.parametrize("width_mm", [11, 20])
+@pytest.mark.parametrize("noise", [0.004, 0.02, 0.05])
+def test_a_dropout_survives_and_noise_goes_as_by_a_gaussian(width_mm, noise):
+    truth, field, ball, hole = dropout(width_mm, noise)
+    ours = cleaning.clean(field, ball, ball, 1.0).factor.data
+    assert abs(np.mean(ours[hole] / truth[hole]) - 1) < 0.012 + noise
+    gaussian = field.smoothed(8, ball.data).data
+    assert error(ours, truth, ball.data) < error(gaussian, truth, ball.data)
+    assert error(ours, truth, ndimage.binary_erosion(ball.data)) < noise
+
+
+def test_without_cleaning_a_map_is_used_as_it_is(dataset):
+    noisy = np.random.default_rng(0).normal(100 * toy.B1, 2)
+    noisy[12, 13, 7], noisy[10, 10, 7] = 160, 0
+    dataset.field("TB1map", noisy)
+    result = run(dataset.root, "--no-b1-cleaning")
+    used = result.map("TB1map")
+    assert used[10, 10, 7] == pytest.approx(100 * toy.B1[10, 10, 7], rel=0.05)
+    np.testing.assert_allclose(used[noisy > 0], noisy[noisy > 0], rtol=1e-3)
+    assert "not cleaned" in result.json("R1map")["Corrections"]["TransmitField"]["Detail"]
+    run(dataset.root).assert_refused("no_b1_cleaning")
