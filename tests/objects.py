@@ -104,3 +104,30 @@ def bleeds(rates=(120, 250, 420), snr=24):
         labels[np.hypot(distance, z) < 4.5] = label
     tissues = [AIR, *((7000, 0.8, rate, 0) for rate in (35, *rates))]
     return Scene(labels, tissues, 1.0, 570 / snr, megre(6), tesla=7)
+
+
+def _noisier_centre(distance, sigma):
+    """Return σ as a prescan normalisation leaves it."""
+    return sigma * (1 + 0.8 * np.exp(-(distance**2) / 2))
+
+
+def tubes_in_water():
+    """Doped tubes in a tank that fills the view, with one echo at each of two flip angles."""
+    x, y, _ = coordinates((60, 60, 16), 1.5)
+    labels, rates = np.ones(x.shape, int), (0.9, 1.4, 2.2, 3.5, 5)
+    for label, distance in enumerate(ring(x, y, len(rates), 21), 2):
+        labels[distance < 11] = label
+    tissues = [AIR, (9000, 0.3, 2, 0), *((9000, rate, 12, 0) for rate in rates)]
+    protocol = {f"flip-{k}_VFA": (flip, False, [0.002]) for k, flip in enumerate((11, 24), 1)}
+    sigma = _noisier_centre(np.hypot(x, y) / 28, 9)
+    return Scene(labels, tissues, 1.5, sigma, protocol, tr=0.008)
+
+
+def specimen(around=(10000, 0.3, 1.5, 0), protocol=None, channels=1, sigma=None):
+    """Fixed grey and white matter in a buffer that fills the view, or in whatever is ``around``."""
+    x, y, z = coordinates((52, 52, 40), 0.5)
+    radius = np.sqrt((x / 10) ** 2 + (y / 9) ** 2 + (z / 7.5) ** 2)
+    labels = np.where(radius < 1, 2 + (x + np.sin(y) > 0), 1)
+    tissues = [AIR, around, (8000, 2, 28, 1), (7000, 2.8, 45, 2)]
+    sigma = sigma or _noisier_centre(radius / 0.7, 26)
+    return Scene(labels, tissues, 0.5, sigma, protocol or megre(30), channels, texture=0.02)

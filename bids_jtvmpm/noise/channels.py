@@ -5,17 +5,13 @@ correlated coils put more noise along the signal than across it, so the moments 
 L. The floor's power, though, is nearly the same beside the head as within it. So L is that power
 over 2σ², and the moments only bound it.
 
-Which σ, if it rises inwards? That depends on whether the floor rises with it:
-
-- Independent channels under a prescan normalisation. The floor rises towards the skin, and there
-  gives the L of the moments, which is taken.
-- Any other normalised image. The brain is evenly bright, and from the air to the skull the floor
-  keeps pace with σ². The σ of the scalp is taken.
-- All else, such as correlated coils. The floor is continued inwards by its trend from the air to
-  the skull, and the σ of the brain is taken, unless that of the scalp gives a lower L.
+If σ rises inwards, the floor either rises with it or stays level. A prescan normalisation raises
+both, and L is then the same everywhere, and is measured in the scalp. Correlated coils raise σ
+alone, and L is then that of the level floor over the σ of the brain.
 """
 
 import functools
+import statistics
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,7 +30,7 @@ _ALL_AIR, _FAR_AIR, _NEAR_AIR = (-np.inf, -0.02), (-0.3, -0.14), (-0.14, -0.02)
 _BONE = (0.05, 0.35)
 _INTERIOR, _CENTRE = 0.2, 0.6
 _LEAST_RADIUS = 20  # voxels; beside a smaller object, the bands of air are as wide as for this one
-_ONE_CHANNEL = 1.4  # ringing and adaptive combination raise its moments a little above 1
+ONE_CHANNEL = 1.4  # ringing and adaptive combination raise its moments a little above 1
 # Noise has a power of at most 2σ² times the L of its moments, and tissue twice that. A signal
 # that is weak enough to pass this limit does less harm, taken for floor, than no correction.
 _HOLDS_SIGNAL = 1.25
@@ -43,7 +39,6 @@ _HOLDS_SIGNAL = 1.25
 _SUPPRESSED_SINGLE, _SUPPRESSED_SEVERAL = 0.2, 0.6
 _REACHES_MOMENTS = 0.88  # within our precision, L then is that of the moments
 _RISING = 0.003  # in log power per mm; a floor that rises less towards the head is flat
-_CONTINUED = 0.5  # of the trend, below the skull; GRAPPA's floor levels off there
 _EVENLY_BRIGHT = 0.95  # the centre's power over that around it; an array alone gives 0.3 to 0.85
 
 NO_AIR = "no air is in view, or it is masked"
@@ -55,7 +50,7 @@ ONLY_TISSUE = "the darkest voxels vary as tissue does"
 class Channels:
     """L, or None if it is not known; and where it comes from, or why it is not known.
 
-    ``at_skin`` is the floor over 2σ² beside the skin, which is measured with no choice of case.
+    ``at_skin`` is the floor over 2σ² beside the skin, whichever σ was taken for L.
     """
 
     count: float | None
@@ -75,14 +70,6 @@ class _Band(NamedTuple):
     by_nearest: float
 
 
-class _Bands(NamedTuple):
-    """The band that is nearest to the skin, and those that tell the floor's trend."""
-
-    near: _Band
-    bone: _Band | None = None
-    far: _Band | None = None
-
-
 class _Head:
     """A series' σ² and depth on the grid of its powers, against which the floor is measured."""
 
@@ -92,8 +79,6 @@ class _Head:
         relative = survey.patches.volume((sigmas / survey.level).astype(np.float32))
         self.variance = np.square(relative.extended_to(survey.powers.grid))
         self._interior = self._depth >= _INTERIOR * self._radius
-        self.interior_depth = float(np.median(self._depth[self._interior]))
-        self.scalp_depth = float(survey.patches.grid.spacing.min() / 2)  # where σ is first known
 
     @functools.cached_property
     def _pattern(self) -> np.ndarray:
@@ -132,31 +117,27 @@ def _is_evenly_bright(survey: Survey) -> bool:
     return around.any() and np.median(early[centre]) > _EVENLY_BRIGHT * np.median(early[around])
 
 
-def _trend(first: _Band, second: _Band | None) -> float:
-    """Return how the floor rises inwards between two bands, in log power per mm, or else 0."""
-    if second is None:
-        return 0.0
-    log_rise = np.log(second.by_interior / first.by_interior)
-    return max(log_rise / (second.depth - first.depth), 0)
+def _rises(outer: _Band, inner: _Band) -> bool:
+    """Tell whether the floor rises inwards between two bands."""
+    log_rise = np.log(inner.by_interior / outer.by_interior)
+    return bool(log_rise > _RISING * (inner.depth - outer.depth))
 
 
-def _channels_from_bands(
-    head: _Head, bands: _Bands, moment_channels: float, evenly_bright: bool
-) -> float:
-    """Return L by the three cases of this module's description."""
-    near, bone = bands.near, bands.bone
-    slope = _trend(near, bone or bands.far)
-    in_scalp = near.by_nearest * np.exp(slope * (head.scalp_depth - near.depth))
-    if in_scalp > _REACHES_MOMENTS * moment_channels and slope > _RISING:
-        return moment_channels  # independent channels, normalised
-    if bone is None:  # the trend in air is no guide, since GRAPPA's floor rises towards the skin
-        return near.by_nearest if evenly_bright else min(near.by_nearest, near.by_interior)
-    if evenly_bright and bone.by_nearest > near.by_nearest:
-        # Any other normalised image. The scalp lies between the two bands.
-        return float(np.sqrt(near.by_nearest * bone.by_nearest))
-    # Not normalised: continue the floor from the skull to the interior.
-    in_brain = bone.by_interior * np.exp(_CONTINUED * slope * (head.interior_depth - bone.depth))
-    return min(near.by_nearest, max(in_brain, near.by_interior))
+def _count(head: _Head, bands: list[_Band], moment_channels: float, evenly_bright: bool) -> float:
+    """Return L from the bands on either side of the scalp, outermost first, or from one of them.
+
+    An even brain speaks for a normalisation, and so does a scalp with the L of independent
+    channels, unless the floor is seen to be level.
+    """
+    in_scalp = statistics.geometric_mean(band.by_nearest for band in bands)
+    independent = in_scalp > _REACHES_MOMENTS * moment_channels
+    if len(bands) > 1:
+        normalised = (evenly_bright or independent) and _rises(*bands)
+    else:
+        far = head.band(_FAR_AIR)
+        normalised = evenly_bright or (independent and (far is None or _rises(far, bands[0])))
+    in_brain = max(band.by_interior for band in bands)
+    return in_scalp if normalised else min(bands[0].by_nearest, in_brain)
 
 
 def _of_one_channel(head: _Head, darkest: SignalFree) -> Channels:
@@ -175,23 +156,19 @@ def channels_by_echoes(survey: Survey, reference: Survey, sigmas: np.ndarray) ->
     if not (darkest := survey.darkest):
         return Channels(None, NO_AIR)
     head, moment_channels = _Head(survey, sigmas), darkest.moment_channels
-    if moment_channels < _ONE_CHANNEL:
+    if moment_channels < ONE_CHANNEL:
         return _of_one_channel(head, darkest)
-    bone, source = head.band(_BONE), "air"
-    if near := head.band(_NEAR_AIR):
-        bands = _Bands(near, bone, head.band(_FAR_AIR))
-    elif any_air := head.band(_ALL_AIR):
-        bands = _Bands(any_air)
-    elif bone:
-        bands, source = _Bands(bone), "bone"
-    else:
+    air, bone = head.band(_NEAR_AIR) or head.band(_ALL_AIR), head.band(_BONE)
+    if not (bands := [band for band in (air, bone) if band]):
         return Channels(None, ONLY_TISSUE)
-    count = _channels_from_bands(head, bands, moment_channels, _is_evenly_bright(reference))
+    count = _count(head, bands, moment_channels, _is_evenly_bright(reference))
     if count < _SUPPRESSED_SEVERAL:
         return Channels(None, SUPPRESSED)
     if count > _REACHES_MOMENTS * moment_channels:
         count = moment_channels
-    return Channels(float(np.clip(count, 1, MAX_CHANNELS)), source, bands.near.by_nearest)
+    return Channels(
+        float(np.clip(count, 1, MAX_CHANNELS)), "air" if air else "bone", bands[0].by_nearest
+    )
 
 
 def floor_bound(survey: Survey) -> float:

@@ -1,15 +1,35 @@
 """The thermal variance in each patch of three or more echoes, by their principal components.
 
 Whatever the echoes of a patch share, be it decay, fat, flow or a ghost, has few principal
-components. Thermal noise is new in each echo, and fills the others evenly. That holds also where
-zero-filling correlates it between voxels.
+components. Thermal noise is new in each echo, and fills the others evenly. Where zero-filling has
+correlated it between voxels, a patch must pass over some, or it would hold too few samples.
 """
 
 import numpy as np
 
 MIN_ECHOES = 3  # with fewer, σ comes from differences between voxels
 _BATCH = 128  # patches, which stay in the cache
-_INDEPENDENT = 0.5  # the share of a patch's voxels that count, allowing for zero-filling
+_INDEPENDENT = 0.5  # the share of a patch's voxels that count, allowing for mild zero-filling
+_CORRELATED = 0.38  # between neighbours; three quarters of k-space give 0.3, and two thirds 0.41
+_BLOCK_VOXELS = 64  # along each axis, within which that is measured
+
+
+def independent_strides(echoes: np.ndarray) -> np.ndarray:
+    """Return along each axis of (E, Z, Y, X) echoes the step to a voxel with other noise: 1 or 2.
+
+    The weakest principal component of the bright voxels in the centre stands for the noise.
+    """
+    starts = [max(size - _BLOCK_VOXELS, 0) // 2 for size in echoes.shape[1:]]
+    block = echoes[:, *(slice(start, start + _BLOCK_VOXELS) for start in starts)]
+    block = np.nan_to_num(block.astype(float), posinf=0)
+    tissue = (block[0] >= block[0].mean()) & (block > 0).all(0)
+    weakest = np.linalg.eigh(block[:, tissue] @ block[:, tissue].T)[1][:, 0]
+    noise, strides = np.tensordot(weakest, block, 1) * tissue, np.ones(3, int)
+    for axis in range(3):
+        here, beside = noise.swapaxes(0, axis)[1:], noise.swapaxes(0, axis)[:-1]
+        power = np.sum(here**2, where=beside != 0)
+        strides[axis] += np.sum(here * beside) > _CORRELATED * power
+    return strides
 
 
 def _noise_variance(eigenvalues: np.ndarray, voxels: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ _ROUNDS = 2  # σ depends a little on L, and L on σ
 _ALIKE = 1.4  # the factor between the floors, or moments, of series that were reconstructed alike
 # Twice the true floor would bias the maps as much as no correction, and ours may be a fifth off.
 _CONTRADICTED = 1.5  # times the measured L
+_NO_AIR = 3.0  # times the user's L; a measured L above that is not of air
 _ABOVE_DARKEST = 1.2  # times the power of the darkest tissue, which allows for the error of σ
 _ROUNDS_TO_ONE = 1.15  # channels
 _FAR_BELOW_ONE = 0.7  # channels; even Rice's floor would then be too high
@@ -161,7 +162,8 @@ def estimate_noise(
         counts = [shared_channels.count for shared_channels in shared]
     # The map follows the air only in a multi-echo series that shows its own floor.
     with_air = [
-        survey.multi_echo and bool(count and estimate.channels.count)
+        bool(survey.multi_echo and count and estimate.channels.count)
+        and (count or 1) < _NO_AIR * (channels or MAX_CHANNELS)
         for survey, count, estimate in zip(surveys, counts, estimates, strict=True)
     ]
     maps = sigma_maps(surveys, [channels or count for count in counts], with_air)

@@ -21,12 +21,16 @@ class Patches:
     grid: Grid
 
     @classmethod
-    def on(cls, grid: Grid) -> "Patches":
-        """Tile a grid with patches that are as near to cubes in mm as its shape allows."""
+    def on(cls, grid: Grid, least_strides: np.ndarray | int = 1) -> "Patches":
+        """Tile a grid with patches that are as near to cubes in mm as its shape allows.
+
+        Along each axis, their voxels lie at least ``least_strides`` apart where there is room.
+        """
         shape, sides = np.array(grid.shape), grid.cube_sides(_VOXELS)
         patches_unthinned = grid.size / sides.prod()
         stride = max(round((patches_unthinned / _MAX_PATCHES) ** (1 / 3)), 1)
-        strides = np.minimum(stride, shape // sides)  # so that one patch fits along each axis
+        # One patch must fit along each axis.
+        strides = np.minimum(np.maximum(stride, least_strides), shape // sides)
         counts = shape // (sides * strides)
         first = (shape - counts * sides * strides) // 2  # centres the tiling
         indices = tuple(

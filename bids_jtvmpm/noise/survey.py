@@ -8,7 +8,7 @@ from scipy import ndimage
 from ..geometry.grid import Grid
 from ..geometry.outline import depth_below, solid, tissue_level
 from ..geometry.volume import Volume
-from .components import MIN_ECHOES, variance_across_echoes
+from .components import MIN_ECHOES, independent_strides, variance_across_echoes
 from .differences import variance_across_voxels
 from .patches import Patches
 from .signal_free import (
@@ -152,7 +152,7 @@ def survey(echoes: np.ndarray, grid: Grid) -> Survey:
     variance of each patch then comes from the echoes' principal components or, with too few echoes,
     from differences between voxels.
     """
-    patches = Patches.on(grid)
+    patches = Patches.on(grid, independent_strides(echoes) if len(echoes) >= MIN_ECHOES else 1)
     magnitudes = np.empty((len(echoes), patches.grid.size, patches.voxels), np.float32)
     for echo_patches, echo in zip(magnitudes, echoes, strict=True):
         np.fmax(patches.cut(echo), 0, out=echo_patches)

@@ -16,6 +16,7 @@ from ..geometry.registration import Alignment, FixedImage
 from ..geometry.volume import Volume
 from ..geometry.warp import Warp
 from ..images.reading import read_header
+from ..noise.evidence import with_evidence
 from ..noise.floor import without_floor
 from ..noise.model import Noise, estimate_noise
 from ..noise.survey import survey
@@ -70,18 +71,34 @@ def _with_dark_air(image: Volume, noise: Noise) -> Volume:
     return image.with_data(signal)
 
 
-def _check_channels(plan: Acquisition, noises: list[Noise], given: float | None) -> None:
+def _check_channels(plan: Acquisition, noises: list[Noise], given: float) -> None:
     """Refuse a ``--channels`` whose floor lies plainly above what the images show."""
     for series, noise in zip(plan.series, noises, strict=True):
-        if given and given > max(noise.most_channels, 1):
+        if given > max(noise.most_channels, 1):
             remedy = f"Drop the option: the darkest voxels allow {noise.most_channels:.3g} at most."
             if fitting := noise.measured_channels:
-                remedy = f"Drop the option, or give --channels {fitting:g}, which fits the images."
+                remedy = (
+                    f"Drop the option, or give --channels {fitting:g}, which fits the darkest "
+                    "voxels if they are air."
+                )
             raise InputError(
                 f"{series.images[0]}: --channels {given:g} means a noise floor above the one that "
                 "the images show, which would inflate R2* and MTsat. The effective number of "
                 f"channels is often far below the number of the coil's elements. {remedy}"
             )
+
+
+def _find_noise(
+    plan: Acquisition, images: Images, settings: Settings, pool: ThreadPoolExecutor
+) -> list[Noise]:
+    """Return each series' noise, with the floor that the user gives or that the images prove."""
+    surveys = list(pool.map(survey, images.echoes, [header.grid for header in images.headers]))
+    noises = estimate_noise(surveys, settings.sigma, settings.channels)
+    if settings.channels:
+        _check_channels(plan, noises, settings.channels)
+        return noises
+    weightings = [one.contrast.t1_weighting if one.contrast else 1.0 for one in plan.series]
+    return with_evidence(noises, surveys, weightings)
 
 
 def _thinned_copy(image: Volume) -> Volume:
@@ -95,10 +112,7 @@ def calibrate(plan: Acquisition, images: Images, settings: Settings, threads: in
     firsts = [Volume(echoes[0], grid) for echoes, grid in zip(images.echoes, grids, strict=True)]
     mask = None if images.mask is None else firsts[0].with_data(images.mask)
     with ThreadPoolExecutor(threads) as pool:
-        surveys = list(pool.map(survey, images.echoes, grids))
-        noise = estimate_noise(surveys, settings.sigma, settings.channels)
-        del surveys
-        _check_channels(plan, noise, settings.channels)
+        noise = _find_noise(plan, images, settings, pool)
         reference = FixedImage.prepare(_with_dark_air(firsts[0], noise[0]), mask)
 
         neck = None

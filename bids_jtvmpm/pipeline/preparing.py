@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..noise.evidence import MAY_BE_FLUID
 from ..noise.model import Noise
 from ..planning.plan import Acquisition, EchoSeries
 from ..solver.data.disagreement import Disagreement, weigh_by_agreement
@@ -28,10 +29,12 @@ class Preparation:
 
 def _check_likelihood(recipe: Recipe, plan: Acquisition, noises: list[Noise]) -> None:
     if recipe.likelihood == "chi" and not all(noise.channels.count for noise in noises):
+        remedy = "the value that is reported for a head with the same coil and acceleration"
+        if noises[0].channels.source == MAY_BE_FLUID:
+            remedy = f"{noises[0].measured_channels:g} if they are air"
         raise InputError(
             f"{plan.series[0].images[0]}: --likelihood chi needs the effective number of channels, "
-            "and the images do not show their noise floor. Drop the option, or give --channels "
-            "the value that is reported for a multi-echo scan with the same coil and acceleration."
+            f"but {noises[0].channels.source}. Drop the option, or give --channels {remedy}."
         )
 
 

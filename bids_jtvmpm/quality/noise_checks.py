@@ -8,6 +8,7 @@ from ..bids.json_files import JsonObject
 from ..findings import Checks, Finding
 from ..geometry.grid import Grid
 from ..noise.components import MIN_ECHOES
+from ..noise.evidence import MAY_BE_FLUID
 from ..noise.few_echoes import ASSUMED
 from ..noise.model import Noise
 from ..pipeline.results import Results
@@ -20,8 +21,10 @@ _FLOOR_NOTE = 1.0  # percent; a shift by the floor that is worth a note
 
 def _unknown_floor(results: Results) -> Iterator[Finding]:
     """Yield a warning if the images are known to be a sum of squares, and else a note."""
-    reason = results.calibration.noise[0].channels.source
-    text = f"The noise floor is not corrected, because {reason}."
+    noise = results.calibration.noise[0]
+    text = f"The noise floor is not corrected, because {noise.channels.source}."
+    if noise.channels.source == MAY_BE_FLUID:
+        text += f" If they are air, give --channels {noise.measured_channels:g}."
     if any(series.sum_of_squares for series in results.acquisition.series):
         yield Finding(
             "warn",
@@ -29,10 +32,10 @@ def _unknown_floor(results: Results) -> Iterator[Finding]:
             text,
             "The sidecars say sum of squares, whose floor can lower R2* and MTsat by a tenth.",
             "Use images whose air is as it was reconstructed, and no --sigma. Or give --channels "
-            "the value that is reported for a multi-echo scan of the same coil and acceleration.",
+            "the value that is reported for a head with the same coil and acceleration.",
         )
     elif results.recipe.likelihood == "gauss":
-        text += " That matters if the images are a sum of squares over coils."
+        text += " The floor matters if the images are a sum of squares over coils."
         yield Finding("note", "channels_unknown", text)
 
 

@@ -57,7 +57,7 @@ def _improve(
     if prior is None:
         solve_blocks(theta, quadratic, domain, threads)
         return
-    with on_prior_scale(theta, prior.fast_time, domain, threads, quadratic):
+    with on_prior_scale(theta, domain, threads, quadratic):
         for index in range(_SWEEPS_BEFORE + _SWEEPS_AFTER):
             if multigrid and index == _SWEEPS_BEFORE:
                 correct(theta, quadratic, prior, weights, domain.spans, threads)
@@ -71,7 +71,7 @@ def _prior_term(
     """Return the prior at ``theta``, and renew its (Z, Y, X) ``weights`` there."""
     if prior is None:
         return 0.0
-    with on_prior_scale(theta, prior.fast_time, domain, threads):
+    with on_prior_scale(theta, domain, threads):
         return reweigh(theta, prior, weights, domain, threads)
 
 

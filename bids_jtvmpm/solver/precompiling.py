@@ -39,9 +39,7 @@ def compile_large_kernels() -> None:
     """Compile the kernels of the data term and of the prior, by a call whose result is unused."""
     series, theta, quadratic, domain = _tiny_problem()
     linearise(series, theta, quadratic, GAUSS, domain, threads=1)
-    prior = Prior.of(
-        "jtv", (1, 1), spacing=(1, 1, 1), voxel_volumes=[1], echo_times=series[0].echo_times
-    )
+    prior = Prior.of("jtv", (1, 1), spacing=(1, 1, 1), voxel_volumes=[1], has_decay=True)
     denoise(theta, quadratic, prior, domain, threads=1)
 
 

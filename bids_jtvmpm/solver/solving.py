@@ -48,8 +48,7 @@ def solve(
     if recipe.has_prior:
         assert not isinstance(recipe.lambdas, str)
         lambdas = recipe.lambdas or default_lambdas(recipe.method, spacing, shape)
-        echo_times = np.concatenate([one.echo_times for one in series])
-        prior = Prior.of(recipe.method, lambdas, spacing, _voxel_volumes(series), echo_times)
+        prior = Prior.of(recipe.method, lambdas, spacing, _voxel_volumes(series), has_decay(series))
     # Interpolation inside the model reaches into the air, which must then have parameters too.
     domain = Domain.of(np.ones(shape, bool) if recipe.interpolates else tissue)
     if overwrite and all_aligned(series):

@@ -6,6 +6,7 @@ from scipy import fft, ndimage
 
 from bids_jtvmpm import Series, fit_estatics
 from bids_jtvmpm.geometry.grid import Grid
+from bids_jtvmpm.noise.evidence import with_evidence
 from bids_jtvmpm.noise.model import estimate_noise
 from bids_jtvmpm.noise.survey import survey
 
@@ -96,6 +97,23 @@ def test_the_floor_stays_what_it_is_under_another_sigma():
     assert counts[2] is None
 
 
+def proven(*stacks, weightings=(1, 1)):
+    grid = Grid(SHAPE, np.diag([VOXEL] * 3 + [1]))
+    surveys = [survey(np.float32(stack), grid) for stack in stacks]
+    noises = with_evidence(estimate_noise(surveys), surveys, weightings[: len(stacks)])
+    return [noise.channels.count is not None for noise in noises]
+
+
+def test_a_floor_needs_a_skull_another_contrast_or_the_moments_of_one_channel():
+    assert proven(scan()) == proven(scan() * HEAD) == proven(scan(echoes=1)) == [True]
+    assert proven(scan(1, 1, skull=False)) == [True]
+    plain = scan(skull=False), scan(skull=False, seed=1)
+    assert proven(*plain) == [False, False]
+    assert proven(*plain, weightings=(1, 12)) == [True, True]
+    assert proven(plain[0], 2 * plain[1], weightings=(1, 12)) == [True, True]  # another gain
+    assert proven(plain[0], scan(16, 2, skull=False), weightings=(1, 12)) == [False, False]
+
+
 def grappa(k_space, calibration):
     """Fill the odd lines of (..., X, Y, coils) k-space from the 3 × 2 even samples around each."""
 
@@ -134,7 +152,8 @@ def test_real_coils_with_grappa_give_the_true_decay(data, name):
         filled = grappa(noisy(k_space * np.float32(np.exp(-20 * time)), 4), calibration)
         echoes.append(np.linalg.norm(fft.ifftn(filled, **plane), axis=-1))
     echoes, grid = np.float32(echoes), Grid((4, *head.shape), np.eye(4))
-    (noise,) = estimate_noise([survey(echoes, grid)])
+    surveys = [survey(echoes, grid)]
+    (noise,) = with_evidence(estimate_noise(surveys), surveys, [1])
     tissue = ndimage.binary_erosion(head, iterations=6) & (image > np.median(image[head]) / 2)
 
     def decay(channels):

@@ -65,6 +65,19 @@ def test_sigma_and_channels(options):
     assert noise.channels.count == pytest.approx(options.get("channels", 1), rel=0.1)
 
 
+@pytest.mark.parametrize("share", [0.5, 0.66])
+def test_zero_filling_on_all_axes_lowers_no_sigma(share):
+    rng, kept = np.random.default_rng(0), np.ones(SHAPE, bool)
+    for frequencies in np.meshgrid(*map(fft.fftfreq, SHAPE), indexing="ij"):
+        kept &= np.abs(frequencies) < share / 2
+    white = rng.standard_normal((4, 8, *SHAPE, 2)).view(complex)[..., 0]
+    coils = fft.ifftn(fft.fftn(white, axes=(2, 3, 4)) * kept, axes=(2, 3, 4)) / np.sqrt(kept.mean())
+    coils[0] += 20 * TISSUE * np.exp(-0.05 * np.arange(8)).reshape(-1, 1, 1, 1)
+    (noise,), _ = estimate(np.float32(np.linalg.norm(coils, axis=0)))
+    assert noise.sigma == pytest.approx(1, rel=0.03)
+    assert noise.channels.count == pytest.approx(4, rel=0.1)
+
+
 def test_one_slice():
     (noise,), _ = estimate(scan(channels=4)[:, :1])
     assert (noise.sigma, noise.channels.count) == pytest.approx((7, 4), rel=0.12)

@@ -174,6 +174,10 @@ def test_jtv_predicts_held_out_echoes_of_real_scans_as_well_as_loglin(data, name
         echoes, grid, times = images.echoes[0], images.headers[0].grid, plan.series[0].times
         (noise,) = estimate_noise([survey(echoes, grid)])
         sigma, tissue = noise.field.extended_to(grid), bright(echoes[0]) & (echoes > 0).all(0)
+        # Beside bowel gas the signal collapses after a few echoes. A fit that follows so fast a
+        # decay overshoots the first echo, and the prior is meant to follow it.
+        rates = fit_estatics([Series(echoes, times, sigma)], grid.spacing, method="loglin").r2star
+        tissue &= rates < 50
         errors = {"jtv": 0.0, "loglin": 0.0}
         for method, k in itertools.product(errors, range(len(times))):
             kept = np.arange(len(times)) != k

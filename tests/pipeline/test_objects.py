@@ -1,5 +1,7 @@
 """Objects that break the assumptions of a correction, through the command."""
 
+import re
+
 import pytest
 
 from tests import objects
@@ -27,3 +29,31 @@ def test_a_bleed_keeps_its_decay_as_far_as_the_echoes_can_tell(tmp_path, method)
 def test_a_decay_that_the_echoes_can_follow_gives_no_finding(tmp_path):
     result, _ = measured(objects.bleeds((120, 200)), tmp_path)
     assert "fast_decay" not in result.text
+
+
+@pytest.mark.parametrize(
+    ("scene", "name"), [(objects.tubes_in_water, "R1"), (objects.specimen, "R2star")]
+)
+@pytest.mark.parametrize("options", [(), ("--channels", 1)])
+def test_a_dim_fluid_is_not_taken_for_the_noise_floor(tmp_path, scene, name, options):
+    result, rows = measured(scene(), tmp_path, *options)
+    errors = scene().errors(rows, name)
+    assert len(errors) > 2 and max(abs(errors[label]) for label in errors if label > 1) < 0.02
+    assert result.findings() == {}
+    assert (result.map(f"{name}map") > 0).mean() > 0.9  # the fluid has values too
+
+
+def test_a_floor_without_evidence_is_corrected_when_the_user_confirms_it(tmp_path):
+    scene = objects.specimen(around=objects.AIR, channels=24, sigma=25)
+    result, rows = measured(scene, tmp_path)
+    assert scene.errors(rows, "R2star")[3] < -0.04
+    advice = re.search(r"If they are air, give (--channels [\d.]+)\.", result.text)[1].split()
+    _, rows = measured(scene, tmp_path, *advice, "--overwrite")
+    assert abs(scene.errors(rows, "R2star")[3]) < 0.015
+
+
+def test_contrasts_that_agree_on_the_floor_are_evidence(tmp_path):
+    scene = objects.specimen(objects.AIR, objects.TWO_ANGLES, channels=24, sigma=25)
+    result, rows = measured(scene, tmp_path)
+    assert result.json("R1map")["Channels"]["T1w"] == pytest.approx(24, rel=0.1)
+    assert abs(scene.errors(rows, "R2star")[3]) < 0.015

@@ -95,13 +95,12 @@ class Objective:
         )
 
     def prior_with_knee(self, theta, smoothing):
-        """From 50/s to 300/s the prior sees T2*, and the signal at the time of a fast decay."""
-        times = np.concatenate([one.echo_times for one in self.series])
-        time, rate = np.average(times, weights=np.exp(-600 * times)), theta[-1]
+        """From 50/s to 300/s the prior sees T2*, and nearly the signal at 3 ms."""
+        rate = theta[-1]
         curved = rate.clip(50, 300)
         slope = (50 / curved) ** 2
         change = 100 - 2500 / curved + slope * (rate - curved) - rate
-        shares = np.array([time] * len(self.series) + [1])
+        shares = np.array([0.003] * len(self.series) + [1])
         value, gradient = self.prior(theta + np.outer(shares, change), smoothing)
         gradient[-1] += (slope - 1) * (shares @ gradient)
         return value, gradient

@@ -6,8 +6,8 @@ place. That is T2* = 1/r, scaled to continue r with the same value and slope. Th
 about equally well at any rate.
 
 A high r would then be a cheap way to give a dark voxel the intercepts of its neighbours. So the
-prior takes θ − t·(r − u) in place of each log-intercept θ, where t is the time at which the echoes
-see a fast decay. That is the signal which they measured, and not its extrapolation to zero.
+prior takes θ − t·(r − u) in place of each log-intercept θ, with t about the time of a first echo.
+That is nearly the signal which was measured, and not its extrapolation to zero.
 """
 
 import contextlib
@@ -21,36 +21,32 @@ from ...kernels.threads import spread
 from ..domain import Domain, columns
 from ..problem import Quadratic
 
-KNEE = f32(50)  # 1/s; grey and white matter lie below it, also at 7 T
+_KNEE = f32(50)  # 1/s; grey and white matter lie below it, also at 7 T
 _FAST = f32(300)  # 1/s; beyond it, u goes on along its tangent, so that no step makes r infinite
-_FAST_SCALED, _FAST_SLOPE = f32(2 * KNEE - KNEE**2 / _FAST), f32((_FAST / KNEE) ** 2)
-
-
-def time_of_fast_decay(echo_times: np.ndarray) -> f32:
-    """Return the mean of echo times in seconds, weighted by the power that a fast decay leaves."""
-    return f32(np.average(echo_times, weights=np.exp(-2 * _FAST * (echo_times - echo_times.min()))))
+_FAST_SCALED, _FAST_SLOPE = f32(2 * _KNEE - _KNEE**2 / _FAST), f32((_FAST / _KNEE) ** 2)
+_TIME = f32(0.003)  # seconds; a later one lets the intercepts of real scans run wild beside air
 
 
 @device
 def _scaled(rate: f32) -> f32:
     """Return the u of an R2*."""
-    curved = min(max(rate, KNEE), _FAST)
+    curved = min(max(rate, _KNEE), _FAST)
     beyond = max(rate - _FAST, f32(0))
-    return min(rate, KNEE) + KNEE * (curved - KNEE) / curved + beyond / _FAST_SLOPE
+    return min(rate, _KNEE) + _KNEE * (curved - _KNEE) / curved + beyond / _FAST_SLOPE
 
 
 @device
 def _rate(scaled: f32) -> f32:
     """Return the R2* of a u."""
-    curved = min(max(scaled, KNEE), _FAST_SCALED)
+    curved = min(max(scaled, _KNEE), _FAST_SCALED)
     beyond = max(scaled - _FAST_SCALED, f32(0))
-    above_knee = KNEE * (curved - KNEE) / (KNEE + KNEE - curved)
-    return min(scaled, KNEE) + above_knee + beyond * _FAST_SLOPE
+    above_knee = _KNEE * (curved - _KNEE) / (_KNEE + _KNEE - curved)
+    return min(scaled, _KNEE) + above_knee + beyond * _FAST_SLOPE
 
 
 @kernel
 def _convert_planes(
-    start: int, stop: int, theta: np.ndarray, spans: np.ndarray, time: f32, to_prior: bool
+    start: int, stop: int, theta: np.ndarray, spans: np.ndarray, to_prior: bool
 ) -> None:
     """Bring ``theta`` to the prior's scale, or back."""
     change = np.empty(theta.shape[3], f32)
@@ -60,18 +56,18 @@ def _convert_planes(
         for x in span:
             change[x] = (_scaled(decay[x]) if to_prior else _rate(decay[x])) - decay[x]
         for p in range(len(point)):
-            factor = f32(1) if p == len(point) - 1 else time
+            factor = f32(1) if p == len(point) - 1 else _TIME
             for x in span:
                 point[p, x] += factor * change[x]
 
 
 @kernel
 def _substitute_planes(
-    start: int, stop: int, theta: np.ndarray, quadratic: Quadratic, spans: np.ndarray, time: f32
+    start: int, stop: int, theta: np.ndarray, quadratic: Quadratic, spans: np.ndarray
 ) -> None:
     """Bring a quadratic to the prior's scale, along the tangent r = slope·u + offset at ``theta``.
 
-    Each log-intercept is then its value on that scale, plus lean·u + time·offset.
+    Each log-intercept is then its value on that scale, plus lean·u + t·offset.
     """
     for plane, y in np.ndindex(stop - start, theta.shape[1]):
         z = start + plane
@@ -79,30 +75,29 @@ def _substitute_planes(
         coupling = quadratic.coupling[z, y]
         for x in columns(spans, z, y):
             rate = theta[z, y, -1, x]
-            if rate <= KNEE:
+            if rate <= _KNEE:
                 continue
-            slope = (min(rate, _FAST) / KNEE) ** 2
-            offset, lean = rate - slope * _scaled(rate), time * (slope - f32(1))
+            slope = (min(rate, _FAST) / _KNEE) ** 2
+            offset, lean = rate - slope * _scaled(rate), _TIME * (slope - f32(1))
             rhs[-1, x] = slope * (rhs[-1, x] - diagonal[-1, x] * offset)
             diagonal[-1, x] *= slope * slope
             for c in range(len(coupling)):
-                rhs[c, x] -= (diagonal[c, x] * time + coupling[c, x]) * offset
-                rhs[-1, x] += lean * rhs[c, x] - slope * coupling[c, x] * time * offset
+                rhs[c, x] -= (diagonal[c, x] * _TIME + coupling[c, x]) * offset
+                rhs[-1, x] += lean * rhs[c, x] - slope * coupling[c, x] * _TIME * offset
                 diagonal[-1, x] += lean * (f32(2) * slope * coupling[c, x] + lean * diagonal[c, x])
                 coupling[c, x] = slope * coupling[c, x] + lean * diagonal[c, x]
 
 
 @contextlib.contextmanager
 def on_prior_scale(
-    theta: np.ndarray, time: f32, domain: Domain, threads: int, quadratic: Quadratic | None = None
+    theta: np.ndarray, domain: Domain, threads: int, quadratic: Quadratic | None = None
 ) -> Iterator[None]:
     """Keep (Z, Y, P, X) ``theta`` on the prior's scale during the block.
 
-    ``time`` is the ``time_of_fast_decay``. A ``quadratic`` around ``theta`` is converted too, and
-    stays so.
+    A ``quadratic`` around ``theta`` is converted too, and stays so.
     """
     if quadratic:
-        spread(_substitute_planes, len(theta), threads, theta, quadratic, domain.spans, time)
-    spread(_convert_planes, len(theta), threads, theta, domain.spans, time, True)
+        spread(_substitute_planes, len(theta), threads, theta, quadratic, domain.spans)
+    spread(_convert_planes, len(theta), threads, theta, domain.spans, True)
     yield
-    spread(_convert_planes, len(theta), threads, theta, domain.spans, time, False)
+    spread(_convert_planes, len(theta), threads, theta, domain.spans, False)

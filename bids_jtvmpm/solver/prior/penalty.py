@@ -17,7 +17,6 @@ from numpy import float32 as f32
 from ...kernels.compilation import device, kernel
 from ...kernels.threads import spread
 from ..domain import ONE, TWO, Domain, columns, is_empty
-from .decay_scale import time_of_fast_decay
 
 Z0, Z1, Y0, Y1, X0, X1 = range(6)  # the edges from a voxel to the one before and after, by axis
 # Its square is added to G, which bounds the JTV weights in flat regions. For scale, √G is about 1
@@ -34,13 +33,11 @@ class Prior(NamedTuple):
     lambdas : (P,) λ of each parameter, R2* last.
     stiffness : (3,) ½ / spacing² along Z, Y and X, in 1/mm²: the factor on a squared difference.
     total_variation : true for JTV, and false for Tikhonov.
-    fast_time : the echo time in seconds at which a fast decay is seen, for ``decay_scale``.
     """
 
     lambdas: np.ndarray
     stiffness: np.ndarray
     total_variation: bool
-    fast_time: f32
 
     @classmethod
     def of(
@@ -49,22 +46,19 @@ class Prior(NamedTuple):
         lambdas: tuple[float, float],
         spacing: Sequence[float],
         voxel_volumes: Sequence[float],
-        echo_times: np.ndarray,
+        has_decay: bool,
     ) -> "Prior":
         """Return a method's prior on voxels of ``spacing`` mm.
 
-        ``lambdas`` are the λ of all intercepts and of R2*. ``echo_times`` are those of all series,
-        in seconds. If all are 0, R2* is not fitted and gets no λ.
+        ``lambdas`` are the λ of all intercepts and of R2*. An R2* that is not fitted gets 0.
         ``voxel_volumes`` are those in which each contrast was measured, in voxels of the maps.
         """
         intercept_lambda, decay_lambda = lambdas
         # Large voxels show only the gentle part of a gradient, which the same λ would shrink more.
         by_parameter = [intercept_lambda / np.cbrt(max(volume, 1)) for volume in voxel_volumes]
-        by_parameter.append(decay_lambda if echo_times.any() else 0)
+        by_parameter.append(decay_lambda if has_decay else 0)
         stiffness = (0.5 / np.square(spacing)).astype(f32)
-        return cls(
-            np.array(by_parameter, f32), stiffness, method == "jtv", time_of_fast_decay(echo_times)
-        )
+        return cls(np.array(by_parameter, f32), stiffness, total_variation=method == "jtv")
 
 
 class RowBuffers(NamedTuple):
