@@ -9,7 +9,14 @@ from .bspline import fit_bspline
 from .grid import IDENTITY, Grid, transform_points
 from .masks import dilated
 from .outline import depth_below
-from .registration import ABOVE_NECK_MM, FixedImage, crown_height, edge_agreement, refine
+from .registration import (
+    ABOVE_NECK_MM,
+    FixedImage,
+    crown_height,
+    edge_agreement,
+    outline_verdict,
+    refine,
+)
 from .slicewise import align_slices, around_cord, slicewise_axis
 from .volume import Volume
 from .warp import Warp, field_grid, positions
@@ -31,6 +38,8 @@ _HEAD_MM2 = 15_500  # the largest; a neck whose slab fades has a dome too, but i
 _NEGLIGIBLE_MM, _NEGLIGIBLE_VOXELS = 0.2, 0.1
 _LOCAL_PERCENTILE, _LOCAL_FACTOR = 98, 3  # but it is kept if this percentile is so much longer
 _LEAST_GAIN = 1.06  # in the agreement of edges; a bend of 0.8 mm gave 1.4, and a blur 1.04
+# After a blur by so many voxels, noise leaves slopes of under this share of the skin's.
+_NOISE_BLUR, _DETAIL = 2.5, 0.12
 _LEAST_JACOBIAN = 0.3  # no neck is squeezed to less of its volume
 
 
@@ -154,9 +163,26 @@ class Neck:
         (old, old_is_clear), (new, new_is_clear) = (
             edge_agreement(self.reference, self.core, image, voxel_mm) for image in (before, after)
         )
-        if new <= _LEAST_GAIN * old:
-            return "no better" if old_is_clear else "unclear"
-        return "better" if new_is_clear else "unclear"
+        is_better = new > _LEAST_GAIN * old
+        if new_is_clear if is_better else old_is_clear:
+            return "better" if is_better else "no better"
+        # A neck with little detail goes by its skin and its canal.
+        size = max(voxel_mm, _RIGID_LEVELS[-1][0] * self.reference.scale)
+        fixed = self._near(self.reference.at(size))
+        if self._has_detail(fixed) and self._has_detail(before.coarsened(size)):
+            return "unclear"
+        return outline_verdict(fixed, self._with_skin, before, after)
+
+    def _has_detail(self, image: Volume) -> bool:
+        """Tell whether most of the core has edges that count beside the skin's."""
+        blurred = image.smoothed(_NOISE_BLUR * float(image.grid.spacing.min()))
+        slopes = np.linalg.norm(np.gradient(blurred.data), axis=0)
+        in_core, at_skin = (slopes[mask.labels_on(image.grid)] for mask in (self.core, self.tissue))
+        return in_core.size > 0 and np.median(in_core) > _DETAIL * np.percentile(at_skin, 99)
+
+    @property
+    def _with_skin(self) -> Volume:
+        return self.tissue.with_data(dilated(self.tissue.data))
 
     def _near(self, image: Volume) -> Volume:
         """Cut an image down to the surroundings of the neck."""
@@ -166,9 +192,8 @@ class Neck:
         return Box.around(inside, image.grid, _MARGIN_MM * self.reference.scale).cut(image.data)
 
     def _spline(self, moving: Volume) -> Warp:
-        mask = self.tissue.with_data(dilated(self.tissue.data))  # with its skin
         fixed = self._near(self.reference.image)
-        warp = fit_bspline(fixed, mask, self._near(moving), self.reference.scale)
+        warp = fit_bspline(fixed, self._with_skin, self._near(moving), self.reference.scale)
         return self._sparing_the_brain(warp)
 
     def _slicewise(self, moving: Volume) -> Warp:

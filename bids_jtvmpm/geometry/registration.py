@@ -6,9 +6,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from .box import Box
+from .edges import EdgePair
 from .grid import IDENTITY, transform_points
 from .itk import maximise_information
-from .masks import dilated, eroded
+from .masks import dilated
 from .outline import bright, depth_below, head_outline
 from .volume import Volume
 from .warp import positions
@@ -30,8 +31,12 @@ _ALL_TISSUE = 0.95  # of an image that is a crop from inside the tissue
 # peak: 1.46 to 5 times the agreement 6 mm beside it, against at most 1.15 for a wrong one.
 _BESIDE_MM, _MIN_PEAK, _CHANCE = 6.0, 1.33, 0.01
 _CHANCE_SDS = 3  # in noise, the agreement over N voxels has an SD of about 1 / √N
-# An object with no detail, such as a gel, goes by its outline. Wrong answers for heads gave 0.78.
-_MIN_OUTLINE_AGREEMENT = 0.9
+_LEAST_SHARED = 0.15  # real heads and slabs gave 0.5 or more, and drifts of phantoms under 0.1
+_DETAIL, _OUTLINE = 50, 100  # the percentile of strength up to which an edge counts for more
+# An object with no detail, such as a gel, goes by its outline, blurred by these FWHM in voxels.
+_BLURS = (2.5, 4.0)
+_MIN_OUTLINE_AGREEMENT = 0.95  # plain objects gave 0.99 or more, and wrong answers for heads 0.92
+_LEAST_GAIN = 0.004  # in overlap; a shift by a third of a voxel gives this, and noise up to 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,40 +121,12 @@ def flattened(image: Volume, scale: float) -> Volume:
     return image.with_data(np.minimum(image.data / level.extended_to(image.grid), _MAX_BRIGHTNESS))
 
 
-def edge_parallelism(first: np.ndarray, second: np.ndarray, percentile: float) -> float:
-    """Return how well (D, N) gradients agree, in direction if not in sign: 0 by chance, 1 at best.
-
-    Edges count by their strength, up to that ``percentile`` of all strengths.
-    """
-    lengths = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
-    if not (edge := lengths > 0).any():
-        return 0.0
-    cosines = np.abs((first * second).sum(0))[edge] / lengths[edge]
-    weights = np.minimum(lengths[edge], np.percentile(lengths[edge], percentile))
-    chance = 0.5 if len(first) == 3 else 2 / np.pi  # the mean of that for random directions
-    return max(float(np.average(cosines, weights=weights) - chance) / (1 - chance), 0.0)
-
-
-def _agreement(
-    fixed: Volume, mask: Volume, moving: Volume, matrix: np.ndarray, percentile: float, mm: float
-) -> tuple[float, float]:
-    """Return how well the edges coincide, and how well on average if moved ``mm`` off."""
-    seen = moving.with_data(np.ones_like(moving.data)).resampled(fixed.grid, matrix) > 0.5
-    inside = mask.labels_on(fixed.grid) & eroded(seen)
-    first = np.stack(np.gradient(fixed.data))[:, inside]
-    second = np.stack(np.gradient(moving.resampled(fixed.grid, matrix)))
-    steps = np.maximum(np.rint(mm / fixed.grid.spacing), 2).astype(int)
-    where = np.flatnonzero(inside)
-    flat = second.reshape(3, -1)
-    indices = np.arange(inside.size).reshape(inside.shape)
-    beside = [
-        edge_parallelism(
-            first, flat.take(np.roll(indices, sign * step, axis).take(where), 1), percentile
-        )
-        for axis, step in enumerate(steps)
-        for sign in (-1, 1)
-    ]
-    return edge_parallelism(first, second[:, inside], percentile), float(np.mean(beside))
+def _peak(pair: EdgePair, scale: float) -> tuple[float, bool]:
+    """Return how well the detail of two images agrees, and whether clearly best as they lie."""
+    agreement = pair.parallelism(_DETAIL)
+    beside = pair.parallelism_beside(_DETAIL, _BESIDE_MM * scale)
+    chance = max(_CHANCE, _CHANCE_SDS / np.sqrt(max(pair.voxels, 1)))
+    return agreement, bool(agreement >= _MIN_PEAK * (beside + chance))
 
 
 def edge_agreement(
@@ -158,12 +135,8 @@ def edge_agreement(
     """Return how well the edges of a flattened image agree, and whether clearly best as it lies."""
     size = max(voxel_mm, _LEVELS[-1][0] * reference.scale)
     fixed = reference.at(size)
-    inside = mask.labels_on(fixed.grid)
-    fixed = Box.around(inside, fixed.grid, _BESIDE_MM).cut(fixed.data)
-    moving, beside_mm = aligned.coarsened(size), _BESIDE_MM * reference.scale
-    agreement, beside = _agreement(fixed, mask, moving, IDENTITY, 50, beside_mm)
-    chance = max(_CHANCE, _CHANCE_SDS / np.sqrt(np.count_nonzero(inside)))
-    return agreement, agreement >= _MIN_PEAK * (beside + chance)
+    fixed = Box.around(mask.labels_on(fixed.grid), fixed.grid, _BESIDE_MM).cut(fixed.data)
+    return _peak(EdgePair(fixed, mask, aligned.coarsened(size), IDENTITY), reference.scale)
 
 
 def refine(
@@ -189,6 +162,44 @@ def refine(
     )
 
 
+def _by_detail(
+    reference: FixedImage, fixed: Volume, moving: Volume, matrix: np.ndarray
+) -> np.ndarray | None:
+    """Return the motion that the detail within the object confirms, or None if it confirms none.
+
+    A search drifts along any symmetry of the object, as along tubes. So the images must also share
+    some detail in the direction of the motion.
+    """
+    edges = EdgePair(fixed, reference.core, moving, matrix)
+    is_clear = _peak(edges, reference.scale)[1]
+    return matrix if is_clear and edges.shared_along_motion() > _LEAST_SHARED else None
+
+
+def outline_verdict(fixed: Volume, mask: Volume, before: Volume, after: Volume) -> str:
+    """Return ``better``, ``no better`` or ``unclear``: how the strong edges agree after a move.
+
+    It is unclear if they disagree in any case. A blur takes away the disagreement that noise
+    causes, and leaves that of another shape, so the agreement is extrapolated from two blurs.
+    """
+
+    def edges(image: Volume, voxels: float) -> EdgePair:
+        fwhm = voxels * float(fixed.grid.spacing.min())
+        return EdgePair(fixed.smoothed(fwhm), mask, image.smoothed(fwhm), IDENTITY)
+
+    gain = edges(after, _BLURS[1]).overlap() - edges(before, _BLURS[1]).overlap()
+    verdict, best = ("better", after) if gain > _LEAST_GAIN else ("no better", before)
+    sharper, softer = (edges(best, voxels).parallelism(_OUTLINE) for voxels in _BLURS)
+    return verdict if 2 * softer - sharper >= _MIN_OUTLINE_AGREEMENT else "unclear"
+
+
+def _by_outline(
+    reference: FixedImage, fixed: Volume, moving: Volume, matrix: np.ndarray
+) -> np.ndarray | None:
+    """Return the motion that the outline confirms, which may be none; or None if it differs."""
+    verdict = outline_verdict(fixed, reference.head, moving, moving.placed(matrix))
+    return {"better": matrix, "no better": IDENTITY}.get(verdict)
+
+
 def _search(reference: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray | None:
     """Return the matrix, or None if the images cannot be made to agree."""
     levels = [(size * reference.scale, samples) for size, samples in _LEVELS]
@@ -196,20 +207,13 @@ def _search(reference: FixedImage, flat: Volume, voxel_mm: float) -> np.ndarray 
     judged_at = max(voxel_mm, levels[1][0])
     fixed, moving = reference.at(judged_at), flat.coarsened(judged_at)
     start = refine(reference, reference.head, flat, IDENTITY, *levels[0])
-
-    def attempt(mask: Volume, percentile: float) -> tuple[np.ndarray, float, float]:
+    for mask, confirm in ((reference.core, _by_detail), (reference.head, _by_outline)):
         matrix = start
         for level, first_step in zip(finer, _FIRST_STEPS, strict=False):
             matrix = refine(reference, mask, flat, matrix, *level, first_step)
-        return matrix, *_agreement(
-            fixed, mask, moving, matrix, percentile, _BESIDE_MM * reference.scale
-        )
-
-    matrix, agreement, beside = attempt(reference.core, percentile=50)
-    if agreement >= _MIN_PEAK * (beside + _CHANCE):
-        return matrix
-    matrix, agreement, _ = attempt(reference.head, percentile=100)
-    return matrix if agreement >= _MIN_OUTLINE_AGREEMENT else None
+        if (confirmed := confirm(reference, fixed, moving, matrix)) is not None:
+            return confirmed
+    return None
 
 
 def register(reference: FixedImage, image: Volume, flat: Volume | None = None) -> Alignment:

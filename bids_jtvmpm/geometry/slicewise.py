@@ -6,9 +6,10 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
+from .edges import edge_parallelism
 from .grid import Grid
 from .itk import mutual_information
-from .registration import MIN_SLICES, edge_parallelism
+from .registration import MIN_SLICES
 from .volume import FWHM_PER_SD, Volume
 from .warp import Warp
 

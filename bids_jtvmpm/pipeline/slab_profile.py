@@ -1,7 +1,8 @@
 """Find the outer slices of a slab, where the excitation fades and R1 comes out too high.
 
 No B1 scan sees the slab's own profile. It shows as a steep rise of R1 from slice to slice, in
-all tissues alike, while M0 falls by half as much. Neither anatomy nor the transmit field does that.
+all tissues alike, while M0 falls by half as much. A border between two tissues may do that too,
+but it changes R2* as well, and R1 levels off behind it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,8 @@ _TOO_HIGH = 1.25  # the factor by which R1 must rise
 _FILLED = 0.25  # of the fullest slice; with less tissue at the end, the object ends there
 _PERSISTS, _PLAIN = 0.7, 1.6  # the tissue keeps this much of its area while R1 rises by this much
 _FALL = (0.3, 1.0)  # the range of the fall in log M0 over the rise in log R1
+_OTHER_TISSUE = 0.3  # the change in log R2* over that rise; from GM to WM it is 0.5 to 0.7
+_LEVEL = 0.1  # of the rise; within this of its peak, R1 is level
 _FADED_TISSUE = 0.2  # of the tissue level of M0
 _MAX_PIXELS, _MIN_PIXELS = 20_000, 30  # of a slice, from which its median change is taken
 
@@ -72,9 +75,16 @@ def _rises_everywhere(r1: np.ndarray, tissue: np.ndarray, inner: int, outer: int
     return bool(least > 0 and typical > np.log(_TOO_HIGH))
 
 
-def _last_end(r1: np.ndarray, m0: np.ndarray, tissue: np.ndarray, spacing: float) -> _End:
+def _levels_off(steps: np.ndarray) -> bool:
+    """Tell whether log R1, which rises by these steps, then stays for longer than it has risen."""
+    shares = np.cumsum(steps) / np.cumsum(steps).max()
+    rising, level = (shares > _LEVEL) & (shares < 1 - _LEVEL), shares >= 1 - _LEVEL
+    return bool(level[-1] and level.sum() > max(rising.sum(), _MIN_SLICES / 2))
+
+
+def _last_end(maps: Mapping[str, np.ndarray], tissue: np.ndarray, spacing: float) -> _End:
     """Judge the last slices of (slices, pixels) maps, which are ``spacing`` mm apart."""
-    areas, count = tissue.sum(1), len(r1)
+    r1, areas, count = maps["R1"], tissue.sum(1), len(tissue)
     last = int(np.flatnonzero(areas >= _FILLED * areas.max())[-1])
     outer_third = range(max(last - count // 3, 0), last)
     object_ends_early = count - 1 - last > max(count // 8, 1)
@@ -89,9 +99,13 @@ def _last_end(r1: np.ndarray, m0: np.ndarray, tissue: np.ndarray, spacing: float
     rise = np.cumsum(steps[start:peak])
     if not rise.size or rise[-1] < np.log(_TOO_HIGH) or steps[start:peak].max() < _STEEP * spacing:
         return _End()
-    fall = -_steps(m0, tissue, outer_third[start:peak]).sum()
-    if not _FALL[0] < fall / rise[-1] < _FALL[1]:
+    fall = -_steps(maps["M0"], tissue, outer_third[start:peak]).sum()
+    if not _FALL[0] < fall / rise[-1] < _FALL[1] or _levels_off(steps[start:]):
         return _End()
+    if (rates := maps.get("R2star")) is not None:
+        faster = _steps(rates, tissue & (rates > 0), outer_third[start:peak]).sum()
+        if faster > _OTHER_TISSUE * rise[-1]:
+            return _End()
     inner = outer_third[start]
     risen = inner + 1 + int(np.argmax(rise >= min(rise[-1], np.log(_PLAIN))))
     persists = areas[risen] >= _PERSISTS * areas[inner]
@@ -112,14 +126,16 @@ def find_slab_edges(maps: Mapping[str, np.ndarray], grid: Grid) -> list[SlabEdge
         return []
     edges = []
     for axis, (count, spacing) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
-        r1, m0 = _as_slices(maps["R1"], axis), _as_slices(maps["M0"], axis)
-        tissue = bright(m0, _FADED_TISSUE) & (r1 > 0)
+        slices = {
+            name: _as_slices(maps[name], axis) for name in maps.keys() & {"R1", "M0", "R2star"}
+        }
+        tissue = bright(slices["M0"], _FADED_TISSUE) & (slices["R1"] > 0)
         if not tissue.any():
             return []
-        first = _last_end(r1[::-1], m0[::-1], tissue[::-1], spacing)
-        last = _last_end(r1, m0, tissue, spacing)
+        first = _last_end({name: one[::-1] for name, one in slices.items()}, tissue[::-1], spacing)
+        last = _last_end(slices, tissue, spacing)
         # Where a head ends, the fat of its scalp raises R1 too. So one end must be beyond doubt.
         if first.certain or last.certain:
-            slices = (*range(first.slices), *range(count - last.slices, count))
-            edges.append(SlabEdges(axis, slices, max(first.factor, last.factor)))
+            faded = (*range(first.slices), *range(count - last.slices, count))
+            edges.append(SlabEdges(axis, faded, max(first.factor, last.factor)))
     return edges

@@ -4,11 +4,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from scipy import special
 from scipy.spatial.transform import Rotation
 
-from bids_jtvmpm.geometry.grid import transform_points
+from bids_jtvmpm.geometry.grid import Grid, transform_points
 from bids_jtvmpm.geometry.registration import FixedImage, register
+from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.images.reading import read_volume
+from tests import objects
 
 
 def first_echo(raw, name):
@@ -81,3 +84,28 @@ def test_failure_is_detected_and_thin_data_stand_aside(head, target):
     for wrong in (image.with_data(noise), image.with_data(image.data[:, ::-1].copy()), elsewhere):
         assert register(target, wrong).status == "failed"
     assert register(target, image.coarsened(50)).status == "skipped"
+
+
+def plain(kind, shift, snr, seed):
+    """Return two contrasts of a symmetric object under an uneven coil; the second is shifted."""
+    rng, images = np.random.default_rng(seed), []
+    z, y, x = objects.coordinates((44, 44, 44), 2.0)
+    for moved, level, contrast in ((0, 1, 0.15), (shift, 0.65, -0.45)):
+        rings = objects.ring(x - moved, y, 6, 22)
+        tubes = sum(special.expit(2 * (8 - distance)) for distance in rings)
+        radius = np.hypot(np.hypot(x - moved, y), z * (kind == "ball"))
+        outline = 1 if kind == "tank" else special.expit(2 * (36 - radius))
+        signal = snr * level * outline * (1 + contrast * tubes * (kind != "ball")) * (1 + x / 160)
+        noisy = np.hypot(rng.normal(signal), rng.normal(size=signal.shape), dtype="f")
+        images.append(Volume(noisy, Grid(noisy.shape, np.diag([2.0, 2, 2, 1])[[2, 1, 0, 3]])))
+    return FixedImage.prepare(images[0]), images[1]
+
+
+@pytest.mark.parametrize("kind", ["ball", "tubes", "tank"])
+@pytest.mark.parametrize("snr", [10, 20])
+def test_a_plain_object_moves_only_if_it_has_moved(kind, snr):
+    assert register(*plain(kind, 0, snr, seed=0)).status == "still"
+    reference, shifted = plain(kind, 2.5, snr, seed=1)
+    centre = reference.core.points().mean(0)
+    moved = transform_points(register(reference, shifted).matrix, centre) - centre
+    assert moved[:2] == pytest.approx([2.5, 0], abs=0.4)

@@ -93,6 +93,24 @@ def test_a_neck_that_no_warp_aligns_gives_a_warning(empty):
     assert "neck_unaligned" in result.findings() and not any(result.out.rglob("*.h5"))
 
 
+@pytest.mark.parametrize(("mm", "status"), [(0, "still"), (8, "warped")])
+def test_a_plain_neck_goes_by_its_skin_and_its_canal(mm, status):
+    rng, images = np.random.default_rng(0), []
+    grid = Grid(SHAPE[::-1], AFFINE[:, [2, 1, 0, 3]])
+    for points, canal in ((POINTS, 0.1), (bent(POINTS, mm), -0.6)):
+        x, y, z = points.T
+        signal = body(points)[0].T
+        in_canal = 1 + np.tanh((11 - np.hypot(x, y)) / 2)
+        neck = 450 * (1 + np.tanh((52 - np.hypot(x, y)) / 2)) * (1 + canal * in_canal / 2)
+        noise = rng.normal(0, 45, (2, *grid.shape))
+        images.append(
+            Volume(np.hypot(np.where(z < -40, neck, signal) + noise[0], noise[1], dtype="f"), grid)
+        )
+    fixed = FixedImage.prepare(images[0])
+    motion = find_motion(images[1], images[0], fixed, Neck.find(fixed, grid), nonrigid=True)
+    assert motion.bend.status == status
+
+
 def test_slices_without_detail_are_not_shifted():
     rng, grid = np.random.default_rng(0), Grid((6, 60, 60), np.diag([4.0, 1, 1, 1])[[2, 1, 0, 3]])
     disc = np.hypot(*(np.indices(grid.shape)[1:] - 29.5)) < 22

@@ -155,6 +155,14 @@ def test_the_fat_at_the_end_of_a_head_is_no_slab_profile():
     assert find_slab_edges({"R1": r1, "M0": r1**-0.6}, grid)[0].slices == tuple(range(24, 30))
 
 
+@pytest.mark.parametrize(("border", "with_decay"), [(23, False), (29, True)])
+def test_a_border_between_tissues_is_no_slab_profile(border, with_decay):
+    white = np.ones((32, 20, 20)) / (1 + np.exp(border - np.arange(32.0)))[:, None, None]
+    maps = {"R1": 0.6 + 0.45 * white, "M0": 82 - 20 * white}
+    maps |= {"R2star": 15 + 6 * white} if with_decay else {}
+    assert find_slab_edges(maps, Grid(white.shape, np.eye(4))) == []
+
+
 def test_a_failing_figure_costs_that_figure_alone(dataset, monkeypatch):
     monkeypatch.setitem(pictures.PICTURES, "Fields", lambda *arguments: 1 / 0)
     result = run(dataset.root)
