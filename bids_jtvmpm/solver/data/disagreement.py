@@ -26,7 +26,7 @@ from .own_decay import (
     block_fits,
     block_grid,
     local_mean,
-    own_decay,
+    own_decays,
 )
 
 _MAX_BLOCKS = 650_000  # about; in larger images, blocks are taken with gaps between them
@@ -88,7 +88,9 @@ def _comparable_decays(fits: Mapping[int, BlockFits], step: int) -> dict[int, Ow
     for count in range(len(by_size), 1, -1):
         shared = np.all([fits[k].tissue for k in by_size[:count]], 0)
         if shared.sum() > enough:
-            return {k: own_decay(fits[k], shared, step) for k in sorted(by_size[:count])}
+            compared = sorted(by_size[:count])
+            decays = own_decays([fits[k] for k in compared], shared, step)
+            return dict(zip(compared, decays, strict=True))
     return {}
 
 

@@ -1,6 +1,7 @@
 """Each series' own R2*, fitted to blocks of 2×2×2 voxels and smoothed, with its variance."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -135,15 +136,24 @@ def block_fits(series: Series, step: int) -> BlockFits:
     return BlockFits(rate, precision, scatter)
 
 
-def own_decay(fits: BlockFits, tissue: np.ndarray, step: int) -> OwnDecay:
-    """Average the rates of the blocks flagged as ``tissue`` over a ripple, by their precision.
+def own_decays(all_fits: Sequence[BlockFits], tissue: np.ndarray, step: int) -> list[OwnDecay]:
+    """Average each series' rates over a ripple, in the blocks flagged as ``tissue``.
 
-    The variance is that of this average, scaled by the local scatter about the fits.
+    All series weigh the blocks alike, by the least of their precisions. With weights of its own,
+    each would lean to the tissue that is bright in it, and they would differ along every border.
+    The variance is that of the average, scaled by the local scatter about the fits.
     """
     ripple_blocks = RIPPLE_VOXELS / step
-    precision = fits.precision * tissue
-    local_precision = np.maximum(_blur(precision, ripple_blocks), _TINY)
-    smoothed_rate = _blur(fits.rate * precision, ripple_blocks) / local_precision
-    local_scatter = local_mean(fits.scatter, tissue, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
-    variance = local_scatter * _variance_kept_by_blur(tissue.shape, ripple_blocks) / local_precision
-    return OwnDecay(smoothed_rate, variance * tissue)
+    weights = np.min([fits.precision for fits in all_fits], 0) * tissue
+    total = np.maximum(_blur(weights, ripple_blocks), _TINY)
+    kept_by_blur = _variance_kept_by_blur(tissue.shape, ripple_blocks)
+
+    def averaged(values: np.ndarray) -> np.ndarray:
+        return _blur(values * weights, ripple_blocks) / total
+
+    def own_decay(fits: BlockFits) -> OwnDecay:
+        scatter = local_mean(fits.scatter, tissue, WINDOW_VOXELS / step).clip(_LEAST_SCATTER)
+        variance = averaged(weights / np.maximum(fits.precision, _TINY)) * kept_by_blur / total
+        return OwnDecay(averaged(fits.rate), scatter * variance * tissue)
+
+    return [own_decay(fits) for fits in all_fits]
