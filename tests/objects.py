@@ -131,3 +131,20 @@ def specimen(around=(10000, 0.3, 1.5, 0), protocol=None, channels=1, sigma=None)
     tissues = [AIR, around, (8000, 2, 28, 1), (7000, 2.8, 45, 2)]
     sigma = sigma or _noisier_centre(radius / 0.7, 26)
     return Scene(labels, tissues, 0.5, sigma, protocol or megre(30), channels, texture=0.02)
+
+
+def ringing(echo, kept=0.8):
+    """Crop k-space within the slices, as a scanner does."""
+    near = [np.abs(np.fft.fftfreq(size)) < kept / 2 for size in echo.shape[:2]]
+    return np.abs(np.fft.ifftn(np.fft.fftn(echo) * np.outer(*near)[..., None]))
+
+
+def still_tubes():
+    """Tubes of very different relaxation in a bottle of water. Nothing changes along them."""
+    x, y, _ = coordinates((72, 72, 24), 1.5)
+    labels = np.int16(np.hypot(x, y) < 48)
+    inside = ((0.6, 14), (1.1, 28), (1.7, 48), (2.2, 66), (2.9, 90))
+    for label, distance in enumerate(ring(x, y, len(inside), 28), 2):
+        labels[distance < 10] = label
+    tissues = [AIR, (9000, 0.33, 2.5, 0), *((9000, *rates, 0) for rates in inside)]
+    return Scene(labels, tissues, 1.5, 9, TWO_ANGLES, blur=ringing)

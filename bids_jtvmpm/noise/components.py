@@ -24,12 +24,15 @@ def independent_strides(echoes: np.ndarray) -> np.ndarray:
     block = np.nan_to_num(block.astype(float), posinf=0)
     tissue = (block[0] >= block[0].mean()) & (block > 0).all(0)
     weakest = np.linalg.eigh(block[:, tissue] @ block[:, tissue].T)[1][:, 0]
-    noise, strides = np.tensordot(weakest, block, 1) * tissue, np.ones(3, int)
-    for axis in range(3):
-        here, beside = noise.swapaxes(0, axis)[1:], noise.swapaxes(0, axis)[:-1]
-        power = np.sum(here**2, where=beside != 0)
-        strides[axis] += np.sum(here * beside) > _CORRELATED * power
-    return strides
+    noise = np.tensordot(weakest, block, 1) * tissue
+
+    def correlation(axis: int, lag: int) -> float:
+        here, beside = noise.swapaxes(0, axis)[lag:], noise.swapaxes(0, axis)[:-lag]
+        return np.sum(here * beside) / (np.sum(here**2, where=beside != 0) or 1)
+
+    # What a denoiser leaves is correlated so far that a stride would not even halve it.
+    helps = [correlation(k, 1) > max(_CORRELATED, 2 * correlation(k, 2)) for k in range(3)]
+    return 1 + np.array(helps, int)
 
 
 def _noise_variance(eigenvalues: np.ndarray, voxels: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from ..findings import Finding
 from ..geometry.grid import transform_points
 from ..geometry.masks import eroded
 from ..geometry.outline import depth_below, solid
+from ..geometry.volume import Volume
 from ..pipeline.results import Results
 from . import limits
 from .measures import region_of_interest
@@ -31,18 +32,31 @@ def _unmeasured(results: Results) -> np.ndarray:
     return np.argwhere(eroded(flags))  # single voxels may be vessels, or chance
 
 
+def _tabulated(results: Results) -> Volume | None:
+    """Return the voxels that the tables describe: the brain, or else the user's own regions."""
+    box, brain = results.excerpts.thinned, results.brain
+    if brain.mask is not None:
+        return box.cut(brain.mask)
+    labelled = [box.cut(atlas.labels).data > 0 for atlas in brain.atlases]
+    return Volume(np.any(labelled, 0), box.grid) if np.any(labelled) else None
+
+
 def fast_decay_findings(results: Results) -> Iterator[Finding]:
-    """Yield a warning of such tissue within the brain or object, or a note if only at its rim."""
+    """Yield a warning of such tissue well within what is tabulated, and elsewhere a note.
+
+    Every real scan of a body has some, in the marrow of its bones.
+    """
     if "R2star" not in results.maps:
         return
     indices = _unmeasured(results)
     if not limits.FAST_DECAY.level(len(indices)):
         return
-    region = region_of_interest(results, results.excerpts.thinned)
+    tabulated = _tabulated(results)
+    region = tabulated or region_of_interest(results, results.excerpts.thinned)
     depth = depth_below(region.with_data(solid(region.data)))
     points = transform_points(results.header.grid.affine, indices)
     depths = depth.at(points) / depth.data.max()
-    for level, part in (("warn", depths > _RIM), ("note", depths > 0)):
+    for level, part in (("warn" if tabulated else "note", depths > _RIM), ("note", depths > 0)):
         if limits.FAST_DECAY.level(int(part.sum())):
             x, y, z = points[part][depths[part].argmax()]
             rate = np.median(results.maps["R2star"][*indices[part].T])
@@ -52,7 +66,7 @@ def fast_decay_findings(results: Results) -> Iterator[Finding]:
                 f"Some tissue decays faster than these echoes can measure, as at "
                 f"({x:.0f}, {y:.0f}, {z:.0f}) mm. Its R2* reads about {rate:.0f} 1/s, and may be "
                 "far higher.",
-                "A bleed, a calcification, metal, or the field beside air.",
+                "A bleed, a calcification, bone marrow, metal, or the field beside air.",
                 "Use no value of any map there. To measure such tissue, scan with earlier echoes.",
             )
             return

@@ -94,7 +94,7 @@ DECAY_PRIOR_SHIFT = Limit(
 )  # fmt: skip
 FAST_DECAY = Limit(
     "fast_decay", "Voxels amid a decay that sinks into the noise within three echoes", 8, None,
-    "A few may be a vessel. At the rim of the brain it is a note",
+    "A few may be a vessel. It is a note unless well within the brain or your regions",
 )  # fmt: skip
 LOW_SNR = Limit(
     "low_snr", "SNR of the reference series' first echo", 6, None,

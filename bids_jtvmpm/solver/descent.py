@@ -17,6 +17,9 @@ from .problem import Quadratic, Series, all_aligned
 
 _SWEEPS_BEFORE, _SWEEPS_AFTER = 3, 4  # before and after an iteration's multigrid correction
 _MAX_HALVINGS = 6  # of a step that raised the objective
+# If a step and its half both raise a parabola, its minimum lies at most this share of the first
+# rise below the start.
+_GAIN_PER_RISE = 1 / 8
 # If an iteration gains under a tenth of the one before, we take the next to gain a quarter of it.
 # That is cautious, unless a series lies on another grid. A strong prior never converges so fast.
 _FAST_RATIO, _NEXT_RATIO = 0.1, 0.25
@@ -137,14 +140,20 @@ def descend(
         data_term = linearise(series, theta, quadratic, cost_kind, domain, threads) - least_cost
         return data_term + _prior_term(theta, prior, weights, domain, threads)
 
-    def shorten_step(objective: float, target: float) -> float:
-        """Halve the step until the objective is at most ``target``, and return the objective."""
+    def shorten_step(objective: float, target: float) -> tuple[float, bool]:
+        """Halve the step until the objective is at most ``target``, or no halving is worth it.
+
+        Returns the objective, and whether the step proved to have nothing to gain.
+        """
         for _ in range(_MAX_HALVINGS):
             if objective <= target:
                 break
+            most_to_gain = _GAIN_PER_RISE * (objective - target)
             blend(theta, previous_theta, 0.5, 0.5, domain, threads)
             objective = evaluate()
-        return objective
+            if objective > target and stopping.is_negligible(most_to_gain, target):
+                return objective, True
+        return objective, False
 
     history = [evaluate()]
     multigrid = prior is not None
@@ -154,9 +163,9 @@ def descend(
         _improve(theta, quadratic, prior, weights, domain, multigrid, threads)
         objective = evaluate()
         converged = stopping.is_negligible(objective - previous_objective, previous_objective)
-        needs_halving = objective > previous_objective
+        needs_halving, nothing_to_gain = objective > previous_objective, False
         if not converged:
-            objective = shorten_step(objective, previous_objective)
+            objective, nothing_to_gain = shorten_step(objective, previous_objective)
         if objective <= previous_objective:
             history.append(objective)
             converged |= (
@@ -166,7 +175,7 @@ def descend(
             blend(theta, previous_theta, 0, 1, domain, threads)
             evaluate()
             if not (converged or multigrid):
-                break
+                return tuple(history), nothing_to_gain
             multigrid = False  # only the sweeps are sure to descend
         if converged:
             return tuple(history), True

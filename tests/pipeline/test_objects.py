@@ -57,3 +57,10 @@ def test_contrasts_that_agree_on_the_floor_are_evidence(tmp_path):
     result, rows = measured(scene, tmp_path)
     assert result.json("R1map")["Channels"]["T1w"] == pytest.approx(24, rel=0.1)
     assert abs(scene.errors(rows, "R2star")[3]) < 0.015
+
+
+def test_still_tubes_are_not_blamed_on_motion_and_lose_no_weight(tmp_path):
+    result, _ = measured(objects.still_tubes(), tmp_path)
+    metrics = result.json("qc")["Metrics"]
+    assert result.findings() == {}
+    assert metrics["shake_PDw"] == metrics["shake_T1w"] == 0
