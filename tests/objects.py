@@ -123,12 +123,12 @@ def tubes_in_water():
     return Scene(labels, tissues, 1.5, sigma, protocol, tr=0.008)
 
 
-def specimen(around=(10000, 0.3, 1.5, 0), protocol=None, channels=1, sigma=None):
+def specimen(around=None, protocol=None, channels=1, sigma=None):
     """Fixed grey and white matter in a buffer that fills the view, or in whatever is ``around``."""
     x, y, z = coordinates((52, 52, 40), 0.5)
     radius = np.sqrt((x / 10) ** 2 + (y / 9) ** 2 + (z / 7.5) ** 2)
     labels = np.where(radius < 1, 2 + (x + np.sin(y) > 0), 1)
-    tissues = [AIR, around, (8000, 2, 28, 1), (7000, 2.8, 45, 2)]
+    tissues = [AIR, around or (10000, 0.3, 1.5, 0), (8000, 2, 28, 1), (7000, 2.8, 45, 2)]
     sigma = sigma or _noisier_centre(radius / 0.7, 26)
     return Scene(labels, tissues, 0.5, sigma, protocol or megre(30), channels, texture=0.02)
 

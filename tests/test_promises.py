@@ -19,6 +19,7 @@ import bids_jtvmpm
 from bids_jtvmpm import cli
 from bids_jtvmpm.cli.arguments import build_parser, build_simulator_parser
 from bids_jtvmpm.cli.import_command import build_import_parser
+from bids_jtvmpm.derivatives.migrations import known_faults
 from bids_jtvmpm.errors import Exit
 from bids_jtvmpm.physics.maps import Spoiling
 from bids_jtvmpm.settings import Settings
@@ -209,6 +210,13 @@ def test_maps_that_may_be_over_corrected_are_kept_named_and_renewed(second_relea
     rerun(second_release, "--participant-label", "01", "--overwrite").assert_true(["R2starmap"])
     assert "over-corrected" not in rerun(second_release, level="group").text
     assert "over-corrected" not in (group.out / "group.html").read_text()
+
+
+def test_a_floor_that_may_have_been_a_fluid_is_named(tmp_path):
+    qc = json.loads(next(unpack("0.3.0", tmp_path).rglob("sub-01*_qc.json")).read_text())
+    qc["Fit"]["Channels"] = {"PDw": 40.0}
+    assert "dim fluid" in known_faults(qc)[0]
+    assert known_faults(qc | {"Segmented": True}) == []
 
 
 def test_an_imported_dataset_and_its_rules_keep_working(second_release):

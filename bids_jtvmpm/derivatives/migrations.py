@@ -75,6 +75,11 @@ def _floor_overstated(qc: JsonObject) -> bool:
     return corrected and any((count or 1) > 1 for count in qc["Fit"]["Channels"].values())
 
 
+def _floor_may_be_fluid(qc: JsonObject) -> bool:
+    """Release 0.3.0 took the darkest voxels for air. Around a brain, they were."""
+    return _floor_overstated(qc) and not (qc["Segmented"] or qc["Settings"].get("channels"))
+
+
 def _sigma_from_anatomy(qc: JsonObject) -> bool:
     """Release 0.2.0 took anatomy for noise in single echoes with no air."""
     return "Lambda" in qc["Fit"] and any(
@@ -124,6 +129,8 @@ def known_faults(qc: JsonObject) -> list[str]:
             "may have over-corrected the noise floor of these maps, which raises R2* and MTsat of "
             "accelerated scans"
         )
+    if release == "0.3.0" and _floor_may_be_fluid(qc):
+        faults.append("may have taken a dim fluid around this object for the noise floor")
     if release == "0.2.0" and _sigma_from_anatomy(qc):
         faults.append("may have smoothed these maps far too much")
     if release in ("0.1.0", "0.2.0") and qc["Settings"].get("atlas") and qc["Segmented"]:
