@@ -23,7 +23,7 @@ GREY, WHITE, FLUID = (8000, 0.65, 16, 0.85), (6900, 1.05, 21, 1.7), (10000, 0.25
 
 
 def brain_with(inclusions, radius=6.0, **scanner):
-    """A ball of white matter with a cortex, fluid, and a ring of balls of other tissues."""
+    """Return white matter with a cortex, fluid, and a ring of balls of other tissues."""
     x, y, z = coordinates((72, 72, 48), 1.2)
     distance = np.sqrt(x**2 + y**2 + (1.5 * z) ** 2)
     labels = np.select([distance < 7, distance < 34, distance < 39], [3, 2, 1], 0)

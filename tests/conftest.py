@@ -3,12 +3,25 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bids_jtvmpm.cli import simulate
 from bids_jtvmpm.derivatives.files import locked
 from tests import hmri_values, toy
 from tests.running import Run, run, run_unregistered
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="draw other random numbers in all tests")
+
+
+def pytest_configure(config):
+    if shift := 1000 * config.getoption("seed"):
+        seeded = np.random.default_rng
+        np.random.default_rng = lambda seed=None: seeded(
+            seed + shift if isinstance(seed, int) else seed
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -180,7 +180,7 @@ def fit(results: Results) -> JsonObject:
         record[key] = {row["Series"]: row[key] for row in protocol(results)}
     record["Downweighted"] = dict.fromkeys(labels, 0)
     for label, disagreement in zip(labels, preparation.disagreements, strict=True):
-        if disagreement and disagreement.notable and not recipe.as_hmri:
+        if disagreement and disagreement.notable and recipe.weighs_series:
             record["Downweighted"][label] = round(disagreement.share, 3)
     return record | {
         "DecayFitted": "R2star" in estimates.maps,

@@ -2,7 +2,7 @@
 
 A dim fluid that hardly decays looks just like the floor of many channels, and taking it for that
 floor ruins the maps. So the darkest voxels must vary as no signal can, lie around a head, or be
-alike in series whose contrast would change any fluid.
+alike in multi-echo series whose contrast would change a fluid with a long T1.
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,8 @@ def _shows_noise(surveys: Sequence[Survey], noise: Noise, weightings: Sequence[f
     reference = surveys[0]
     if noise.channels.count == 1 or reference.moment_channels < ONE_CHANNEL:
         return True  # any signal would make them vary less
-    contrasts_agree = any(
+    # Two flip angles give one signal at some T1. With single echoes, nothing else rules that out.
+    contrasts_agree = reference.multi_echo and any(
         max(weighting, weightings[0]) > _OTHER_CONTRAST * min(weighting, weightings[0])
         and _same_floor(reference, other)
         for other, weighting in zip(surveys, weightings, strict=True)

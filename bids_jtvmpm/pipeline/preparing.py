@@ -96,4 +96,4 @@ def prepare_all(
     recipe = dataclasses.replace(recipe.settled_by(series), skip_air=skip_air)
     weighted, disagreements = weigh_by_agreement(series, threads)
     preparation = Preparation(recipe, [one.interpolation_weight for one in series], disagreements)
-    return series if recipe.as_hmri else weighted, thinned, preparation
+    return weighted if recipe.weighs_series else series, thinned, preparation

@@ -15,7 +15,9 @@ from .measures import region_of_interest
 
 _NEEDED_ECHOES = 3  # above the noise, for a fit that knows the floor
 _CLEAR = 3.0  # times σ, for one channel; a sum of squares hides a signal by the fourth root of L
-_FALL = 3.0  # from the first echo to the needed one; with less, the voxel is only dim
+# From the first echo to the needed one; with less, the voxel is only dim. It is low, since the
+# fit flattens the very decays that it cannot measure.
+_FALL = 1.6
 _RIM = 0.08  # of the greatest depth; there the field of air and bone speeds the decay in any head
 
 
@@ -29,7 +31,8 @@ def _unmeasured(results: Results) -> np.ndarray:
     flags = rates * (time - times[0]) > np.log(_FALL)
     signals = results.estimates.intercepts[0][flags] * np.exp(-time * rates[flags])
     flags[flags] = signals < _CLEAR * (noise.channels.count or 1) ** 0.25 * noise.sigma
-    return np.argwhere(eroded(flags))  # single voxels may be vessels, or chance
+    # Single voxels may be vessels, or chance. The fastest of all pass for air, and have no value.
+    return np.argwhere(flags & eroded(flags | (rates == 0)))
 
 
 def _tabulated(results: Results) -> Volume | None:

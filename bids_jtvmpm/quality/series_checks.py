@@ -93,7 +93,7 @@ def _damaged_by(series: EchoSeries, results: Results) -> list[str]:
 
 def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
     judged = [one for one in results.acquisition.series if f"shake_{one.label}" in metrics]
-    weighted = not results.recipe.as_hmri
+    weighted = results.recipe.weighs_series
     percent = {one.label: 100 * metrics[f"shake_{one.label}"] for one in judged}
     # Denoising hides the noise from the decays' scatter, and so makes all series disagree alike.
     in_all = min(percent.values(), default=0) if may_be_denoised(results, metrics) else 0
@@ -170,7 +170,7 @@ def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
         for label, (chi2, misfit) in figures.items()
         if limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit)
     }
-    if not results.recipe.as_hmri:
+    if results.recipe.weighs_series:
         poor -= set(_healed(results, poor))
     if results.brain.mask is None or not poor:
         return None

@@ -36,7 +36,7 @@ class Entry:
     ----------
     resampling : ``sinc``, ``cubic`` or ``trilinear`` reslice it. With ``model`` it stays where it
         is, and the fit interpolates the maps to it; only a warp makes a sinc reslice it.
-    point_spread : as in ``Series``. It then keeps its voxel size, and is only turned.
+    point_spread : as in ``Series``. It then keeps its voxel size, and is only turned, by a sinc.
     slice_axis : the axis across 2D slices. A sinc would ring along it, and is linear there.
     """
 
@@ -114,6 +114,11 @@ class Recipe:
     def as_hmri(self) -> bool:
         """Whether the data count as they are: not rounded, not weighed, and with their floor."""
         return self.method == "loglin"
+
+    @property
+    def weighs_series(self) -> bool:
+        """Whether a series loses weight where it disagrees with the others."""
+        return not self.as_hmri
 
     @property
     def resampling(self) -> str:

@@ -64,3 +64,20 @@ def test_still_tubes_are_not_blamed_on_motion_and_lose_no_weight(tmp_path):
     metrics = result.json("qc")["Metrics"]
     assert result.findings() == {}
     assert metrics["shake_PDw"] == metrics["shake_T1w"] == 0
+
+
+@pytest.mark.parametrize(("rate", "snr"), [(800, 24), (600, 15)])
+def test_a_decay_so_fast_that_the_fit_flattens_it_is_named_too(tmp_path, rate, snr):
+    assert "fast_decay" in measured(objects.bleeds((rate,), snr), tmp_path)[0].findings()
+
+
+@pytest.mark.parametrize("echoes", [1, 8])
+def test_a_fluid_that_two_flip_angles_show_alike_is_no_floor(tmp_path, echoes):
+    scene = objects.tubes_in_water()
+    scene.tissues[1], scene.tr = (2200, 0.77, 2, 0), 0.025
+    scene.protocol = {
+        f"echo-{{}}_flip-{k}_VFA": (flip, False, objects.TIMES[:echoes])
+        for k, flip in enumerate((6, 21), 1)
+    }
+    errors = scene.errors(measured(scene, tmp_path)[1], "R1")
+    assert abs(errors.pop(1)) < 0.05 and max(map(abs, errors.values())) < 0.02

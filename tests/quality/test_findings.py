@@ -96,7 +96,7 @@ def test_a_poor_series_is_named_unless_a_repeat_heals_it(figures, downweighted, 
     results = SimpleNamespace(
         acquisition=SimpleNamespace(series=series),
         preparation=SimpleNamespace(disagreements=disagreements),
-        recipe=SimpleNamespace(as_hmri=False),
+        recipe=SimpleNamespace(weighs_series=True),
         brain=SimpleNamespace(mask=toy.HEAD),
     )
     metrics = {f"ownchi2_{label}": chi2 for label, (chi2, _) in figures.items()}
@@ -122,7 +122,7 @@ def test_a_repeat_that_was_not_judged_stands_in_for_no_series(monkeypatch):
     ]
     results = SimpleNamespace(
         acquisition=SimpleNamespace(series=series),
-        recipe=SimpleNamespace(as_hmri=False),
+        recipe=SimpleNamespace(weighs_series=True),
         maps={"MTsat": None},
     )
     metrics = {"shake_PDw": 0.0, "shake_MTw": 0.9}

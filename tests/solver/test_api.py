@@ -78,3 +78,10 @@ def test_without_a_prior_a_coarse_series_is_interpolated_once(method, resampling
 def test_a_repetition_time_in_milliseconds_is_refused():
     with pytest.raises(ValueError, match="seconds"):
         Contrast(6, 25)
+
+
+def test_loglin_does_not_depend_on_the_sigma_that_it_is_given():
+    times = 0.0023 * np.arange(1, 9)
+    echoes = 0.005 * np.exp(-20 * times).reshape(-1, 1, 1, 1) * np.ones((4, 4, 4))
+    fit = fit_estatics([Series(echoes, times, 1.0)], (1, 1, 1), method="loglin")
+    np.testing.assert_allclose(fit.r2star, 20, rtol=0.02)

@@ -20,7 +20,7 @@ COST, G_I, G_R, H_II, H_IR, H_RR = range(6)
 
 _TINY = f32(1e-20)  # keeps a quotient finite where a voxel has no data
 _LEAST_POWER = f32(0.5)  # in σ², so that an echo below the floor still has a root and a logarithm
-_LEAST_SIGNAL = f32(0.01)  # in σ; the logarithm of what reslicing undershoots would swamp the rest
+_UNDERSHOT = f32(0.01)  # in σ; it stands for an echo that reslicing has pushed to zero
 _ROUNDING = f32(1e-4)  # of the Hessian; a smaller remainder is the rounding error of a single echo
 
 Terms = tuple[f32, f32, f32]  # cost, slope, curvature
@@ -55,6 +55,12 @@ def _chi(signal: f32, predicted: f32, bessel: Bessel) -> Terms:
 def _signal_power(signal: f32, floor: f32) -> f32:
     """Return the power of a magnitude less its floor; with a floor, at least ``_LEAST_POWER``."""
     return max(signal * signal - floor, min(floor, _LEAST_POWER))
+
+
+@device
+def _for_logarithm(signal: f32) -> f32:
+    """Return an echo, unless it is so near zero that its logarithm would swamp the others."""
+    return signal if signal > _TINY else _UNDERSHOT
 
 
 @device
@@ -114,14 +120,14 @@ def add_echo(
             _accumulate(sums, x, timing, signal[x], (least_cost, f32(0), f32(0)))
     elif cost_kind in (LOG_ORDINARY, LOG_MEASURED):
         for x in span:
-            power = _signal_power(max(signal[x], _LEAST_SIGNAL), floor)
+            power = _signal_power(_for_logarithm(signal[x]), floor)
             weight = power if cost_kind == LOG_MEASURED else f32(1)
             terms = _log_linear(f32(0.5) * log(power), log_predicted[x], weight)
             _accumulate(sums, x, timing, signal[x], terms)
     else:  # LOG_WEIGHTED
         for x in span:
             weight = exp(log_predicted[x]) * exp(log_predicted[x])
-            terms = _log_linear(log(max(signal[x], _LEAST_SIGNAL)), log_predicted[x], weight)
+            terms = _log_linear(log(_for_logarithm(signal[x])), log_predicted[x], weight)
             _accumulate(sums, x, timing, signal[x], terms)
 
 

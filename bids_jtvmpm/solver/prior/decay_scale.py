@@ -67,7 +67,9 @@ def _substitute_planes(
 ) -> None:
     """Bring a quadratic to the prior's scale, along the tangent r = slope·u + offset at ``theta``.
 
-    Each log-intercept is then its value on that scale, plus lean·u + t·offset.
+    Each log-intercept is then its value on that scale, plus lean·u + t·offset. With all
+    parameters written as J·(their values on that scale) + c, H becomes JᵀHJ, and b becomes
+    Jᵀ(b − Hc).
     """
     for plane, y in np.ndindex(stop - start, theta.shape[1]):
         z = start + plane
