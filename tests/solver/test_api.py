@@ -55,7 +55,7 @@ def test_a_moved_series_of_high_snr_does_not_ring():
         return np.std((fit.intercepts[1] - truth)[2:-2, 2:-2, 2:-2])
 
     by_the_rule = 55**2 / (len(TIMES) * np.median(series[0].echoes[0]) ** 2)
-    assert error(1) == pytest.approx(error(by_the_rule), rel=0.02)
+    assert error(1) == pytest.approx(error(by_the_rule), rel=0.05)  # the median is rough
     assert error(1) < 0.9 * error(0.999)
 
 

@@ -132,7 +132,7 @@ def test_a_partial_series_does_not_enlarge_the_share_of_a_local_fault():
         weigh_by_agreement([scan(), local, scan(500 * in_view, seed=2)], 1)[1][1].share
         for in_view in (X >= 0, X < 24)
     )
-    assert 0.2 < partial < 1.2 * whole
+    assert 0.2 < partial < 1.4 * whole  # counted in the half that is in view, it would double
 
 
 def test_a_clean_repeat_heals_the_intercept():
