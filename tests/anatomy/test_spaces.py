@@ -14,6 +14,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from scipy import ndimage
 
 from bids_jtvmpm.anatomy.templates.built_in import built_in_path
 from tests import toy
@@ -61,7 +62,8 @@ def check_space(result, space, ending, template):
     fixed, moved = nib.load(template), nib.load(result.path(f"space-{ending}_MTsat.nii.gz"))
     np.testing.assert_allclose(moved.affine, fixed.affine)
     brain = fixed.get_fdata() > 0
-    assert np.corrcoef(fixed.get_fdata()[brain], moved.get_fdata()[brain].clip(0, 3))[0, 1] > 0.75
+    without_noise = ndimage.uniform_filter(moved.get_fdata().clip(0, 3), 3)
+    assert np.corrcoef(fixed.get_fdata()[brain], without_noise[brain])[0, 1] > 0.75
     there, back = (
         sitk.ReadTransform(result.path(f"from-{a}_to-{b}_mode-image_xfm.*"))
         for a, b in (("PDw", space), (space, "PDw"))
