@@ -37,6 +37,7 @@ PER_VOLUME = {
     "RepetitionTimeExcitation": "flip",
     "RepetitionTime": "flip",
 }
+_LONGEST_TR = 15  # seconds
 _REMEDY = "Correct the sidecar, or give the value with --metadata."
 _OVERRIDE_LEVEL = 99  # above every sidecar, whose level is 0 beside the image and falls upwards
 _MIN_SIMILARITY = 0.85  # of a misspelt key to ours, on difflib's scale from 0 to 1
@@ -184,7 +185,10 @@ class Scan:
         if not low <= number <= high:
             cause = ""
             if unit == "seconds" and low <= number / 1000 <= high:
-                cause = " It is probably in milliseconds."
+                cause = " It is probably in milliseconds"
+                # A TR of a few seconds may be right, though it is none of our protocols'.
+                is_possible = "Repetition" in key and number <= _LONGEST_TR
+                cause += ", or of a scan that is not for these maps." if is_possible else "."
             elif key == "FlipAngle" and 0 < number < low:
                 cause = " It is probably in radians."
             raise InputError(

@@ -259,6 +259,11 @@ def _scaling(header: Header) -> tuple[float, float]:
     return slope or 1, offset or 0
 
 
+def unit_of(header: Header) -> float:
+    """Return the value that ``read_stack`` makes of a step of 1 in the file."""
+    return abs(float(_scaling(header)[0])) * header.storage.scale
+
+
 def _stored_slabs(header: Header) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield runs of slices along the file's last axis, so that no second copy is in memory."""
     nifti = header.nifti

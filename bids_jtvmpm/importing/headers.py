@@ -17,7 +17,7 @@ _POSITIVE = (
     "NumberOfAverages", "ParallelReductionFactorInPlane", "ParallelReductionFactorOutOfPlane",
     "PartialFourier", "SliceThickness", "TxRefAmp", "SpoilingGradientMoment",
     "SpoilingGradientDuration", "PhilipsScaleSlope", "PhilipsRescaleSlope", "PhilipsRWVSlope",
-    "EchoNumber", "AcquisitionNumber",
+    "EchoNumber", "AcquisitionNumber", "ImageScaleFactor",
 )  # fmt: skip
 _SIGNED = (
     "SpoilingRFPhaseIncrement", "PhilipsRescaleIntercept", "PhilipsRWVIntercept",

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..bids.json_files import as_flag
+from ..bids.tables import read_table
 from ..errors import InputError
-from .tables import read_table
 
 IN_DATASET = Path("code", "import-sequences.tsv")
 WANTED = ("echoes", "TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map", "B0", "RB1COR")
@@ -18,6 +18,7 @@ UNWANTED = {
     "prepared": "magnetisation-prepared",
     "unspoiled": "steady-state free precession",
 }
+_TOO_SHORT = 3  # letters of a calibration scan's word, which may stand in another by chance
 
 
 class KnownSequence(NamedTuple):
@@ -34,7 +35,7 @@ class KnownSequence(NamedTuple):
 def _read(path: Path) -> list[KnownSequence]:
     kinds = {kind.lower(): kind for kind in (*WANTED, *UNWANTED)}
     sequences = []
-    for line, cells in read_table(path, ("word", "kind")):
+    for line, cells in read_table(path, ("word", "kind"), ("marks_mt",)).rows:
         kind, marks_mt = kinds.get(cells["kind"].lower()), as_flag(cells.get("marks_mt") or "no")
         if not cells["word"] or kind is None or marks_mt is None:
             raise InputError(
@@ -58,3 +59,9 @@ def look_up(name: str, table: list[KnownSequence]) -> KnownSequence | None:
         if re.search(rf"(?<![a-z]){re.escape(row.word)}(?![a-z])", name.lower()):
             return row
     return None
+
+
+def resembled(name: str, table: list[KnownSequence]) -> KnownSequence | None:
+    """Return the first wanted row whose word is any part of a name, as in a site's own build."""
+    telling = (row for row in table if row.kind == "echoes" or len(row.word) > _TOO_SHORT)
+    return next((row for row in telling if row.kind in WANTED and row.word in name.lower()), None)

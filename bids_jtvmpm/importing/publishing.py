@@ -4,17 +4,23 @@ import contextlib
 import fcntl
 import filecmp
 import json
+import logging
 import os
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from ..bids.json_files import decode, read_object
+from ..bids.json_files import read_object
+from ..bids.listing import labels as labels_in
+from ..bids.tables import label_in, read_table
 from ..errors import Exit, InputError
+from ..planning.series.scaling import IMAGE_SCALE
 from ..version import __version__
 from .rules import IN_DATASET, KEYS
 from .writing import session_folder
+
+log = logging.getLogger(__name__)
 
 _DESCRIPTION = "dataset_description.json"
 _GZIP_TRAILER = 8  # bytes
@@ -102,21 +108,16 @@ def _create(path: Path, content: bytes, staged: Path) -> None:
         (staged / "partial").rename(path)
 
 
-def _list_participant(table: Path, participant: str) -> None:
-    """Add a participant's row if the table lacks it, in the table's encoding and line ending."""
-    raw = table.read_bytes()
-    text = decode(raw).lstrip("\ufeff")
-    header, *lines = text.splitlines() or [""]
-    columns = header.split("\t")
-    rows = [line.split("\t") for line in lines]
-    if not any(participant in row for row in rows):
-        row = "\t".join(participant if name == "participant_id" else "n/a" for name in columns)
-        end = "\r\n" if "\r\n" in text else "\n"
-        encoding = json.detect_encoding(raw).removesuffix("-sig")
-        with table.open("a", encoding=encoding, newline="") as stream:
-            if not text.endswith("\n"):
-                stream.write(end)
-            stream.write(row + end)
+def _list_participant(path: Path, participant: str) -> None:
+    """Add a participant's row if the table lacks it. One that we do not understand is left."""
+    label = participant.removeprefix("sub-")
+    everyone = [*labels_in(path.parent, "sub"), label]
+    try:
+        table = read_table(path, ["participant_id"])
+        if all(label_in(row["participant_id"], "sub", everyone) != label for _, row in table.rows):
+            table.append([{"participant_id": participant}], missing="n/a")
+    except InputError as error:
+        log.warning("%s It is left as it is, so add %s to it yourself.", error, participant)
 
 
 def _start_dataset(root: Path, staged: Path) -> None:
@@ -152,7 +153,7 @@ def _is_there(new: Path, old: Path) -> bool:
     if new.suffix != ".json":
         return filecmp.cmp(new, old, shallow=False)
     ours, theirs = read_object(new), read_object(old)
-    return all(ours.get(key) == theirs.get(key) for key in KEYS)
+    return all(ours.get(key) == theirs.get(key) for key in (*KEYS, IMAGE_SCALE))
 
 
 def publish(staged: Path, root: Path, labels: Mapping[str, str], rules: Path | None) -> bool:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..planning.series.sequence import PARTS
 from .headers import Header, words_in
 from .known_sequences import KnownSequence
 from .siemens import Protocol
 
-_PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imag": {"I", "IMAGINARY"}}
 _FILTERS = ("ND", "DIS2D", "DIS3D", "NORM")
 _NEAR_MM = 20  # a thin slab that is planned again lies no further from where it was
 
@@ -60,7 +60,7 @@ class ScannedImage:
     @property
     def part(self) -> str:
         """``mag``, ``phase``, ``real`` or ``imag``."""
-        return next((part for part, words in _PARTS.items() if words & self.types), "mag")
+        return next((part for part, words in PARTS.items() if words & self.types), "mag")
 
     @property
     def filters(self) -> tuple[str, ...]:

@@ -18,12 +18,14 @@ with warnings.catch_warnings():
 _WANTED = re.compile(
     r"^(?:alTR\[\d\d?\]|lContrasts|lRepetitions|sPrepPulses\.ucMTC|sPat\.lAccelFactPE"
     r"|sSliceArray\.lSize|sKSpace\.(?:lPhaseEncodingLines|lImagesPerSlab|ucDimension)"
+    r"|(?:sCoilSelectMeas\.)?dOverallImageScaleCorrectionFactor"
     r"|sWi[pP]MemBlock\.a[ld]Free\[\d\d?\])[ \t]*=[ \t]*[-+.\w]+",
     re.MULTILINE,
 )
 # The private tags in which the XA software keeps the protocol.
 _XA_BLOCK = 0x002110FE
 _XA_PROTOCOL = 0x00211019
+_SCALE = "dOverallImageScaleCorrectionFactor"
 _DIMENSION_3D = 4  # the value of sKSpace.ucDimension in a 3D scan
 
 
@@ -40,6 +42,7 @@ class Protocol:
     doubles: tuple[float, ...]  # sWipMemBlock.adFree
     lines: int  # acquired in one shot
     phase_bandwidth: float  # Hz per pixel
+    image_scale: float | None  # by which the operator had the images multiplied
 
 
 def _at(tree: Any, *path: str) -> Any:
@@ -76,6 +79,8 @@ def read_protocol(phoenix: Any, image_header: Any) -> Protocol | None:
         doubles=_numbers(phoenix, "sWipMemBlock", "adFree"),
         lines=count("sKSpace", "lPhaseEncodingLines") // max(count("sPat", "lAccelFactPE"), 1),
         phase_bandwidth=as_number(_at(image_header, "BandwidthPerPixelPhaseEncode")) or 0,
+        # The software's own dOverallImageScaleFactor only makes up for the size of the matrix.
+        image_scale=as_number(_at(phoenix, "sCoilSelectMeas", _SCALE) or _at(phoenix, _SCALE)),
     )
 
 

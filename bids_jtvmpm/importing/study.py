@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..bids.json_files import as_flag
+from ..bids.tables import read_table
 from ..derivatives.files import write_text
 from ..errors import Exit, InputError, Problems
 from ..grouping import grouped
@@ -19,8 +20,7 @@ from .publishing import alone_in
 from .session import Request, Show, import_session
 from .sources.archives import as_folder
 from .sources.folder import files_in
-from .study_draft import COLUMNS, as_stored, find_visits, is_listed, warn_of_joined, write_draft
-from .tables import read_table
+from .study_draft import as_stored, find_visits, is_listed, read_study, warn_of_joined, write_draft
 from .writing import session_folder
 
 log = logging.getLogger(__name__)
@@ -71,7 +71,7 @@ def _row(cells: dict[str, str], root: Path, study: Request) -> _Row:
 def _read_rows(table: Path, root: Path, study: Request) -> list[_Row]:
     """Return the rows that name a participant, or refuse the table with all of its faults."""
     problems, rows = Problems(), []
-    for line, cells in read_table(table, COLUMNS[:2]):
+    for line, cells in read_study(table).rows:
         try:
             if cells["participant"]:
                 rows.append(_row(cells, root, study))
@@ -103,7 +103,7 @@ def _fingerprint(row: _Row) -> str:
 
 def _remembered(bids_dir: Path) -> dict[str, str]:
     path = bids_dir / _IMPORTED
-    rows = read_table(path, ("session", "sha256")) if path.exists() else []
+    rows = read_table(path, ("session", "sha256")).rows if path.exists() else []
     return {cells["session"]: cells["sha256"] for _, cells in rows}
 
 
@@ -159,7 +159,7 @@ def _import_rows(rows: Sequence[_Row], show: Show, progress: Progress, cpus: int
 
 def _warn_of_gaps(root: Path, table: Path) -> None:
     """Name the visits that have no row of their own."""
-    visits, rows = find_visits(root), [cells for _, cells in read_table(table, COLUMNS[:2])]
+    visits, rows = find_visits(root), [cells for _, cells in read_study(table).rows]
     if unlisted := [str(visit.folder) for visit in visits if not is_listed(visit, rows)]:
         log.warning("Not in the table: %s. --draft adds them.", ", ".join(unlisted))
     warn_of_joined(visits, rows)

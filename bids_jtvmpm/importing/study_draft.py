@@ -1,8 +1,6 @@
 """Find the visits in a study's folder, and draft the table that labels them."""
 
 import contextlib
-import csv
-import io
 import itertools
 import logging
 import os
@@ -14,6 +12,7 @@ from typing import Literal, NamedTuple
 
 from ..bids.json_files import as_flag, read_object
 from ..bids.listing import listing
+from ..bids.tables import Table, read_table
 from ..derivatives.files import write_text
 from ..derivatives.folder import cannot_write
 from ..errors import Exit, InputError
@@ -23,7 +22,6 @@ from .publishing import next_label
 from .sources import dicom
 from .sources.archives import is_archive
 from .sources.hmri import flattened
-from .tables import as_text, read_table
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +39,11 @@ class Visit(NamedTuple):
     folder: Path
     person: str
     date: str
+
+
+def read_study(path: Path) -> Table:
+    """Return the table of a study's visits."""
+    return read_table(path, COLUMNS[:2], COLUMNS[2:])
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -182,7 +185,7 @@ def write_draft(root: Path, table: Path, bids_dir: Path) -> None:
         raise InputError(
             f"{table}: lies in the source, which is only read. Put it elsewhere.", code=Exit.USAGE
         )
-    rows = [cells for _, cells in read_table(table, COLUMNS[:2])] if table.exists() else []
+    rows = [cells for _, cells in read_study(table).rows] if table.exists() else []
     visits = find_visits(root)
     for visit in visits:
         if any(unicodedata.category(letter) == "Cs" for letter in str(visit.folder)):
@@ -195,13 +198,13 @@ def write_draft(root: Path, table: Path, bids_dir: Path) -> None:
             code=Exit.NOTHING_SELECTED,
         )
     if new:
-        columns = list(dict.fromkeys([*COLUMNS, *(name for row in rows for name in row if name)]))
-        text = io.StringIO()
-        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([as_text(row.get(name, "")) for name in columns] for row in rows + new)
         try:
-            write_text(table, text.getvalue())
+            if not table.exists():
+                write_text(table, "\t".join(COLUMNS) + "\n")
+            listed = read_study(table)
+            if "session" not in listed.columns and any(row["session"] for row in new):
+                raise InputError(f"{table}: someone has several visits. Add a column session.")
+            listed.append(new)
         except OSError as error:
             raise cannot_write(table, error) from None
     log.info("Added %d row(s) to %s. Check them, and run again without --draft.", len(new), table)

@@ -1,5 +1,6 @@
 """Write the images and sidecars of one session, with nothing that identifies a person."""
 
+import collections
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
@@ -10,6 +11,7 @@ import numpy as np
 from isal import igzip
 
 from ..bids.names import stem
+from ..planning.series.scaling import IMAGE_SCALE
 from .headers import PUBLISHED
 from .progress import Progress, threads
 from .scanned_series import BidsFile
@@ -27,10 +29,10 @@ def name_of(file: BidsFile, labels: Mapping[str, str]) -> PurePosixPath:
     return PurePosixPath(file.folder, name)
 
 
-def _sidecar(file: BidsFile, labels: Mapping[str, str]) -> dict[str, Any]:
+def _sidecar(file: BidsFile, labels: Mapping[str, str], with_scale: bool) -> dict[str, Any]:
     """Return the fields that may be published, with the links to the files that are served."""
     sidecar: dict[str, Any] = {key: file.image.header.get(key) for key in PUBLISHED}
-    sidecar |= file.sidecar
+    sidecar |= file.sidecar | ({} if with_scale else {IMAGE_SCALE: None})
     for key in ("B0FieldIdentifier", "B0FieldSource"):
         if isinstance(sidecar[key], list) and len(sidecar[key]) == 1:
             sidecar[key] = sidecar[key][0]
@@ -74,13 +76,18 @@ def write_session(
             )
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
 
+    # A factor that all images of a kind share is no concern of the maps.
+    factors = {(file.suffix, file.image.header.get(IMAGE_SCALE, 1)) for file in files}
+    factor_counts = collections.Counter(suffix for suffix, _ in factors)
+
     def write(file: BidsFile, name: PurePosixPath) -> None:
         with (
             (folder / name).open("wb") as raw,
             igzip.IGzipFile("", "wb", compresslevel=2, fileobj=raw, mtime=0) as stream,
         ):
             _bare_image(file).to_stream(stream)
-        text = json.dumps(_sidecar(file, labels), indent=2, allow_nan=False) + "\n"
+        sidecar = _sidecar(file, labels, factor_counts[file.suffix] > 1)
+        text = json.dumps(sidecar, indent=2, allow_nan=False) + "\n"
         sidecar_of(folder / name).write_text(text, encoding="utf-8")
 
     with threads(cpus) as pool:

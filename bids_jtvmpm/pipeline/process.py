@@ -35,6 +35,7 @@ def process(
         announce("reading")
         recipe = choose_recipe(plan, settings)
         images = read_acquisition(plan, threads)
+        plan = dataclasses.replace(plan, notes=(*plan.notes, *images.notes))
         header = images.headers[0]
         grid = header.grid
         references = read_references(job.spaces, job.atlases, plan.entities, grid)

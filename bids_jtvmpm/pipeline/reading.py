@@ -8,9 +8,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..fields.transmit_images import TransmitImages, read_transmit_images
+from ..findings import Finding
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
-from ..images.reading import Header, is_blank, narrowest_type, read_headers, read_stack, read_volume
+from ..images.magnitudes import read_magnitudes
+from ..images.reading import Header, Storage, is_blank, narrowest_type, read_headers, read_volume
 from ..planning.plan import Acquisition
 
 
@@ -29,14 +31,20 @@ class Images:
     mask: np.ndarray | None
     mt_transmit: TransmitImages | None = None
     lesions: np.ndarray | None = None
+    notes: tuple[Finding, ...] = ()
 
 
-def _read_echoes(headers: list[Header], threads: int) -> np.ndarray:
-    stack = read_stack(headers, threads, narrowest_type(headers))
+def _read_echoes(headers: list[Header], notes: list[Finding], threads: int) -> np.ndarray:
+    stack = read_magnitudes(headers, notes, threads, narrowest_type(headers))
     for header, echo in zip(headers, stack, strict=True):
         if not any(plane.max() > 0 for plane in echo):
             raise InputError(f"{header.path}: has no positive voxel. Give magnitude images.")
     return stack
+
+
+def _read_receive(path: Path, storage: Storage | None, notes: list[Finding]) -> Volume:
+    headers = read_headers([path], [storage or Storage()])
+    return Volume(read_magnitudes(headers, notes)[0], headers[0].grid)
 
 
 def _read_mask(path: Path, grid: Grid) -> np.ndarray:
@@ -60,16 +68,18 @@ def _read_lesions(path: Path, grid: Grid) -> np.ndarray:
 def read_acquisition(plan: Acquisition, threads: int) -> Images:
     """Return all the images that a plan names."""
     headers = [read_headers(series.images, series.storage) for series in plan.series]
+    notes: list[Finding] = []
     return Images(
         [own[0] for own in headers],
-        [_read_echoes(own, threads) for own in headers],
-        read_transmit_images(plan.transmit) if plan.transmit else None,
+        [_read_echoes(own, notes, threads) for own in headers],
+        read_transmit_images(plan.transmit, notes) if plan.transmit else None,
         {
-            path: read_volume(path, storage)
+            path: _read_receive(path, storage, notes)
             for scan in plan.receive
             for path, storage in itertools.zip_longest(scan.files(), scan.storage)
         },
         _read_mask(plan.mask, headers[0][0].grid) if plan.mask else None,
-        read_transmit_images(plan.mt_transmit) if plan.mt_transmit else None,
+        read_transmit_images(plan.mt_transmit, notes) if plan.mt_transmit else None,
         _read_lesions(plan.lesion_mask, headers[0][0].grid) if plan.lesion_mask else None,
+        tuple(notes),
     )

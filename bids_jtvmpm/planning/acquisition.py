@@ -21,7 +21,7 @@ from .series.collections import Collection
 from .series.comparing import compare_series
 from .series.echoes import run_of
 from .series.protocol import read_series
-from .series.sequence import check_spoiled, lossy_compression, slice_selection
+from .series.sequence import check_magnitudes, check_spoiled, lossy_compression, slice_selection
 from .series.voltages import field_factor, voltage_base
 from .session import Session
 from .spoiling_option import read_spoiling
@@ -143,6 +143,7 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
     with problems.collect():
         notes += lossy_compression(scans)
         check_spoiled(scans, notes)
+        check_magnitudes(scans)
     series: tuple[EchoSeries, ...] = ()
     with problems.collect():
         series = read_series(scans, settings.combine_runs)

@@ -1,21 +1,24 @@
 """From a dataset and settings to a plan, or a refusal, for each acquisition."""
 
+import contextlib
 import dataclasses
 import logging
 from pathlib import Path
 
-from ..bids.filters import SERIES_SUFFIXES, Filters
+from ..bids.filters import SERIES_SUFFIXES, Filters, leaving_out
 from ..bids.index import Index
-from ..bids.listing import misnamed_folders
+from ..bids.listing import labels, misnamed_folders
 from ..bids.names import for_participant
 from ..errors import Exit, InputError
+from ..grouping import grouped
 from ..settings import Settings
 from .acquisition import plan_acquisition
 from .finding_sessions import find_sessions
 from .misnamed_files import protocol_named_megre
 from .output_names import without_shared_files
 from .plan import Acquisition, Refusal
-from .series.collections import acquisitions_in
+from .series.collections import Collection, acquisitions_in
+from .series.echoes import ROLE
 from .series.signal_keys import USED_KEYS
 from .session import Session
 from .unused_files import calibration_elsewhere, echo_gaps, passed_over, unused_calibration
@@ -23,6 +26,25 @@ from .unused_files import calibration_elsewhere, echo_gaps, passed_over, unused_
 __all__ = ["discover", "for_participant"]
 
 log = logging.getLogger(__name__)
+
+
+def _without_a_stranger(collection: Collection, session: Session, settings: Settings) -> list[str]:
+    """Return a remedy if a refused collection gives R1 without the images of an ``acq``.
+
+    That is one which names no contrast, such as a calibration scan under a series' suffix.
+    """
+    for others in grouped(collection.scans, lambda scan: scan.name.get("acq")):
+        acq, kept = others[0].name.get("acq"), [s for s in collection.scans if s not in others]
+        if not acq or ROLE.search(acq) or not kept:
+            continue
+        with contextlib.suppress(InputError):
+            if "R1" in plan_acquisition(collection._replace(scans=kept), session, settings).maps():
+                text = leaving_out([scan.name for scan in others], [scan.name for scan in kept])
+                return [
+                    f"{session.folder}: the images without acq-{acq} can be fitted. If those with "
+                    f"it serve another purpose, give this --bids-filter-file: {text}."
+                ]
+    return []
 
 
 def _plan_session(
@@ -38,6 +60,7 @@ def _plan_session(
                 f"{session.folder}: {note.finding} {note.action}"
                 for note in protocol_named_megre(collection.scans[0], session)
             ]
+            hints += _without_a_stranger(collection, session, settings)
             plans.append(Refusal(collection.entities, (*error.problems, *hints)))
     plans = without_shared_files(plans)
     planned = [plan for plan in plans if isinstance(plan, Acquisition)]
@@ -70,6 +93,7 @@ def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
     participants = index.participants()
     if not settings.participant_label:
         _warn_of(misnamed_folders(root, "sub"))
+    _warn_of(_absent_sessions(root, participants, settings))
     for participant in participants:
         before = len(plans)
         try:
@@ -87,6 +111,20 @@ def discover(root: Path, settings: Settings) -> list[Acquisition | Refusal]:
         )
     _report_unused_overrides(index, settings)
     return plans
+
+
+def _absent_sessions(root: Path, participants: list[str], settings: Settings) -> list[str]:
+    """Name each session that was asked for, and that nobody in the dataset has."""
+    absent, seen = set(settings.session_label), set[str]()
+    for participant in (*participants, *(labels(root, "sub") if absent else ())):
+        if absent - seen:
+            with contextlib.suppress(InputError):  # reported when that participant is planned
+                seen.update(labels(root / f"sub-{participant}", "ses"))
+    return [
+        f"--session-label {label}: nobody has this session. There are: "
+        f"{', '.join(sorted(seen)) or 'none'}."
+        for label in sorted(absent - seen)
+    ]
 
 
 def _report_unused_overrides(index: Index, settings: Settings) -> None:

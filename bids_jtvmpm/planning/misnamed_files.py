@@ -30,6 +30,7 @@ _SUFFIX = re.compile(
 )
 _IMAGE = re.compile(r"[._](nii|img|mg[hz]|nrrd|mnc|gz)(?![a-z0-9])")
 _PHASE = re.compile(r"_(part-phase|ph)(?![a-z0-9])")
+_MT_PAIR = re.compile(r"_mt-(on|off)[-\w]*_MTR\.nii(\.gz)?$")
 _OTHER_METHODS = ("MTR", "MP2RAGE", "IRT1", "MESE", "UNIT1")
 _PROTOCOL_ANGLE_RATIO = 2  # of T1w to PDw; protocols have 3 or more
 _MIN_SIMILARITY = 0.8  # of a misspelt suffix to ours, on difflib's scale from 0 to 1
@@ -95,6 +96,15 @@ def find_misnamed(session: Path, present: list[Scan], filters: Filters) -> Itera
             "The suffix, the extension or the folder is not as BIDS has it.",
             "Rename or move each, with its sidecar, so that it ends in the suffix and .nii or "
             ".nii.gz. If it is not wanted, move it out of the dataset.",
+        )
+    pair = [path for path in _files(session) if _MT_PAIR.search(path.name)]
+    if pair and not any(scan.name.suffix in SERIES_SUFFIXES for scan in present):
+        yield Finding(
+            "warn",
+            "misnamed_file",
+            f"{listed(pair)} {'is' if len(pair) == 1 else 'are'} ignored.",
+            "Images with the suffix MTR are not read.",
+            "For an MTR map, replace MTR by MTS in their names and in those of their sidecars.",
         )
     stems = {path.name.split(".")[0] for path in misnamed}
     lone = [path for path in _lone_sidecars(session, present, filters) if path.stem not in stems]

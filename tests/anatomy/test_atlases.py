@@ -35,7 +35,7 @@ def test_untidy_tables_give_the_same_names(tmp_path, text, encoding):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("1\tPole\n", "needs a header"),
+        ("1\tPole\n", "no line names"),
         ("index\tname\n1.5\tPole\n", "line 2 has the index '1.5'"),
         ("index;name\n1.000;Pole\n", "plain whole number"),
         ("index,name\n1,Pole, anterior\n", "more cells"),

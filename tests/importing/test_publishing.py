@@ -39,7 +39,7 @@ def test_participants_and_sessions_are_added_and_nothing_is_overwritten(folder, 
 
 @pytest.mark.parametrize(("error", "code"), [(KeyboardInterrupt, 130), (OSError(28, "Full"), 73)])
 def test_a_stop_while_writing_leaves_nothing(folder, monkeypatch, error, code):
-    def fail_on_the_last(file, labels):
+    def fail_on_the_last(file, *_):
         if file.entities["echo"] == "3":
             raise error
         return {}

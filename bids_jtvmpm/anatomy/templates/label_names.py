@@ -1,12 +1,10 @@
 """Find and read the table that names an atlas's regions, as people and spreadsheets save it."""
 
-import csv
-import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
-from ...bids.json_files import decode
+from ...bids.tables import read_table
 from ...errors import InputError
 
 _WHOLE = re.compile(r"([+-]?\d+)(?:[.,]0*)?")  # 7, or 7.0 and 7,0 as spreadsheets write it
@@ -16,8 +14,6 @@ _BACKGROUND = re.compile(
     r"back|unknown|unlabel|unclass|clear|none|null|outside|air$|\W*$|n/a", re.I
 )
 _SIDED = re.compile(r"left|right|(?<![a-z])[lr]h?(?![a-z])", re.I)  # also L, R, lh and rh
-# For str.translate to drop: byte-order mark, zero-width space, DOS's end of file, and NUL.
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 
 
 def table_beside(image: Path) -> Path | None:
@@ -46,48 +42,11 @@ def _same_atlas(table_entities: list[str], image_entities: list[str]) -> bool:
     return bool(naming) and set(naming) <= set(table_entities)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    """Split one line alone, so that a stray quote cannot swallow the regions below it."""
-    row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [" ".join(cell.split()) for cell in row]
-
-
-def _find_header(lines: list[str], table: Path) -> tuple[int, list[str], str]:
-    """Return the header's line number from 1, its cells in lower case, and its delimiter."""
-    for (number, line), delimiter in itertools.product(enumerate(lines, 1), "\t,;"):
-        header = _cells(line.lower(), delimiter)
-        if "index" in header and "name" in header:
-            return number, header, delimiter
-    raise InputError(f"{table}: needs a header with the columns index and name. Correct it.")
-
-
-def _rows(table: Path) -> Iterator[tuple[int, str, str]]:
-    """Yield the line number, index and name of each row below the header, wherever that is."""
-    lines = decode(table.read_bytes()).translate(_INVISIBLE).splitlines()
-    header_number, header, delimiter = _find_header(lines, table)
-    for number, line in enumerate(lines[header_number:], header_number + 1):
-        cells = _cells(line, delimiter)
-        if any(cells[len(header) :]) and delimiter != "\t":
-            raise InputError(
-                f"{table}: line {number} has more cells than the header. Put names "
-                f"that hold {delimiter!r} in quotes, or separate the cells by tabs."
-            )
-        repeats_header = [cell.lower() for cell in cells] == header
-        if any(cells) and not repeats_header:
-            by_column = dict(zip(header, cells, strict=False))
-            yield number, by_column.get("index", ""), by_column.get("name", "")
-
-
 def read_names(table: Path | None) -> dict[int, str]:
     """Return the names in a BIDS ``dseg.tsv`` by their index; none without a table."""
     names: dict[int, str] = {}
-    try:
-        rows = list(_rows(table)) if table else []
-    except csv.Error as error:
-        raise InputError(
-            f"{table}: is no table ({error}). Save it as tab-separated text."
-        ) from None
-    for line, index, name in rows:
+    for line, cells in read_table(table, ("index", "name")).rows if table else ():
+        index, name = cells["index"], " ".join(cells["name"].split())
         whole = _WHOLE.fullmatch(index)
         if not whole or _MAYBE_THOUSANDS.fullmatch(index):
             raise InputError(

@@ -210,9 +210,7 @@ def sort_echoes(scans: Sequence[ScannedSeries], problems: Problems) -> list[Meas
     for series in scans:
         with problems.collect():
             stacks += split(series, scans)
-    for series in scans:
-        if series.kind:
-            attach_parts(series, stacks)
+    stacks = attach_parts([series for series in scans if series.kind], stacks)
     runs_by_set = []
     for one_set in find_sets(stacks):
         with problems.collect():

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from ..known_sequences import UNWANTED, KnownSequence, look_up
+from ..known_sequences import UNWANTED, KnownSequence, look_up, resembled
 from ..scanned_series import ScannedImage, ScannedSeries
 
 _BODY_COILS = {"BC", "BODY", "Q-BODY", "QBODY", "Q_BODY"}
@@ -134,11 +134,13 @@ def recognise(series: ScannedSeries, table: list[KnownSequence]) -> tuple[str, s
         return found
     if all(map(is_computed, series.images)):
         return "", "computed by the scanner"
-    if obstacle := other_sequence(series):
-        return "", obstacle
-    if not _is_gradient_echo(series, table):
-        return "", "not marked as a gradient echo"
-    return "echoes", ""
+    obstacle = other_sequence(series)
+    if not obstacle and _is_gradient_echo(series, table):
+        return "echoes", ""
+    similar = resembled(series.images[0].sequence, table)
+    if similar and not (obstacle and similar.kind in ("echoes", *_GRADIENT_ECHOES)):
+        return similar.kind, f"a sequence named after {similar.word}"
+    return "", obstacle or "not marked as a gradient echo"
 
 
 def drop_computed(series: ScannedSeries) -> None:

@@ -1,8 +1,11 @@
 """Split gradient-echo series into stacks of echoes, each with its phase and other parts."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from ...grouping import grouped
 from ..scanned_series import ScannedImage, ScannedSeries, nearest
@@ -16,7 +19,7 @@ _ANGLE_DECIMALS = 3  # of a degree
 
 @dataclass(eq=False)
 class Stack:
-    """The magnitude echoes of one contrast in one series, and the other parts of each."""
+    """The magnitude (or else the real) echoes of one contrast in a series, and the other parts."""
 
     series: ScannedSeries
     images: list[ScannedImage]
@@ -104,17 +107,40 @@ def _note_shortfall(series: ScannedSeries, images: Sequence[ScannedImage]) -> No
         series.why.append(f"warning: only {len(series.magnitudes)} of {echoes} echoes are here")
 
 
+def _by_station(images: Sequence[ScannedImage]) -> list[list[ScannedImage]]:
+    """Group the images of one series by their slab, if those lie apart."""
+    slabs = grouped(images, lambda image: tuple(image.centre.round(1)))
+    pairs = itertools.combinations((slab[0] for slab in slabs), 2)
+    return [list(images)] if any(one.overlaps(other) for one, other in pairs) else slabs
+
+
+def _check_not_cut(series: ScannedSeries, images: Sequence[ScannedImage]) -> None:
+    """Refuse an image that goes on where another of the same echo ends."""
+    for one, other in itertools.permutations(images, 2):
+        start = (np.linalg.inv(one.affine) @ other.affine)[:3]
+        follows = any(np.allclose(start, np.c_[np.eye(3), k], atol=0.1) for k in np.diag(one.shape))
+        if follows and _echo_time(one) == _echo_time(other):
+            raise series.refusal(
+                f"the converter has cut a volume into {one.path.name} and {other.path.name}, as "
+                "it does if a field such as StudyTime differs between the slices",
+                "Import the DICOM files instead",
+            )
+
+
 def split(series: ScannedSeries, session: Sequence[ScannedSeries]) -> list[Stack]:
     """Return the stacks of a series: one, as a rule, and none if it holds only phase."""
-    groups = _by_contrast(series.magnitudes)
+    contrasts = _by_contrast(series.magnitudes)
+    for images in contrasts:
+        _check_not_cut(series, images)
+    groups = [station for images in contrasts for station in _by_station(images)]
     for images in groups:
         if len(images) > 1:
             series.require(images, EchoTime="seconds, one for each image")
         if len(set(_times(images))) < len(images):
             series.leave(
-                "several images share an echo time, as in a time series or in uncombined coils; "
-                "if they differ in contrast, list their FlipAngle or MTState in the rules, or pick "
-                "some as Images"
+                "several images share an echo time, as in a time series, uncombined coils or "
+                "crossing slabs; if they differ in contrast, list their FlipAngle or MTState in "
+                "the rules, or pick some as Images"
             )
             return []
         if len({image.shape for image in images}) > 1:
@@ -130,6 +156,8 @@ def _can_take(stack: Stack, series: ScannedSeries, images: Sequence[ScannedImage
         stack.series.protocol_name == series.protocol_name
         and stack.excitation == _excitation(first)
         and stack.images[0].shape == first.shape
+        and stack.images[0].overlaps(first)
+        and stack.images[0].part != first.part
         and len(set(_times(images)) & set(stack.times)) == len(images)
         and (bool(stack.mt) or not first.header.get("MTState"))
         and all(attached[0].part != first.part for _, attached in stack.parts)
@@ -153,10 +181,28 @@ def _magnitudes_of(
     return max(twins, key=lambda stack: (stack.filters == filters, stack.series is closest))
 
 
-def attach_parts(series: ScannedSeries, stacks: Sequence[Stack]) -> None:
-    """Give the phase, real and imaginary images of a series to the stack of their magnitudes."""
-    for images in _by_contrast([image for image in series.images if image.part != "mag"]):
+def attach_parts(scans: Sequence[ScannedSeries], stacks: Sequence[Stack]) -> list[Stack]:
+    """Give the phase, real and imaginary images to the stacks of their magnitudes.
+
+    Returns the stacks, and one more for each real and imaginary pair that has no magnitudes.
+    """
+    stacks = list(stacks)
+    others = [
+        (series, images)
+        for series in scans
+        for contrast in _by_contrast([image for image in series.images if image.part != "mag"])
+        for images in _by_station(contrast)
+    ]
+    for series, images in sorted(others, key=lambda pair: pair[1][0].part != "real"):
         if stack := _magnitudes_of(series, images, stacks):
             stack.parts.append((series, images))
-        elif not series.magnitudes:
+        elif images[0].part == "real" and len(set(_times(images))) == len(images):
+            stacks.append(Stack(series, images, mt_state(series, images[0], scans)))
+    for stack in [stack for stack in stacks if stack.images[0].part == "real"]:
+        if ("imag", stack.times) not in [(own[0].part, _times(own)) for _, own in stack.parts]:
+            stacks.remove(stack)
+    used = {series for stack in stacks for series, _ in [(stack.series, None), *stack.parts]}
+    for series, images in others:
+        if series not in used and not series.magnitudes:
             series.leave(f"{images[0].part} images without their magnitudes")
+    return stacks

@@ -1,6 +1,5 @@
 """Index DICOM files: whose they are, which series they form, and whether one is whole."""
 
-import collections
 import contextlib
 import io
 import logging
@@ -12,7 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
 import pydicom
 from pydicom import uid
 from pydicom.datadict import tag_for_keyword
@@ -29,7 +27,7 @@ _PLACE = ("InstanceNumber", "AcquisitionNumber", "EchoNumbers", "ImagePositionPa
 _SIZES = ("Rows", "Columns", "BitsAllocated")
 _FIELDS = (
     *PERSON, *VISIT, *_PLACE, *_SIZES, "SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID",
-    "SeriesNumber", "SeriesDescription", "ProtocolName", "ImageOrientationPatient",
+    "SeriesNumber", "SeriesDescription", "ProtocolName",
     "NumberOfFrames", "StudyDate",
 )  # fmt: skip
 _KEYWORDS = {tag_for_keyword(keyword): keyword for keyword in _FIELDS}
@@ -47,8 +45,6 @@ _START = 16384  # bytes; in classic files our fields end sooner
 _INFLATED_START = 2**24  # bytes of a deflated file, which hold the fields of an enhanced one too
 _PIXEL_DATA = b"\xe0\x7f\x10\x00"  # the tag, as a little-endian file stores it
 _UNDEFINED_LENGTH = 0xFFFFFFFF  # the length of compressed pixels
-_SAME_DEPTH = 0.01  # mm; slices that are closer lie at one position
-_GAP_RATIO = 1.2  # a step between slices that is over this many times the least is a gap
 
 
 class DamagedError(Exception):
@@ -183,46 +179,3 @@ def without_duplicates(files: Sequence[File]) -> tuple[list[File], list[str]]:
         copy, original = copies[0]
         log.warning("%s is a duplicate of %s. It is left%s.", copy, original, more)
     return kept, faults
-
-
-def _vector(text: str, size: int) -> np.ndarray | None:
-    values = [as_number(word) for word in text.split("\\")]
-    return np.array(values) if len(values) == size and None not in values else None
-
-
-def _files_by_depth(files: Sequence[File]) -> dict[float, int]:
-    """Count the files at each depth along the slices' normal, in mm and in ascending order.
-
-    The result is empty if a file does not state its position.
-    """
-    cosines = _vector(files[0]["ImageOrientationPatient"], 6)
-    counts = collections.Counter(file["ImagePositionPatient"] for file in files)
-    points = {text: _vector(text, 3) for text in counts}
-    if cosines is None or any(point is None for point in points.values()):
-        return {}
-    normal = np.cross(cosines[:3], cosines[3:])
-    by_depth = collections.Counter[float]()
-    for depth, count in sorted((float(normal @ points[text]), counts[text]) for text in counts):
-        last = next(reversed(by_depth), -np.inf)
-        by_depth[last if depth - last < _SAME_DEPTH else depth] += count
-    return by_depth
-
-
-def missing_slices(files: Sequence[File]) -> list[str]:
-    """Return a fault unless classic files lie at evenly spaced depths, and as many at each."""
-    counts = _files_by_depth(files)
-    if not counts:
-        return []
-    most = max(counts.values())
-    for depth, count in counts.items():
-        if count < most:
-            return [
-                f"a slice is missing: {count} files lie at {depth:.1f} mm, and {most} "
-                "at other positions"
-            ]
-    depths = list(counts)
-    steps = np.diff(depths)
-    if steps.size and steps.max() > _GAP_RATIO * steps.min():
-        k = int(steps.argmax())
-        return [f"a slice is missing between {depths[k]:.1f} and {depths[k + 1]:.1f} mm"]
-    return []

@@ -1,7 +1,8 @@
-"""Convert DICOM series with dcm2niix, and add what it drops."""
+"""Convert DICOM series with dcm2niix, check its result, and add what it drops."""
 
 import collections
 import contextlib
+import dataclasses
 import math
 import shutil
 import subprocess
@@ -22,12 +23,18 @@ from ..headers import PERSON, VISIT, Header, checked
 from ..scanned_series import ScannedSeries
 from . import dicom
 from .nifti import merged, read_file
+from .restacking import Restacker, UndecodedError
+from .verifying import Verdict, verify
 
 # The user's saved defaults are ignored, and Philips images get the scale that compares across
 # series.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-p", "y", "-f", "image")
 _FULL = 10**6  # bytes left on a disk that has cut a file short
+_GE_RECEIVE_GAINS = (0x0019108A, 0x0019108B)  # analogue and digital; each prescan may change them
 _LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless)
+
+
+OfNoUse = Callable[[ScannedSeries], bool]
 
 
 def _provide(file: dicom.File, path: Path) -> None:
@@ -82,6 +89,9 @@ def _dropped_fields(datasets: Sequence[Any]) -> Header:
         raw["LossyImageCompression"] = True
     if "PHILIPS" in str(stated["Manufacturer"]).upper():
         raw["PhilipsRescaleSlope"] = stated["RescaleSlope"][:1]
+    if str(datasets[0].get("Manufacturer")).upper().startswith("GE"):
+        gains = [datasets[0][tag].value for tag in _GE_RECEIVE_GAINS if tag in datasets[0]]
+        raw["ReceiverGain"] = " ".join(map(str, gains))
     # dcm2niix takes an on-resonance pulse for none.
     if stated["MagnetizationTransfer"] and "NONE" not in stated["MagnetizationTransfer"]:
         raw["MTState"] = True
@@ -107,6 +117,7 @@ def _add_private(series: ScannedSeries, files: Sequence[dicom.File]) -> None:
         known = {
             "PhaseEncodingDirection": direction,  # dcm2niix gives none for 3D scans
             "NumberOfAverages": as_number(dataset.get("NumberOfAverages")),  # nor 1 for this
+            "ImageScaleFactor": series.protocol and series.protocol.image_scale,
             "ReceiveCoilActiveElements": printable(image_header.get("ImaCoilString", "")),
         }
         for key, value in (known | dropped).items():
@@ -125,23 +136,79 @@ def _check_count(series: ScannedSeries, files: Sequence[dicom.File], complaint: 
             series.why.append(f"warning: only {slices} of {series.protocol.slices} slices are here")
 
 
+def _restacked(verdict: Verdict, folder: Path) -> tuple[list[ScannedSeries], str]:
+    """Return the volumes that the slices themselves give, or the fault that prevents it."""
+    restacker = Restacker(verdict.high_bits.hold_signal)
+    converted: list[ScannedSeries] = []
+    folder.mkdir()
+    for stack in verdict.stacks:
+        if fault := stack.gap():
+            return [], fault
+        if not (volumes := stack.volumes()):
+            return [], "its slices differ in echo time, flip angle or type from place to place"
+        for frames in volumes:
+            path = folder / f"{len(converted):04}.dcm"
+            try:
+                restacker.write_alone(frames[0], path)
+                alone, complaint = _run_dcm2niix([dicom.File(path, {}, True)], path.with_suffix(""))
+                if not alone:
+                    return [], f"dcm2niix could not convert it ({complaint or 'no sidecar'})"
+                restacker.write_volume(frames, alone[0].images[0].path)
+            except UndecodedError:
+                return [], (
+                    "dcm2niix's scale or stacking differs from what its slices state, and they "
+                    "can only be mended if they are not compressed"
+                )
+            converted += filter(None, [read_file(alone[0].images[0].path)])
+    return converted, ""
+
+
+def _checked(
+    series: ScannedSeries, files: Sequence[dicom.File], folder: Path
+) -> tuple[ScannedSeries, bool]:
+    """Return the series, rebuilt or with a fault if it is not true to its files; and if rebuilt."""
+    if any("MOSAIC" in image.types for image in series.images):  # whose slices have no own header
+        return series, False
+    try:
+        verdict = verify(files, series.images)
+    except (KeyError, ValueError):
+        series.why.append("warning: its slices do not state their place, which is left unchecked")
+        return series, False
+    rebuilt, fault = ([], "") if verdict.agree else _restacked(verdict, folder / "restacked")
+    if rebuilt:
+        series = merged(rebuilt)
+        series.why.append(
+            "built from its slices, since dcm2niix's scale or stacking was not theirs"
+        )
+    if fault:
+        series.faults.insert(0, fault)
+    if verdict.high_bits.borders:
+        outcome = "read in full" if verdict.high_bits.hold_signal else "cut, as for an overlay"
+        series.why.append(f"warning: some pixels exceed its BitsStored, and are {outcome}")
+    return series, bool(rebuilt)
+
+
 def _convert_whole(
-    files: Sequence[dicom.File], folder: Path, series: ScannedSeries
+    files: Sequence[dicom.File], folder: Path, series: ScannedSeries, of_no_use: OfNoUse
 ) -> ScannedSeries:
     """Return the converted series with its faults, or the empty ``series`` if there is none."""
     files, faults = dicom.without_duplicates(files)
     damaged = dicom.truncated(files)
     faults += [f"{file.path} is truncated or damaged" for file in damaged]
     files = [file for file in files if file not in damaged]
-    faults = faults or dicom.missing_slices(files)
     converted, complaint = _run_dcm2niix(files, folder) if files else ([], "")
-    if faults and files and not converted:
+    if files and not converted:
         # Across a gap dcm2niix writes no sidecar, but one slice tells whether we need the series.
         converted, _ = _run_dcm2niix(files[:1], folder / "slice")
     if converted:
         series = merged(converted)
         try:
+            if not faults and not of_no_use(dataclasses.replace(series, faults=[], why=[])):
+                series, is_rebuilt = _checked(series, files, folder)
+                complaint = "" if is_rebuilt else complaint
             _add_private(series, files)
+        except (InputError, OSError):
+            raise
         except Exception as error:  # a damaged file can make pydicom raise anything
             faults.append(f"{files[0].path} is damaged ({error})")
     series.faults = faults or series.faults
@@ -168,9 +235,7 @@ def _description(file: dicom.File) -> str:
     return ""
 
 
-def convert(
-    files: Sequence[dicom.File], folder: Path, of_no_use: Callable[[ScannedSeries], bool]
-) -> ScannedSeries:
+def convert(files: Sequence[dicom.File], folder: Path, of_no_use: OfNoUse) -> ScannedSeries:
     """Convert the files of one series into an empty ``folder``.
 
     A series whose sample is ``of_no_use`` is not converted, and that sample stands for it.
@@ -181,7 +246,10 @@ def convert(
     if images := [file for file in files if file.is_mr_image]:
         if sample := _sample(images, folder):
             sample.name = _description(first) or name
-        series = sample if sample and of_no_use(sample) else _convert_whole(images, folder, series)
+        if sample and of_no_use(sample):
+            series = sample
+        else:
+            series = _convert_whole(images, folder, series, of_no_use)
         series.echoes_in_files = len({file["EchoNumbers"] for file in images} - {""})
     series.identity = {key: first[key] for key in (*PERSON, *VISIT) if first[key]}
     return series

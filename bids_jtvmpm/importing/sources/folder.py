@@ -6,7 +6,7 @@ import itertools
 import logging
 import os
 import signal
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from ..progress import Progress, threads
 from ..scanned_series import ScannedSeries
 from . import dicom
 from .archives import as_folder, is_archive, unpacked
-from .dicom_to_nifti import convert
+from .dicom_to_nifti import OfNoUse, convert
 from .nifti import is_bare_echo, read_converted
 
 log = logging.getLogger(__name__)
@@ -31,8 +31,6 @@ _MOST_FOR_ONE_PROCESS = 4 * _CHUNK  # files; more are shared among processes
 _MOST_NAMED = 3  # files that a warning names
 _BARE = "dcm2niix wrote no sidecar, which happens when a slice is missing"
 _DAY = 86400  # seconds
-
-OfNoUse = Callable[[ScannedSeries], bool]
 
 
 def files_in(source: Path) -> list[Path]:

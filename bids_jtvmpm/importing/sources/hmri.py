@@ -103,4 +103,7 @@ def read_acqpar(
     types = {*header.get("ImageType", ()), *header.get("ImageTypeText", ())}
     if types & {"ND", "DIS2D", "DIS3D"}:
         header["NonlinearGradientCorrection"] = bool(types & {"DIS2D", "DIS3D"})
-    return header, siemens.read_protocol(fields.get("MrPhoenixProtocol"), fields)
+    protocol = siemens.read_protocol(fields.get("MrPhoenixProtocol"), fields)
+    if protocol and protocol.image_scale:
+        header["ImageScaleFactor"] = protocol.image_scale
+    return header, protocol

@@ -14,6 +14,7 @@ import numpy as np
 from ...bids.json_files import check_present, decode, read_object
 from ...errors import InputError
 from ...grouping import grouped
+from ...planning.series.scaling import is_float_by_slope
 from ..headers import PERSON, VISIT, Header, checked
 from ..progress import Progress
 from ..scanned_series import ScannedImage, ScannedSeries
@@ -79,6 +80,10 @@ def _header(sidecar: dict[str, Any], image: Any) -> tuple[Header, Protocol | Non
         # Where the scale slope was removed, dcm2niix states no slope but that of the image.
         if is_philips and "PhilipsScaleSlope" not in header and image and image.dataobj.slope != 1:
             header.setdefault("PhilipsRescaleSlope", float(image.dataobj.slope))
+        if image and image.get_data_dtype().kind != "f":
+            is_float = is_float_by_slope(float(image.dataobj.slope), header)
+            if is_float is not None:
+                header["UsePhilipsFloatNotDisplayScaling"] = float(is_float)
         return header, None
     if not image:
         return read_acqpar(sidecar["acqpar"], np.eye(4), slope=1.0)

@@ -1,4 +1,4 @@
-"""Name the sequences for which the signal equation fails: unspoiled, and slice-selective ones."""
+"""Name the images for which the signal equation fails, as unspoiled or slice-selective ones."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,6 +16,7 @@ _NO_DECAY = re.compile(
     r"ssfp|truefisp|trufi|fiesta|b[ft]fe|balanced|ciss|psif|dess|t2ffe|basg|^tfi|^(ci|de|ps)[23]d"
 )
 _UNSPOILED = re.compile(r"fisp|(un|non|not)spoiled|(?<!spoiled)grass|^fi[23]d")
+PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imag": {"I", "IMAGINARY"}}
 _NAMES = ("PulseSequenceType", "SequenceName", "PulseSequenceName")
 
 
@@ -63,6 +64,24 @@ def check_spoiled(scans: Sequence[Scan], notes: list[Finding]) -> None:
                 )
             )
             return
+
+
+def _stated_part(scan: Scan) -> str | None:
+    """Return the part of a complex image that ImageType names, unless that is the magnitude."""
+    words = set() if scan.imaginary else scan.words("ImageType")
+    parts = (part for part, marks in PARTS.items() if marks & words)
+    return None if words & {"M", "MAGNITUDE"} else next(parts, None)
+
+
+def check_magnitudes(scans: Sequence[Scan]) -> None:
+    """Refuse images whose sidecars call them another part than the magnitude."""
+    if wrong := [scan for scan in scans if _stated_part(scan)]:
+        part = _stated_part(wrong[0])
+        raise InputError(
+            f"{wrong[0].path}: by their ImageType, these are {part} images and no magnitudes. Add "
+            f"part-{part} to their names and to those of their sidecars. If they are magnitudes, "
+            f"give this --metadata: {overriding(wrong, {'ImageType': ['ORIGINAL', 'M']})}."
+        )
 
 
 def is_in_slices(scan: Scan) -> bool:

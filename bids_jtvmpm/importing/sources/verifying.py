@@ -1,0 +1,144 @@
+"""Compare what dcm2niix made of a series with the DICOM slices themselves.
+
+Every slice must be found at its own position, with its own echo time, and with the values that its
+own scale gives. That catches a wrong conversion whatever its cause.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pydicom
+
+from ..scanned_series import ScannedImage
+from .dicom import File
+from .frames import Frame, Pixels, frames_in, pixels_of
+from .nifti import load
+from .stacking import SliceStack, slice_stacks
+
+_IN_PLACE = 0.3  # voxels
+_TOLERANCE = 1e-3  # relative, for echo times and values; sidecars give six digits
+_ONE_FILE_IN = 8  # of those that are compressed, since decoding is slow
+_CLOSE = 1 / 8  # of the range of the stored bits; neighbours that differ by less are continuous
+_BY_CHANCE = 0.05  # of an overlay's borders may be so
+
+
+class _Converted:
+    """One of dcm2niix's volumes."""
+
+    def __init__(self, image: ScannedImage) -> None:
+        self._image, self._inverse = image, np.linalg.inv(image.affine)
+
+    @functools.cached_property
+    def _proxy(self) -> Any:
+        return load(self._image.path).dataobj
+
+    @functools.cached_property
+    def _stored(self) -> np.ndarray:
+        volumes = np.asarray(self._proxy.get_unscaled())  # which maps the file into memory
+        return volumes.reshape((*self._image.shape, -1), order="F")[..., self._image.volume]
+
+    def _slices_like(self, frame: Frame) -> tuple[np.ndarray, int] | None:
+        """Return the volume as (columns, rows, slices) and the frame's slice, if it lies in one."""
+        steps = frame.steps @ self._inverse[:3, :3].T
+        axes = np.abs(steps).argmax(1).tolist()
+        if axes[0] == axes[1]:
+            return None
+        axes.append(3 - sum(axes))
+        first = (self._inverse[:3, :3] @ frame.origin + self._inverse[:3, 3])[axes]
+        last = first + ((np.array(frame.shape) - 1) @ steps)[axes]
+        signs = np.where(last[:2] < first[:2], -1, 1)
+        slices, index = self._stored.transpose(axes)[:: signs[0], :: signs[1]], round(first[2])
+        corners = [0, 0, index], [frame.shape[0] - 1, frame.shape[1] - 1, index]
+        in_place = np.abs(np.sort([first, last], 0) - corners).max() < _IN_PLACE
+        fits = in_place and slices.shape[:2] == frame.shape and 0 <= index < slices.shape[2]
+        return (slices, index) if fits else None
+
+    def _has_values(self, frame: Frame, plane: np.ndarray, stored: np.ndarray | None) -> bool:
+        slope, offset = self._proxy.slope, self._proxy.inter
+        if any(np.allclose((slope, offset), scale, _TOLERANCE) for scale in frame.scales):
+            if stored is None or np.array_equal(plane, stored):
+                return True
+        elif stored is None:
+            return False
+        values = plane * slope + offset
+        expected = (stored * scale.slope + scale.offset for scale in frame.scales)
+        return any(np.abs(values - one).max() <= _TOLERANCE * np.abs(one).max() for one in expected)
+
+    def depth_if_it_holds(self, frame: Frame, stored: np.ndarray | None) -> int:
+        """Return the number of slices if the frame is among them, and else 0."""
+        time = self._image.header.get("EchoTime")
+        if time and not math.isclose(time, frame.echo_time or time, rel_tol=_TOLERANCE):
+            return 0
+        if not (found := self._slices_like(frame)):
+            return 0
+        slices, index = found
+        return slices.shape[2] if self._has_values(frame, slices[..., index], stored) else 0
+
+
+@dataclass
+class HighBits:
+    """Pairs of neighbouring pixels that differ in the bits which the header calls unused.
+
+    Across these ``borders``, an overflow is smooth with all its bits, and an overlay without them.
+    """
+
+    borders: int = 0
+    smooth_whole: int = 0
+    smooth_stored: int = 0
+
+    def count(self, pixels: Pixels) -> None:
+        """Add the pairs of one file."""
+        if pixels.stored is pixels.whole or not (high := pixels.whole != pixels.stored).any():
+            return
+        for axis in (1, 2):
+            border = np.diff(high, axis=axis)
+            whole, stored = (
+                np.abs(np.diff(values.astype(int), axis=axis)[border]) < _CLOSE * 2**pixels.bits
+                for values in (pixels.whole, pixels.stored)
+            )
+            self.borders += int(border.sum())
+            self.smooth_whole += int(whole.sum())
+            self.smooth_stored += int(stored.sum())
+
+    @property
+    def hold_signal(self) -> bool:
+        """Whether the values go on beyond the bits that the header states."""
+        is_overlay = 2 * self.smooth_stored >= self.borders
+        return self.smooth_whole > _BY_CHANCE * self.borders or not is_overlay
+
+
+@dataclass
+class Verdict:
+    """The ``stacks`` of the DICOM slices, and whether the converted images ``agree`` with them."""
+
+    stacks: list[SliceStack] = field(default_factory=list)
+    agree: bool = True
+    high_bits: HighBits = field(default_factory=HighBits)
+
+
+def verify(files: Sequence[File], images: Sequence[ScannedImage]) -> Verdict:
+    """Compare the images of a series with all its files."""
+    verdict = Verdict()
+    volumes = [_Converted(image) for image in images if all(image.shape)]
+    depths: dict[Frame, int] = {}
+    for number, file in enumerate(files):
+        dataset = pydicom.dcmread(file.path, force=True)
+        is_sampled = file.plainly_whole or number % _ONE_FILE_IN == 0
+        if pixels := pixels_of(dataset) if is_sampled else None:
+            verdict.high_bits.count(pixels)
+        for frame in frames_in(dataset, file.path):
+            stored = pixels.stored[frame.index] if pixels else None
+            found = (volume.depth_if_it_holds(frame, stored) for volume in volumes)
+            depths[frame] = next(filter(None, found), 0)
+    verdict.stacks = slice_stacks(list(depths))
+    verdict.agree = not verdict.high_bits.hold_signal and all(
+        depths[frame] == len(stack.depths)
+        for stack in verdict.stacks
+        for here in stack.frames
+        for frame in here
+    )
+    return verdict
