@@ -1,5 +1,6 @@
 """Read the tables that people type, or save from R or a spreadsheet, and add rows to them."""
 
+import codecs
 import csv
 import difflib
 import io
@@ -15,7 +16,8 @@ from .json_files import MAX_BYTES, check_present, decode
 
 _SEPARATORS = "\t;, "  # the last is that of R's write.table
 _TEXT_MARK = "'"  # that keeps a spreadsheet from taking a cell for a formula
-_MISSING = ("n/a", "N/A", "NA", "#N/A", "NaN", "nan")
+_MISSING = ("n/a", "N/A", "#N/A")
+_MISSING_VALUE = ("NA", "NaN", "nan")  # which may be names in the columns that tell rows apart
 # For str.translate to drop: byte-order mark, zero-width space, DOS's end of file, and NUL.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 _MISSPELT = 0.8  # the similarity of a column's name to one that we read, on difflib's scale
@@ -31,9 +33,10 @@ def as_text(cell: str) -> str:
     return _TEXT_MARK + cell if cell.startswith(("=", "+", "-", "@", _TEXT_MARK)) else cell
 
 
-def _cell(text: str) -> str:
+def _cell(text: str, is_name: bool) -> str:
     text = text.strip()
-    return "" if text in _MISSING else text.removeprefix(_TEXT_MARK)
+    is_missing = text in _MISSING or (text in _MISSING_VALUE and not is_name)
+    return "" if is_missing else text.removeprefix(_TEXT_MARK)
 
 
 class Row(NamedTuple):
@@ -51,22 +54,30 @@ class Table:
     columns: list[str]
     rows: list[Row]
     separator: str
+    is_ragged: bool  # some rows have cells beyond the last column
 
     def append(self, rows: Iterable[Mapping[str, str]], missing: str = "") -> None:
         """Add rows at the end, with the file's own separator, encoding and line ending."""
         raw = self.path.read_bytes()
         text, encoding = decode(raw), json.detect_encoding(raw).removesuffix("-sig")
+        if self.is_ragged:
+            raise InputError(
+                f"{self.path}: has rows with more cells than its header. Name them all."
+            )
         if text.rstrip("\0\x1a") != text:
             raise InputError(f"{self.path}: ends in control characters. Save it again as text.")
         if text.encode("latin-1", "replace") == raw and not raw.isascii():
             encoding = "latin-1"
+        elif raw.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)):
+            encoding += "-be"
+        missing = missing or ("n/a" if self.separator == " " else "")  # or the cells would shift
         ending = next((one for one in ("\r\n", "\n", "\r") if one in text), "\n")
         added = io.StringIO("" if text.endswith(("\n", "\r")) else ending, newline="")
         added.seek(0, io.SEEK_END)
         writer = csv.writer(added, delimiter=self.separator, lineterminator=ending)
         for number, row in enumerate(rows, len(self.rows) + 1):
             cells = {"": str(number)} if self.columns[0] == "" else {}
-            cells |= {key: as_text(cell) for key, cell in row.items()}
+            cells |= {key: as_text(cell) for key, cell in row.items() if cell}
             writer.writerow(cells.pop(key, missing) for key in self.columns)
         try:
             added.getvalue().encode(encoding)
@@ -109,22 +120,26 @@ def _check_columns(path: Path, columns: list[str], required: set[str], optional:
             )
 
 
-def _has_row_name(cells: list[str], columns: int) -> bool:
-    """Tell whether a row begins with its number, which R writes with no name above it."""
-    one_more = len(cells) == columns + 1 and cells[-1]
-    return bool(one_more and re.fullmatch(r"[1-9]\d*", cells[0]) and re.search(r"\d", cells[1]))
+def _has_row_name(cells: list[str], columns: int, quoted: bool) -> bool:
+    """Tell whether a row begins with its number, which R writes with no name above it.
+
+    It may also begin with an index, and end in a cell too many; but then a name comes second.
+    """
+    one_more = len(cells) == columns + 1 and re.fullmatch(r"[1-9]\d*", cells[0]) and cells[-1]
+    return bool(one_more and (quoted or re.search(r"\d", cells[1])))
 
 
-def _table(
-    path: Path, columns: list[str], records: Iterable[tuple[int, list[str]]], separator: str
-) -> Table:
-    """Return the records below a header, without empty ones and repeats of the header."""
+def _table(path: Path, text: str, separator: str, header: int, required: Sequence[str]) -> Table:
+    """Return the table below record ``header``, without empty rows and repeats of the header."""
+    (_, names), *records = list(_records(text, separator))[header:]
+    columns = [*map(column_key, names)]
     body = [
         (line, cells)
         for line, cells in records
         if any(map(str.strip, cells)) and [*map(column_key, cells)][: len(columns)] != columns
     ]
-    if body and all(_has_row_name(cells, len(columns)) for _, cells in body):
+    quoted = bool(re.search(r'^"\d+"', text, re.MULTILINE))
+    if body and all(_has_row_name(cells, len(columns), quoted) for _, cells in body):
         columns = ["", *columns]
     rows = []
     for line, cells in body:
@@ -133,14 +148,16 @@ def _table(
                 f"{path}: line {line} has more cells than the header. Put cells that hold "
                 f"{separator!r} in quotes, or separate the cells by tabs."
             )
-        if len(cells) == 1 < len(columns) and re.search("[\t;]|,.*,|  ", cells[0].strip()):
+        has_other_separator = len(cells) == 1 < len(columns) and re.search("[\t;]|,[^ ]", cells[0])
+        if has_other_separator or (separator == " " and len(cells) < len(columns)):
             raise InputError(
                 f"{path}: line {line} is not separated as its header is. Separate the cells of all "
                 "lines by tabs."
             )
-        padded = [*map(_cell, cells), *[""] * len(columns)]
-        rows.append(Row(line, dict(zip(columns, padded, strict=False))))
-    return Table(path, columns, rows, separator)
+        padded = zip(columns, [*cells, *[""] * len(columns)], strict=False)
+        rows.append(Row(line, {key: _cell(cell, key in required) for key, cell in padded}))
+    is_ragged = any(any(map(str.strip, cells[len(columns) :])) for _, cells in body)
+    return Table(path, columns, rows, separator, is_ragged)
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
@@ -155,11 +172,10 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
             raise InputError(f"{path}: larger than {MAX_BYTES >> 20} MB. Remove its bulk data.")
         text = decode(path.read_bytes()).translate(_INVISIBLE)
         for separator in _SEPARATORS:
-            records = _records(text, separator)
-            for _, header in records:
+            for number, (_, header) in enumerate(_records(text, separator)):
                 if set(required) <= set(columns := [*map(column_key, header)]):
                     _check_columns(path, columns, set(required), set(optional))
-                    return _table(path, columns, records, separator)
+                    return _table(path, text, separator, number, required)
     except (OSError, csv.Error) as error:
         raise InputError(f"{path}: is no table ({error}). Save it as tab-separated text.") from None
     raise InputError(

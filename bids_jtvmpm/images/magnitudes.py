@@ -36,7 +36,7 @@ def _leaps_below_zero(stored: np.ndarray) -> bool:
     """Tell whether neighbours change sign by a leap from the top. A real part passes through 0."""
     steps = [np.diff(stored, axis=k)[np.diff(stored < 0, axis=k)] for k in range(3)]
     sizes = np.abs(np.concatenate(steps)) / _SPAN
-    return np.count_nonzero(sizes > 0.5) > np.count_nonzero(sizes < _DARK)
+    return bool(np.sum(sizes > 0.5) > np.sum(sizes < _DARK))
 
 
 def _fault(image: np.ndarray, unit: float) -> str | None:

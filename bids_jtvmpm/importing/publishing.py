@@ -6,6 +6,7 @@ import filecmp
 import json
 import logging
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
@@ -114,6 +115,9 @@ def _list_participant(path: Path, participant: str) -> None:
     everyone = [*labels_in(path.parent, "sub"), label]
     try:
         table = read_table(path, ["participant_id"])
+        for line, row in table.rows:
+            if not re.fullmatch(r"[\w+.-]*", row["participant_id"]):
+                raise InputError(f"{path}: line {line} has no label under participant_id.")
         if all(label_in(row["participant_id"], "sub", everyone) != label for _, row in table.rows):
             table.append([{"participant_id": participant}], missing="n/a")
     except InputError as error:

@@ -14,7 +14,7 @@ def read(tmp_path, text, encoding="utf-8"):
     return read_table(tmp_path / "table", ["participant_id"], ["scan_site"])
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize(
     "text",
     [

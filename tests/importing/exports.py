@@ -171,3 +171,36 @@ def research_build(folder, name="sitedir/mfgre_v2"):
 
     fields = {"Manufacturer": "GE MEDICAL SYSTEMS", "ScanningSequence": "RM", "SequenceVariant": ""}
     rewrite(Scanner(folder).echoes("iron", echoes(15), **fields), change)
+
+
+def real_world_values(folder):
+    def change(header, _):
+        gain = 1 + header.FlipAngle / 20
+        header.RescaleSlope, header.RescaleIntercept = 1, 0
+        mapping = _item(RealWorldValueSlope=1 / gain, RealWorldValueIntercept=0.0)
+        header.RealWorldValueMappingSequence = [mapping]
+        store(header, gain)
+
+    for files in vfa(folder):
+        rewrite(files, change)
+
+
+def _lossless_jpeg(plane):
+    """Code each pixel's difference from its neighbour, by codes of five bits for its length."""
+    predicted = np.c_[np.r_[2**15, plane[:-1, 0]], plane[:, :-1]]
+    bits = ""
+    for step in (plane.astype(int) - predicted).ravel().tolist():
+        length = abs(step).bit_length()
+        rest = f"{step if step > 0 else step + 2**length - 1:0{length}b}" if 0 < length < 16 else ""
+        bits += f"{length:05b}{rest}"
+    bits += "1" * (-len(bits) % 8)
+    data = int(bits, 2).to_bytes(len(bits) // 8).replace(b"\xff", b"\xff\0")
+    frame = b"\xff\xc3\0\x0b\x10" + np.array(plane.shape, ">u2").tobytes() + b"\1\1\x11\0"
+    codes = b"\xff\xc4\0\x24\0" + bytes([0] * 4 + [17] + [0] * 11) + bytes(range(17))
+    return b"\xff\xd8" + frame + codes + b"\xff\xda\0\x08\1\1\0\1\0\0" + data + b"\xff\xd9"
+
+
+def as_lossless_jpeg(header, _):
+    plane = np.frombuffer(header.PixelData, "<u2").reshape(header.Rows, header.Columns)
+    header.add_new("PixelData", "OB", pydicom.encaps.encapsulate([_lossless_jpeg(plane)]))
+    header.file_meta.TransferSyntaxUID = pydicom.uid.JPEGLosslessSV1

@@ -4,7 +4,6 @@ import json
 
 import nibabel as nib
 import numpy as np
-import pydicom
 import pytest
 
 from tests import toy
@@ -25,6 +24,7 @@ def assert_true_maps(root):
         (exports.slope_per_slice, ""),
         (exports.philips_per_slice, "built from its slices"),
         (exports.philips_per_frame, "built from its slices"),
+        (exports.real_world_values, ""),
         (exports.siemens_image_scale, ""),
         (exports.beyond_bits_stored, "exceed its BitsStored, and are read in full"),
         (exports.overlay_in_high_bits, "as for an overlay"),
@@ -79,11 +79,23 @@ def test_a_frame_that_an_enhanced_file_lacks_is_named(tmp_path):
     imported(tmp_path / "export").assert_refused("a slice is missing between")
 
 
-def test_compressed_slices_are_checked_too(tmp_path):
-    exports.philips_per_slice(tmp_path / "export")
-    files = list((tmp_path / "export").rglob("IM*"))
-    exports.rewrite(files, lambda header, _: header.compress(pydicom.uid.RLELossless))
+@pytest.mark.parametrize("build", [exports.beyond_bits_stored, exports.slope_per_slice])
+def test_compressed_slices_are_checked_too(tmp_path, build):
+    build(tmp_path / "export")
+    exports.rewrite(list((tmp_path / "export").rglob("IM*")), exports.as_lossless_jpeg)
     assert_true_maps(imported(tmp_path / "export").root)
+
+
+def test_a_plain_object_just_beyond_its_bits_is_no_overlay(scanner):
+    volumes = [level * toy.HEAD for level in (4400, 4000)]
+    scanner.echoes("gre", volumes, BitsStored=12, HighBit=11)
+    np.testing.assert_array_equal(imported(scanner.folder).image("echo-1_MEGRE"), volumes[0])
+
+
+def test_a_stack_that_leans_a_little_stays_whole(scanner):
+    leaning = toy.AFFINE + np.outer([0.1, 0, 0, 0], [0, 0, 1, 0])
+    scanner.echoes("gre", exports.echoes(15), affine=leaning)
+    assert len(imported(scanner.folder).names()) == 3
 
 
 def test_what_dcm2niix_got_wrong_before_us_is_refused(tmp_path):
@@ -119,6 +131,8 @@ def test_another_receive_gain_of_ge_is_refused(tmp_path):
         ("participant_id\tage\n1\t34\n", ""),
         ("Our study\n\nage,PARTICIPANT_ID\r\n34,sub-07", "\r\nn/a,sub-01\r\n"),
         ('"participant_id" "age"\n"1" "sub-07" 34\n', "2 sub-01 n/a\n"),
+        ('"sex"\t"participant_id"\n"1"\t"F"\t"sub-01"\n', ""),
+        ("name\tparticipant_id\nsub-01,34\n", ""),
         ("name\tage\nsub-07\t34\n", ""),
     ],
 )

@@ -138,7 +138,8 @@ def recognise(series: ScannedSeries, table: list[KnownSequence]) -> tuple[str, s
     if not obstacle and _is_gradient_echo(series, table):
         return "echoes", ""
     similar = resembled(series.images[0].sequence, table)
-    if similar and not (obstacle and similar.kind in ("echoes", *_GRADIENT_ECHOES)):
+    headers_allow = not obstacle or (similar and similar.kind not in ("echoes", *_GRADIENT_ECHOES))
+    if similar and headers_allow:
         return similar.kind, f"a sequence named after {similar.word}"
     return "", obstacle or "not marked as a gradient echo"
 

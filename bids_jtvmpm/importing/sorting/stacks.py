@@ -181,26 +181,35 @@ def _magnitudes_of(
     return max(twins, key=lambda stack: (stack.filters == filters, stack.series is closest))
 
 
+def _stands_alone(real: Stack, stacks: Sequence[Stack]) -> bool:
+    """Tell whether real images have their imaginary ones, and no magnitudes show the same."""
+    has_twin = any(
+        (stack.excitation, stack.times) == (real.excitation, real.times)
+        and stack.images[0].overlaps(real.images[0])
+        for stack in stacks
+    )
+    is_complex = any(own[0].part == "imag" and _times(own) == real.times for _, own in real.parts)
+    return is_complex and not has_twin
+
+
 def attach_parts(scans: Sequence[ScannedSeries], stacks: Sequence[Stack]) -> list[Stack]:
     """Give the phase, real and imaginary images to the stacks of their magnitudes.
 
     Returns the stacks, and one more for each real and imaginary pair that has no magnitudes.
     """
-    stacks = list(stacks)
     others = [
         (series, images)
         for series in scans
         for contrast in _by_contrast([image for image in series.images if image.part != "mag"])
         for images in _by_station(contrast)
     ]
+    reals: list[Stack] = []
     for series, images in sorted(others, key=lambda pair: pair[1][0].part != "real"):
-        if stack := _magnitudes_of(series, images, stacks):
+        if stack := _magnitudes_of(series, images, [*stacks, *reals]):
             stack.parts.append((series, images))
         elif images[0].part == "real" and len(set(_times(images))) == len(images):
-            stacks.append(Stack(series, images, mt_state(series, images[0], scans)))
-    for stack in [stack for stack in stacks if stack.images[0].part == "real"]:
-        if ("imag", stack.times) not in [(own[0].part, _times(own)) for _, own in stack.parts]:
-            stacks.remove(stack)
+            reals.append(Stack(series, images, mt_state(series, images[0], scans)))
+    stacks = [*stacks, *(real for real in reals if _stands_alone(real, stacks))]
     used = {series for stack in stacks for series, _ in [(stack.series, None), *stack.parts]}
     for series, images in others:
         if series not in used and not series.magnitudes:

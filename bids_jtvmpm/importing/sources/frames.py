@@ -1,5 +1,6 @@
 """The slices of DICOM files as their own headers describe them, with no converter between."""
 
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydicom
 from pydicom.datadict import tag_for_keyword
-from pydicom.pixels import pixel_array
 
 from ...bids.json_files import as_number
 
@@ -35,6 +35,7 @@ _GROUPS = {_PHILIPS_FRAME_HEADER} | {
         "PixelValueTransformation", "RealWorldValueMapping",
     )
 }  # fmt: skip
+_MEASURED = re.compile(r"(?!.*(MAP|B1|PHASE|'P')).*ORIGINAL.*")  # in the list of ImageType
 _TO_RAS = np.array([-1, -1, 1])  # from DICOM's LPS
 
 Fields = dict[str, Any]
@@ -102,7 +103,9 @@ def _scales(fields: Fields) -> tuple[Scale, ...]:
     if isinstance(scale_slope, bytes) and len(scale_slope) == 4:  # its private type was lost
         (scale_slope,) = struct.unpack("<f", scale_slope)
     if not (scale_slope := as_number(scale_slope)):
-        return tuple(stated)
+        # A real-world value compares between series. A map or a phase may rightly have either.
+        types = str(fields.get("FrameType") or fields.get("ImageType"))
+        return (stated[-1],) if _MEASURED.fullmatch(types) else tuple(stated)
     return (Scale(1 / scale_slope, stated[0].offset / stated[0].slope / scale_slope),)
 
 
@@ -132,24 +135,3 @@ def frames_in(dataset: Any, path: Path) -> Iterator[Frame]:
     own = [_fields(group) for group in dataset.get("PerFrameFunctionalGroupsSequence") or ()]
     for index, fields in enumerate(own or [{}]):
         yield _frame(path, index, (dataset.Columns, dataset.Rows), shared | fields)
-
-
-class Pixels(NamedTuple):
-    """(frames, columns, rows) values: with only the ``bits`` that the header counts, and whole."""
-
-    stored: np.ndarray
-    whole: np.ndarray
-    bits: int
-
-
-def pixels_of(dataset: Any) -> Pixels | None:
-    """Return the pixels of a file, or None if we have no decoder for them."""
-    if "TransferSyntaxUID" not in dataset.file_meta:  # as in old files with no preamble
-        dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
-    try:
-        whole = pixel_array(dataset, correct_unused_bits=False)
-        whole = whole.reshape(-1, dataset.Rows, dataset.Columns).swapaxes(1, 2)
-    except Exception:  # each decoder has its own, and a missing one too
-        return None
-    unused = 8 * whole.itemsize - dataset.BitsStored if whole.dtype.kind in "iu" else 0
-    return Pixels(whole << unused >> unused if unused > 0 else whole, whole, dataset.BitsStored)

@@ -10,11 +10,12 @@ import nibabel as nib
 import numpy as np
 import pydicom
 
-from .frames import Frame, Pixels, pixels_of
+from .frames import Frame
+from .pixels import Pixels, pixels_of
 
 
 class UndecodedError(Exception):
-    """The pixels of a file are compressed in a way that only dcm2niix can read."""
+    """The pixels of a file cannot be decoded."""
 
 
 class Restacker:

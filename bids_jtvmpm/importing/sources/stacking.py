@@ -43,7 +43,7 @@ class SliceStack(NamedTuple):
         steps = np.diff(self.depths)
         if steps.size and steps.max() > _GAP_RATIO * steps.min():
             low, high = self.depths[steps.argmax() :][:2]
-            return f"a slice is missing between {low:.1f} and {high:.1f} mm, or it has two slabs"
+            return f"a slice is missing between {low:.1f} and {high:.1f} mm"
         return ""
 
     def volumes(self) -> list[list[Frame]] | None:
@@ -67,8 +67,10 @@ def _in_line(first: Frame, other: Frame) -> bool:
 def slice_stacks(frames: Sequence[Frame]) -> list[SliceStack]:
     """Return the stacks. Slices in line are one, unless the scanner's stacks explain a gap."""
     columns: list[list[Frame]] = []
-    for here in grouped(frames, lambda frame: (frame.origin.tobytes(), frame.steps.tobytes())):
-        if column := next((one for one in columns if _in_line(one[0], here[0])), None):
+    places = grouped(frames, lambda frame: (frame.origin.tobytes(), frame.steps.tobytes()))
+    # Each is compared with its neighbour, so that a stack may lean a little.
+    for here in sorted(places, key=lambda here: here[0].normal @ here[0].origin):
+        if column := next((one for one in columns if _in_line(one[-1], here[0])), None):
             column += here
         else:
             columns.append(here)

@@ -15,8 +15,9 @@ import pydicom
 
 from ..scanned_series import ScannedImage
 from .dicom import File
-from .frames import Frame, Pixels, frames_in, pixels_of
+from .frames import Frame, frames_in
 from .nifti import load
+from .pixels import Pixels, pixels_of
 from .stacking import SliceStack, slice_stacks
 
 _IN_PLACE = 0.3  # voxels
@@ -59,16 +60,17 @@ class _Converted:
 
     def _has_values(self, frame: Frame, plane: np.ndarray, stored: np.ndarray | None) -> bool:
         slope, offset = self._proxy.slope, self._proxy.inter
-        if any(np.allclose((slope, offset), scale, _TOLERANCE) for scale in frame.scales):
-            if stored is None or np.array_equal(plane, stored):
-                return True
-        elif stored is None:
-            return False
+        as_stated = any(np.allclose((slope, offset), scale, _TOLERANCE) for scale in frame.scales)
+        if as_stated and (stored is None or np.array_equal(plane, stored)):
+            return True
         values = plane * slope + offset
+        if stored is None:  # then they must at least be whole numbers on the frame's own scale
+            numbers = ((values - scale.offset) / scale.slope for scale in frame.scales)
+            return any(np.allclose(one, one.round(), rtol=0, atol=0.1) for one in numbers)
         expected = (stored * scale.slope + scale.offset for scale in frame.scales)
         return any(np.abs(values - one).max() <= _TOLERANCE * np.abs(one).max() for one in expected)
 
-    def depth_if_it_holds(self, frame: Frame, stored: np.ndarray | None) -> int:
+    def slices_around(self, frame: Frame, stored: np.ndarray | None) -> int:
         """Return the number of slices if the frame is among them, and else 0."""
         time = self._image.header.get("EchoTime")
         if time and not math.isclose(time, frame.echo_time or time, rel_tol=_TOLERANCE):
@@ -89,11 +91,13 @@ class HighBits:
     borders: int = 0
     smooth_whole: int = 0
     smooth_stored: int = 0
+    next_bit: int = 0  # pixels that exceed the range by one bit; an overlay's are all border
 
     def count(self, pixels: Pixels) -> None:
         """Add the pairs of one file."""
         if pixels.stored is pixels.whole or not (high := pixels.whole != pixels.stored).any():
             return
+        self.next_bit += int(np.sum(pixels.whole >> pixels.bits == 1))
         for axis in (1, 2):
             border = np.diff(high, axis=axis)
             whole, stored = (
@@ -107,7 +111,8 @@ class HighBits:
     @property
     def hold_signal(self) -> bool:
         """Whether the values go on beyond the bits that the header states."""
-        is_overlay = 2 * self.smooth_stored >= self.borders
+        is_solid = self.next_bit > self.borders > 0
+        is_overlay = 2 * self.smooth_stored >= self.borders and not is_solid
         return self.smooth_whole > _BY_CHANCE * self.borders or not is_overlay
 
 
@@ -124,7 +129,7 @@ def verify(files: Sequence[File], images: Sequence[ScannedImage]) -> Verdict:
     """Compare the images of a series with all its files."""
     verdict = Verdict()
     volumes = [_Converted(image) for image in images if all(image.shape)]
-    depths: dict[Frame, int] = {}
+    slice_counts: dict[Frame, int] = {}
     for number, file in enumerate(files):
         dataset = pydicom.dcmread(file.path, force=True)
         is_sampled = file.plainly_whole or number % _ONE_FILE_IN == 0
@@ -132,11 +137,11 @@ def verify(files: Sequence[File], images: Sequence[ScannedImage]) -> Verdict:
             verdict.high_bits.count(pixels)
         for frame in frames_in(dataset, file.path):
             stored = pixels.stored[frame.index] if pixels else None
-            found = (volume.depth_if_it_holds(frame, stored) for volume in volumes)
-            depths[frame] = next(filter(None, found), 0)
-    verdict.stacks = slice_stacks(list(depths))
+            found = (volume.slices_around(frame, stored) for volume in volumes)
+            slice_counts[frame] = next(filter(None, found), 0)
+    verdict.stacks = slice_stacks(list(slice_counts))
     verdict.agree = not verdict.high_bits.hold_signal and all(
-        depths[frame] == len(stack.depths)
+        slice_counts[frame] == len(stack.depths)
         for stack in verdict.stacks
         for here in stack.frames
         for frame in here
