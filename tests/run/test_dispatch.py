@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from bids_jtvmpm.images import magnitudes
 from bids_jtvmpm.images.reading import read_stack as real_read_stack
-from bids_jtvmpm.pipeline import reading
 from bids_jtvmpm.run import dispatch, resources
 from tests.running import COMMAND, run_unregistered, snapshot
 
@@ -92,7 +92,7 @@ def test_a_signal_that_falls_in_a_destructor_still_stops_the_run(dataset, monkey
         Unlucky()
         return real_read_stack(*arguments)
 
-    monkeypatch.setattr(reading, "read_stack", read_stack)
+    monkeypatch.setattr(magnitudes, "read_stack", read_stack)
     result = run(dataset.root)
     assert (result.code, result.has("R1map")) == (143, False)
 
