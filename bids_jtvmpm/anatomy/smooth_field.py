@@ -1,6 +1,7 @@
 """Find the smooth factor by which a map departs from one level in GM and another in WM."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from .segmentation.tissues import Tissues
 _FINEST_MM = 45.0  # half the shortest wavelength in the field
 _STIFFNESS = 3e-3  # the weight of the field's bending, against the squared residuals of logarithms
 _PURE = 0.9  # the least probability of its tissue in a voxel that is fitted
-_SAMPLES = 8_000  # voxels per tissue, at most
+_BLOCK_MM = 6.0  # within which the voxels of a tissue are averaged
+_TISSUE_WEIGHT = 8_000  # of all blocks of one tissue together, against the bending
 _ROUNDS = 4  # of reweighting
 _HALF_WEIGHT_RESIDUAL = 3  # times the median absolute residual
 _TINY = 1e-9  # keeps the fit defined without GM, or without residuals
@@ -28,11 +30,29 @@ def _cosines(size: int, extent: slice, spacing: float) -> np.ndarray:
     return np.cos(np.pi * np.outer(position, np.arange(count))).astype(np.float32)
 
 
-def _samples(image: Volume, where: np.ndarray) -> np.ndarray:
-    """Return the flat indices of evenly thinned voxels in ``where`` that have a logarithm."""
+class _Blocks(NamedTuple):
+    """For N blocks: the (3, N) index of the centre, the mean logarithm, and the weight."""
+
+    centres: np.ndarray
+    logarithms: np.ndarray
+    weights: np.ndarray
+
+
+def _blocks(image: Volume, where: np.ndarray) -> _Blocks:
+    """Average the logarithms of all positive voxels in ``where``, block by block."""
     voxels = np.flatnonzero(where)
-    voxels = voxels[:: len(voxels) // _SAMPLES + 1]
-    return voxels[image.data.ravel()[voxels] > 0]
+    voxels = voxels[image.data.take(voxels) > 0]
+    indices, steps = np.unravel_index(voxels, where.shape), image.grid.steps_for(_BLOCK_MM)
+    coarse = tuple(index // step for index, step in zip(indices, steps, strict=True))
+    blocks = np.ravel_multi_index(coarse, where.shape // steps + 1)
+    counts = np.bincount(blocks)
+    filled = counts > 0
+    *centres, logarithms = (
+        np.bincount(blocks, values)[filled] / counts[filled]
+        for values in (*indices, np.log(image.data.take(voxels)))
+    )
+    weights = counts[filled] * min(_TISSUE_WEIGHT / max(len(voxels), 1), 1)
+    return _Blocks(np.rint(centres).astype(int), logarithms, weights)
 
 
 def _bending(counts: tuple[int, ...]) -> np.ndarray:
@@ -41,18 +61,24 @@ def _bending(counts: tuple[int, ...]) -> np.ndarray:
     return (functools.reduce(np.add.outer, squared_orders) ** 2).ravel()
 
 
-def _robust_fit(design: np.ndarray, observed: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    """Return (P,) coefficients from an (N, P) design, (N,) data and a (P, P) quadratic penalty.
+def _robust_fit(
+    design: np.ndarray, observed: np.ndarray, sizes: np.ndarray, penalty: np.ndarray
+) -> np.ndarray:
+    """Return (P,) coefficients from an (N, P) design, (N,) data and weights, and a (P, P) penalty.
 
     The least squares are reweighted with Cauchy's weights, to leave out lesions and vessels.
     """
-    weights = np.ones(len(design))
+    weights = sizes
     for _ in range(_ROUNDS):
         normal_matrix = (design.T * weights) @ design + penalty
         solution = np.linalg.solve(normal_matrix, design.T @ (weights * observed))
         residual = observed - design @ solution
-        scale = _HALF_WEIGHT_RESIDUAL * np.median(np.abs(residual)) + _TINY
-        weights = 1 / (1 + (residual / scale) ** 2)
+        scale = (
+            _HALF_WEIGHT_RESIDUAL
+            * np.quantile(np.abs(residual), 0.5, weights=sizes, method="inverted_cdf")
+            + _TINY
+        )
+        weights = sizes / (1 + (residual / scale) ** 2)
     return solution
 
 
@@ -65,16 +91,15 @@ def log_field(image: Volume, tissues: Tissues) -> np.ndarray:
     grid = image.grid
     extents = Box.around(tissues.brain, grid).slices
     along_z, along_y, along_x = map(_cosines, grid.shape, extents, grid.spacing)
-    white = _samples(image, tissues.pure("WM", _PURE))
-    grey = _samples(image, tissues.pure("GM", _PURE))
-    z, y, x = np.unravel_index(np.concatenate([white, grey]), grid.shape)
+    white, grey = (_blocks(image, tissues.pure(tissue, _PURE)) for tissue in ("WM", "GM"))
+    (z, y, x), logarithms, sizes = (np.hstack(pair) for pair in zip(white, grey, strict=True))
 
     products = np.einsum("ni,nj,nk->nijk", along_z[z], along_y[y], along_x[x])
     counts = products.shape[1:]
-    is_grey = np.repeat([0.0, 1.0], [len(white), len(grey)])
+    is_grey = np.repeat([0.0, 1.0], [len(white.weights), len(grey.weights)])
     design = np.column_stack([products.reshape(len(products), -1), is_grey])
     penalty = np.diag([*(_STIFFNESS * _bending(counts)), _TINY])
-    solution = _robust_fit(design, np.log(image.data[z, y, x]), penalty)
+    solution = _robust_fit(design, logarithms, sizes, penalty)
 
     coefficients = solution[:-1].reshape(counts).astype(np.float32)  # all but GM's constant
     return np.einsum("ijk,zi,yj->zyk", coefficients, along_z, along_y, optimize=True) @ along_x.T
