@@ -24,6 +24,7 @@ on:
         required: false
 permissions:
   contents: read
+  packages: read # so that the run's own token can pull a private image
 env:
   IMAGE: ${{ inputs.image }}
   BIDS_DIR: ${{ inputs.bids-dir }}

@@ -19,6 +19,7 @@ from .mean_maps import SmoothedGroup
 _COLOURS = "viridis"
 # The ends of the colour scale: these percentiles of a map, times these factors.
 _SCALE_PERCENTILES, _SCALE_FACTORS = (1, 99), (0.9, 1.05)
+_CONSENSUS_HEADROOM = 2  # those colours are for a window from 0, and are dark in its upper half
 _JPEG_QUALITY = 85
 
 
@@ -40,7 +41,9 @@ def draw_means(root: Path, group: SmoothedGroup) -> Iterator[JsonObject]:
         mean = read_volume(grey_path).data * grey_mask.data
         mean += read_volume(white_path).data * white_mask.data
         low, high = np.percentile(mean[mean != 0], _SCALE_PERCENTILES) * _SCALE_FACTORS
-        colours, low = (name, 0) if name in CONSENSUS else (_COLOURS, low)
+        colours = _COLOURS
+        if name in CONSENSUS:
+            colours, low, high = name, 0, _CONSENSUS_HEADROOM * high
         planes = [np.where(plane == 0, np.nan, plane) for plane in view.cut(mean)]
         stream = io.BytesIO()
         view.picture(planes, (low, high), colours).save(stream, "JPEG", quality=_JPEG_QUALITY)

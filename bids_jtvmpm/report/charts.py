@@ -99,7 +99,7 @@ def _convergence(axes: Axes, results: Results, measured: JsonObject) -> None:
     gains = -np.diff(objective) / np.maximum(np.abs(objective[:-1]), 1)
     axes.plot(np.arange(1, len(objective)), np.log10(gains.clip(1e-9)), "o-")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="Iteration", ylabel="log₁₀ of the relative decrease")
+    axes.set(xlabel="Iteration", ylabel="log₁₀ (relative decrease)")
 
 
 def _about_noise(results: Results) -> str:
@@ -146,7 +146,7 @@ def draw_charts(
         for title, draw, possible, caption in charts:
             if possible:
                 figure = Figure((5.2, 2.9))
-                axes = figure.add_axes((0.13, 0.17, 0.84, 0.79))
+                axes = figure.add_axes((0.16, 0.17, 0.81, 0.79))
                 draw(axes, results, measured)
                 if axes.get_legend_handles_labels()[0]:
                     axes.legend(loc="lower left" if draw is _decay else "upper right", ncols=3)

@@ -7,10 +7,12 @@ from PIL.Image import Image
 from scipy import ndimage
 
 from ..anatomy.templates.built_in import priors
+from ..anatomy.templates.references import Template
 from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS
 from ..geometry.box import Box
 from ..geometry.grid import Grid
+from ..geometry.itk import resample
 from ..geometry.outline import DIM_TISSUE, bright
 from ..geometry.volume import Volume
 from ..pipeline.excerpts import fit_excerpt
@@ -40,6 +42,7 @@ _HEADROOM = 1.2  # times the brightest tissue
 _DIFFERENCE_RANGE = 0.15  # of a map's window, on each side of 0
 _EDGE_PIXELS = 3  # the SD of the blur before edges are sought
 _STEEP_PERCENTILE = 72  # of the slopes, above which an edge is drawn
+_WHITE_PERCENTILE, _WHITE_BORDER = 90, 0.87  # WM's level in a T1w template, and halfway to GM's
 _ITERATIONS = 6  # of a voxel-wise fit, after which tissue has converged and bone never will
 
 
@@ -202,6 +205,13 @@ def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterato
         yield {"Title": title, "File": save(picture, key), "Scale": _scale(window, "viridis", "%")}
 
 
+def _outlined(template: Template) -> tuple[Volume, Volume]:
+    """Return a template's white matter and its brain, each above one half within."""
+    image = template.image.data
+    border = _WHITE_BORDER * np.percentile(image[template.mask.data > 0.5], _WHITE_PERCENTILE)
+    return template.image.with_data(image / np.float32(2 * border)), template.mask
+
+
 def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:
     anatomy = results.brain.anatomy
     if results.brain.mask is None:
@@ -221,7 +231,24 @@ def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterat
         "File": save(view.picture(planes, window, "gray", lines), "tissues"),
         "Caption": caption,
     }
-    if anatomy:
+    for label, normalisation in results.brain.normalisations.items():
+        lines = [
+            (
+                view.outline(
+                    [resample(part, own, normalisation.to_template, 1) for own in view.grids()]
+                ),
+                colour,
+            )
+            for part, colour in zip(_outlined(normalisation.template), (_BLUE, _RED), strict=True)
+        ]
+        yield {
+            "Title": label,
+            "File": save(
+                view.picture(planes, window, "gray", lines), f"space{label}".replace("+", "")
+            ),
+            "Caption": f"Brain and white matter of the template, after {normalisation.method}.",
+        }
+    if anatomy and not results.brain.normalisations:
         to_template = np.linalg.inv(anatomy.placement.matrix)
         lines = [
             (view.outline([prior.resampled(own, to_template) for own in view.grids()]), colour)
@@ -230,7 +257,7 @@ def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterat
         yield {
             "Title": "Template",
             "File": save(view.picture(planes, window, "gray", lines), "template"),
-            "Caption": "Brain and white matter of the template, after the affine registration.",
+            "Caption": "Brain and white matter of the template, as the segmentation placed it.",
         }
 
 
@@ -252,7 +279,7 @@ def _mosaics(results: Results, view: View, inside: Planes, save: Save) -> Iterat
         }
     for atlas in atlases:
         own = Box.around(atlas.labels > 0, grid)
-        frame = own if brain.mask is None else Box.around(brain.mask, grid)
+        frame = own if brain.mask is None else Box.around(brain.mask | (atlas.labels > 0), grid)
         yield {
             "Title": f"Regions of {atlas.title}",
             "File": save(

@@ -29,6 +29,7 @@ class Normalisation:
     to_template: Any
     method: str
     match: float
+    template: Template
 
 
 def _onto_built_in(template: Template) -> np.ndarray:
@@ -69,7 +70,7 @@ def normalise(
     to_template = to_transform(np.linalg.inv(placement.matrix))
     use_syn = kind != "affine" and warps.has_syn(threads)
     if not use_syn and kind != "nonlinear":
-        return Normalisation(to_head, to_template, "affine (SimpleITK)", placement.match)
+        return Normalisation(to_head, to_template, "affine (SimpleITK)", placement.match, template)
 
     box = Box.around(template.mask.data > 0, template.mask.grid, _MARGIN_MM)
     fixed = box.cut(template.image.data)
@@ -94,4 +95,5 @@ def normalise(
         sitk.CompositeTransform([unwarp, to_template]),
         f"affine (SimpleITK) and {method}",
         placement.match,
+        template,
     )
