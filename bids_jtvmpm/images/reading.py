@@ -1,4 +1,4 @@
-"""Read NIfTI headers and voxels, checking both."""
+"""Read the headers and voxels of NIfTI images, and of FreeSurfer's MGH, checking both."""
 
 import dataclasses
 import functools
@@ -22,6 +22,8 @@ from ..geometry.volume import Volume
 
 MAX_VOXELS = 2**29  # 800³; a whole head at 0.4 mm has 160 million
 SCANNER_CODE = 1  # of an sform or qform that gives the scanner's own coordinates
+MGH_ENDINGS = (".mgh", ".mgz")
+_MGH_FIELDS, _MGH_OFFSET = 90, 284  # bytes that its header fills, and at which its voxels begin
 _SLAB_BYTES = 2**21  # read at a time, so that a file is never in memory twice
 _SPACE_UNIT_BITS = 0b111  # of xyzt_units
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # per unit, by NIfTI's codes for metres and microns
@@ -39,6 +41,7 @@ _DAMAGED: tuple[Any, ...] = (
     zlib.error,
     isal_zlib.error,
     nib.spatialimages.HeaderDataError,
+    nib.freesurfer.mghformat.MGHError,
     nib.wrapstruct.WrapStructError,
 )
 
@@ -136,7 +139,7 @@ def _in_mm(affine: np.ndarray, nifti: Any) -> np.ndarray:
 
 
 def _open(path: Path) -> Any:
-    return igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb")
+    return igzip.open(path, "rb") if path.suffix in (".gz", ".mgz") else path.open("rb")
 
 
 def _damaged(path: Path, cause: object) -> InputError:
@@ -167,6 +170,16 @@ def _nifti_header(start: bytes) -> Any:
     kind: Any = nib.Nifti2Header if is_nifti2 else nib.Nifti1Header
     with nib.imageglobals.LoggingOutputSuppressor():
         return kind(start[: kind.sizeof_hdr])
+
+
+def _mgh_as_nifti(start: bytes) -> Any:
+    """Return a NIfTI header with the voxels and the scanner's coordinates of an MGH file."""
+    mgh = nib.freesurfer.mghformat.MGHHeader(start[:_MGH_FIELDS])
+    nifti = nib.Nifti1Header(endianness=">")
+    nifti.set_data_shape(mgh.get_data_shape())
+    nifti.set_data_dtype(mgh.get_data_dtype())
+    nifti.set_sform(mgh.get_affine(), SCANNER_CODE)
+    return nifti
 
 
 def _check_shape(path: Path, shape: tuple[int, ...], dtype: np.dtype, volume: int | None) -> None:
@@ -209,7 +222,7 @@ def read_header(path: Path, volume: int | None = None) -> Header:
 @functools.lru_cache(512)  # several checks ask for each header, and nibabel is slow to parse one
 def _parsed(path: Path, start: bytes, volume: int | None) -> Header:
     try:
-        nifti = _nifti_header(start)
+        nifti = _mgh_as_nifti(start) if path.suffix in MGH_ENDINGS else _nifti_header(start)
         shape = nifti.get_data_shape()
         affine = nifti.get_best_affine()
         dtype = nifti.get_data_dtype()
@@ -270,6 +283,8 @@ def _stored_slabs(header: Header) -> Iterator[tuple[slice, np.ndarray]]:
     *plane, slices = header.stored_shape
     dtype = nifti.get_data_dtype()
     start = max(nifti.get_data_offset(), nifti.single_vox_offset)
+    if header.path.suffix in MGH_ENDINGS:
+        start = _MGH_OFFSET
     slice_bytes = math.prod(plane) * dtype.itemsize
     step = max(_SLAB_BYTES // slice_bytes, 1)
     try:

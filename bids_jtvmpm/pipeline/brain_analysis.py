@@ -128,9 +128,10 @@ def analyse_brain(
                 if atlas.space and atlas.space in skipped:
                     raise skipped[atlas.space]
                 placed = _placed(atlas, header, normalisations, threads)
+                # A template knows only the brain. The user's own regions may lie anywhere.
                 native = on_tissue(
                     atlas,
-                    Volume(placed if mask is None else placed * mask, grid),
+                    Volume(placed * mask if atlas.space and mask is not None else placed, grid),
                     anatomy.tissues.probability_of("CSF") if anatomy else None,
                     references.templates.get(atlas.space or ""),
                 )

@@ -18,7 +18,7 @@ def _landing(atlas: NativeAtlas, is_affine: bool) -> Iterator[Finding]:
         yield Finding(
             "warn",
             "regions_misplaced",
-            f"No region of {atlas.title} lies in the brain.",
+            f"No region of {atlas.title} lies in {'the brain' if atlas.space else 'the maps'}.",
             "The atlas is in another space than its name says.",
             "Name its space in the file's name, and run again with --overwrite.",
         )

@@ -104,3 +104,15 @@ def test_harvard_oxford_gets_templateflows_names(tmp_path, monkeypatch, atlas, c
     names = read_references([], [found], {"sub": "01"}, Grid((2, 2, 2), np.eye(4))).atlases[0].names
     assert names.keys() >= set(range(1, count + 1))
     assert names.items() >= expected.items()
+
+
+def test_a_table_is_found_where_templateflow_spells_it_otherwise(monkeypatch):
+    listed = {"CerebA": Path("names.tsv")}
+    monkeypatch.setattr(spaces, "fetch", lambda *_, atlas, **__: listed.get(atlas))
+    assert spaces._table("MNI152NLin2009cSym", {"atlas": "CerebrA"}) == Path("names.tsv")
+
+
+def test_a_template_without_a_brain_mask_is_refused_for_that(monkeypatch):
+    monkeypatch.setattr(spaces, "fetch", lambda *_, suffix, **__: {"T1w": Path()}.get(suffix))
+    with pytest.raises(InputError, match="has no brain mask"):
+        spaces.find_space("MNI152NLin2009bAsym")

@@ -1,5 +1,9 @@
 """Atlas regions lose their CSF, lesions leave the GM, and iron makes a nucleus GM."""
 
+import gzip
+from pathlib import Path
+
+import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -9,6 +13,7 @@ from bids_jtvmpm.anatomy.segmentation import brain_mask
 from bids_jtvmpm.anatomy.segmentation.revision import revise
 from bids_jtvmpm.anatomy.segmentation.tissues import GREY, WHITE, Tissues
 from bids_jtvmpm.anatomy.templates.built_in import priors
+from bids_jtvmpm.anatomy.templates.freesurfer_names import freesurfer_names
 from bids_jtvmpm.anatomy.templates.references import Labels, Template
 from bids_jtvmpm.anatomy.templates.spaces import find_atlases
 from bids_jtvmpm.geometry.grid import Grid, transform_points
@@ -108,3 +113,34 @@ def test_the_closing_of_the_brain_mask_is_scipys():
     element = brain_mask._ball(6.01, np.array([1.4, 2, 2.5]))
     expected = ndimage.binary_closing(mask, element)
     np.testing.assert_array_equal(brain_mask._closed(mask, element), expected)
+
+
+def test_freesurfers_files_are_read_and_its_labels_named(dataset, tmp_path):
+    labels = np.int32(np.where(toy.WHITE, 41, 2024) * toy.HEAD)
+    image = nib.Nifti1Image(labels, toy.AFFINE)
+    to_lia = nib.orientations.ornt_transform(*map(nib.orientations.axcodes2ornt, ("RAS", "LIA")))
+    image = image.as_reoriented(to_lia)
+    for name, data in (("aparc+aseg", image.dataobj), ("mask", np.uint8(image.get_fdata() > 0))):
+        nib.MGHImage(np.asarray(data), image.affine).to_filename(tmp_path / f"{name}.mgz")
+    mask = tmp_path / "mask.mgz"
+    result = run(dataset.root, "--atlas", tmp_path / "aparc+aseg.mgz", "--mask", mask)
+    np.testing.assert_array_equal(result.map("seg-aparcaseg_dseg"), labels)
+    np.testing.assert_array_equal(result.map("desc-brain_mask"), toy.HEAD)
+    names = [row["name"] for row in table(result.path("seg-aparcaseg_dseg.tsv"))]
+    assert names == ["Right-Cerebral-White-Matter", "ctx-rh-precentral"]
+    mask.write_bytes(gzip.compress(b"no image" * 99))
+    run(dataset.root, "--mask", mask, "--overwrite").assert_refused("mask.mgz", "damaged")
+
+
+def test_the_last_parcels_have_the_labels_that_freesurfer_gives_them():
+    names = freesurfer_names(Path("sub-01_desc-aparcaseg_dseg.nii.gz"))
+    assert (names[1035], names[12175]) == ("ctx-lh-insula", "ctx_rh_S_temporal_transverse")
+    assert freesurfer_names(Path("phaseglitch.nii")) == {}
+
+
+def test_a_region_on_the_participants_head_is_measured_outside_the_brain_too(dataset, tmp_path):
+    toy.save(tmp_path / "brain.nii", toy.HEAD & ~toy.WHITE)
+    toy.save(tmp_path / "cord.nii", toy.HEAD & toy.WHITE)
+    result = run(dataset.root, "--mask", tmp_path / "brain.nii", "--atlas", tmp_path / "cord.nii")
+    rows = [row for row in table(result.path("stats.tsv")) if row["atlas"] == "cord"]
+    assert int(rows[0]["n_voxels"]) == (toy.HEAD & toy.WHITE).sum() and result.findings() == {}

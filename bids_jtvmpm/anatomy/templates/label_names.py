@@ -18,7 +18,7 @@ _SIDED = re.compile(r"left|right|(?<![a-z])[lr]h?(?![a-z])", re.I)  # also L, R,
 
 def table_beside(image: Path) -> Path | None:
     """Return the TSV of the image's name, or of that name with fewer entities, as BIDS inherits."""
-    *entities, suffix = re.sub(r"\.nii(\.gz)?$", "", image.name).split("_")
+    *entities, suffix = re.sub(r"\.nii(\.gz)?$|\.mg[hz]$", "", image.name).split("_")
 
     def fits(table: Path) -> bool:
         *table_entities, table_suffix = table.stem.split("_")

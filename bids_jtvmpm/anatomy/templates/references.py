@@ -12,6 +12,7 @@ from ...geometry.grid import Grid
 from ...geometry.volume import Volume
 from ...images.reading import read_header, read_volume
 from .built_in import WORKING_MM
+from .freesurfer_names import freesurfer_names
 from .label_names import matched, read_names, table_beside
 from .spaces import Atlas, Space
 
@@ -55,14 +56,16 @@ def _read_template(space: Space) -> Template:
     return Template(space.image.name, stripped, image.with_data(inside).coarsened(WORKING_MM))
 
 
-def _region_names(atlas: Atlas, path: Path, highest: int) -> dict[int, str]:
-    """Return the names by label for the image at ``path``, whose labels go up to ``highest``."""
+def _region_names(atlas: Atlas, path: Path, labels: np.ndarray) -> dict[int, str]:
+    """Return the names by label for the image at ``path``, which holds these ``labels``."""
     table = atlas.table or table_beside(path)  # each participant's atlas may have its own
+    if not table and (known := freesurfer_names(path)):
+        return {label: known[label] for label in np.unique(labels).tolist() if label in known}
     sided = {}
     for index, name in read_names(atlas.unsided).items():
         sided[2 * index] = f"Right {name}"
         sided[2 * index - 1] = f"Left {name}"
-    return sided | matched(read_names(table), highest, table)
+    return sided | matched(read_names(table), int(labels.max()), table)
 
 
 def _read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
@@ -74,7 +77,7 @@ def _read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
     smallest_type = np.min_scalar_type(max(highest, 1))
     labels = image.with_data(image.data.clip(0).astype(smallest_type))
     space = atlas.space.label if atlas.space else None
-    return Labels(labels, _region_names(atlas, path, highest), space, oriented, atlas.title)
+    return Labels(labels, _region_names(atlas, path, labels.data), space, oriented, atlas.title)
 
 
 def read_references(

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import Exit, InputError
 from ...geometry.grid import Grid
-from ...images.reading import Header, read_header, read_volume
+from ...images.reading import MGH_ENDINGS, Header, read_header, read_volume
 from .built_in import BUILT_IN, built_in_path
 from .downloading import ADDRESS, fetch
 from .label_names import table_beside
@@ -20,6 +20,7 @@ from .label_names import table_beside
 DEFAULT_ATLAS_TEMPLATE = "MNI152NLin2009cAsym"
 _BUILT_IN_MM = range(1, 5)  # the voxel sizes at which the built-in template is offered
 _HOME_OF_TABLES = "MNI152NLin6Asym"  # FSL's template, where TemplateFlow names FSL's atlases
+_TABLE_SPELLINGS = {"CerebrA": "CerebA"}  # as TemplateFlow names the tables of these atlases
 _UNSIDED = {"HOCPAL": "HOCPA"}  # TemplateFlow's own table of HOCPAL lacks 44 of its 96 regions
 # Values of ``space`` that mean the participant's own head.
 _NATIVE = {
@@ -135,6 +136,11 @@ def find_space(spec: str, flag: str = "--output-spaces") -> Space:
     if problems:
         raise InputError(*problems)
     image, mask = files
+    if image is not None and mask is None:
+        raise InputError(
+            f"{flag} {spec}: TemplateFlow has no brain mask for it, which the registration needs. "
+            f"Choose another template, such as {DEFAULT_ATLAS_TEMPLATE}."
+        )
     if image is None or mask is None:
         raise InputError(
             f"{flag} {spec}: TemplateFlow lists no T1w image and brain mask for it. Check the "
@@ -148,7 +154,13 @@ def _space_of(path: Path) -> Space | None:
     entities = dict(re.findall(r"(?:^|_)([a-z]+)-([a-zA-Z0-9+]+)", path.name))
     named = entities.get("space") or entities.get("tpl")
     if not named:
-        of_participant = "{subject}" in str(path) or "sub" in entities
+        is_mgh = path.suffix in MGH_ENDINGS  # which FreeSurfer writes in the scanner's world
+        if is_mgh and any(part.startswith("fsaverage") for part in path.parts):
+            raise InputError(
+                f"{path}: lies in FreeSurfer's average head, to which we do not register. Give "
+                "each participant's own, as in 'freesurfer/sub-{subject}/mri/aparc+aseg.mgz'."
+            )
+        of_participant = "{subject}" in str(path) or "sub" in entities or is_mgh
         return None if of_participant else BUILT_IN_SPACE
     if named.lower() in _NATIVE:
         return None
@@ -167,6 +179,7 @@ def _space_of(path: Path) -> Space | None:
 
 def _table(template: str, query: dict[str, str]) -> Path | None:
     """Return the nearest table: the image's own, the atlas's, or the atlas's in FSL's template."""
+    query = query | {"atlas": _TABLE_SPELLINGS.get(query["atlas"], query["atlas"])}
     descs = [query["desc"], None] if "desc" in query else [None]
     for home in (template, _HOME_OF_TABLES):
         for desc in descs:
@@ -177,7 +190,7 @@ def _table(template: str, query: dict[str, str]) -> Path | None:
 
 def _title_of(path: Path) -> str:
     """Return a BIDS label for a file: its ``atlas``, ``seg`` or ``desc``, or its other words."""
-    name = re.sub(r"\.nii(\.gz)?$|\{\w+\}", "", path.name)
+    name = re.sub(r"\.nii(\.gz)?$|\.mg[hz]$|\{\w+\}", "", path.name)
     for key in ("atlas", "seg", "desc"):
         if match := re.search(rf"(?:^|_){key}-([a-zA-Z0-9]+)", name):
             return match[1]
@@ -187,7 +200,7 @@ def _title_of(path: Path) -> str:
 
 def find_atlas(spec: str) -> Atlas:
     """Return the atlas for a path, or for an identifier such as ``HOCPA:desc-th25``."""
-    if spec.endswith((".nii", ".nii.gz")):
+    if spec.endswith((".nii", ".nii.gz", *MGH_ENDINGS)):
         path = Path(spec).absolute()
         space = _space_of(path)
         if "{" not in spec:
@@ -199,7 +212,7 @@ def find_atlas(spec: str) -> Atlas:
     if (image := fetch("--atlas", template, **query)) is None:
         raise InputError(
             f"--atlas {spec}: TemplateFlow lists no such label image for {template}. Give an "
-            "identifier such as HOCPA:desc-th25, or the path of a .nii or .nii.gz file."
+            "identifier such as HOCPA:desc-th25, or the path of a .nii, .nii.gz or .mgz file."
         )
     query.pop("cohort", None)
     unsided = _table(template, query | {"atlas": _UNSIDED[name]}) if name in _UNSIDED else None
