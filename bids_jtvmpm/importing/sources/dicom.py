@@ -25,10 +25,12 @@ log = logging.getLogger(__name__)
 # The fields that tell the images of a series apart.
 _PLACE = ("InstanceNumber", "AcquisitionNumber", "EchoNumbers", "ImagePositionPatient", "ImageType")
 _SIZES = ("Rows", "Columns", "BitsAllocated")
+_BINARY = (*_SIZES, "BitsStored", "PixelRepresentation")
 _FIELDS = (
-    *PERSON, *VISIT, *_PLACE, *_SIZES, "SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID",
+    *PERSON, *VISIT, *_PLACE, *_BINARY, "SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID",
     "SeriesNumber", "SeriesDescription", "ProtocolName",
-    "NumberOfFrames", "StudyDate",
+    "NumberOfFrames", "StudyDate", "ImageOrientationPatient", "PixelSpacing", "EchoTime",
+    "RescaleSlope", "RescaleIntercept",
 )  # fmt: skip
 _KEYWORDS = {tag_for_keyword(keyword): keyword for keyword in _FIELDS}
 _MR_IMAGES = (
@@ -38,7 +40,7 @@ _MR_IMAGES = (
 )
 _TRANSFER_SYNTAX = 0x00020010
 _LAST_META = 0x0002FFFF  # the end of the file's meta information
-_LAST_FIELD = 0x00280100  # BitsAllocated, the last tag that we read
+_LAST_FIELD = 0x00281053  # RescaleSlope, the last tag that we read
 _PREAMBLE = 128  # bytes before the mark
 _MARK = b"DICM"
 _START = 16384  # bytes; in classic files our fields end sooner
@@ -97,7 +99,7 @@ def _read_fields(stream: BinaryIO, start: bytes, fields: dict[str, str]) -> None
         tag = int(element.tag)
         keyword = _KEYWORDS.get(tag)
         if keyword and element.value and len(element.value) == element.length:
-            if keyword in _SIZES:
+            if keyword in _BINARY:
                 fields[keyword] = str(int.from_bytes(element.value, "little" if little else "big"))
             else:
                 fields[keyword] = element.value.decode("latin-1").strip("\0 ")

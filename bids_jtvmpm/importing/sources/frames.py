@@ -12,6 +12,7 @@ import pydicom
 from pydicom.datadict import tag_for_keyword
 
 from ...bids.json_files import as_number
+from .dicom import File
 
 _PHILIPS_SCALE_SLOPE, _PHILIPS_FRAME_HEADER, _GE_PART = 0x2005100E, 0x2005140F, 0x0043102F
 # These tell apart the volumes of a series, together with GE's code for the part.
@@ -135,3 +136,9 @@ def frames_in(dataset: Any, path: Path) -> Iterator[Frame]:
     own = [_fields(group) for group in dataset.get("PerFrameFunctionalGroupsSequence") or ()]
     for index, fields in enumerate(own or [{}]):
         yield _frame(path, index, (dataset.Columns, dataset.Rows), shared | fields)
+
+
+def indexed_frame(file: File) -> Frame:
+    """Return the slice of a classic file as far as its index tells, with no private field."""
+    fields = {key: text.split("\\") for key, text in file.fields.items()}
+    return _frame(file.path, 0, (int(file["Columns"]), int(file["Rows"])), fields)

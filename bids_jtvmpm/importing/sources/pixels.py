@@ -12,6 +12,8 @@ import pydicom
 from pydicom import encaps
 from pydicom.pixels import pixel_array
 
+from .dicom import File
+
 _DESCRIBING = (
     "Rows", "Columns", "BitsAllocated", "PixelRepresentation", "SamplesPerPixel",
     "PhotometricInterpretation", "SOPInstanceUID", "SeriesInstanceUID", "Modality",
@@ -51,6 +53,11 @@ def _decoded(dataset: Any) -> np.ndarray:
         return np.stack([_decoded_by_dcm2niix(dataset, frame) for frame in frames])
 
 
+def _with_bits(whole: np.ndarray, bits: int) -> Pixels:
+    unused = 8 * whole.itemsize - bits if whole.dtype.kind in "iu" else 0
+    return Pixels(whole << unused >> unused if unused > 0 else whole, whole, bits)
+
+
 def pixels_of(dataset: Any) -> Pixels | None:
     """Return the pixels of a file, or None if they cannot be decoded."""
     if "TransferSyntaxUID" not in dataset.file_meta:  # as in old files with no preamble
@@ -59,5 +66,13 @@ def pixels_of(dataset: Any) -> Pixels | None:
         whole = _decoded(dataset).reshape(-1, dataset.Rows, dataset.Columns).swapaxes(1, 2)
     except Exception:  # each decoder has its own
         return None
-    unused = 8 * whole.itemsize - dataset.BitsStored if whole.dtype.kind in "iu" else 0
-    return Pixels(whole << unused >> unused if unused > 0 else whole, whole, dataset.BitsStored)
+    return _with_bits(whole, dataset.BitsStored)
+
+
+def indexed_pixels(file: File) -> Pixels:
+    """Return the pixels in which a classic file ends, taking them for little-endian."""
+    kind = "i" if file["PixelRepresentation"] == "1" else "u"
+    dtype, rows = np.dtype(f"<{kind}{int(file['BitsAllocated']) // 8}"), int(file["Rows"])
+    start = file.path.stat().st_size - rows * int(file["Columns"]) * dtype.itemsize
+    whole = np.fromfile(file.path, dtype, offset=start).reshape(1, rows, -1).swapaxes(1, 2)
+    return _with_bits(whole, int(file["BitsStored"]))

@@ -4,6 +4,7 @@ Every slice must be found at its own position, with its own echo time, and with 
 own scale gives. That catches a wrong conversion whatever its cause.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -15,14 +16,14 @@ import pydicom
 
 from ..scanned_series import ScannedImage
 from .dicom import File
-from .frames import Frame, frames_in
+from .frames import Frame, frames_in, indexed_frame
 from .nifti import load
-from .pixels import Pixels, pixels_of
+from .pixels import Pixels, indexed_pixels, pixels_of
 from .stacking import SliceStack, slice_stacks
 
 _IN_PLACE = 0.3  # voxels
 _TOLERANCE = 1e-3  # relative, for echo times and values; sidecars give six digits
-_ONE_FILE_IN = 8  # of those that are compressed, since decoding is slow
+_ONE_FILE_IN = 17  # is read and decoded in any case; a prime, so that no echo is passed over
 _CLOSE = 1 / 8  # of the range of the stored bits; neighbours that differ by less are continuous
 _BY_CHANCE = 0.05  # of an overlay's borders may be so
 
@@ -125,20 +126,28 @@ class Verdict:
     high_bits: HighBits = field(default_factory=HighBits)
 
 
-def verify(files: Sequence[File], images: Sequence[ScannedImage]) -> Verdict:
-    """Compare the images of a series with all its files."""
+def _read(file: File, is_sampled: bool, quickly: bool) -> tuple[list[Frame], Pixels | None]:
+    """Return the slices of a file, and their pixels unless those would be slow to decode."""
+    if quickly and not is_sampled and file.plainly_whole and file.frames == 1:
+        return [indexed_frame(file)], indexed_pixels(file)
+    dataset = pydicom.dcmread(file.path, force=True)
+    pixels = pixels_of(dataset) if is_sampled or file.plainly_whole else None
+    return list(frames_in(dataset, file.path)), pixels
+
+
+def _compare(files: Sequence[File], volumes: Sequence[_Converted], quickly: bool) -> Verdict:
     verdict = Verdict()
-    volumes = [_Converted(image) for image in images if all(image.shape)]
     slice_counts: dict[Frame, int] = {}
     for number, file in enumerate(files):
-        dataset = pydicom.dcmread(file.path, force=True)
-        is_sampled = file.plainly_whole or number % _ONE_FILE_IN == 0
-        if pixels := pixels_of(dataset) if is_sampled else None:
+        frames, pixels = _read(file, number % _ONE_FILE_IN == 0, quickly)
+        if pixels:
             verdict.high_bits.count(pixels)
-        for frame in frames_in(dataset, file.path):
+        for frame in frames:
             stored = pixels.stored[frame.index] if pixels else None
             found = (volume.slices_around(frame, stored) for volume in volumes)
             slice_counts[frame] = next(filter(None, found), 0)
+            if quickly and not slice_counts[frame]:
+                return Verdict(agree=False)
     verdict.stacks = slice_stacks(list(slice_counts))
     verdict.agree = not verdict.high_bits.hold_signal and all(
         slice_counts[frame] == len(stack.depths)
@@ -147,3 +156,16 @@ def verify(files: Sequence[File], images: Sequence[ScannedImage]) -> Verdict:
         for frame in here
     )
     return verdict
+
+
+def verify(files: Sequence[File], images: Sequence[ScannedImage]) -> Verdict:
+    """Compare the images of a series with all its files.
+
+    Whole headers are slow to read. So most files are first taken as their index has them, and all
+    are read in full only if that leaves a doubt.
+    """
+    volumes = [_Converted(image) for image in images if all(image.shape)]
+    with contextlib.suppress(KeyError, ValueError, TypeError):  # the index lacks a field
+        if (verdict := _compare(files, volumes, quickly=True)).agree:
+            return verdict
+    return _compare(files, volumes, quickly=False)
