@@ -44,3 +44,13 @@ def test_a_session_that_nobody_has_is_named(empty):
     text = run(empty.root, "--session-label", "post", "psot", "--participant-label", "01").text
     assert "psot: nobody has this session. There are: post, pre." in text
     assert "post: nobody" not in text
+
+
+def test_philips_images_that_are_still_to_be_fetched_can_be_planned(dataset):
+    slopes = {"PhilipsRescaleSlope": 1.7, "PhilipsScaleSlope": 0.9}
+    dataset.edit("MPM", UsePhilipsFloatNotDisplayScaling=1, **slopes)
+    for path in dataset.files("MPM.nii"):
+        path.write_bytes(b"")
+    result = run(dataset.root, "--dry-run")
+    assert result.code == 0 and "have no content" in result.text
+    run(dataset.root).assert_refused("the file is empty")

@@ -83,7 +83,10 @@ def _is_float(scan: Scan) -> bool | None:
     by_user = any(_IS_FLOAT in layer.values for layer in scan.overrides)
     if by_user or not scan.has(_SLOPES[1]):
         return stated
-    nifti = read_header(scan.path, scan.volume).nifti
+    try:
+        nifti = read_header(scan.path, scan.volume).nifti
+    except InputError:  # it may be still to be fetched, and is refused before any fit
+        return stated
     if nifti.get_data_dtype().kind == "f":
         if stated:
             _check_floats(scan)
