@@ -16,8 +16,7 @@ _NAMED_FLUID = re.compile(
     r"ventricle|(lat|inf|3rd|4th)[\W_]*vent(?![a-z])|csf|fluid|cistern|aqueduct", re.I
 )
 _SURELY_FLUID = 0.7  # of a region in CSF, where neither a name nor a template tells what it is
-_WHITE_PERCENTILE = 90  # of a template's T1w image in its brain, which is the level of WM
-_FLUID_LEVEL = 0.5  # times that level; darker voxels are CSF
+_FLUID_LEVEL = 0.5  # times the template's level of WM; darker voxels are CSF
 _MOST_FLUID = 1 / 3  # of a voxel that stays in its region; more would dilute the caudate
 _REACH_MM = 8.0  # how far a ventricle may extend into the CSF that other regions give up
 _LEAST_ML = 0.5  # a smaller region misses by chance, and is not judged
@@ -53,8 +52,8 @@ def _shares(labels: np.ndarray, flags: np.ndarray, count: int) -> np.ndarray:
 
 def _fluid_in_template(atlas: Volume, template: Template, count: int) -> np.ndarray:
     """Return the share of each region that is CSF in the template's own brain."""
-    brain, image = template.mask.data > 0.5, template.image.data
-    dark = image < _FLUID_LEVEL * np.percentile(image[brain], _WHITE_PERCENTILE)
+    brain = template.mask.data > 0.5
+    dark = template.image.data < _FLUID_LEVEL * template.white_level
     return _shares(atlas.labels_on(template.image.grid) * brain, dark & brain, count)
 
 

@@ -129,16 +129,20 @@ def _has_row_name(cells: list[str], columns: int, quoted: bool) -> bool:
     return bool(one_more and (quoted or re.search(r"\d", cells[1])))
 
 
-def _table(path: Path, text: str, separator: str, header: int, required: Sequence[str]) -> Table:
-    """Return the table below record ``header``, without empty rows and repeats of the header."""
-    (_, names), *records = list(_records(text, separator))[header:]
-    columns = [*map(column_key, names)]
+def _table(
+    path: Path,
+    columns: list[str],
+    records: Iterable[tuple[int, list[str]]],
+    separator: str,
+    quoted: bool,
+    required: Sequence[str],
+) -> Table:
+    """Return the records below a header, without empty ones and repeats of the header."""
     body = [
         (line, cells)
         for line, cells in records
         if any(map(str.strip, cells)) and [*map(column_key, cells)][: len(columns)] != columns
     ]
-    quoted = bool(re.search(r'^"\d+"', text, re.MULTILINE))
     if body and all(_has_row_name(cells, len(columns), quoted) for _, cells in body):
         columns = ["", *columns]
     rows = []
@@ -171,11 +175,13 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path}: larger than {MAX_BYTES >> 20} MB. Remove its bulk data.")
         text = decode(path.read_bytes()).translate(_INVISIBLE)
+        quoted = bool(re.search(r'^"\d+"', text, re.MULTILINE))  # as R writes its row names
         for separator in _SEPARATORS:
-            for number, (_, header) in enumerate(_records(text, separator)):
+            records = _records(text, separator)
+            for _, header in records:
                 if set(required) <= set(columns := [*map(column_key, header)]):
                     _check_columns(path, columns, set(required), set(optional))
-                    return _table(path, text, separator, number, required)
+                    return _table(path, columns, records, separator, quoted, required)
     except (OSError, csv.Error) as error:
         raise InputError(f"{path}: is no table ({error}). Save it as tab-separated text.") from None
     raise InputError(

@@ -17,12 +17,11 @@ _TOPS = (2**8 - 1, 2**12 - 1, 2**16 - 1)  # of the unsigned types that scanners 
 _LAST_BIN, _LAST_BINS, _DARK = 0.005, 0.05, 0.1  # of such a range
 
 
-def _starts_over(image: np.ndarray, unit: float) -> bool:
+def _starts_over(image: np.ndarray, highest: float, unit: float) -> bool:
     """Tell whether the values rise to the top of an unsigned type, and go on from 0 next door.
 
     An image that was only scaled to that top has ever fewer voxels near it.
     """
-    highest = float(image.max())
     if not any(0 <= top - round(highest / unit) < _LAST_BIN * top for top in _TOPS):
         return False
     last = image > (1 - _LAST_BIN) * highest
@@ -41,9 +40,9 @@ def _leaps_below_zero(stored: np.ndarray) -> bool:
 
 def _fault(image: np.ndarray, unit: float) -> str | None:
     """Return ``wrapped``, ``negative`` or ``overflow``. ``unit`` is the value of a stored 1."""
-    lowest = float(image.min())
-    if lowest >= 0 or lowest >= -_RINGING * (highest := float(image.max())):
-        return "overflow" if _starts_over(image, unit) else None
+    lowest, highest = float(image.min()), float(image.max())
+    if lowest >= -_RINGING * highest:
+        return "overflow" if _starts_over(image, highest, unit) else None
     stored = image[image < 0] / unit
     if np.all(stored == stored[0]) and len(stored) > _FEW:
         return None  # a mark for missing data

@@ -86,7 +86,8 @@ def _lone_sidecars(session: Path, present: list[Scan], filters: Filters) -> list
 def find_misnamed(session: Path, present: list[Scan], filters: Filters) -> Iterator[Finding]:
     """Yield warnings of misnamed images, and of sidecars whose image is not among ``present``."""
     known = {scan.path for scan in present}
-    misnamed = [path for path in _files(session) if path not in known and _meant(path)]
+    unknown = [path for path in _files(session) if path not in known]
+    misnamed = [path for path in unknown if _meant(path)]
     for group in grouped(misnamed, _meant):
         yield Finding(
             "warn",
@@ -97,7 +98,7 @@ def find_misnamed(session: Path, present: list[Scan], filters: Filters) -> Itera
             "Rename or move each, with its sidecar, so that it ends in the suffix and .nii or "
             ".nii.gz. If it is not wanted, move it out of the dataset.",
         )
-    pair = [path for path in _files(session) if _MT_PAIR.search(path.name)]
+    pair = [path for path in unknown if _MT_PAIR.search(path.name)]
     if pair and not any(scan.name.suffix in SERIES_SUFFIXES for scan in present):
         yield Finding(
             "warn",

@@ -42,7 +42,7 @@ _HEADROOM = 1.2  # times the brightest tissue
 _DIFFERENCE_RANGE = 0.15  # of a map's window, on each side of 0
 _EDGE_PIXELS = 3  # the SD of the blur before edges are sought
 _STEEP_PERCENTILE = 72  # of the slopes, above which an edge is drawn
-_WHITE_PERCENTILE, _WHITE_BORDER = 90, 0.87  # WM's level in a T1w template, and halfway to GM's
+_WHITE_BORDER = 0.87  # of WM's level in a T1w template, which is halfway to GM's
 _ITERATIONS = 6  # of a voxel-wise fit, after which tissue has converged and bone never will
 
 
@@ -207,9 +207,8 @@ def _fields(results: Results, view: View, inside: Planes, save: Save) -> Iterato
 
 def _outlined(template: Template) -> tuple[Volume, Volume]:
     """Return a template's white matter and its brain, each above one half within."""
-    image = template.image.data
-    border = _WHITE_BORDER * np.percentile(image[template.mask.data > 0.5], _WHITE_PERCENTILE)
-    return template.image.with_data(image / np.float32(2 * border)), template.mask
+    image, border = template.image, _WHITE_BORDER * template.white_level
+    return image.with_data(image.data / np.float32(2 * border)), template.mask
 
 
 def _anatomy(results: Results, view: View, inside: Planes, save: Save) -> Iterator[JsonObject]:

@@ -16,6 +16,8 @@ from .freesurfer_names import freesurfer_names
 from .label_names import matched, read_names, table_beside
 from .spaces import Atlas, Space
 
+_WHITE_PERCENTILE = 90  # of a template's T1w image in its brain, which is the level of WM
+
 
 @dataclass(frozen=True, eq=False)
 class Template:
@@ -24,6 +26,11 @@ class Template:
     name: str
     image: Volume
     mask: Volume
+
+    @property
+    def white_level(self) -> float:
+        """The brightness of WM in its image."""
+        return np.percentile(self.image.data[self.mask.data > 0.5], _WHITE_PERCENTILE)
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,9 +117,11 @@ def _by_station(images: Sequence[ScannedImage]) -> list[list[ScannedImage]]:
 def _check_not_cut(series: ScannedSeries, images: Sequence[ScannedImage]) -> None:
     """Refuse an image that goes on where another of the same echo ends."""
     for one, other in itertools.permutations(images, 2):
+        if _echo_time(one) != _echo_time(other):
+            continue
         start = (np.linalg.inv(one.affine) @ other.affine)[:3]
         follows = any(np.allclose(start, np.c_[np.eye(3), k], atol=0.1) for k in np.diag(one.shape))
-        if follows and _echo_time(one) == _echo_time(other):
+        if follows:
             raise series.refusal(
                 f"the converter has cut a volume into {one.path.name} and {other.path.name}, as "
                 "it does if a field such as StudyTime differs between the slices",
