@@ -10,10 +10,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from bids_jtvmpm.images.reading import read_volume
-from bids_jtvmpm.pipeline.calibrating import calibrate
-from bids_jtvmpm.pipeline.job import Job
-from bids_jtvmpm.pipeline.preparing import prepare_all
-from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.job import Job
+from bids_jtvmpm.maps.calibrating import calibrate
+from bids_jtvmpm.maps.preparing import prepare_all
+from bids_jtvmpm.maps.reading import read_acquisition
 from bids_jtvmpm.planning.discovery import discover
 from bids_jtvmpm.planning.fit_recipe import choose_recipe
 from bids_jtvmpm.planning.plan import Refusal

@@ -19,10 +19,10 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from bids_jtvmpm import Series
-from bids_jtvmpm.pipeline.calibrating import calibrate
-from bids_jtvmpm.pipeline.fitting import fit_series
-from bids_jtvmpm.pipeline.preparing import prepare_all
-from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.maps.calibrating import calibrate
+from bids_jtvmpm.maps.fitting import fit_series
+from bids_jtvmpm.maps.preparing import prepare_all
+from bids_jtvmpm.maps.reading import read_acquisition
 from bids_jtvmpm.planning.fit_recipe import choose_recipe
 
 REPEATS = 5

@@ -22,10 +22,10 @@ from bids_jtvmpm.geometry.outline import bright
 from bids_jtvmpm.geometry.registration import FixedImage, register
 from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.kernels.trilinear import pull
+from bids_jtvmpm.maps.fitting import Fitted
+from bids_jtvmpm.maps.mapping import make_estimates
+from bids_jtvmpm.maps.stage import process
 from bids_jtvmpm.noise.floor import without_floor
-from bids_jtvmpm.pipeline.fitting import Fitted
-from bids_jtvmpm.pipeline.mapping import make_estimates
-from bids_jtvmpm.pipeline.process import process
 from bids_jtvmpm.solver.data.cropping import crop
 from bids_jtvmpm.solver.data.preparing import prepare_arrays
 from bids_jtvmpm.solver.recipe import TRILINEAR

@@ -23,7 +23,7 @@ from bids_jtvmpm.derivatives.names import MAPS, Names
 from bids_jtvmpm.geometry.grid import transform_points
 from bids_jtvmpm.images.reading import read_header, read_stack, read_volume
 from bids_jtvmpm.images.writing import write_image
-from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.maps.reading import read_acquisition
 from bids_jtvmpm.run.memory import peak_memory
 
 

@@ -13,7 +13,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_jtvmpm.cli import main
-from bids_jtvmpm.report import acquisition
+from bids_jtvmpm.maps import report as acquisition
 from bids_jtvmpm.run import levels
 from bids_jtvmpm.run.dispatch import dispatch
 from tests import toy

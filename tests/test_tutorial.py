@@ -9,7 +9,7 @@ import nibabel as nib
 import pytest
 
 from bids_jtvmpm.cli import main, simulate
-from bids_jtvmpm.report import acquisition
+from bids_jtvmpm.maps import report as acquisition
 from bids_jtvmpm.run import levels
 from tests.running import one_by_one
 from tests.test_docs import examples, rows

@@ -14,7 +14,7 @@ from typing import Any
 
 from ..bids.json_files import JsonObject
 from ..bids.names import for_participant
-from ..pipeline.job import Job
+from ..job import Job
 from .migrations import would_have_read
 
 _DESCRIPTIVE = ("entities", "notes")  # parts of a plan that change no map

@@ -5,7 +5,7 @@ Files are never rewritten. They are brought up to date as they are read.
 
 from pathlib import Path
 
-from ..anatomy.regions import COLUMNS
+from ..analysis.regions import COLUMNS
 from ..bids.json_files import JsonObject, read_object
 from ..errors import InputError
 from ..planning.plan import Acquisition, EchoSeries, ReceiveScan, TransmitScan

@@ -13,7 +13,7 @@ from pathlib import Path
 from ..bids.json_files import JsonObject
 from ..bids.names import stem
 from ..errors import InputError
-from ..pipeline.job import Job
+from ..job import Job
 from ..version import __version__
 from .files import locked, write_json
 from .fingerprint import changed_options, differences

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..analysis.smoothing import SMOOTHED_TISSUES
 from ..anatomy.segmentation.tissues import TISSUES
-from ..anatomy.smoothing import SMOOTHED_TISSUES
 from ..bids.json_files import JsonObject, read_object
 from ..derivatives.files import write_json
 from ..derivatives.names import GROUP, MAPS, Names, group_image, group_mask
-from ..derivatives.provenance import basic_sidecar
 from ..geometry.volume import Volume
 from ..images.reading import Header, read_headers, read_volume
 from ..images.writing import write_image
+from ..maps.provenance import basic_sidecar
 
 _MIN_SHARE = 0.2  # of a tissue's mean smoothed weight (Callaghan et al. 2014)
 _SMOOTHED = re.compile(r"(space-[^_]+(?:_res-[^_]+)?)_label-GM_desc-smoothed_R1map\.json")

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..anatomy.regions import COLUMNS
+from ..analysis.regions import COLUMNS
 from ..bids.json_files import JsonObject
 from ..derivatives.bidsignore import ignore_in_validation
 from ..derivatives.files import write_table

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..anatomy.smoothing import SMOOTHED_TISSUES
+from ..analysis.smoothing import SMOOTHED_TISSUES
 from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS, group_image, group_mask
 from ..errors import InputError

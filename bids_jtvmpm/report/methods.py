@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..bids.json_files import JsonObject
-from ..derivatives.provenance import ALGORITHMS
+from ..maps.provenance import ALGORITHMS
 from ..noise.few_echoes import ASSUMED
 from ..version import __version__
 

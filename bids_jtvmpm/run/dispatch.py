@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from ..derivatives.folder import cannot_write
 from ..errors import Exit, InputError
-from ..pipeline.job import Job
+from ..job import Job
 from .worker import Outcome, execute, give_up, log_path
 
 Announce = Callable[[str, str], None]  # takes an acquisition's name, and its stage or status

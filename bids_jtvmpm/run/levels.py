@@ -17,7 +17,7 @@ from ..bids.names import for_participant
 from ..derivatives import folder, records
 from ..errors import Exit, InputError, Problems
 from ..images.reading import check_available, read_header
-from ..pipeline.job import Job
+from ..job import Job
 from ..planning.discovery import discover
 from ..planning.header_checks import check_images, header_remarks
 from ..planning.plan import Acquisition, Refusal

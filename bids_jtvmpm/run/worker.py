@@ -27,12 +27,12 @@ from ..derivatives.fingerprint import fingerprint, input_stamps
 from ..derivatives.folder import cannot_write
 from ..derivatives.migrations import faults_in_plan, known_faults, read_versioned
 from ..derivatives.names import Names
-from ..derivatives.native_outputs import write_maps, write_outputs
 from ..errors import Exit, InputError, is_disk_error
 from ..geometry.itk import quiet_and_on_one_thread
+from ..job import Job
+from ..maps.outputs import write_maps, write_outputs
+from ..maps.stage import process
 from ..optional_steps import tracebacks
-from ..pipeline.job import Job
-from ..pipeline.process import process
 from ..report.pages import write_participant_page
 from ..version import __version__
 
@@ -158,7 +158,7 @@ def _produce(job: Job, announce: Callable[[str], None]) -> None:
     records.mark(job.output_dir, job.acquisition.entities, "unfinished", replacing=True)
     with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
         # Imported only now, as it brings matplotlib, which planning never needs.
-        report = background.submit(importlib.import_module, "..report.acquisition", __package__)
+        report = background.submit(importlib.import_module, "..maps.report", __package__)
         stamps = input_stamps(job)
         pending: dict[Callable[..., Any], Future[Any]] = {}
 

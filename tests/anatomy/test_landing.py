@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_jtvmpm.anatomy.atlas_regions import on_tissue
+from bids_jtvmpm.analysis.atlas_regions import on_tissue
 from bids_jtvmpm.anatomy.segmentation import brain_mask
 from bids_jtvmpm.anatomy.segmentation.revision import revise
 from bids_jtvmpm.anatomy.segmentation.tissues import GREY, WHITE, Tissues

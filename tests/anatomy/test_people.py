@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from bids_jtvmpm.analysis.checks import region_checks
+from bids_jtvmpm.analysis.stage import analyse_brain
 from bids_jtvmpm.anatomy.segmentation.tissues import GREY
 from bids_jtvmpm.anatomy.templates.references import read_references
 from bids_jtvmpm.anatomy.templates.spaces import find_atlases
 from bids_jtvmpm.images.reading import read_volume
-from bids_jtvmpm.pipeline.brain_analysis import analyse_brain
-from bids_jtvmpm.quality.region_checks import region_checks
 from bids_jtvmpm.settings import Settings
 
 pytestmark = pytest.mark.slow

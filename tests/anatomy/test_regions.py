@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_jtvmpm.anatomy.regions import summarise
-from bids_jtvmpm.anatomy.segmentation.pure_tissue import pure_tissue
+from bids_jtvmpm.analysis.pure_tissue import pure_tissue
+from bids_jtvmpm.analysis.regions import summarise
+from bids_jtvmpm.analysis.usable import MapValues
 from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
-from bids_jtvmpm.anatomy.usable import MapValues
 
 
 def test_tissue_cores_lose_their_borders_along_fine_axes_only():

@@ -7,12 +7,12 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from bids_jtvmpm.analysis import stage as brain_analysis
+from bids_jtvmpm.analysis.stage import analyse_brain
 from bids_jtvmpm.anatomy.segmentation import head
 from bids_jtvmpm.anatomy.templates.references import References
 from bids_jtvmpm.images.reading import read_header, read_volume
-from bids_jtvmpm.pipeline import brain_analysis
-from bids_jtvmpm.pipeline.brain_analysis import analyse_brain
-from bids_jtvmpm.pipeline.unicort import infer_transmit
+from bids_jtvmpm.maps.unicort import infer_transmit
 from bids_jtvmpm.quality.skipped_steps import skipped_findings
 from bids_jtvmpm.settings import Settings
 from tests import toy

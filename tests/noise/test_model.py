@@ -9,9 +9,9 @@ from scipy import fft, ndimage
 from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.geometry.outline import bright
 from bids_jtvmpm.images.reading import read_headers, read_stack
+from bids_jtvmpm.maps.reading import read_acquisition
 from bids_jtvmpm.noise.model import estimate_noise
 from bids_jtvmpm.noise.survey import survey
-from bids_jtvmpm.pipeline.reading import read_acquisition
 from bids_jtvmpm.planning.discovery import discover
 from bids_jtvmpm.settings import Settings
 

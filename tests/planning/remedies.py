@@ -2,7 +2,7 @@
 
 import json
 
-from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.maps.reading import read_acquisition
 from bids_jtvmpm.planning.discovery import discover
 from bids_jtvmpm.settings import Settings
 

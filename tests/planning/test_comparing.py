@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from bidsschematools.schema import load_schema
 
-from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.maps.reading import read_acquisition
 from bids_jtvmpm.planning.series.signal_keys import NOT_COMPARED, RULES, USED_KEYS
 from tests import toy
 from tests.planning.remedies import advised, codes, followed, plans

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_jtvmpm.pipeline.reading import read_acquisition
+from bids_jtvmpm.maps.reading import read_acquisition
 from tests import toy
 from tests.planning.remedies import codes, followed, plans
 from tests.running import run_unregistered as run

@@ -11,9 +11,9 @@ import pytest
 
 from bids_jtvmpm.cli import simulate
 from bids_jtvmpm.geometry.grid import Grid
-from bids_jtvmpm.pipeline.slab_profile import find_slab_edges
-from bids_jtvmpm.quality import checks, measures, series_checks
-from bids_jtvmpm.report import pictures
+from bids_jtvmpm.maps import pictures
+from bids_jtvmpm.maps.quality import checks, measures, series_checks
+from bids_jtvmpm.maps.slab_profile import find_slab_edges
 from bids_jtvmpm.solver.data.disagreement import Disagreement
 from tests import toy
 from tests.running import run, table

@@ -11,12 +11,12 @@ import pytest
 
 import bids_jtvmpm
 from bids_jtvmpm.anatomy.segmentation import head as segmentation
+from bids_jtvmpm.maps.quality import measures
 from bids_jtvmpm.planning import fit_recipe
-from bids_jtvmpm.quality import measures
 from bids_jtvmpm.solver.recipe import Recipe
 from tests import toy
 from tests.fields.test_transmit import tfl
-from tests.pipeline.test_coarse_series import coarsen, mtsat_error
+from tests.maps.test_coarse_series import coarsen, mtsat_error
 from tests.planning.remedies import advised
 from tests.running import run, run_unregistered
 

@@ -1,0 +1,1 @@
+"""The second stage: from the stored maps to tissues, PD, templates, regions and the cortex."""

@@ -1,0 +1,43 @@
+"""Calibrate M0 to proton density: remove the remaining receive field, and set WM to 69 %."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..anatomy.segmentation.tissues import Tissues
+from ..anatomy.smooth_field import log_field
+from ..geometry.grid import Grid
+from ..geometry.volume import Volume
+from ..optional_steps import NotApplicable
+from .usable import MapValues, without_wild
+
+WHITE_MATTER_PERCENT = 69.0  # Tofts 2003
+_MIN_WHITE_ML = 30.0  # of pure WM, to take its level from
+_MAX_PERCENT = 200.0  # a higher PD is a failed fit, and gets no value
+
+
+def calibrate_pd(maps: Mapping[str, MapValues], grid: Grid, tissues: Tissues) -> MapValues:
+    """Return PD in percent: M0 over a smooth field, scaled so that pure WM averages 69.
+
+    The map and its unbiased values are each scaled by their own mean. Outside the brain, the
+    receive field is only extrapolated.
+    """
+    m0 = maps["M0"]
+    white = without_wild(np.flatnonzero(tissues.pure("WM")), maps.values())
+    white = white[m0.values.take(white) > 0]
+    if len(white) * grid.voxel_ml < _MIN_WHITE_ML:
+        raise NotApplicable(f"less than {_MIN_WHITE_ML:g} ml of pure white matter was found")
+    log_level = log_field(Volume(m0.values, grid), tissues)
+    inverse_in_white = np.exp(-log_level.take(white))
+    scale, unbiased_scale = (
+        WHITE_MATTER_PERCENT / float((values.take(white) * inverse_in_white).mean(dtype=float))
+        for values in (m0.values, m0.unbiased)
+    )
+    pd, unbiased = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.float32)
+    for z in np.flatnonzero(m0.values.any((1, 2))):  # planes of air then take no memory
+        inverse = np.exp(-log_level[z])
+        values = m0.values[z] * inverse * scale
+        possible = values <= _MAX_PERCENT
+        pd[z] = values * possible
+        unbiased[z] = m0.unbiased[z] * inverse * unbiased_scale * possible
+    return MapValues(pd, unbiased, None, m0.regularised)

@@ -1,0 +1,131 @@
+"""Tissue-weighted smoothing in template space (Draganski et al. 2011)."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..anatomy.segmentation.tissues import TISSUES, Tissues
+from ..anatomy.templates.warps import jacobian
+from ..geometry.box import Box
+from ..geometry.grid import Grid
+from ..geometry.itk import mapped_indices
+from ..geometry.volume import FWHM_PER_SD, Volume
+from .pure_tissue import without_rim
+from .usable import MapValues, beyond_tissue, without_wild
+
+SMOOTHED_TISSUES = TISSUES[:2]  # GM and WM
+MIN_WEIGHT = 0.05  # of a tissue after smoothing; with less, a voxel gets no value
+_LEAST_VOXELS = 3  # of the scan, on which a smoothed value must rest
+_MOST_ASKED = 0.3  # the highest weight that this may call for, so that a slight blur keeps its mask
+_MARGIN_MM = 6.0  # around the brain, in the head and in the template
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """Arrays within a ``box`` of the template.
+
+    ``modulated`` holds each tissue's probability times the warp's change of volume, unsmoothed.
+    ``maps`` holds the smoothed maps, by tissue and map.
+    """
+
+    box: Box
+    modulated: dict[str, np.ndarray]
+    maps: dict[tuple[str, str], np.ndarray]
+
+
+class _Modulation:
+    """Carries amounts from the brain's box to the template's, keeping their integral.
+
+    ``to_head`` is an ITK transform from the template's points to the head's.
+    """
+
+    def __init__(self, native: Grid, template: Grid, to_head: Any) -> None:
+        self._native = native
+        # Sampling finer voxels at the template's would leave most of them, and their SNR, unused.
+        self._voxel_mm = float(template.spacing.min())
+        coarse = Volume(np.zeros(native.shape, np.float32), native).coarsened(self._voxel_mm).grid
+        self._indices = mapped_indices(to_head, template, coarse)
+        # The Jacobian counts voxels, and this ratio turns it into ml of head per ml of template.
+        voxel_ratio = np.linalg.det(coarse.affine) / np.linalg.det(template.affine)
+        self._stretch = (jacobian(self._indices) * float(voxel_ratio)).clip(0)
+
+    def __call__(self, amount: np.ndarray) -> np.ndarray:
+        coarse = Volume(amount, self._native).coarsened(self._voxel_mm).data
+        return self._stretch * ndimage.map_coordinates(coarse, self._indices, order=1)
+
+
+def _least_weight(grid: Grid, fwhm: float) -> float:
+    """Return the smoothed weight below which a value would rest on too few voxels of ``grid``."""
+    kernel_mm3 = (2 * np.sqrt(np.pi) * fwhm / FWHM_PER_SD) ** 3  # a box that averages as much
+    return float(np.clip(_LEAST_VOXELS * grid.spacing.prod() / kernel_mm3, MIN_WEIGHT, _MOST_ASKED))
+
+
+def weighted_mean(total: np.ndarray, weight: np.ndarray, least: float = MIN_WEIGHT) -> np.ndarray:
+    """Divide the smoothed product of map and weight by the smoothed weight; 0 if that is small."""
+    return np.divide(total, weight, np.zeros_like(total), where=weight > least)
+
+
+def _weights(
+    tissue: str, tissues: Tissues, maps: Mapping[str, MapValues], candidates: np.ndarray
+) -> np.ndarray:
+    """Return a tissue's (Z, Y, X) probability in the ``candidates`` that are not wild, else 0."""
+    probability = tissues.probability_of(tissue)
+    usable = without_wild(np.flatnonzero(candidates & (probability > 0)), maps.values())
+    weights = np.zeros_like(probability)
+    weights.put(usable, probability.take(usable))
+    return weights
+
+
+def smooth(
+    maps: Mapping[str, MapValues],
+    left_out: np.ndarray | None,
+    tissues: Tissues,
+    grid: Grid,
+    template: Volume,
+    to_head: Any,
+    fwhm: float,
+    pool: Executor,
+) -> Smoothed:
+    """Return the modulated tissues, and the unbiased maps smoothed within GM and within WM.
+
+    A smoothed map is blur(weight · map) / blur(weight), with the modulated tissue as the weight,
+    so that neighbouring tissues do not mix. ``fwhm`` is the blur's, in mm of the template.
+
+    ``maps``, the flags of the voxels to be ``left_out``, and ``tissues`` lie on ``grid``.
+    ``template`` is its brain mask on the grid of the result,
+    whose points ``to_head`` maps to the head.
+    """
+    native = Box.around(tissues.brain, grid, _MARGIN_MM)
+    box = Box.around(template.data, template.grid, _MARGIN_MM + fwhm)
+    modulate = _Modulation(native.grid, box.grid, to_head)
+    boxed = Tissues(native.cut(tissues.brain).data, tissues.probabilities)
+    candidates = without_rim(tissues.brain, grid.spacing)
+    for one in maps.values():
+        candidates &= one.unbiased != 0
+    if left_out is not None:
+        candidates &= ~left_out
+    if "MTsat" in maps:
+        in_wm = Volume(tissues.labels() == 1 + TISSUES.index("WM"), grid)
+        candidates &= ~beyond_tissue(maps["MTsat"], in_wm)
+    least = _least_weight(grid, fwhm)
+
+    def blurred(amount: np.ndarray) -> np.ndarray:
+        return Volume(modulate(amount), box.grid).smoothed(fwhm).data
+
+    def in_tissue(tissue: str) -> dict[tuple[str, str], np.ndarray]:
+        weight = native.cut(_weights(tissue, tissues, maps, candidates)).data
+        blurred_weight = blurred(weight)
+        return {
+            (tissue, name): weighted_mean(
+                blurred(weight * native.cut(one.unbiased).data), blurred_weight, least
+            )
+            for name, one in maps.items()
+        }
+
+    modulated = pool.map(lambda values: modulate(boxed.volume(values)), boxed.probabilities)
+    grey, white = pool.map(in_tissue, SMOOTHED_TISSUES)
+    return Smoothed(box, dict(zip(TISSUES, modulated, strict=True)), grey | white)

@@ -1,0 +1,209 @@
+"""Write the images, transforms and tables of one acquisition."""
+
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import SimpleITK as sitk
+
+from ..analysis.outputs import anatomy_images, template_transforms, write_region_names
+from ..analysis.regions import COLUMNS
+from ..derivatives.files import write_table
+from ..derivatives.folder import source_uris
+from ..derivatives.itk_worlds import between_files, warp_between_files
+from ..derivatives.names import MAPS, Names
+from ..derivatives.output_images import OutputImage, ready, write_images
+from ..geometry.grid import Grid
+from ..geometry.itk import to_transform
+from ..geometry.volume import Volume
+from ..geometry.warp import Warp
+from ..images.reading import Header
+from ..job import Job
+from .provenance import basic_sidecar, corrections, map_sidecar, parameter_sidecar
+from .results import Results
+
+# Bits of mantissa: the rest is far below the noise, and would not compress. An unregularised fit
+# keeps all, so that it can be compared with other tools digit by digit.
+_MAP_BITS, _TRANSMIT_BITS, _COARSE_BITS = 14, 12, 8
+_ERROR = (
+    "Standard error that thermal noise gives an unregularised fit of this voxel. It is larger than "
+    "the noise of a regularised map, and leaves out the prior's bias and errors of B1 and motion."
+)
+
+
+def _maps(results: Results, root: Path, names: Names) -> Iterator[OutputImage]:
+    plan = results.acquisition
+    bits = _MAP_BITS if results.recipe.has_prior else None
+    for name, data in results.maps.items():
+        suffix = MAPS[name][0]
+        sidecar = parameter_sidecar(results, root, name)
+        yield OutputImage(names.data(f"{suffix}.nii.gz"), ready(data), sidecar, bits=bits)
+        if name in results.estimates.errors:
+            path = names.data(f"desc-stderr_{suffix}.nii.gz")
+            yield OutputImage(
+                path,
+                ready(results.estimates.errors[name]),
+                sidecar | {"Description": _ERROR},
+                bits=_COARSE_BITS,
+            )
+    for series, data in zip(plan.distinct, results.estimates.intercepts, strict=True):
+        sidecar = map_sidecar(
+            results, root, "S0", f"Intercept of the {series.label} series.", "arbitrary"
+        )
+        yield OutputImage(
+            names.data("S0map.nii.gz", series=series.acq), ready(data), sidecar, bits=bits
+        )
+
+
+def _on_grid(field: Volume, grid: Grid, warp: Warp | None) -> Callable[[], np.ndarray]:
+    """Return what makes the image of a smooth field, which moves with its series' warp."""
+    if warp:
+        coarse = Volume(warp.resampled(field, warp.grid), warp.grid)
+        return functools.partial(coarse.extended_to, grid)
+    return functools.partial(field.extended_to, grid)
+
+
+def _in_percent(
+    field: Volume, results: Results, warp: Warp | None = None
+) -> Callable[[], np.ndarray]:
+    return _on_grid(field.with_data(100 * field.data), results.header.grid, warp)
+
+
+def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]:
+    plan, transmit = results.acquisition, results.calibration.transmit
+    common = {"Units": "percent", "SkullStripped": False}
+    if transmit:
+        description = "Actual over nominal flip angle."
+        if plan.unicort:
+            description += " It is inferred from R1, and its overall level is assumed."
+        sidecar = basic_sidecar(
+            description,
+            **common,
+            Sources=source_uris(
+                root, results.settings.derivatives, plan.transmit.files() if plan.transmit else ()
+            ),
+            Estimation=corrections(results)["TransmitField"],
+        )
+        yield OutputImage(
+            names.data("TB1map.nii.gz", "fmap"),
+            _in_percent(transmit.factor, results),
+            sidecar,
+            bits=_TRANSMIT_BITS,
+        )
+    if plan.mt_transmit and (pulse := results.calibration.mt_transmit):
+        used = source_uris(root, results.settings.derivatives, plan.mt_transmit.files())
+        sidecar = basic_sidecar("Transmit field of the MT pulse.", **common, Sources=used)
+        yield OutputImage(
+            names.data("TB1map.nii.gz", "fmap", "MTw"),
+            _in_percent(pulse.factor, results),
+            sidecar,
+            bits=_TRANSMIT_BITS,
+        )
+    calibration = results.calibration
+    for series, scan, field, warp in zip(
+        plan.series, plan.receive, calibration.receive, calibration.warps, strict=False
+    ):
+        sidecar = basic_sidecar(
+            f"Receive sensitivity during the {series.label} series ({scan.kind}).",
+            **common,
+            Sources=source_uris(root, results.settings.derivatives, scan.files()),
+        )
+        make = _in_percent(field.gain, results, warp)
+        yield OutputImage(
+            names.data("RB1map.nii.gz", "fmap", series.acq), make, sidecar, bits=_COARSE_BITS
+        )
+
+
+def _header_on(grid: Grid, like: Header) -> Header:
+    """Return a header for another grid in the same world, stored towards RAS."""
+    nifti = nib.Nifti1Header()
+    affine = grid.affine[:, [2, 1, 0, 3]]  # files count their axes as X, Y, Z
+    nifti.set_data_shape(grid.shape[::-1])
+    nifti.set_xyzt_units("mm")
+    nifti.set_qform(affine, int(like.nifti["qform_code"]))
+    nifti.set_sform(affine, int(like.nifti["sform_code"]))
+    return Header(like.path, nifti, nib.orientations.axcodes2ornt("RAS"), grid)
+
+
+def _noise(results: Results, names: Names) -> Iterator[OutputImage]:
+    calibration = results.calibration
+    coarse = calibration.noise[0].field.grid
+    like = _header_on(coarse, results.header)
+    for series, noise, motion, warp in zip(
+        results.acquisition.series,
+        calibration.noise,
+        calibration.motion,
+        calibration.warps,
+        strict=True,
+    ):
+        sidecar = basic_sidecar(
+            f"Standard deviation of thermal noise in the {series.label} series, on a coarse grid.",
+            Units="arbitrary",
+            SigmaSource=noise.source,
+            Channels=noise.channels.count,
+            ChannelsSource=noise.channels.source,
+        )
+        make = _on_grid(noise.field.placed(motion.matrix), coarse, warp)
+        yield OutputImage(
+            names.data("desc-sigma_noise.nii.gz", series=series.acq), make, sidecar, like
+        )
+
+
+def _transforms(results: Results, names: Names, fixed: Path) -> Iterator[tuple[Path, Any]]:
+    """Yield the ITK transform from each registered input to ``fixed``, one of our images."""
+    plan, calibration = results.acquisition, results.calibration
+    moved = [
+        (series.label, series.images[0], alignment)
+        for series, alignment in zip(plan.series, calibration.motion, strict=True)
+    ]
+    if plan.transmit and calibration.transmit:
+        moved.append(("TB1", plan.transmit.images[0], calibration.transmit.alignment))
+    for series, scan, field in zip(plan.series, plan.receive, calibration.receive, strict=False):
+        for (coil, alignment), path in zip(field.alignments.items(), scan.files(), strict=True):
+            moved.append((f"RB1{coil}{series.label}", path, alignment))
+    for label, path, alignment in moved:
+        if alignment.registered:
+            matrix = between_files(alignment.matrix, fixed, path)
+            yield names.transform(label, plan.series[0].label), to_transform(matrix)
+    for series, rigid, warp in zip(plan.series, calibration.motion, calibration.warps, strict=True):
+        if warp:
+            transform = warp_between_files(warp, rigid.matrix, fixed, series.images[0])
+            yield names.transform(series.label, plan.series[0].label, "h5"), transform
+
+
+def _native_images(results: Results, root: Path, names: Names) -> list[OutputImage]:
+    return [*_maps(results, root, names), *_fields(results, root, names), *_noise(results, names)]
+
+
+def write_maps(results: Results, job: Job, folder: Path) -> None:
+    """Write the images that need no anatomy ahead of ``write_outputs``, on half of the threads."""
+    images = _native_images(results, job.bids_dir, Names(results.acquisition.entities))
+    write_images(images, folder, results.header, max(job.threads // 2, 1))
+
+
+def write_outputs(results: Results, job: Job, folder: Path) -> None:
+    """Write all but the report under ``folder``, in the layout of the output dataset."""
+    names, root = Names(results.acquisition.entities), job.bids_dir
+    images = _native_images(results, root, names)
+    images += anatomy_images(results, job, names)
+    # The template's outputs name their own reference, and keep it.
+    (reference,) = source_uris(
+        root, job.settings.derivatives, results.acquisition.series[0].images[:1]
+    )
+    images = [
+        one._replace(
+            sidecar=one.sidecar
+            | {"SpatialReference": one.sidecar.get("SpatialReference", reference)}
+        )
+        for one in images
+    ]
+    write_images(images, folder, results.header, job.threads)
+    native = _transforms(results, names, folder / images[0].path)
+    for path, transform in [*native, *template_transforms(results, names)]:
+        sitk.WriteTransform(transform, str(folder / path))
+    write_region_names(results, names, folder)
+    if results.brain.statistics:
+        write_table(folder / names.data("stats.tsv"), COLUMNS, results.brain.statistics)
