@@ -4,7 +4,7 @@ import contextlib
 import traceback
 from collections.abc import Iterator
 
-from .errors import is_disk_error
+from .errors import InputError, is_disk_error
 
 
 class NotApplicable(Exception):
@@ -34,14 +34,14 @@ Skipped = dict[str, NotApplicable]  # the reason, by the name of each step that 
 def optional_step(skipped: Skipped, *names: str) -> Iterator[None]:
     """Let whatever goes wrong in the block cost the named steps alone, and keep the reason.
 
-    A full or unwritable disk still stops everything, since no output could be saved.
+    A full or unwritable disk passes through, since no output could be saved, and so does a refusal.
     """
     try:
         yield
     except NotApplicable as reason:
         skipped |= dict.fromkeys(names, reason.with_traceback(None))
     except Exception as error:
-        if is_disk_error(error):
+        if is_disk_error(error) or isinstance(error, InputError):
             raise
         skipped |= dict.fromkeys(names, Failure(error))
 

@@ -35,6 +35,8 @@ _RUNNING = (
     "fail_on_qc",
     "given",
 )
+# Options of the analysis, which starts from the stored maps. Changing them needs no new fit.
+_ANALYSIS = ("output_spaces", "atlas", "lesion_mask", "normalisation", "smooth", "synthetic_t1w")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,6 +194,11 @@ class Settings:
             "--mt-b1-model lipp": self.mt_b1_model == "lipp",
         }
         return [flag for flag, given in used.items() if given]
+
+    def without_analysis(self) -> "Settings":
+        """Return the settings of the maps alone."""
+        defaults = {name: getattr(Settings, name) for name in _ANALYSIS}
+        return dataclasses.replace(self, **defaults, given=self.given.difference(_ANALYSIS))
 
     def shaping(self) -> dict[str, Any]:
         """Return the options that shape the results, as JSON values."""

@@ -13,7 +13,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_jtvmpm.cli import main
-from bids_jtvmpm.maps import report as acquisition
+from bids_jtvmpm.report.gallery import Gallery
 from bids_jtvmpm.run import levels
 from bids_jtvmpm.run.dispatch import dispatch
 from tests import toy
@@ -68,6 +68,10 @@ class Run:
                 assert np.percentile(np.abs(errors), 95) < spread, suffix
 
 
+def without_figures():
+    return mock.patch.object(Gallery, "add", lambda *_: None)
+
+
 def run(root, *options, out=None, level="participant", register=True, figures=True):
     """Run the command as a user does. The report's ``figures`` take half of a toy's run."""
     out, text = out or root.parent / "out", io.StringIO()
@@ -75,7 +79,7 @@ def run(root, *options, out=None, level="participant", register=True, figures=Tr
     with (
         contextlib.redirect_stdout(text),
         contextlib.redirect_stderr(text),
-        contextlib.nullcontext() if figures else mock.patch.object(acquisition, "PICTURES", {}),
+        contextlib.nullcontext() if figures else without_figures(),
     ):
         code = main([str(root), str(out), level, *options])
     return Run(code, text.getvalue(), out)

@@ -9,7 +9,7 @@ import nibabel as nib
 import pytest
 
 from bids_jtvmpm.cli import main, simulate
-from bids_jtvmpm.maps import report as acquisition
+from bids_jtvmpm.report.gallery import Gallery
 from bids_jtvmpm.run import levels
 from tests.running import one_by_one
 from tests.test_docs import examples, rows
@@ -35,7 +35,7 @@ def test_the_tutorial_finds_the_planted_difference(tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     # Worker processes and the report's pictures take long, and have tests of their own.
     monkeypatch.setattr(levels, "dispatch", one_by_one)
-    monkeypatch.setattr(acquisition, "PICTURES", {})
+    monkeypatch.setattr(Gallery, "add", lambda *_: None)
     for command in "".join(examples(PAGE, "sh")).splitlines():
         program, *arguments = shlex.split(command)
         assert PROGRAMS[program](arguments) == 0, command

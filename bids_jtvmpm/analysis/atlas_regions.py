@@ -39,10 +39,6 @@ class NativeAtlas(NamedTuple):
         """Return a region's name, or for want of one its label."""
         return self.names.get(label, str(label))
 
-    def present(self) -> list[int]:
-        """Return the labels that have a voxel."""
-        return np.unique(self.labels[self.labels > 0]).tolist()
-
 
 def _shares(labels: np.ndarray, flags: np.ndarray, count: int) -> np.ndarray:
     """Return, for each of ``count`` labels from 0, the share of its voxels that is flagged."""

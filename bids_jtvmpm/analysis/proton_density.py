@@ -6,10 +6,11 @@ import numpy as np
 
 from ..anatomy.segmentation.tissues import Tissues
 from ..anatomy.smooth_field import log_field
+from ..derivatives.stored_maps import MAP_BITS, MapValues, round_in_place, round_unbiased
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 from ..optional_steps import NotApplicable
-from .usable import MapValues, without_wild
+from .usable import without_wild
 
 WHITE_MATTER_PERCENT = 69.0  # Tofts 2003
 _MIN_WHITE_ML = 30.0  # of pure WM, to take its level from
@@ -23,6 +24,7 @@ def calibrate_pd(maps: Mapping[str, MapValues], grid: Grid, tissues: Tissues) ->
     receive field is only extrapolated.
     """
     m0 = maps["M0"]
+    tissues = tissues.without(m0.unbiased == 0)  # such as the edges of a slab
     white = without_wild(np.flatnonzero(tissues.pure("WM")), maps.values())
     white = white[m0.values.take(white) > 0]
     if len(white) * grid.voxel_ml < _MIN_WHITE_ML:
@@ -40,4 +42,8 @@ def calibrate_pd(maps: Mapping[str, MapValues], grid: Grid, tissues: Tissues) ->
         possible = values <= _MAX_PERCENT
         pd[z] = values * possible
         unbiased[z] = m0.unbiased[z] * inverse * unbiased_scale * possible
-    return MapValues(pd, unbiased, None, m0.regularised)
+    result = MapValues(pd, unbiased, None, m0.regularised)
+    if m0.regularised:  # as it will be stored
+        round_in_place(pd, MAP_BITS)
+        round_unbiased({**maps, "PD": result}, "PD")
+    return result

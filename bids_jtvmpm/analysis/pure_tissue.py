@@ -9,6 +9,7 @@ from scipy import ndimage
 from ..anatomy.segmentation.head import Anatomy
 from ..anatomy.segmentation.tissues import Tissues, segment
 from ..anatomy.segmentation.uniformity import evened
+from ..derivatives.stored_maps import MapValues
 from ..geometry.box import Box
 from ..geometry.grid import Grid
 
@@ -47,17 +48,21 @@ def pure_tissue(tissues: Tissues, spacing: np.ndarray) -> np.ndarray:
 
 
 def unbiased_pure_tissue(
-    anatomy: Anatomy, unbiased: Mapping[str, np.ndarray], grid: Grid, pool: Executor
+    anatomy: Anatomy, maps: Mapping[str, MapValues], grid: Grid, pool: Executor
 ) -> np.ndarray:
     """Return (Z, Y, X) labels of pure tissue that depend little on the SNR.
 
-    They come from a fixed blur of the ``unbiased`` values. The prior flattens the difference
+    They come from a fixed blur of the unbiased values. The prior flattens the difference
     between tissues more as the SNR falls, and keeps part of each voxel's noise. Pure tissue from
     regularised maps thus raised GM's mean MTsat by 2.3 % from SNR 40 to 10.
     """
     brain = anatomy.tissues.brain
     box = Box.around(brain, grid, 2 * _BLUR_MM)
-    blend = evened(unbiased, anatomy.levels, box, _R1_SHARE)
+    filled = {}
+    for name in anatomy.levels:  # the map stands in at a slab's edges, which would pass for CSF
+        unbiased, values = box.cut(maps[name].unbiased).data, box.cut(maps[name].values).data
+        filled[name] = np.where(unbiased != 0, unbiased, values)
+    blend = evened(filled, anatomy.levels, box.grid, _R1_SHARE)
     sd_voxels = (_BLUR_MM / grid.spacing).clip(*_BLUR_VOXELS)
     blurred = ndimage.gaussian_filter(
         blend.data.clip(*_BLEND_RANGE), sd_voxels, truncate=_BLUR_REACH

@@ -2,44 +2,14 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import NamedTuple
 
 import numpy as np
 
-from .pure_tissue import FINE_MM, MARGIN_MM, PURE
-from .usable import MapValues, without_wild
+from ..derivatives.region_table import RegionRow
+from ..derivatives.stored_maps import MapValues
+from .usable import without_wild
 
-COLUMNS = {
-    "kind": f"mask, atlas, lesion, or tissue: voxels with a probability of at least {PURE} that "
-    f"touch no other tissue along an axis finer than {FINE_MM} mm, and about {MARGIN_MM} mm or "
-    "more inside the brain mask",
-    "region": "Name of the region",
-    "label": "Its value in the label image",
-    "map": "R1 or R2star in 1/s; MTsat, PD or MTR in percent; M0 in arbitrary units",
-    "n_voxels": "Number of voxels of the region in which the map has a usable value",
-    "median": "Median over those voxels, in native space",
-    "mean": "Mean over those voxels",
-    "sd": "Sample standard deviation over those voxels",
-    "unbiased_mean": "Mean without the bias that the prior causes: the one to compare",
-    "unbiased_stderr": "Its standard error from thermal noise that is independent between voxels",
-    "atlas": "The atlas that the region belongs to, as in the name of its seg- image",
-}
-
-
-class RegionRow(NamedTuple):
-    """One map in one region; see COLUMNS."""
-
-    kind: str
-    region: str
-    label: int
-    map: str
-    n_voxels: int
-    median: float | None
-    mean: float | None
-    sd: float | None
-    unbiased_mean: float | None
-    unbiased_stderr: float | None
-    atlas: str | None = None
+Regions = dict[int, np.ndarray]  # the flat indices of each region's voxels, by its label
 
 
 def _median(values: np.ndarray) -> float:
@@ -101,27 +71,36 @@ def _voxels_by_label(labels: np.ndarray) -> dict[int, np.ndarray]:
     return {int(labels.take(voxels[0])): voxels for voxels in regions if len(voxels)}
 
 
+def usable_regions(labels: np.ndarray, maps: Mapping[str, MapValues], pool: Executor) -> Regions:
+    """Return the regions of (Z, Y, X) ``labels``, of which 0 is none, without their wild voxels."""
+    regions = _voxels_by_label(labels)
+    kept = pool.map(lambda region: without_wild(region, maps.values()), regions.values())
+    return dict(zip(regions, kept, strict=True))
+
+
+def labels_of(regions: Regions, like: np.ndarray) -> np.ndarray:
+    """Return the regions as a label image of the shape and type of another."""
+    labels = np.zeros_like(like, order="C")
+    for label, voxels in regions.items():
+        labels.put(voxels, label)
+    return labels
+
+
 def summarise(
     kind: str,
-    labels: np.ndarray,
+    regions: Regions,
     names: Mapping[int, str],
     maps: Mapping[str, MapValues],
     pool: Executor,
     atlas: str | None = None,
 ) -> list[RegionRow]:
-    """Return a row for each map in each region of the (Z, Y, X) ``labels``; 0 is no region.
-
-    Voxels with no value or a wild one are left out, and all columns of a row describe the others.
-    """
-    regions = _voxels_by_label(labels)
-    kept = pool.map(lambda region: without_wild(region, maps.values()), regions.values())
-    voxels = dict(zip(regions, kept, strict=True))
+    """Return a row for each map in each region, all of whose columns describe the same voxels."""
 
     def row(label: int, map_name: str) -> RegionRow:
-        measured, own = maps[map_name], voxels[label]
-        own = own[(measured.values.take(own) != 0) & (measured.unbiased.take(own) != 0)]
+        measured, own = maps[map_name], regions[label]
+        own = own[measured.unbiased.take(own) != 0]  # which is 0 too wherever the map is
         figures = *_statistics(measured, own), *_unbiased_mean(measured, own)
         return RegionRow(kind, names.get(label, str(label)), label, map_name, *figures, atlas)
 
-    pending = [pool.submit(row, label, map_name) for label in voxels for map_name in maps]
+    pending = [pool.submit(row, label, map_name) for label in regions for map_name in maps]
     return [future.result() for future in pending]

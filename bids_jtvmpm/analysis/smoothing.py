@@ -10,12 +10,13 @@ from scipy import ndimage
 
 from ..anatomy.segmentation.tissues import TISSUES, Tissues
 from ..anatomy.templates.warps import jacobian
+from ..derivatives.stored_maps import MapValues
 from ..geometry.box import Box
 from ..geometry.grid import Grid
 from ..geometry.itk import mapped_indices
 from ..geometry.volume import FWHM_PER_SD, Volume
 from .pure_tissue import without_rim
-from .usable import MapValues, beyond_tissue, without_wild
+from .usable import beyond_tissue, without_wild
 
 SMOOTHED_TISSUES = TISSUES[:2]  # GM and WM
 MIN_WEIGHT = 0.05  # of a tissue after smoothing; with less, a voxel gets no value

@@ -7,10 +7,10 @@ same voxels are left out at any SNR.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
+from ..derivatives.stored_maps import MapValues
 from ..geometry.volume import Volume
 
 _WILD = 4.0  # times the region's median error; 999 in 1000 voxels of a brain stay below 2.5
@@ -20,26 +20,15 @@ _NOISE_SDS = 3  # that an unregularised value may lie above that, so that noise 
 _AROUND_MM, _BLOCK_MM = 40.0, 8.0  # the FWHM over which WM is averaged, and the blocks for it
 
 
-class MapValues(NamedTuple):
-    """A (Z, Y, X) map, its unbiased values, and their standard errors if those are known.
-
-    Each is 0 where it has no value.
-    """
-
-    values: np.ndarray
-    unbiased: np.ndarray
-    errors: np.ndarray | None
-    regularised: bool
-
-
 def without_wild(voxels: np.ndarray, maps: Iterable[MapValues]) -> np.ndarray:
     """Return those flat indices of one region at which no map is wild."""
     usable = np.ones(len(voxels), bool)
+    sampled = voxels[:: len(voxels) // _SAMPLES + 1]
     for measured in maps:
         if measured.errors is not None:
-            errors = measured.errors.take(voxels)
-            if (sample := errors[errors > 0]).size:
-                usable &= errors <= _WILD * np.median(sample[:: sample.size // _SAMPLES + 1])
+            sample = measured.errors.take(sampled[measured.unbiased.take(sampled) != 0])
+            if (sample := sample[sample > 0]).size:
+                usable &= measured.errors.take(voxels) <= _WILD * np.median(sample)
     return voxels[usable]
 
 

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from ..run.dispatch import QUEUED, Announce
-from ..run.worker import STAGES, Outcome
+from ..run.worker import PHASES, Outcome
 
 log = logging.getLogger(__name__)
 
@@ -71,11 +71,11 @@ def progress(bars: bool) -> Iterator[Announce]:
             if stage == QUEUED:
                 queued.add(name)
                 queue_progress.queue()
-            elif stage in STAGES:
+            elif stage in PHASES:
                 if name not in tasks:
-                    tasks[name] = display.add_task("", total=len(STAGES), text=name)
+                    tasks[name] = display.add_task("", total=len(PHASES), text=name)
                 text = f"{name}: {stage:<11}"
-                display.update(tasks[name], text=text, completed=STAGES.index(stage))
+                display.update(tasks[name], text=text, completed=PHASES.index(stage))
             else:
                 if name in tasks:
                     display.remove_task(tasks.pop(name))

@@ -52,6 +52,25 @@ def write_table(path: Path, columns: Mapping[str, str], rows: Iterable[Sequence[
     write_json(path.with_suffix(".json"), {k: {"Description": v} for k, v in columns.items()})
 
 
+def files_under(folder: Path) -> list[str]:
+    """Return the paths of all files within a folder, relative to it."""
+    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+
+
+def move_into_place(root: Path, own: Path, old: Iterable[str], staged: Path | None = None) -> None:
+    """Remove the ``old`` files from ``root``, and move the ``staged`` ones there.
+
+    Only files within its folder ``own`` are removed, whatever a record may list.
+    """
+    for name in old:
+        if Path(name).is_relative_to(own) and ".." not in name:
+            (root / name).unlink(missing_ok=True)
+    if staged:
+        for name in files_under(staged):
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            (staged / name).replace(root / name)
+
+
 @contextlib.contextmanager
 def locked(path: Path, wait: bool = True) -> Iterator[bool]:
     """Hold an exclusive lock that ends with the process.

@@ -22,7 +22,7 @@ _DESCRIPTIVE = ("entities", "notes")  # parts of a plan that change no map
 
 def _inputs(job: Job) -> dict[str, Path]:
     """Return the files that are read, by name. Of several with one name, the last keeps it."""
-    paths = job.acquisition.files()
+    paths = [*job.acquisition.files(), *filter(None, [job.lesion_mask])]
     for atlas in job.atlases:
         paths += filter(None, [for_participant(atlas.image, job.acquisition.entities), atlas.table])
     named: dict[str, Path] = {}
@@ -41,6 +41,21 @@ def _digest(path: Path) -> str:
 
 def _stamp(path: Path) -> list[int]:
     return [path.stat().st_size, path.stat().st_mtime_ns]
+
+
+def identity(path: Path, stamp: list[int] | None = None) -> JsonObject:
+    """Return what identifies a file. One that changed or went since a ``stamp`` has no hash."""
+    stamp = stamp or _stamp(path)
+    with contextlib.suppress(FileNotFoundError):
+        digest = _digest(path)
+        if _stamp(path) == stamp:
+            return {"Stamp": stamp, "SHA256": digest}
+    return {"Stamp": stamp, "SHA256": ""}
+
+
+def has_changed(path: Path, known: JsonObject) -> bool:
+    """Tell whether a file's content is another than in its ``identity``."""
+    return _stamp(path) != known["Stamp"] and _digest(path) != known["SHA256"]
 
 
 def _parameters(job: Job) -> JsonObject:
@@ -67,18 +82,7 @@ def input_stamps(job: Job) -> dict[str, list[int]]:
 
 
 def fingerprint(job: Job, stamps: Mapping[str, list[int]]) -> JsonObject:
-    """Return what identifies a job's inputs and settings, wherever the dataset is mounted.
-
-    A file that has changed or gone since its ``stamps`` were taken gets no hash.
-    """
-
-    def identity(path: Path, stamp: list[int]) -> JsonObject:
-        with contextlib.suppress(FileNotFoundError):
-            digest = _digest(path)
-            if _stamp(path) == stamp:
-                return {"Stamp": stamp, "SHA256": digest}
-        return {"Stamp": stamp, "SHA256": ""}
-
+    """Return what identifies a job's inputs and settings, wherever the dataset is mounted."""
     return {
         "Settings": job.settings.shaping(),
         "Given": sorted(_given_now(job)),
@@ -114,11 +118,10 @@ def differences(job: Job, record: JsonObject) -> list[str]:
     found += [
         f"the metadata or files of {key!r} changed"
         for key, value in record["Parameters"].items()
-        if not _agrees(value, parameters.get(key))
+        if key in parameters and not _agrees(value, parameters[key])
     ]
     for name, old in record["Inputs"].items():
-        path = inputs.get(name)
-        if path and _stamp(path) != old["Stamp"] and _digest(path) != old["SHA256"]:
+        if (path := inputs.get(name)) and has_changed(path, old):
             found.append(f"{path} changed")
     return found or _other_files(job, record)
 

@@ -5,10 +5,10 @@ Files are never rewritten. They are brought up to date as they are read.
 
 from pathlib import Path
 
-from ..analysis.regions import COLUMNS
 from ..bids.json_files import JsonObject, read_object
 from ..errors import InputError
 from ..planning.plan import Acquisition, EchoSeries, ReceiveScan, TransmitScan
+from .region_table import COLUMNS
 
 FORMAT_VERSION = 1
 # Release 0.1.0 did not record which options were given. These were its defaults that are not empty.
@@ -42,6 +42,14 @@ def read_record(path: Path) -> JsonObject:
     settings = record["Settings"]
     given = [key for key in settings if (settings[key] or None) != _FIRST_DEFAULTS.get(key)]
     return record | {"Given": given}
+
+
+def has_one_stage(record: JsonObject) -> bool:
+    """Tell whether a record covers the analysis too, and lacks the maps that a new one needs.
+
+    Releases up to 0.3.0 analysed the fit while it was in memory, and stored no unbiased values.
+    """
+    return "Report" not in record
 
 
 def would_have_read(record: JsonObject, atlas_image: Path, table: Path) -> bool:

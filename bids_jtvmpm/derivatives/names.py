@@ -57,6 +57,34 @@ class Names:
         entities = {**self.entities, "acq": self.entities.get("acq", "") + series}
         return self.participant / session / datatype / f"{stem(entities)}_{ending}"
 
+    def map(self, name: str, desc: str = "", space: str = "") -> Path:
+        """Return the path of one of MAPS; ``space`` is the entities of its grid."""
+        parts = space, desc and f"desc-{desc}", f"{MAPS[name][0]}.nii.gz"
+        return self.data("_".join(filter(None, parts)))
+
+    def intercept(self, series: str) -> Path:
+        """Return the path of the intercept of the series with this ``acq`` label."""
+        return self.data("S0map.nii.gz", series=series)
+
+    @property
+    def fast_decay(self) -> Path:
+        """The path of the mask of a decay that is too fast for the echoes."""
+        return self.data("desc-fastdecay_mask.nii.gz")
+
+    @property
+    def brain_mask(self) -> Path:
+        """The path of the brain mask."""
+        return self.data("desc-brain_mask.nii.gz")
+
+    @property
+    def lesions(self) -> Path:
+        """The path of the lesion mask."""
+        return self.data("label-L_mask.nii.gz")
+
+    def probability(self, tissue: str) -> Path:
+        """Return the path of a tissue's probability."""
+        return self.data(f"label-{tissue}_probseg.nii.gz")
+
     def endings(self, root: Path) -> list[str]:
         """Return what follows this acquisition's stem in the names of the files in ``anat``."""
         start = root / self.data("")
@@ -69,7 +97,7 @@ class Names:
 
     def smoothed(self, space: str, tissue: str, name: str) -> Path:
         """Return the path of one of MAPS, smoothed within a tissue."""
-        return self.data(f"{space}_label-{tissue}_desc-smoothed_{MAPS[name][0]}.nii.gz")
+        return self.map(name, "smoothed", f"{space}_label-{tissue}")
 
     def transform(self, source: str, target: str, extension: str = "txt") -> Path:
         """Return the path of the transform that resamples ``source`` images to ``target``."""
@@ -83,3 +111,8 @@ class Names:
         """Return the path of a log, record or lock."""
         dot = "." if hidden else ""
         return self.participant / "log" / f"{dot}{stem(self.entities)}_{ending}"
+
+
+def sidecar_of(image: Path) -> Path:
+    """Return the path of an image's sidecar."""
+    return image.with_name(f"{image.name.split('.')[0]}.json")

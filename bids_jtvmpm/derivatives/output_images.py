@@ -11,6 +11,7 @@ from ..bids.json_files import JsonObject
 from ..images.reading import Header
 from ..images.writing import write_image
 from .files import write_json
+from .names import sidecar_of
 
 
 class OutputImage(NamedTuple):
@@ -32,17 +33,18 @@ def ready(data: np.ndarray) -> Callable[[], np.ndarray]:
     return lambda: data
 
 
-def write_images(images: Sequence[OutputImage], folder: Path, native: Header, threads: int) -> None:
+def write_images(
+    images: Sequence[OutputImage], folder: Path, native: Header, reference: str, threads: int
+) -> None:
     """Write images under ``folder``; those with no header of their own lie on ``native``.
 
-    An image that is there already stays, and only gets its sidecar anew.
+    ``reference`` is the URI of the image that gives their world, unless their sidecar has one.
     """
 
     def write(image: OutputImage) -> None:
-        path = folder / image.path
-        if not path.exists():
-            write_image(path, image.make(), image.like or native, image.bits)
-        write_json(path.with_name(path.name.replace(".nii.gz", ".json")), image.sidecar)
+        write_image(folder / image.path, image.make(), image.like or native, image.bits)
+        world = {"SpatialReference": image.sidecar.get("SpatialReference", reference)}
+        write_json(folder / sidecar_of(image.path), image.sidecar | world)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(write, images))

@@ -1,4 +1,4 @@
-"""The record of each acquisition: its state, and what its outputs were made from.
+"""The record of each acquisition's maps: their state, and what they were made from.
 
 A record says ``complete`` only while every output that it lists belongs to one run.
 """
@@ -15,11 +15,14 @@ from ..bids.names import stem
 from ..errors import InputError
 from ..job import Job
 from ..version import __version__
-from .files import locked, write_json
+from .analysis_record import AnalysisRecord
+from .files import files_under, locked, move_into_place, write_json
 from .fingerprint import changed_options, differences
-from .migrations import FORMAT_VERSION, read_record
+from .migrations import FORMAT_VERSION, has_one_stage, read_record
 from .names import Names
 from .present_state import SUPERSEDED, reason_to_retire, replacements
+
+_REPLACE = "Replace them with --overwrite, or use another output folder."
 
 
 class OtherOptionsError(InputError):
@@ -44,7 +47,8 @@ def _path(output_dir: Path, entities: Mapping[str, str]) -> Path:
     return output_dir / Names(entities).bookkeeping("record.json")
 
 
-def _read(output_dir: Path, entities: Mapping[str, str]) -> JsonObject:
+def read(output_dir: Path, entities: Mapping[str, str]) -> JsonObject:
+    """Return the record of an acquisition, which is empty if it has none."""
     path = _path(output_dir, entities)
     return read_record(path) if path.exists() else {}
 
@@ -73,7 +77,7 @@ def mark(
     Complete work is left as it is. If this attempt is ``replacing`` it, it no longer counts.
     """
     with contextlib.suppress(InputError):  # a record that we cannot read is not ours to replace
-        old = _read(output_dir, entities)
+        old = read(output_dir, entities)
         if old.get("Status") != "complete":
             if old or not _unrecorded(output_dir, entities):
                 outputs = old.get("Outputs", [])
@@ -94,13 +98,13 @@ def take_up(job: Job, doubts: list[str]) -> None:
     root, entities = job.output_dir, job.acquisition.entities
 
     def needs_note() -> bool:
-        record = _read(root, entities)
+        record = read(root, entities)
         replaced = job.acquisition.name in replacements(read_records(root, entities["sub"]))
         return replaced or "Since" in record or record.get("Doubts", []) != doubts
 
     if needs_note():
         with lock(root, entities, wait=False) as is_ours:  # else another job is replacing it
-            if is_ours and (record := _read(root, entities)).get("Status") == "complete":
+            if is_ours and (record := read(root, entities)).get("Status") == "complete":
                 record.pop("Since", None)
                 write_json(_path(root, entities), record | {"Time": time.time(), "Doubts": doubts})
 
@@ -123,7 +127,7 @@ def retire_unplanned(
             continue
         # Another job, with another filter, may be at work on it or have just finished.
         with lock(output_dir, entities, wait=False) as is_ours, contextlib.suppress(InputError):
-            if is_ours and _read(output_dir, entities) == record:
+            if is_ours and read(output_dir, entities) == record:
                 mark(output_dir, entities, SUPERSEDED, [reason], replacing=True)
                 retired = True
     return retired
@@ -134,22 +138,26 @@ def _unrecorded(output_dir: Path, entities: Mapping[str, str]) -> bool:
 
 
 def is_finished(job: Job) -> bool:
-    """Tell whether the work can be skipped. Refuse to replace finished work without consent."""
+    """Tell whether the fit can be skipped. Refuse to replace finished maps without consent."""
     entities = job.acquisition.entities
     if job.settings.overwrite:
         return False
-    record = _read(job.output_dir, entities)
+    record, path = read(job.output_dir, entities), _path(job.output_dir, entities)
     if not record and _unrecorded(job.output_dir, entities):
-        changes = ["its record is gone"]
-    elif record.get("Status") != "complete":
+        raise InputError(f"{path}: finished outputs exist, but its record is gone. {_REPLACE}")
+    if record.get("Status") != "complete":
         return False
-    elif not (changes := differences(job, record)):
+    asked = job if has_one_stage(record) else job.without_analysis()
+    if not (changes := differences(asked, record)):
         return all((job.output_dir / name).is_file() for name in record["Outputs"])
-    error = OtherOptionsError if record and changed_options(job, record) else InputError
-    raise error(
-        f"{_path(job.output_dir, entities)}: finished outputs exist, but {'; '.join(changes)}. "
-        "Replace them with --overwrite, or use another output folder."
-    )
+    problem = f"{path}: finished outputs exist, but {'; '.join(changes)}."
+    if has_one_stage(record):
+        problem += (
+            f" Release {record['Version']} stored no unbiased maps, so even a new analysis needs a "
+            "new fit."
+        )
+    error = OtherOptionsError if changed_options(asked, record) else InputError
+    raise error(f"{problem} {_REPLACE}")
 
 
 @contextlib.contextmanager
@@ -181,18 +189,16 @@ def _claim(job: Job, names: set[str]) -> None:
 
 
 def publish(job: Job, staged: Path, fields: JsonObject) -> None:
-    """Replace the acquisition's outputs by the staged ones, and record them as complete."""
+    """Replace the acquisition's maps by the staged ones, and remove the analysis of the old."""
     root, entities = job.output_dir, job.acquisition.entities
-    new = sorted(str(path.relative_to(staged)) for path in staged.rglob("*") if path.is_file())
-    old = []
+    new, old = files_under(staged), []
     with contextlib.suppress(InputError):
-        old = _read(root, entities).get("Outputs", [])
+        old = read(root, entities).get("Outputs", [])
     _claim(job, set(new) - set(old))
+    try:
+        old = [*AnalysisRecord(root, entities).files(), *old]
+    except InputError:  # its record is damaged, and must go all the same
+        old.append(str(Names(entities).bookkeeping("analysis.json")))
     _write(root, entities, "unfinished", Outputs=sorted({*old, *new}))
-    for name in old:
-        if Path(name).parts[0] == Names(entities).participant.name and ".." not in name:
-            (root / name).unlink(missing_ok=True)
-    for name in new:
-        (root / name).parent.mkdir(parents=True, exist_ok=True)
-        (staged / name).replace(root / name)
+    move_into_place(root, Names(entities).participant, old, staged)
     _write(root, entities, "complete", Outputs=new, Time=time.time(), **fields)

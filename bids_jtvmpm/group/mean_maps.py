@@ -12,11 +12,11 @@ from ..analysis.smoothing import SMOOTHED_TISSUES
 from ..anatomy.segmentation.tissues import TISSUES
 from ..bids.json_files import JsonObject, read_object
 from ..derivatives.files import write_json
-from ..derivatives.names import GROUP, MAPS, Names, group_image, group_mask
+from ..derivatives.names import GROUP, MAPS, Names, group_image, group_mask, sidecar_of
+from ..derivatives.sidecars import basic_sidecar, own_uri
 from ..geometry.volume import Volume
 from ..images.reading import Header, read_headers, read_volume
 from ..images.writing import write_image
-from ..maps.provenance import basic_sidecar
 
 _MIN_SHARE = 0.2  # of a tissue's mean smoothed weight (Callaghan et al. 2014)
 _SMOOTHED = re.compile(r"(space-[^_]+(?:_res-[^_]+)?)_label-GM_desc-smoothed_R1map\.json")
@@ -96,7 +96,7 @@ def _images(
             for path in paths:
                 moments.add(read_volume(root / path).data)
             mask &= moments.count == len(paths)
-            sources = [f"bids::{path.as_posix()}" for path in paths]
+            sources = list(map(own_uri, paths))
             for desc, words, data in (("mean", "Mean", moments.mean), ("sd", "SD", moments.sd)):
                 text = f"{words} of {name} in {tissue}, over the sources that have a value there."
                 if desc == "mean" or len(paths) > 1:
@@ -119,7 +119,7 @@ def write_group_images(root: Path, acquisitions: Sequence[Names]) -> list[Smooth
             partial = root / path.with_name(f".{path.name}")  # hidden until it is whole
             write_image(partial, data, like)
             partial.replace(root / path)
-            sidecar_path = path.with_name(path.name.replace(".nii.gz", ".json"))
+            sidecar_path = sidecar_of(path)
             write_json(root / sidecar_path, sidecar | group.fields)
             written |= {path.name, sidecar_path.name}
     for path in list((root / GROUP).glob("*")):  # those of another selection would mislead

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..analysis.regions import COLUMNS
 from ..bids.json_files import JsonObject
 from ..derivatives.bidsignore import ignore_in_validation
 from ..derivatives.files import write_table
 from ..derivatives.migrations import migrated_region_row
 from ..derivatives.names import Names
+from ..derivatives.region_table import COLUMNS
 from ..quality.descriptions import TOPICS, describe
 from ..report.pages import AcquisitionEntry, write_page
 from .comparison import (
@@ -156,6 +156,7 @@ def _write_tables(output_dir: Path, members: Sequence[_Member], metrics: Sequenc
     columns = _IDENTITY | _SUMMARY | {name: describe(name) for name in metrics}
     write_table(output_dir / "group_qc.tsv", columns, map(qc_row, members))
     columns = COLUMNS | _VERDICT | _COMPARABLE
+    columns["depth"] = columns.pop("depth")  # last, since scripts may count the earlier columns
     rows = (
         [*_identity(member.entry), *(row[key] for key in columns)]
         for member in members

@@ -359,9 +359,8 @@ def read_volume(path: Path, storage: Storage | None = None) -> Volume:
     return Volume(read_stack([header])[0], header.grid)
 
 
-def is_blank(path: Path) -> bool:
-    """Tell whether an image holds nothing but zeros or NaN, which ``read_volume`` refuses."""
-    header = read_header(path)
+def read_voxels(header: Header) -> np.ndarray:
+    """Return the (Z, Y, X) float32 values of an image, which may be blank."""
     values = np.empty(header.grid.shape, np.float32)
     _read_part(header, values)
-    return not values.any()
+    return values

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..derivatives.stored_maps import MapValues
 from ..fields.transmit import TransmitField
 from ..geometry.box import Box
 from ..geometry.grid import Grid
@@ -43,6 +44,19 @@ class Estimates:
     lambdas: tuple[float, float] | None
     objective: tuple[float, ...]
     converged: bool
+
+    @property
+    def regularised(self) -> bool:
+        """Whether the maps come from a fit with a prior."""
+        return self.lambdas is not None
+
+    def by_map(self) -> dict[str, MapValues]:
+        """Return the maps as the analysis takes them."""
+        errors = self.unbiased_errors
+        return {
+            name: MapValues(values, self.unbiased[name], errors.get(name), self.regularised)
+            for name, values in self.maps.items()
+        }
 
 
 def maps_of_intercepts(
@@ -143,7 +157,7 @@ def make_estimates(
         if fitted.pilot is not fit:
             pilot = _Plane(fitted.pilot, z, voxels, to_maps)
             pilot.store(pilot.errors(), unbiased_errors)
-        pilot.store(pilot.unbiased(), unbiased)
+        plane.store(pilot.unbiased(), unbiased)  # only where the map has a value
         fit.intercepts[:, z] *= fit.observed[:, z]
 
     def convert_slab(slab: Box) -> None:

@@ -1,4 +1,4 @@
-"""Write the images, transforms and tables of one acquisition."""
+"""Write the maps, fields and transforms of one acquisition."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -9,53 +9,39 @@ import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
 
-from ..analysis.outputs import anatomy_images, template_transforms, write_region_names
-from ..analysis.regions import COLUMNS
-from ..derivatives.files import write_table
 from ..derivatives.folder import source_uris
 from ..derivatives.itk_worlds import between_files, warp_between_files
-from ..derivatives.names import MAPS, Names
+from ..derivatives.names import Names
 from ..derivatives.output_images import OutputImage, ready, write_images
+from ..derivatives.sidecars import basic_sidecar
+from ..derivatives.stored_maps import map_images
 from ..geometry.grid import Grid
 from ..geometry.itk import to_transform
 from ..geometry.volume import Volume
 from ..geometry.warp import Warp
 from ..images.reading import Header
 from ..job import Job
-from .provenance import basic_sidecar, corrections, map_sidecar, parameter_sidecar
+from .provenance import corrections, map_sidecar, parameter_sidecar
 from .results import Results
 
-# Bits of mantissa: the rest is far below the noise, and would not compress. An unregularised fit
-# keeps all, so that it can be compared with other tools digit by digit.
-_MAP_BITS, _TRANSMIT_BITS, _COARSE_BITS = 14, 12, 8
-_ERROR = (
-    "Standard error that thermal noise gives an unregularised fit of this voxel. It is larger than "
-    "the noise of a regularised map, and leaves out the prior's bias and errors of B1 and motion."
-)
+_TRANSMIT_BITS, _RECEIVE_BITS = 12, 8  # of mantissa; the rest is noise, and would not compress
 
 
 def _maps(results: Results, root: Path, names: Names) -> Iterator[OutputImage]:
-    plan = results.acquisition
-    bits = _MAP_BITS if results.recipe.has_prior else None
-    for name, data in results.maps.items():
-        suffix = MAPS[name][0]
+    plan, estimates = results.acquisition, results.estimates
+    for name, one in estimates.by_map().items():
         sidecar = parameter_sidecar(results, root, name)
-        yield OutputImage(names.data(f"{suffix}.nii.gz"), ready(data), sidecar, bits=bits)
-        if name in results.estimates.errors:
-            path = names.data(f"desc-stderr_{suffix}.nii.gz")
-            yield OutputImage(
-                path,
-                ready(results.estimates.errors[name]),
-                sidecar | {"Description": _ERROR},
-                bits=_COARSE_BITS,
-            )
-    for series, data in zip(plan.distinct, results.estimates.intercepts, strict=True):
+        yield from map_images(names, name, one, sidecar, estimates.errors.get(name))
+    if results.too_fast is not None:
+        text = "Voxels whose signal decays faster than the echoes can measure."
+        yield OutputImage(
+            names.fast_decay, ready(results.too_fast), basic_sidecar(text, Type="ROI")
+        )
+    for series, data in zip(plan.distinct, estimates.intercepts, strict=True):
         sidecar = map_sidecar(
             results, root, "S0", f"Intercept of the {series.label} series.", "arbitrary"
         )
-        yield OutputImage(
-            names.data("S0map.nii.gz", series=series.acq), ready(data), sidecar, bits=bits
-        )
+        yield OutputImage(names.intercept(series.acq), ready(data), sidecar)
 
 
 def _on_grid(field: Volume, grid: Grid, warp: Warp | None) -> Callable[[], np.ndarray]:
@@ -113,7 +99,7 @@ def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]
         )
         make = _in_percent(field.gain, results, warp)
         yield OutputImage(
-            names.data("RB1map.nii.gz", "fmap", series.acq), make, sidecar, bits=_COARSE_BITS
+            names.data("RB1map.nii.gz", "fmap", series.acq), make, sidecar, bits=_RECEIVE_BITS
         )
 
 
@@ -174,36 +160,12 @@ def _transforms(results: Results, names: Names, fixed: Path) -> Iterator[tuple[P
             yield names.transform(series.label, plan.series[0].label, "h5"), transform
 
 
-def _native_images(results: Results, root: Path, names: Names) -> list[OutputImage]:
-    return [*_maps(results, root, names), *_fields(results, root, names), *_noise(results, names)]
-
-
-def write_maps(results: Results, job: Job, folder: Path) -> None:
-    """Write the images that need no anatomy ahead of ``write_outputs``, on half of the threads."""
-    images = _native_images(results, job.bids_dir, Names(results.acquisition.entities))
-    write_images(images, folder, results.header, max(job.threads // 2, 1))
-
-
 def write_outputs(results: Results, job: Job, folder: Path) -> None:
     """Write all but the report under ``folder``, in the layout of the output dataset."""
-    names, root = Names(results.acquisition.entities), job.bids_dir
-    images = _native_images(results, root, names)
-    images += anatomy_images(results, job, names)
-    # The template's outputs name their own reference, and keep it.
-    (reference,) = source_uris(
-        root, job.settings.derivatives, results.acquisition.series[0].images[:1]
-    )
-    images = [
-        one._replace(
-            sidecar=one.sidecar
-            | {"SpatialReference": one.sidecar.get("SpatialReference", reference)}
-        )
-        for one in images
-    ]
-    write_images(images, folder, results.header, job.threads)
-    native = _transforms(results, names, folder / images[0].path)
-    for path, transform in [*native, *template_transforms(results, names)]:
+    plan, root = results.acquisition, job.bids_dir
+    names = Names(plan.entities)
+    (reference,) = source_uris(root, job.settings.derivatives, plan.series[0].images[:1])
+    images = [*_maps(results, root, names), *_fields(results, root, names), *_noise(results, names)]
+    write_images(images, folder, results.header, reference, job.threads)
+    for path, transform in _transforms(results, names, folder / images[0].path):
         sitk.WriteTransform(transform, str(folder / path))
-    write_region_names(results, names, folder)
-    if results.brain.statistics:
-        write_table(folder / names.data("stats.tsv"), COLUMNS, results.brain.statistics)

@@ -3,28 +3,20 @@
 import dataclasses
 from pathlib import Path
 
-from ..analysis.proton_density import WHITE_MATTER_PERCENT
 from ..bids.json_files import JsonObject
-from ..derivatives.folder import APP, source_uris
-from ..derivatives.migrations import FORMAT_VERSION
+from ..derivatives.folder import source_uris
 from ..derivatives.names import MAPS
+from ..derivatives.sidecars import basic_sidecar, correction
 from ..geometry.registration import Alignment
 from ..geometry.slicewise import slicewise_axis
 from ..physics.maps import MT_CONSTANTS
-from ..version import __version__
+from ..report.methods import ALGORITHMS
 from .results import Results
 
-ALGORITHMS = {
-    "jtv": "ESTATICS with a joint total variation prior",
-    "tikhonov": "ESTATICS with a Tikhonov prior",
-    "nlls": "ESTATICS by voxel-wise non-linear fitting",
-    "loglin": "ESTATICS by weighted log-linear fitting",
-}
 _MAP_TITLES = {
     "R1": "Longitudinal relaxation rate.",
     "R2star": "Effective transverse relaxation rate.",
     "MTsat": "Magnetisation transfer saturation.",
-    "PD": "Proton density relative to water, calibrated within the brain.",
     "MTR": "Magnetisation transfer ratio.",
     "M0": "Signal amplitude, not calibrated.",
 }
@@ -35,10 +27,6 @@ _MOVED = {
     "sinc": "by sinc reslicing",
     "cubic": "by third-order reslicing",
 }
-
-
-def _step(applied: object, detail: str, **values: object) -> JsonObject:
-    return {"Applied": bool(applied), "Detail": detail, **values}
 
 
 def _motion(alignment: Alignment) -> JsonObject:
@@ -64,7 +52,7 @@ def _registration(results: Results) -> JsonObject:
         details.append(f"{series.label}: {detail}")
         by_series[series.label] = _motion(alignment) | {"Resampling": resampling}
     ran = any(one.registered for one in calibration.motion[1:])
-    return _step(ran, "; ".join(details) or "a single series", Series=by_series)
+    return correction(ran, "; ".join(details) or "a single series", Series=by_series)
 
 
 def _nonrigid(results: Results) -> JsonObject:
@@ -72,7 +60,7 @@ def _nonrigid(results: Results) -> JsonObject:
     pairs = zip(results.acquisition.series, results.calibration.bends, strict=True)
     bends = {series.label: bend for series, bend in pairs if bend}
     detail = "; ".join(f"{label}: {words[bend.status]}" for label, bend in bends.items())
-    return _step(
+    return correction(
         any(results.calibration.warps),
         detail or "no neck to align",
         Model="B-spline" if slicewise_axis(results.header.grid) is None else "slice-wise",
@@ -88,15 +76,15 @@ def corrections(results: Results) -> JsonObject:
     )
     steps = {
         "Registration": _registration(results),
-        "ReceiveField": _step(
+        "ReceiveField": correction(
             plan.receive, plan.receive[0].kind if plan.receive else "no usable calibration scans"
         ),
     }
     if settings.nonrigid:
         steps["Nonrigid"] = _nonrigid(results)
-    if "R1" not in results.maps:
+    if "R1" not in results.estimates.maps:
         return steps
-    steps["TransmitField"] = _step(False, f"{no_b1}, so the maps are uncorrected")
+    steps["TransmitField"] = correction(False, f"{no_b1}, so the maps are uncorrected")
     if transmit:
         detail = transmit.details["Method"]
         if transmit.details.get("Unwarped"):
@@ -105,26 +93,24 @@ def corrections(results: Results) -> JsonObject:
             detail += ", not cleaned"
         if plan.unicort:
             detail += ", its overall level assumed"
-        steps["TransmitField"] = _step(
+        steps["TransmitField"] = correction(
             True, detail, **transmit.details, Registration=_motion(transmit.alignment)
         )
-    steps["Spoiling"] = _step(False, "not asked for")
+    steps["Spoiling"] = correction(False, "not asked for")
     if plan.spoiling:
-        steps["Spoiling"] = _step(
+        steps["Spoiling"] = correction(
             True, settings.shaping()["spoiling"], **dataclasses.asdict(plan.spoiling)
         )
-    if "MTsat" in results.maps:
+    if "MTsat" in results.estimates.maps:
         model = settings.mt_b1_model
         constant = settings.mt_b1_constant or MT_CONSTANTS[model]
-        steps["MTsatTransmitField"] = _step(False, "--mt-b1-model none" if transmit else no_b1)
+        steps["MTsatTransmitField"] = correction(False, "--mt-b1-model none" if transmit else no_b1)
         if transmit and model != "none":
             detail = f"{model.title()} model, C = {constant:g}"
             if plan.mt_transmit:
                 detail += ", with the MT pulse's own B1 map"
-            steps["MTsatTransmitField"] = _step(True, detail, Model=model, Constant=constant)
-    calibrated = f"smooth field removed, WM set to {WHITE_MATTER_PERCENT:g} %"
-    reason = results.brain.skipped.get("PD", calibrated if transmit else no_b1)
-    return steps | {"PDCalibration": _step("PD" in results.maps, str(reason))}
+            steps["MTsatTransmitField"] = correction(True, detail, Model=model, Constant=constant)
+    return steps
 
 
 def protocol(results: Results) -> list[JsonObject]:
@@ -189,16 +175,6 @@ def fit(results: Results) -> JsonObject:
     }
 
 
-def basic_sidecar(description: str, **fields: object) -> JsonObject:
-    """Return what every sidecar has."""
-    return {
-        "Description": description,
-        **fields,
-        "GeneratedBy": [{"Name": APP, "Version": __version__}],
-        "FormatVersion": FORMAT_VERSION,
-    }
-
-
 def map_sidecar(
     results: Results, root: Path, name: str, description: str, units: str
 ) -> JsonObject:
@@ -208,14 +184,13 @@ def map_sidecar(
         "R1": ["TransmitField", "Spoiling"],
         "M0": ["TransmitField"],
         "MTsat": ["MTsatTransmitField"],
-        "PD": ["TransmitField", "PDCalibration"],
     }.get(name, [])
     bearing = ["Registration", "Nonrigid", "ReceiveField", *own_steps]
     steps = {key: step for key, step in corrections(results).items() if key in bearing}
     used_b1 = any(
         steps.get(key, {}).get("Applied") for key in ("TransmitField", "MTsatTransmitField")
     )
-    unused = [plan.mask, plan.lesion_mask]
+    unused = [plan.mask]
     if plan.transmit and not used_b1:
         unused += plan.transmit.files()
     if plan.mt_transmit and not (used_b1 and name == "MTsat"):

@@ -9,18 +9,18 @@ import numpy as np
 from ..errors import InputError
 from ..fields.transmit_images import TransmitImages, read_transmit_images
 from ..findings import Finding
-from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 from ..images.magnitudes import read_magnitudes
-from ..images.reading import Header, Storage, is_blank, narrowest_type, read_headers, read_volume
+from ..images.masks import read_brain_mask
+from ..images.reading import Header, Storage, narrowest_type, read_headers
 from ..planning.plan import Acquisition
 
 
 @dataclass(frozen=True, eq=False)
 class Images:
-    """Per series a header and (E, Z, Y, X) echoes; the calibration scans; the user's masks.
+    """Per series a header and (E, Z, Y, X) echoes; the calibration scans; the user's mask.
 
-    Echoes that were stored as 16-bit integers stay so. The masks lie on the grid of the first
+    Echoes that were stored as 16-bit integers stay so. The mask lies on the grid of the first
     series, which is that of the maps.
     """
 
@@ -30,7 +30,6 @@ class Images:
     receive: dict[Path, Volume]
     mask: np.ndarray | None
     mt_transmit: TransmitImages | None = None
-    lesions: np.ndarray | None = None
     notes: tuple[Finding, ...] = ()
 
 
@@ -47,24 +46,6 @@ def _read_receive(path: Path, storage: Storage | None, notes: list[Finding]) -> 
     return Volume(read_magnitudes(headers, notes)[0], headers[0].grid)
 
 
-def _read_mask(path: Path, grid: Grid) -> np.ndarray:
-    image = read_volume(path)
-    mask = image.with_data(image.data >= min(image.data.max(), 1) / 2).labels_on(grid)
-    if not mask.any():
-        raise InputError(
-            f"{path}: does not overlap the reference series. Give a mask in its space."
-        )
-    return mask
-
-
-def _read_lesions(path: Path, grid: Grid) -> np.ndarray:
-    """Return a lesion mask, or a map of probabilities from one half. It may mark nothing."""
-    if is_blank(path):
-        return np.zeros(grid.shape, bool)
-    image = read_volume(path)
-    return image.with_data(image.data >= 0.5).labels_on(grid)
-
-
 def read_acquisition(plan: Acquisition, threads: int) -> Images:
     """Return all the images that a plan names."""
     headers = [read_headers(series.images, series.storage) for series in plan.series]
@@ -78,8 +59,7 @@ def read_acquisition(plan: Acquisition, threads: int) -> Images:
             for scan in plan.receive
             for path, storage in itertools.zip_longest(scan.files(), scan.storage)
         },
-        _read_mask(plan.mask, headers[0][0].grid) if plan.mask else None,
+        read_brain_mask(plan.mask, headers[0][0].grid) if plan.mask else None,
         read_transmit_images(plan.mt_transmit, notes) if plan.mt_transmit else None,
-        _read_lesions(plan.lesion_mask, headers[0][0].grid) if plan.lesion_mask else None,
         tuple(notes),
     )

@@ -1,10 +1,10 @@
-"""What the pipeline hands to quality control, to the writer and to the report."""
+"""What the fit hands to quality control, to the writer and to the report."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis.stage import BrainResults
+from ..anatomy.segmentation.head import Anatomy
 from ..images.reading import Header
 from ..planning.plan import Acquisition
 from ..settings import Settings
@@ -18,7 +18,11 @@ from .slab_profile import SlabEdges
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """Everything about one finished acquisition."""
+    """Everything about the fit of one acquisition.
+
+    ``too_fast`` flags a decay that the echoes cannot follow. ``brain`` is the user's mask or ours,
+    and with the ``anatomy`` serves quality control alone.
+    """
 
     acquisition: Acquisition
     settings: Settings
@@ -28,14 +32,11 @@ class Results:
     excerpts: Excerpts
     estimates: Estimates
     slab_edges: list[SlabEdges]
-    brain: BrainResults = field(default_factory=lambda: BrainResults(None, None, None, {}, [], {}))
+    too_fast: np.ndarray | None
+    brain: np.ndarray | None
+    anatomy: Anatomy | None = None
 
     @property
     def recipe(self) -> Recipe:
         """How it was fitted."""
         return self.preparation.recipe
-
-    @property
-    def maps(self) -> dict[str, np.ndarray]:
-        """The maps by name, PD included."""
-        return self.estimates.maps | ({} if self.brain.pd is None else {"PD": self.brain.pd})

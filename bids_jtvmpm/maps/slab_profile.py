@@ -5,7 +5,7 @@ all tissues alike, while M0 falls by half as much. A border between two tissues 
 but it changes R2* as well, and R1 levels off behind it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,14 +41,6 @@ class _End(NamedTuple):
     slices: int = 0
     factor: float = 1.0
     certain: bool = False
-
-
-def spoilt_voxels(edges: Sequence[SlabEdges], shape: tuple[int, ...]) -> np.ndarray:
-    """Return the (Z, Y, X) flags of all those slices."""
-    flags = np.zeros(shape, bool)
-    for edge in edges:
-        flags.swapaxes(0, edge.axis)[list(edge.slices)] = True
-    return flags
 
 
 def _log_ratios(values: np.ndarray, tissue: np.ndarray, inner: int, outer: int) -> np.ndarray:

@@ -1,34 +1,38 @@
-"""The method, from top to bottom."""
+"""The first stage, from top to bottom: fit the echoes, store the maps, and assess them."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
-from ..analysis.stage import analyse_brain
-from ..anatomy.templates.references import read_references
+from ..anatomy.segmentation.head import segment_head
+from ..background import background
+from ..derivatives import records
+from ..derivatives.fingerprint import fingerprint, input_stamps
+from ..derivatives.stored_maps import FreshMaps
+from ..geometry.volume import Volume
 from ..job import Job
 from ..kernels.pages import trim_heap
-from ..optional_steps import Skipped, optional_step
+from ..optional_steps import Failure, Skipped, optional_step
 from ..planning.fit_recipe import choose_recipe
+from ..progress import Progress
 from ..solver.precompiling import solver_compiled_meanwhile
 from .calibrating import calibrate
 from .excerpts import take_excerpts
+from .fast_decay import find_fast_decay
 from .fitting import fit_series
 from .mapping import make_estimates
+from .outputs import write_outputs
 from .preparing import prepare_all
 from .reading import read_acquisition
 from .results import Results
-from .slab_profile import find_slab_edges, spoilt_voxels
+from .slab_profile import find_slab_edges
+from .storing import prepare_for_storage
 from .unicort import infer_transmit
 
 
-def process(
-    job: Job, announce: Callable[[str], None], on_maps: Callable[[Results], None] | None = None
-) -> Results:
-    """Return the results of one acquisition.
-
-    ``announce`` is told of each stage as it begins. ``on_maps`` gets the results as soon as the
-    maps exist, so that they can be written while the brain is analysed.
-    """
+def estimate_maps(job: Job, announce: Callable[[str], None], skipped: Skipped) -> Results:
+    """Return the maps of one acquisition as they will be stored, and how they came about."""
     plan, settings, threads = job.acquisition, job.settings, job.threads
 
     with solver_compiled_meanwhile(threads):
@@ -38,7 +42,6 @@ def process(
         plan = dataclasses.replace(plan, notes=(*plan.notes, *images.notes))
         header = images.headers[0]
         grid = header.grid
-        references = read_references(job.spaces, job.atlases, plan.entities, grid)
 
         announce("calibrating")
         calibration = calibrate(plan, images, settings, threads)
@@ -55,10 +58,10 @@ def process(
     estimates = make_estimates(
         fitted, grid, calibration, plan, settings, threads, overwrite=not plan.unicort
     )
-    skipped: Skipped = {}
     if plan.unicort:
         with optional_step(skipped, "UNICORT"):
-            inferred = infer_transmit(estimates, grid, images.mask, threads, images.lesions)
+            intercept = Volume(estimates.intercepts[0], grid)
+            inferred = infer_transmit(estimates.maps, intercept, images.mask, threads)
             corrected = dataclasses.replace(calibration, transmit=inferred)
             estimates = make_estimates(
                 fitted, grid, corrected, plan, settings, threads, overwrite=True
@@ -66,15 +69,47 @@ def process(
             calibration = corrected
     del fitted  # frees the Hessian
     edges = find_slab_edges(estimates.maps, grid)
-    results = Results(plan, settings, header, calibration, preparation, excerpts, estimates, edges)
-    if on_maps:
-        on_maps(results)
-
-    announce("segmenting")
-    left_out = spoilt_voxels(edges, grid.shape) if edges else None
-    brain = analyse_brain(
-        estimates, header, images.mask, left_out, references, settings, threads, images.lesions
+    prepare_for_storage(estimates, edges, threads)
+    too_fast = find_fast_decay(
+        estimates, plan.series[0].times, calibration.noise[0], preparation.recipe.likelihood
     )
-    brain.skipped.update(skipped)
+    how = plan, settings, header, calibration, preparation, excerpts
+    return Results(*how, estimates, edges, too_fast, brain=images.mask)
+
+
+def _with_brain(results: Results, threads: int, skipped: Skipped) -> Results:
+    """Add the tissues in which quality is measured. The analysis tells why, if there are none."""
+    estimates, step = results.estimates, "Finding tissues for quality control"
+    intercept = Volume(estimates.intercepts[0], results.header.grid)
+    reasons: Skipped = {}
+    with optional_step(reasons, step), ThreadPoolExecutor(threads) as pool:
+        anatomy = segment_head(
+            estimates.maps, intercept, results.brain, pool, threads, estimates.b1_corrected
+        )
+        results = dataclasses.replace(results, brain=anatomy.tissues.brain, anatomy=anatomy)
+    if isinstance(reasons.get(step), Failure):
+        skipped |= reasons
     trim_heap()
-    return dataclasses.replace(results, brain=brain)
+    return results
+
+
+def make_maps(job: Job, progress: Progress) -> FreshMaps:
+    """Write a job's maps into a staging folder, and publish them once all are there."""
+    skipped: Skipped = {}
+    records.mark(job.output_dir, job.acquisition.entities, "unfinished", replacing=True)
+    with records.staging(job) as folder:
+        with background(job.threads) as meanwhile:
+            # Imported only now, as it brings matplotlib, which planning never needs.
+            report = meanwhile(importlib.import_module, ".report", __package__)
+            made_from = meanwhile(fingerprint, job, input_stamps(job))
+            results = estimate_maps(job, progress.begin, skipped)
+            meanwhile(write_outputs, results, job, folder)
+            progress.begin("segmenting")
+            results = _with_brain(results, job.threads, skipped)
+            progress.begin("reporting")
+            assessment = report.result().assess(results, folder, job.threads, skipped)
+            progress.log_failures(skipped)
+            progress.begin("writing")
+        seconds = {"Seconds": progress.seconds()}
+        records.publish(job, folder, made_from.result() | assessment | seconds)
+    return FreshMaps(results.estimates.by_map(), results.estimates.intercepts[0], results.anatomy)

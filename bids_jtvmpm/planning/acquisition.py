@@ -176,13 +176,10 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
         with problems.collect():
             without_mt = _without_mt(series, session)
             spoiling = read_spoiling(settings.spoiling, without_mt, settings.small_angle, notes)
-    mask, lesion_mask = (
-        for_participant(pattern, collection.entities) if pattern else None
-        for pattern in (settings.mask, settings.lesion_mask)
-    )
-    for path in filter(None, [mask, lesion_mask]):
+    mask = for_participant(settings.mask, collection.entities) if settings.mask else None
+    if mask:
         with problems.collect():
-            check_present(path)
+            check_present(mask)
     problems.raise_any()
 
     if series[0].contrast and not all(scan.has("RepetitionTimeExcitation") for scan in scans):
@@ -198,7 +195,6 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
         field_strength=tesla,
         spoiling=spoiling,
         mask=mask,
-        lesion_mask=lesion_mask,
         unicort=settings.b1 == "unicort",
     )
     return dataclasses.replace(

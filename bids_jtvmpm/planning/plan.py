@@ -145,7 +145,6 @@ class Acquisition:
     notes: tuple[Finding, ...] = ()
     mt_transmit: TransmitScan | None = None
     unicort: bool = False  # the transmit field is to be inferred from R1
-    lesion_mask: Path | None = None
 
     @property
     def name(self) -> str:
@@ -179,7 +178,7 @@ class Acquisition:
             paths += [storage.imaginary for storage in series.storage if storage.imaginary]
         paths += [path for scan in self.transmit_scans for path in scan.files()]
         paths += [path for scan in self.receive for path in scan.files()]
-        paths += filter(None, [self.mask, self.lesion_mask])
+        paths += filter(None, [self.mask])
         return list(dict.fromkeys(paths))
 
     def maps(self) -> list[str]:

@@ -5,11 +5,12 @@ Crameri's Lipari and Navia, reversed for rates, on a nearly logarithmic scale. B
 """
 
 import functools
+from typing import TYPE_CHECKING
 
-import cmap
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import Colormap, ListedColormap
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
 
 CONSENSUS = {"R1": "crameri:lipari_r", "R2star": "crameri:navia_r"}
 _STEPS = 256
@@ -17,14 +18,17 @@ _CSS_STOPS = 24
 
 
 @functools.cache
-def colour_map(name: str) -> Colormap:
+def colour_map(name: str) -> "Colormap":
     """Return the colours of ``R1`` or ``R2star`` for a window from 0, or else matplotlib's own."""
+    import cmap  # both are slow to import, and planning never needs them
+    from matplotlib import colormaps, colors
+
     if name not in CONSENSUS:
         return colormaps[name]
     # Linear up to 1/e of the window, which takes half of the colours, and logarithmic above.
     scaled = np.linspace(0, np.e, _STEPS)
     places = (np.minimum(scaled, 1) + np.log(np.maximum(scaled, 1))) / 2
-    return ListedColormap(cmap.Colormap(CONSENSUS[name])(places))
+    return colors.ListedColormap(cmap.Colormap(CONSENSUS[name])(places))
 
 
 def colour_stops(name: str) -> list[str]:

@@ -3,10 +3,14 @@
 from collections.abc import Iterator
 
 from ..bids.json_files import JsonObject
-from ..maps.provenance import ALGORITHMS
 from ..noise.few_echoes import ASSUMED
-from ..version import __version__
 
+ALGORITHMS = {
+    "jtv": "ESTATICS with a joint total variation prior",
+    "tikhonov": "ESTATICS with a Tikhonov prior",
+    "nlls": "ESTATICS by voxel-wise non-linear fitting",
+    "loglin": "ESTATICS by weighted log-linear fitting",
+}
 _REFERENCES = {
     "Avants et al., 2008": "Avants BB et al. Med Image Anal 2008;12:26.",
     "Balbastre et al., 2020": "Balbastre Y, Brudfors M, Azzarito M, Lambert C, Callaghan MF, "
@@ -86,15 +90,16 @@ def _tables(qc: JsonObject) -> Iterator[str]:
     if qc["Tabled"]:
         yield f"Regional means were taken of {source}."
     if qc["Smoothed"]:
+        widths = " or ".join(dict.fromkeys(f"{fwhm:g}" for fwhm in qc["SmoothingFWHM"].values()))
         yield (
-            f"Voxel-wise statistics used {source}, smoothed by {qc['Settings']['smooth']:g} mm "
+            f"Voxel-wise statistics used {source}, smoothed by {widths} mm "
             "FWHM and weighted by the modulated tissue probabilities (Draganski et al., 2011)."
         )
 
 
 def _fit(qc: JsonObject) -> Iterator[str]:
     fit, steps = qc["Fit"], qc["Corrections"]
-    yield f"Maps were computed with bids-jtvmpm {__version__}."
+    yield f"Maps were computed with bids-jtvmpm {qc['Version']}."
     if steps["Registration"]["Applied"]:
         reference = qc["Protocol"][0]["Series"]
         yield f"Series were rigidly registered to {reference} by mutual information."

@@ -1,12 +1,12 @@
 """Axial slices through the whole brain, under the outlines of its lesions or an atlas's regions."""
 
 import numpy as np
-from matplotlib import colormaps
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from ..geometry.box import Box
 from ..geometry.volume import Volume
+from .colours import colour_map
 
 _ROWS, _COLUMNS = 3, 6
 _TILE_WIDTH = 180  # pixels
@@ -23,7 +23,7 @@ def _tile(plane: np.ndarray, pixels: tuple[int, int], how: Image.Resampling) -> 
 
 def _painted(grey: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Return (H, W, 3) bytes of an image from 0 to 1, under its labels. Label 1 is red."""
-    colours = colormaps["hsv"]((labels - 1) * _GOLDEN % 1)[..., :3]
+    colours = colour_map("hsv")((labels - 1) * _GOLDEN % 1)[..., :3]
     border = labels != ndimage.minimum_filter(labels, 2)
     border |= labels != ndimage.maximum_filter(labels, 2)
     opacity = ((labels > 0) * np.where(border, 1, _FILL))[..., None]

@@ -53,9 +53,13 @@ def read_entries(
     records = read_records(output_dir, participant)
     for record, (status, problems) in zip(records, present_states(records, bids_dir), strict=True):
         entities = record["Entities"]
+        summary = output_dir / Names(entities).data("qc.json")
         try:
-            if status == "complete":
-                qc = read_versioned(output_dir / Names(entities).data("qc.json"))
+            if status == "complete" and not summary.exists():
+                problems = ["The maps are finished, and their analysis is not."]
+                entries.append(AcquisitionEntry(entities, "unfinished", {}, problems))
+            elif status == "complete":
+                qc = read_versioned(summary)
                 entries.append(AcquisitionEntry(entities, qc["Verdict"], qc, problems))
             else:
                 entries.append(AcquisitionEntry(entities, status, {}, problems))

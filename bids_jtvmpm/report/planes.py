@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -31,6 +32,16 @@ class View:
     def around(cls, region: np.ndarray, grid: Grid) -> "View":
         """Frame a region of the grid."""
         return cls(orthogonal_planes(Volume(region, grid), grid))
+
+    @classmethod
+    def within(cls, limits: Sequence[Sequence[Any]], grid: Grid) -> "View":
+        """Return the view that has these ``limits``."""
+        return cls({axis: Box.between(first, end, grid) for axis, first, end in limits})
+
+    def limits(self) -> list[list[Any]]:
+        """Return for each plane the axis that it cuts, its first indices and those past its end."""
+        boxes = self.boxes.items()
+        return [[axis, box.first.tolist(), (box.first + box.shape).tolist()] for axis, box in boxes]
 
     def grids(self) -> list[Grid]:
         """Return the grid of each plane."""

@@ -10,13 +10,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ..analysis.stage import check_analysis, is_analysed
 from ..anatomy.templates.label_names import read_names
 from ..anatomy.templates.spaces import find_atlases, find_space
 from ..bids.index import Index
-from ..bids.names import for_participant
 from ..derivatives import folder, records
 from ..errors import Exit, InputError, Problems
-from ..images.reading import check_available, read_header
+from ..images.reading import check_available
 from ..job import Job
 from ..planning.discovery import discover
 from ..planning.header_checks import check_images, header_remarks
@@ -28,7 +28,7 @@ from ..settings import Settings
 from .dispatch import Announce, dispatch
 from .memory import PeakMemory, peak_memory
 from .resources import available_cpus, available_memory
-from .worker import Outcome, give_up, skip
+from .worker import Outcome, finished, give_up, take_up
 
 log = logging.getLogger(__name__)
 
@@ -87,10 +87,9 @@ def _with_headers(plan: Acquisition) -> Acquisition:
     return dataclasses.replace(plan, notes=plan.notes + header_remarks(plan))
 
 
-def _preview(plan: Acquisition | Refusal, settings: Settings, memory: float) -> Outcome:
-    """Return what ``--dry-run`` says of an acquisition; ``memory`` is the bytes allowed."""
-    if isinstance(plan, Refusal):
-        return Outcome(plan.name, "refused", None, plan.problems, Exit.REFUSED)
+def _preview(job: Job, memory: float) -> Outcome:
+    """Return what ``--dry-run`` says of a job; ``memory`` is the bytes allowed."""
+    plan = job.acquisition
     unfetched = Problems()
     for path in plan.files():
         with unfetched.collect():
@@ -104,10 +103,11 @@ def _preview(plan: Acquisition | Refusal, settings: Settings, memory: float) -> 
         return Outcome(plan.name, "planned", None, lines)
     try:
         lines = list(describe_plan(_with_headers(plan)))
-        usual, most = _check_memory(plan, settings, memory)
+        check_analysis(job)
+        usual, most = _check_memory(plan, job.settings, memory)
         lines.append(f"Memory: about {usual / _GB:.1f} GB, and at most {most / _GB:.1f} GB")
     except InputError as error:
-        return _preview(Refusal(plan.entities, error.problems), settings, memory)
+        return Outcome(plan.name, "refused", None, error.problems, Exit.REFUSED)
     return Outcome(plan.name, "planned", None, lines)
 
 
@@ -129,11 +129,9 @@ def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> PeakM
     return needed
 
 
-def _check_job(job: Job) -> None:
+def _check_disk(job: Job) -> None:
     """Refuse now what would otherwise fail after the fit."""
     plan = job.acquisition
-    for atlas in job.atlases:
-        read_header(for_participant(atlas.image, plan.entities))
     volumes = len(plan.maps()) + len(plan.series)
     needed = volumes * check_images(plan).grids[0]  # one byte per voxel, once compressed
     free = shutil.disk_usage(job.output_dir).free
@@ -167,7 +165,12 @@ def _participants(
     for atlas in atlases:
         read_names(atlas.table)  # refuses a broken table before any fit
     if settings.dry_run:
-        return [_preview(plan, settings, memory) for plan in plans]
+        return [
+            Outcome(plan.name, "refused", None, plan.problems, Exit.REFUSED)
+            if isinstance(plan, Refusal)
+            else _preview(Job(plan, settings, bids_dir, output_dir, spaces, atlases), memory)
+            for plan in plans
+        ]
     folder.prepare(bids_dir, output_dir, settings.derivatives)
     _retire_unplanned(bids_dir, output_dir, settings, plans)
     outcomes = []
@@ -178,11 +181,14 @@ def _participants(
             if isinstance(plan, Refusal):
                 raise InputError(*plan.problems)
             job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlases)
-            if records.is_finished(job):
-                outcomes.append(skip(job))
+            if has_maps := records.is_finished(job):
+                take_up(job)
+            check_analysis(job)
+            if has_maps and is_analysed(job):
+                outcomes.append(finished(job, "skipped"))
             else:
                 peak = max(peak, _check_memory(plan, settings, memory).most)
-                _check_job(job)
+                _check_disk(job)
                 jobs.append(job)
         except InputError as error:
             outcomes.append(give_up(output_dir, plan.entities, error, settings.overwrite))

@@ -1,42 +1,40 @@
 """Take one acquisition from its job to published outputs, and say how it went."""
 
 import contextlib
-import datetime
-import importlib
 import json
 import os
 import pickle
 import signal
 import sys
 import threading
-import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ..analysis.stage import analyse, is_analysed
 from ..bids.json_files import JsonObject
 from ..bids.names import stem
 from ..derivatives import records
-from ..derivatives.fingerprint import fingerprint, input_stamps
 from ..derivatives.folder import cannot_write
-from ..derivatives.migrations import faults_in_plan, known_faults, read_versioned
+from ..derivatives.migrations import faults_in_plan, has_one_stage, known_faults, read_versioned
 from ..derivatives.names import Names
 from ..errors import Exit, InputError, is_disk_error
 from ..geometry.itk import quiet_and_on_one_thread
 from ..job import Job
-from ..maps.outputs import write_maps, write_outputs
-from ..maps.stage import process
-from ..optional_steps import tracebacks
+from ..maps.stage import make_maps
+from ..progress import Progress, write_log
 from ..report.pages import write_participant_page
 from ..version import __version__
 
-STAGES = ("reading", "calibrating", "fitting", "mapping", "segmenting", "reporting", "writing")
+# Those of the maps, and then the whole analysis.
+PHASES = (
+    "reading", "calibrating", "fitting", "mapping", "segmenting", "reporting", "writing",
+    "analysing",
+)  # fmt: skip
 _STDIN, _STDOUT, _STDERR = 0, 1, 2  # file descriptors
 
 
@@ -89,34 +87,32 @@ def log_path(output_dir: Path, entities: Mapping[str, str]) -> Path:
 
 
 def _log(output_dir: Path, entities: Mapping[str, str], *lines: str) -> None:
-    now = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
-    with log_path(output_dir, entities).open("a", encoding="utf-8", errors="replace") as stream:
-        stream.writelines(f"{now} {line}\n" for line in lines)
+    write_log(log_path(output_dir, entities), *lines)
 
 
 def _read_qc(job: Job) -> JsonObject:
     return read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
 
 
-def skip(job: Job) -> Outcome:
-    """Return the outcome of a job that an earlier command has done, whose maps now count again."""
-    outcome = finished(job, "skipped")
+def take_up(job: Job) -> None:
+    """Let the maps that an earlier command made count again, since this one asks for them."""
+    record = records.read(job.output_dir, job.acquisition.entities)
+    qc = _read_qc(job) if has_one_stage(record) else record["Report"]
     with contextlib.suppress(OSError):  # the folder may be read-only
-        records.take_up(job, faults_in_plan(_read_qc(job), job.acquisition))
+        records.take_up(job, faults_in_plan(qc, job.acquisition))
         # The earlier run may have been killed just before it wrote the page.
         write_participant_page(job.output_dir, job.acquisition.entities["sub"])
-    return outcome
 
 
-def finished(job: Job, status: str) -> Outcome:
-    """Return the outcome of a job whose outputs are in place."""
+def finished(job: Job, status: str, remarks: Sequence[str] = ()) -> Outcome:
+    """Return the outcome of a job whose outputs are in place, with ``remarks`` on this run."""
     qc = _read_qc(job)
     findings = [f"{one['Level']}: {one['Finding']} [{one['Code']}]" for one in qc["Findings"]]
     faults = faults_in_plan(qc, job.acquisition) + known_faults(qc)
     findings += [f"warn: {fault}" for fault in faults]
     if qc["Version"] != __version__:
         findings.append(f"note: Release {qc['Version']} made these maps. --overwrite renews them.")
-    return Outcome(job.acquisition.name, status, qc["Verdict"], tuple(findings))
+    return Outcome(job.acquisition.name, status, qc["Verdict"], (*findings, *remarks))
 
 
 def give_up(
@@ -136,68 +132,28 @@ def give_up(
     return Outcome(stem(entities), status, None, error.problems, error.code)
 
 
-def _seconds_by_stage(starts: Mapping[str, float]) -> dict[str, float]:
-    """Return how long each stage took: until the next one began, and the last until now."""
-    ends = [*list(starts.values())[1:], time.perf_counter()]
-    return {name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)}
-
-
-def _produce(job: Job, announce: Callable[[str], None]) -> None:
-    """Write a job's outputs into a staging folder, and publish them once all are there.
-
-    ``announce`` is told the name of each of the STAGES as it begins.
-    """
-    starts: dict[str, float] = {}
-
-    def stage(name: str) -> None:
-        _stop_if_asked()
-        starts[name] = time.perf_counter()
-        _log(job.output_dir, job.acquisition.entities, name)
-        announce(name)
-
-    records.mark(job.output_dir, job.acquisition.entities, "unfinished", replacing=True)
-    with records.staging(job) as folder, ThreadPoolExecutor(1) as background:
-        # Imported only now, as it brings matplotlib, which planning never needs.
-        report = background.submit(importlib.import_module, "..maps.report", __package__)
-        stamps = input_stamps(job)
-        pending: dict[Callable[..., Any], Future[Any]] = {}
-
-        def meanwhile(task: Callable[..., Any], *arguments: Any) -> None:
-            """Compress or hash in the background, beside steps that leave a CPU idle."""
-            pending[task] = background.submit(task, *arguments)
-            if job.threads == 1:  # no second CPU is ours, so wait
-                pending[task].result()
-
-        def on_stage(name: str) -> None:
-            stage(name)
-            if name == "calibrating":
-                meanwhile(fingerprint, job, stamps)
-
-        results = process(job, on_stage, lambda maps: meanwhile(write_maps, maps, job, folder))
-        stage("reporting")
-        meanwhile(write_outputs, results, job, folder)
-        unreported = report.result().write_quality(results, folder, job.threads)
-        skipped = results.brain.skipped | unreported
-        _log(job.output_dir, job.acquisition.entities, *tracebacks(skipped))
-        stage("writing")
-        made = {task: future.result() for task, future in pending.items()}
-        seconds = _seconds_by_stage(starts)
-        records.publish(job, folder, made[fingerprint] | {"Seconds": seconds})
-
-
 def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
-    """Run a job in this process. Only an interruption escapes as an exception."""
+    """Run the stages of a job that are not done. Only an interruption escapes as an exception.
+
+    ``announce`` is told of each of the PHASES as it begins.
+    """
+
+    def begin(phase: str) -> None:
+        _stop_if_asked()
+        announce(phase)
+
     root, entities = job.output_dir, job.acquisition.entities
     try:
         with records.lock(root, entities):
-            if records.is_finished(job):  # by another job, while we waited
+            has_maps = records.is_finished(job)
+            if has_maps and is_analysed(job):  # by another job, while we waited
                 return finished(job, "skipped")
+            progress = Progress(log_path(root, entities), begin)
             # Our own threads use the CPUs, and BLAS and ITK would add more.
             with threadpool_limits(1), quiet_and_on_one_thread():
-                _produce(job, announce)
-            outcome = finished(job, "done")
+                fresh = None if has_maps else make_maps(job.without_analysis(), progress)
+                outcome = finished(job, "done", analyse(job, progress, fresh))
         _log(root, entities, *outcome.messages, f"done, verdict {outcome.verdict}")
-        write_participant_page(root, entities["sub"])
     except InputError as error:
         return give_up(root, entities, error)
     except Exception as error:

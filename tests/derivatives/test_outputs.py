@@ -20,6 +20,9 @@ IMAGES = """
     anat/sub-01_desc-brain_mask anat/sub-01_dseg anat/sub-01_label-GM_probseg
     anat/sub-01_label-WM_probseg anat/sub-01_label-CSF_probseg fmap/sub-01_TB1map
     fmap/sub-01_acq-PDw_RB1map fmap/sub-01_acq-T1w_RB1map fmap/sub-01_acq-MTw_RB1map
+    anat/sub-01_desc-unbiased_R1map anat/sub-01_desc-unbiased_R2starmap
+    anat/sub-01_desc-unbiased_MTsat anat/sub-01_desc-unbiased_M0map anat/sub-01_desc-unbiased_PDmap
+    anat/sub-01_desc-unbiased_MTRmap anat/sub-01_desc-fastdecay_mask
 """
 
 

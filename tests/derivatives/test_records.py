@@ -66,7 +66,11 @@ def test_a_change_of_mask_atlas_or_table_is_noticed_whatever_their_names(dataset
         path.write_text("index\tname\n1\twhite\n")
     else:
         toy.save(path, toy.HEAD & (toy.X > 0))
-    run(dataset.root, *options).assert_refused(changed, "--overwrite")
+    result = run(dataset.root, *options)
+    if changed.startswith("mask"):  # which guides the registration
+        result.assert_refused(changed, "--overwrite")
+    else:
+        assert "Replaced: Atlas labels." in result.text
 
 
 def test_a_megre_scan_named_like_a_series_shares_no_file_with_the_protocol(dataset):

@@ -3,17 +3,18 @@
 import functools
 import math
 import shutil
-from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_jtvmpm import Contrast
 from bids_jtvmpm.cli import simulate
 from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.maps import pictures
 from bids_jtvmpm.maps.quality import checks, measures, series_checks
 from bids_jtvmpm.maps.slab_profile import find_slab_edges
+from bids_jtvmpm.planning.plan import EchoSeries
 from bids_jtvmpm.solver.data.disagreement import Disagreement
 from tests import toy
 from tests.running import run, table
@@ -91,17 +92,12 @@ def test_ghosts_that_change_from_echo_to_echo_are_found_in_their_series(empty, t
 )
 def test_a_poor_series_is_named_unless_a_repeat_heals_it(figures, downweighted, named):
     repeats = {"PDw": None, "T1w": None, "MTw": None, "T1w2": "T1w"}
-    series = [SimpleNamespace(label=label, repeats=first) for label, first in repeats.items()]
+    series = [EchoSeries(label, (), (), None, first) for label, first in repeats.items()]
     disagreements = [Disagreement(0.9 * (label == downweighted), 0) for label in repeats]
-    results = SimpleNamespace(
-        acquisition=SimpleNamespace(series=series),
-        preparation=SimpleNamespace(disagreements=disagreements),
-        recipe=SimpleNamespace(weighs_series=True),
-        brain=SimpleNamespace(mask=toy.HEAD),
-    )
+    fit = series_checks.SharedFit(series, disagreements, weighted=True, maps=(), in_brain=True)
     metrics = {f"ownchi2_{label}": chi2 for label, (chi2, _) in figures.items()}
     metrics |= {f"ownmisfit_{label}": misfit for label, (_, misfit) in figures.items()}
-    finding = series_checks._poor_series(results, metrics)
+    finding = series_checks._poor_series(fit, metrics)
     assert f"The echoes of {named} miss" in repr(finding) if named else finding is None
 
 
@@ -113,21 +109,15 @@ def test_motion_within_a_series_names_it_and_the_damaged_maps(dataset):
     assert "decay of MTw" in finding and finding.endswith("damaged: MTsat, MTR.")
 
 
-def test_a_repeat_that_was_not_judged_stands_in_for_no_series(monkeypatch):
-    monkeypatch.setattr(series_checks, "may_be_denoised", lambda *_: False)
-    contrast = SimpleNamespace(mt=True)
+def test_a_repeat_that_was_not_judged_stands_in_for_no_series():
     series = [
-        SimpleNamespace(label=label, repeats=first, contrast=contrast)
+        EchoSeries(label, (), (), Contrast(6, 0.025, mt=True), first)
         for label, first in {"PDw": None, "MTw": None, "MTw2": "MTw"}.items()
     ]
-    results = SimpleNamespace(
-        acquisition=SimpleNamespace(series=series),
-        recipe=SimpleNamespace(weighs_series=True),
-        maps={"MTsat": None},
-    )
+    fit = series_checks.SharedFit(series, (), weighted=True, maps=["MTsat"], in_brain=True)
     metrics = {"shake_PDw": 0.0, "shake_MTw": 0.9}
     with_and_without = metrics | {"shake_MTw2": 0.0}, metrics
-    findings = [next(series_checks._disagreements(results, one)) for one in with_and_without]
+    findings = [next(series_checks._disagreements(fit, one)) for one in with_and_without]
     assert [finding.level for finding in findings] == ["note", "warn"]
 
 
@@ -164,7 +154,7 @@ def test_a_border_between_tissues_is_no_slab_profile(border, with_decay):
 
 
 def test_a_failing_figure_costs_that_figure_alone(dataset, monkeypatch):
-    monkeypatch.setitem(pictures.PICTURES, "Fields", lambda *arguments: 1 / 0)
+    monkeypatch.setitem(pictures.PICTURES, "Fields", lambda *arguments: (1 / 0 for _ in arguments))
     result = run(dataset.root)
     result.assert_true()
     assert "ZeroDivisionError" in result.findings()["step_failed"]["Finding"]

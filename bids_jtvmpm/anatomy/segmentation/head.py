@@ -1,6 +1,5 @@
 """From the maps to a brain mask and tissues, where the data are of a living human head."""
 
-import functools
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -67,15 +66,15 @@ class Anatomy:
 
     def atypical(self) -> np.ndarray:
         """Return the flags of the voxels that do not stand for their tissue's level."""
-        return self.revised | self.beside_lesions
+        return self.revised if self.lesions is None else self.revised | beside(self.lesions)
 
-    @functools.cached_property
-    def beside_lesions(self) -> np.ndarray:
-        """The flags of the lesions, and of the voxels that touch them."""
-        if self.lesions is None or not self.lesions.any():
-            return np.zeros_like(self.revised)
-        box = Box.around(self.lesions, Grid(self.lesions.shape, np.eye(4)), margin_mm=1)
-        return box.pasted(dilated(box.cut(self.lesions).data))
+
+def beside(lesions: np.ndarray) -> np.ndarray:
+    """Return the (Z, Y, X) flags of the lesions, and of the voxels that touch them."""
+    if not lesions.any():
+        return lesions
+    box = Box.around(lesions, Grid(lesions.shape, np.eye(4)), margin_mm=1)
+    return box.pasted(dilated(box.cut(lesions).data))
 
 
 def _relative_brightness(intercept: Volume, outline: Volume) -> Volume:
@@ -200,7 +199,7 @@ def segment_head(
     if not corrected:  # R1 is then too uneven to help MTsat
         levels = {source: levels[source]}
     box = Box.around(mask, grid)
-    blend = evened(maps, levels, box, _R1_SHARE)
+    blend = evened({name: box.cut(maps[name]).data for name in levels}, levels, box.grid, _R1_SHARE)
     by_contrast = segment(blend, box.cut(mask).data, to_template, pool)
     _check_tissues(by_contrast, box.cut(maps["R1"]), to_template)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...geometry.box import Box
+from ...geometry.grid import Grid
 from ...geometry.volume import Volume
 from ..templates.built_in import loose_priors, priors
 
@@ -73,9 +74,9 @@ def white_level(image: Volume, to_template: np.ndarray) -> Volume:
 
 
 def evened(
-    maps: Mapping[str, np.ndarray], levels: Mapping[str, Volume], box: Box, r1_share: float
+    maps: Mapping[str, np.ndarray], levels: Mapping[str, Volume], grid: Grid, r1_share: float
 ) -> Volume:
-    """Return, within a box, R1 or MTsat over its WM level, so that WM is about 1 everywhere.
+    """Return R1 or MTsat on ``grid`` over its WM level, so that WM is about 1 everywhere.
 
     If both have ``levels``, the result is their blend, of which R1 makes up ``r1_share``.
     """
@@ -83,8 +84,8 @@ def evened(
         shares = {"R1": r1_share, "MTsat": 1 - r1_share}
     else:
         shares = dict.fromkeys(levels, 1.0)
-    blend = np.zeros(box.grid.shape, np.float32)
+    blend = np.zeros(grid.shape, np.float32)
     for name, share in shares.items():
-        factor = levels[name].with_data(share / levels[name].data).extended_to(box.grid)
-        blend += np.multiply(factor, box.cut(maps[name]).data, out=factor)
-    return Volume(blend, box.grid)
+        factor = levels[name].with_data(share / levels[name].data).extended_to(grid)
+        blend += np.multiply(factor, maps[name], out=factor)
+    return Volume(blend, grid)

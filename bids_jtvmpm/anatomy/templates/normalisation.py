@@ -55,21 +55,17 @@ def _affine(brain: Volume, built_in_to_head: np.ndarray, template: Template) -> 
     return placement
 
 
-def normalise(
-    anatomy: Anatomy, template: Template, kind: str | None, threads: int
-) -> Normalisation:
+def normalise(anatomy: Anatomy, template: Template, kind: str, threads: int) -> Normalisation:
     """Register the tissues to a template, or raise Mismatch.
 
-    ``kind`` is ``affine``, ``nonlinear``, or None for a warp only where antspyx is installed.
-    The warp is found by demons, and finished by SyN if that is there. It acts within the
-    template's space.
+    ``kind`` is ``affine`` or ``nonlinear``. The warp is found by demons, and finished by SyN if
+    antspyx is installed. It acts within the template's space.
     """
     brain = anatomy.as_t1w
     placement = _affine(brain, anatomy.placement.matrix, template)
     to_head = to_transform(placement.matrix)
     to_template = to_transform(np.linalg.inv(placement.matrix))
-    use_syn = kind != "affine" and warps.has_syn(threads)
-    if not use_syn and kind != "nonlinear":
+    if kind == "affine":
         return Normalisation(to_head, to_template, "affine (SimpleITK)", placement.match, template)
 
     box = Box.around(template.mask.data > 0, template.mask.grid, _MARGIN_MM)
@@ -79,6 +75,7 @@ def normalise(
     )
     moving = warps.completed(fixed, moving, brain.grid, placement.matrix)
     in_brain = box.cut(template.mask.data).data > 0.5
+    use_syn = warps.has_syn(threads)
     register = warps.demons_then_syn if use_syn else warps.demons
     for rounds in (warps.SLACK, warps.STIFF):
         warp, unwarp = register(fixed, moving, threads, rounds)

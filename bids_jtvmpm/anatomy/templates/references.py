@@ -1,6 +1,6 @@
 """Read the templates and the atlases that an acquisition is compared with."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from ...bids.names import for_participant
 from ...errors import InputError
-from ...geometry.grid import Grid
 from ...geometry.volume import Volume
 from ...images.reading import read_header, read_volume
 from .built_in import WORKING_MM
@@ -47,16 +46,8 @@ class Labels:
     title: str
 
 
-@dataclass(frozen=True, eq=False)
-class References:
-    """Templates by the label of their space, the grid of each output space, and the atlases."""
-
-    templates: dict[str, Template]
-    grids: dict[Space, Grid]
-    atlases: list[Labels]
-
-
-def _read_template(space: Space) -> Template:
+def read_template(space: Space) -> Template:
+    """Return a template at the working resolution."""
     image = read_volume(space.image)
     inside = read_volume(space.mask).resampled(image.grid) > 0.5 if space.mask else image.data > 0
     stripped = image.with_data(image.data * inside).coarsened(WORKING_MM)
@@ -75,7 +66,8 @@ def _region_names(atlas: Atlas, path: Path, labels: np.ndarray) -> dict[int, str
     return sided | matched(read_names(table), int(labels.max()), table)
 
 
-def _read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
+def read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
+    """Return an atlas for the acquisition with these ``entities``."""
     path = for_participant(atlas.image, entities)
     image, oriented = read_volume(path), read_header(path).oriented
     if not np.array_equal(image.data, np.rint(image.data)):
@@ -85,16 +77,3 @@ def _read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
     labels = image.with_data(image.data.clip(0).astype(smallest_type))
     space = atlas.space.label if atlas.space else None
     return Labels(labels, _region_names(atlas, path, labels.data), space, oriented, atlas.title)
-
-
-def read_references(
-    spaces: Sequence[Space], atlases: Sequence[Atlas], entities: Mapping[str, str], grid: Grid
-) -> References:
-    """Return what the acquisition with these ``entities``, whose maps lie on ``grid``, needs."""
-    atlases = [atlas.for_grid(grid) for atlas in atlases]
-    wanted = [*(atlas.space for atlas in atlases if atlas.space), *spaces]
-    # Resolutions of one template share a world, and so one registration.
-    by_label = {space.label: space for space in wanted}
-    templates = {label: _read_template(space) for label, space in by_label.items()}
-    grids = {space: space.header().grid for space in spaces}
-    return References(templates, grids, [_read_labels(atlas, entities) for atlas in atlases])

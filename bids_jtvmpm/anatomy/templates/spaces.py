@@ -55,6 +55,12 @@ class Space:
         return self.name + (f"+{self.cohort}" if self.cohort else "")
 
     @property
+    def identifier(self) -> str:
+        """How ``--output-spaces`` names it."""
+        options = ("cohort", self.cohort), ("res", self.resolution)
+        return self.name + "".join(f":{key}-{value}" for key, value in options if value)
+
+    @property
     def entities(self) -> str:
         """The part of an output's name that tells its grid."""
         return f"space-{self.label}" + (f"_res-{self.resolution}" if self.resolution else "")
@@ -89,7 +95,7 @@ class Atlas:
 
     ``space`` is None where the image is already in the world of the participant. ``unsided``
     names regions that the image splits into an odd label on the left and an even one on the right.
-    ``title`` names it in tables and files.
+    ``title`` names it in tables and files, and ``setting`` as the option did, without any folder.
     """
 
     image: str
@@ -97,6 +103,7 @@ class Atlas:
     space: Space | None
     unsided: Path | None = None
     title: str = "atlas"
+    setting: str = ""
 
     def for_grid(self, grid: Grid) -> "Atlas":
         """Take a label image on the participant's very grid to be in the participant's world."""
@@ -222,8 +229,9 @@ def find_atlas(spec: str) -> Atlas:
 def find_atlases(specs: Sequence[str]) -> tuple[Atlas, ...]:
     """Return the atlases. One whose title is taken, in any case, gets a number after it."""
     atlases: dict[str, Atlas] = {}
-    for atlas in map(find_atlas, specs):
+    for spec in specs:
+        atlas = find_atlas(spec)
         titles = (f"{atlas.title}{number}" for number in itertools.chain([""], itertools.count(2)))
         title = next(title for title in titles if title.lower() not in atlases)
-        atlases[title.lower()] = replace(atlas, title=title)
+        atlases[title.lower()] = replace(atlas, title=title, setting=Path(spec).name)
     return tuple(atlases.values())

@@ -3,6 +3,8 @@
 The first of a pair maps points of the fixed image to the moving one, and the second maps back.
 """
 
+import contextlib
+import importlib.util
 import os
 import tempfile
 from collections.abc import Sequence
@@ -40,15 +42,22 @@ SLACK = (Round(8.0, 50, 0.5), Round(4.0, 40, 0.6), Round(2.0, 15, 1.0))
 STIFF = (Round(8.0, 30, 1.0), Round(4.0, 40, 1.0), Round(2.0, 25, 1.0))
 
 
+def syn_is_installed() -> bool:
+    """Tell whether antspyx is there, without the seconds that its import takes."""
+    with contextlib.suppress(ValueError):
+        spec = importlib.util.find_spec("ants")
+        return bool(spec and spec.origin)  # which a mere folder of that name lacks
+    return False
+
+
 def has_syn(threads: int) -> bool:
     """Tell whether antspyx works here. It reads its settings when it is first imported."""
     os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(threads)
     os.environ["ANTS_RANDOM_SEED"] = "1"
     try:
-        import ants
+        return syn_is_installed() and bool(importlib.import_module("ants"))
     except ImportError:
         return False
-    return hasattr(ants, "registration")  # any folder of that name can be imported
 
 
 def syn(fixed: Volume, moving: Volume) -> list[Any]:

@@ -4,119 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...analysis.checks import region_checks
 from ...bids.json_files import JsonObject
 from ...findings import Finding
-from ...geometry.slicewise import slicewise_axis
+from ...geometry.volume import Volume
 from ...images.reading import Header
 from ...optional_steps import Skipped, optional_step
 from ...planning.plan import Acquisition
-from ...quality import limits
-from ...quality.skipped_steps import skipped_findings
+from ...quality.fast_decay import fast_decay_findings
 from ..results import Results
 from ..slab_profile import SlabEdges
-from .fast_decay import fast_decay_findings
+from .denoising import may_be_denoised
+from .measures import region_of_interest
+from .motion_checks import motion_checks
 from .noise_checks import noise_checks
 from .plausibility import plausibility_checks
 from .prior_shift import prior_findings
-from .series_checks import series_checks
-
-
-def _motion(results: Results) -> Iterator[Finding]:
-    calibration, plan = results.calibration, results.acquisition
-    moved = list(zip(plan.series, calibration.motion, calibration.bends, strict=True))[1:]
-    for one, motion, bend in moved:
-        aligned_by_warp = bend is not None and bend.status in ("warped", "still")
-        if motion.status == "failed":
-            yield Finding(
-                "fail",
-                "registration_failed",
-                f"Registration of {one.label} to {plan.series[0].label} failed, so only their "
-                "headers align them.",
-                "The series has a wrong header or gross artefacts, or shows another head.",
-                "Do not use these maps. Compare the two series in a viewer.",
-            )
-        elif motion.status == "skipped" and results.settings.register and not aligned_by_warp:
-            yield Finding(
-                "note", "not_registered", f"{one.label} is too thin or featureless to register."
-            )
-        elif not calibration.receive and limits.MOTION.level(
-            max(motion.shift_mm, motion.rotation_degrees)
-        ):
-            yield Finding(
-                "warn",
-                "motion",
-                f"{one.label} moved by {motion.shift_mm:.1f} mm and "
-                f"{motion.rotation_degrees:.1f}°.",
-                "The head moved within the coil, which changes the receive field and biases R1.",
-                "The position is corrected, but the field needs an RB1COR scan for each series.",
-            )
-
-
-def _neck(results: Results) -> Iterator[Finding]:
-    calibration, plan = results.calibration, results.acquisition
-    limit = max(limits.BENT_MM, limits.BENT_VOXELS * results.header.grid.spacing.min())
-    part = "neck" if slicewise_axis(results.header.grid) is None else "middle of the slices"
-    for one, bend in zip(plan.series, calibration.bends, strict=True):
-        if bend and bend.status == "failed":
-            yield Finding(
-                "warn",
-                "neck_unaligned",
-                f"No warp made the neck of {one.label} meet that of {plan.series[0].label}, so it "
-                "is aligned only rigidly.",
-                "The neck has moved very far, or has artefacts or too little detail.",
-                "Do not use the maps of the spinal cord. Compare the two series in a viewer.",
-            )
-        elif bend and bend.warp and not bend.spares_brain and part == "neck":
-            text = (
-                f"No top of a head is in view, so the warp of {one.label} could move all of the "
-                "image, and not only the neck."
-            )
-            yield Finding("note", "all_warped", text)
-        elif bend and bend.status == "measured" and (bend.mean_mm or 0) > limit:
-            text = (
-                f"The {part} of {one.label} is out of line by {bend.mean_mm:.1f} mm. If you "
-                "measure the spinal cord, run again with --nonrigid and --overwrite."
-            )
-            yield Finding("note", "neck_bent", text)
-
-
-def _calibration_motion(results: Results) -> Iterator[Finding]:
-    calibration, plan = results.calibration, results.acquisition
-    scans = {"the B1 scan": calibration.transmit.alignment} if calibration.transmit else {}
-    for one, field in zip(plan.series, calibration.receive, strict=False):
-        scans |= {f"the {coil}-coil scan of {one.label}": a for coil, a in field.alignments.items()}
-    for name in (name for name, alignment in scans.items() if alignment.status == "failed"):
-        yield Finding(
-            "warn",
-            "calibration_unregistered",
-            f"Registration of {name} failed; its header places it.",
-            "The scan is too coarse or distorted to register, or its header is wrong.",
-            "Check that the field lies on the head in the figure.",
-        )
-
-
-def _calibration_position(results: Results) -> Iterator[Finding]:
-    """Yield what is to say about scans that were not reoriented along with the series."""
-    calibration = results.calibration
-    transmit = [field for field in (calibration.transmit, calibration.mt_transmit) if field]
-    in_doubt = {
-        "B1 scan": any(field.position_in_doubt for field in transmit),
-        "receive scan": any(field.position_in_doubt for field in calibration.receive),
-    }
-    for name in (name for name, doubtful in in_doubt.items() if doubtful):
-        yield Finding(
-            "warn",
-            "calibration_position",
-            f"The {name} may no longer be aligned with the series: their sforms and their qforms "
-            "place it differently, and the images do not settle which is right.",
-            "Only some of the images were reoriented.",
-            "Check that the field lies on the head in the figure. Reorient all images alike, or "
-            "none, and run again with --overwrite.",
-        )
-    if not in_doubt["B1 scan"] and any("PlacedByQforms" in field.details for field in transmit):
-        text = "The B1 scan was not reoriented along with the series, so their qforms place it."
-        yield Finding("note", "calibration_position", text)
+from .series_checks import SharedFit, coarse_findings, series_checks
 
 
 def _slab(edges: SlabEdges, header: Header) -> Finding:
@@ -137,8 +40,8 @@ def _slab(edges: SlabEdges, header: Header) -> Finding:
     )
 
 
-def _convergence(results: Results) -> Iterator[Finding]:
-    if not results.estimates.converged:
+def _convergence(converged: bool) -> Iterator[Finding]:
+    if not converged:
         yield Finding(
             "warn",
             "not_converged",
@@ -155,25 +58,37 @@ def _inputs(plan: Acquisition) -> Iterator[Finding]:
         yield Finding("note", "map_missing", f"No {name} map: it {reason}.")
 
 
+def _fast_decay(results: Results) -> Iterator[Finding]:
+    if results.too_fast is not None:
+        r2star = Volume(results.estimates.maps["R2star"], results.header.grid)
+        region = region_of_interest(results, results.excerpts.thinned)
+        yield from fast_decay_findings(results.too_fast, r2star, region, results.brain is not None)
+
+
 def judge(results: Results, measured: JsonObject, skipped: Skipped) -> list[Finding]:
-    """Return all findings about an acquisition. A check that fails is added to ``skipped``."""
+    """Return all findings about the maps. A check that fails is added to ``skipped``."""
+    plan, calibration, recipe = results.acquisition, results.calibration, results.recipe
     metrics = measured["Metrics"]
+    fit = SharedFit(
+        plan.series,
+        results.preparation.disagreements,
+        recipe.weighs_series,
+        maps=plan.maps() if results.anatomy else results.estimates.maps,  # PD needs tissues
+        in_brain=results.brain is not None,
+        may_be_denoised=may_be_denoised(plan, calibration.noise[0], metrics),
+    )
     # Each is a generator, which runs only in the loop below.
     checks = {
-        "motion": _motion(results),
-        "the neck": _neck(results),
-        "the calibration scans' motion": _calibration_motion(results),
-        "the calibration scans' position": _calibration_position(results),
-        **series_checks(results, measured),
-        **plausibility_checks(results, metrics),
-        **noise_checks(results, metrics),
-        **region_checks(results, metrics),
-        "the prior's effect": prior_findings(results, metrics),
-        "fast decays": fast_decay_findings(results),
+        **motion_checks(plan, calibration, results.settings.register),
+        **series_checks(fit, measured),
+        "the voxel sizes": coarse_findings(plan.series, calibration.grids, recipe),
+        **plausibility_checks(plan, calibration.transmit, metrics),
+        **noise_checks(plan, calibration, recipe, metrics),
+        "the prior's effect": prior_findings(metrics),
+        "fast decays": _fast_decay(results),
         "the slab's edges": (_slab(edges, results.header) for edges in results.slab_edges),
-        "convergence": _convergence(results),
-        "the optional steps": skipped_findings(results.brain.skipped),
-        "the inputs": _inputs(results.acquisition),
+        "convergence": _convergence(results.estimates.converged),
+        "the inputs": _inputs(plan),
     }
     findings: list[Finding] = []
     for name, check in checks.items():

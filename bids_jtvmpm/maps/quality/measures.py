@@ -14,6 +14,7 @@ from ...geometry.outline import bright
 from ...geometry.volume import Volume
 from ...noise.floor import without_floor
 from ...optional_steps import Skipped, optional_step
+from ...report.summary import report_of
 from ...solver.problem import Series
 from ..results import Results
 from .floor_bias import floor_biases
@@ -22,7 +23,6 @@ from .misfit import measure_misfit
 from .prior_shift import prior_shifts
 from .samples import Sample
 
-_TISSUE_MAPS = ("R1", "R2star", "MTsat", "PD")
 _SURE = 0.95  # the probability of the voxels that stand for a tissue
 _DEEP_VOXELS = 2  # from the border of WM
 _MIN_VOXELS = 100  # among which a share of clipped ones means anything
@@ -30,8 +30,8 @@ _MIN_VOXELS = 100  # among which a share of clipped ones means anything
 
 def region_of_interest(results: Results, box: Box) -> Volume:
     """Return, within a box, the brain, or without one the bright inside of the object."""
-    if results.brain.mask is not None:
-        return box.cut(results.brain.mask)
+    if results.brain is not None:
+        return box.cut(results.brain)
     tissue = bright(box.cut(results.estimates.intercepts[0]).data)
     inside = tissue & (results.calibration.core.resampled(box.grid) > 0.5)
     return Volume(inside if inside.any() else tissue, box.grid)
@@ -84,8 +84,14 @@ class _Voxels:
 
     @functools.cached_property
     def _sure_tissues(self) -> np.ndarray | None:
-        anatomy = self._results.brain.anatomy
+        anatomy = self._results.anatomy
         return anatomy.tissues.labels(_SURE) if anatomy else None
+
+    @property
+    def white(self) -> np.ndarray | None:
+        """The flags of WM on the thinned grid, if there is a segmentation."""
+        sure = self._sure_tissues
+        return None if sure is None else self._box.cut(sure).data == WHITE
 
     @functools.cached_property
     def by_tissue(self) -> dict[str, Sample | None]:
@@ -130,22 +136,22 @@ def _of_maps(results: Results, voxels: _Voxels) -> JsonObject:
     box, estimates, region = results.excerpts.thinned, results.estimates, voxels.region
     metrics = {}
     for name in ("R2star", "MTsat", "MTR"):
-        if name in results.maps and (values := box.cut(results.maps[name]).data[region.data]).any():
+        if (
+            name in estimates.maps
+            and (values := box.cut(estimates.maps[name]).data[region.data]).any()
+        ):
             metrics[f"overall_{name}"] = np.median(values[values != 0])
     if transmit := results.calibration.transmit:
         b1 = 100 * np.percentile(transmit.factor.extended_to(box.grid)[region.data], [50, 2, 98])
         metrics |= dict(zip(("b1_median", "b1_low", "b1_high"), b1, strict=True))
         metrics["b1_coverage"] = transmit.coverage
-    if anatomy := results.brain.anatomy:
-        metrics["template_match"] = anatomy.placement.match
-        metrics["brain_ml"] = np.count_nonzero(anatomy.tissues.brain) * box.whole.voxel_ml
-        if anatomy.lesions is not None:
-            metrics["lesion_ml"] = np.count_nonzero(anatomy.lesions) * box.whole.voxel_ml
     if estimates.objective:
         metrics["iterations"] = len(estimates.objective) - 1
-    for row in results.brain.statistics:
-        if row.kind == "tissue" and row.map in _TISSUE_MAPS:
-            metrics[f"{row.map}_{row.region}"] = row.median
+    for name in ("R1", "R2star") if voxels.white is not None else ():
+        if name in estimates.maps:  # the tissue table replaces these, once they have been judged
+            usable = voxels.white & (box.cut(estimates.unbiased[name]).data != 0)
+            if (values := box.cut(estimates.maps[name]).data[usable]).size:
+                metrics[f"{name}_WM"] = np.median(values)
     return metrics
 
 
@@ -187,7 +193,7 @@ def _floor(results: Results, voxels: _Voxels) -> JsonObject:
 
 
 def _prior(results: Results, voxels: _Voxels) -> JsonObject:
-    return prior_shifts(results, voxels.region)
+    return prior_shifts(results.estimates, results.header.grid, voxels.region)
 
 
 def _clipping(results: Results, voxels: _Voxels) -> JsonObject:
@@ -245,13 +251,9 @@ def measure(results: Results, skipped: Skipped) -> JsonObject:
             metrics |= measure_one(results, voxels)
     with optional_step(skipped, "Measuring the misfit"):
         if sample := voxels.everywhere:
-            misfit, residuals = measure_misfit(sample, labels, results.brain.mask is not None)
+            misfit, residuals = measure_misfit(sample, labels, results.brain is not None)
             metrics |= misfit
     with optional_step(skipped, "Measuring the decay curves"):
         curves = {name: _decay_curves(own, labels) for name, own in voxels.by_tissue.items() if own}
-    known = {name: float(value) for name, value in metrics.items() if value is not None}
-    return {
-        "Metrics": {name: float(f"{v:.5g}") for name, v in known.items() if np.isfinite(v)},
-        "EchoResiduals": residuals,
-        "DecayCurves": curves,
-    }
+    known = report_of((), metrics)["Metrics"]
+    return {"Metrics": known, "EchoResiduals": residuals, "DecayCurves": curves}

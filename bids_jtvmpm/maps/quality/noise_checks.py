@@ -11,21 +11,22 @@ from ...noise.components import MIN_ECHOES
 from ...noise.evidence import MAY_BE_FLUID
 from ...noise.few_echoes import ASSUMED
 from ...noise.model import Noise
+from ...planning.plan import Acquisition
 from ...quality import limits
-from ..results import Results
+from ...solver.recipe import Recipe
+from ..calibrating import Calibration
 from .denoising import denoising_findings, may_be_denoised
 from .floor_bias import BIASED_MAPS
 
 _FLOOR_NOTE = 1.0  # percent; a shift by the floor that is worth a note
 
 
-def _unknown_floor(results: Results) -> Iterator[Finding]:
+def _unknown_floor(plan: Acquisition, noise: Noise, likelihood: str) -> Iterator[Finding]:
     """Yield a warning if the images are known to be a sum of squares, and else a note."""
-    noise = results.calibration.noise[0]
     text = f"The noise floor is not corrected, because {noise.channels.source}."
     if noise.channels.source == MAY_BE_FLUID:
         text += f" If they are air, give --channels {noise.measured_channels:g}."
-    if any(series.sum_of_squares for series in results.acquisition.series):
+    if any(series.sum_of_squares for series in plan.series):
         yield Finding(
             "warn",
             "channels_unknown",
@@ -34,15 +35,17 @@ def _unknown_floor(results: Results) -> Iterator[Finding]:
             "Use images whose air is as it was reconstructed, and no --sigma. Or give --channels "
             "the value that is reported for a head with the same coil and acceleration.",
         )
-    elif results.recipe.likelihood == "gauss":
+    elif likelihood == "gauss":
         text += " The floor matters if the images are a sum of squares over coils."
         yield Finding("note", "channels_unknown", text)
 
 
-def _floor(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    channels = results.calibration.noise[0].channels
+def _floor(
+    plan: Acquisition, noise: Noise, likelihood: str, metrics: JsonObject
+) -> Iterator[Finding]:
+    channels = noise.channels
     if channels.count is None:
-        yield from _unknown_floor(results)
+        yield from _unknown_floor(plan, noise, likelihood)
     biases = {
         title: metrics[key]
         for name, title in BIASED_MAPS.items()
@@ -85,9 +88,8 @@ def _expected_factors(stated: float, grid: Grid, reference: Grid) -> list[float]
     return [stated, stated * smaller_by, stated * smaller_by * np.sqrt(reference.size / grid.size)]
 
 
-def _difference(results: Results, k: int) -> str | None:
+def _difference(plan: Acquisition, calibration: Calibration, k: int) -> str | None:
     """Say how the noise of series ``k`` differs from the reference's, if it does."""
-    calibration, plan = results.calibration, results.acquisition
     series, first = plan.series[k], plan.series[0]
     noise, reference = calibration.noise[k], calibration.noise[0]
     if series.noise_factor is None or noise.source == "--sigma":
@@ -112,11 +114,15 @@ def _difference(results: Results, k: int) -> str | None:
     return None
 
 
-def _unlike_series(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    for k, series in enumerate(results.acquisition.series[1:], 1):
-        if not (text := _difference(results, k)):
+def _unlike_series(
+    plan: Acquisition, calibration: Calibration, metrics: JsonObject
+) -> Iterator[Finding]:
+    for k, series in enumerate(plan.series[1:], 1):
+        if not (text := _difference(plan, calibration, k)):
             continue
-        if may_be_denoised(results, metrics):  # which alone has given ratios from 0.8 to 1.5
+        if may_be_denoised(
+            plan, calibration.noise[0], metrics
+        ):  # which alone has given ratios from 0.8 to 1.5
             yield Finding(
                 "note",
                 "denoised",
@@ -137,8 +143,8 @@ def _unlike_series(results: Results, metrics: JsonObject) -> Iterator[Finding]:
         )
 
 
-def _level(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    if any(noise.source == ASSUMED for noise in results.calibration.noise):
+def _level(noises: list[Noise], refit: bool, metrics: JsonObject) -> Iterator[Finding]:
+    if any(noise.source == ASSUMED for noise in noises):
         text = (
             "Anatomy hides the noise and no air is in view, so σ is assumed to be 0.8 % of the "
             "signal. The maps "
@@ -152,15 +158,17 @@ def _level(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "low_snr",
             f"The SNR is {metrics['snr']:.1f}.",
             "The voxels are small for this coil, or the coil was faulty.",
-            remedy if results.settings.refit else f"{remedy} Try --refit.",
+            remedy if refit else f"{remedy} Try --refit.",
         )
 
 
-def noise_checks(results: Results, metrics: JsonObject) -> Checks:
+def noise_checks(
+    plan: Acquisition, calibration: Calibration, recipe: Recipe, metrics: JsonObject
+) -> Checks:
     """Return the checks of what the noise says about the maps."""
     return {
-        "the noise floor": _floor(results, metrics),
-        "the series' gains": _unlike_series(results, metrics),
-        "denoising": denoising_findings(results),
-        "the SNR": _level(results, metrics),
+        "the noise floor": _floor(plan, calibration.noise[0], recipe.likelihood, metrics),
+        "the series' gains": _unlike_series(plan, calibration, metrics),
+        "denoising": denoising_findings(plan),
+        "the SNR": _level(calibration.noise, recipe.refit, metrics),
     }

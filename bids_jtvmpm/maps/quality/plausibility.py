@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...bids.json_files import JsonObject
+from ...fields.transmit import TransmitField
 from ...findings import Checks, Finding
+from ...planning.plan import Acquisition
 from ...quality import limits
 from ...quality.typical import typical_values
-from ..results import Results
 
 _HIGH_FIELD_TESLA = 5
 _OUT_OF_VIEW = 0.01  # the share of the tissue that is worth a note
@@ -19,9 +20,9 @@ def _factor_beyond(value: float, typical: tuple[float, float]) -> float:
     return max(value / typical[1], typical[0] / max(value, 1e-3))
 
 
-def _uncorrected(results: Results) -> Iterator[Finding]:
+def _uncorrected(plan: Acquisition, transmit: TransmitField | None) -> Iterator[Finding]:
     """Say so if the transmit field was not measured."""
-    if not results.calibration.transmit and "R1" in results.maps:
+    if not transmit and "R1" in plan.maps():
         yield Finding(
             "warn",
             "no_b1",
@@ -31,7 +32,7 @@ def _uncorrected(results: Results) -> Iterator[Finding]:
             "Add the session's B1 scan. Without one, try --b1 unicort for everyone in the study, "
             "since its maps cannot be pooled with those from a B1 scan either.",
         )
-    if results.calibration.transmit and results.acquisition.unicort:
+    if transmit and plan.unicort:
         yield Finding(
             "note",
             "b1_assumed",
@@ -40,9 +41,8 @@ def _uncorrected(results: Results) -> Iterator[Finding]:
         )
 
 
-def _r1_and_b1(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+def _r1_and_b1(plan: Acquisition, metrics: JsonObject) -> Iterator[Finding]:
     """Judge both together, since a wrong B1 explains a wrong R1."""
-    plan = results.acquisition
     high_field = (plan.field_strength or 0) > _HIGH_FIELD_TESLA
     r1, b1 = metrics.get("R1_WM"), metrics.get("b1_median")
     r1_level, r1_text = None, ""
@@ -72,10 +72,10 @@ def _r1_and_b1(results: Results, metrics: JsonObject) -> Iterator[Finding]:
         )
 
 
-def _coverage(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+def _coverage(transmit: TransmitField | None, metrics: JsonObject) -> Iterator[Finding]:
     if level := limits.B1_FILLED.level(100 * (1 - metrics.get("b1_coverage", 1))):
         cause = "The B1 scan has holes, or a smaller field of view."
-        if results.calibration.transmit and "RimReplaced" in results.calibration.transmit.details:
+        if transmit and "RimReplaced" in transmit.details:
             cause = "The B1 map was masked and then smoothed, so its rim sags and was replaced."
         yield Finding(
             level,
@@ -98,8 +98,8 @@ def _coverage(results: Results, metrics: JsonObject) -> Iterator[Finding]:
         )
 
 
-def _decay(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    typical = typical_values(results.acquisition.field_strength).get("R2star_WM")
+def _decay(plan: Acquisition, metrics: JsonObject) -> Iterator[Finding]:
+    typical = typical_values(plan.field_strength).get("R2star_WM")
     level, text = None, ""
     if (overall := metrics.get("overall_R2star", 1)) <= 0:
         level, text = "fail", f"The signal does not decay: the median R2* is {overall:.1f} 1/s."
@@ -130,12 +130,14 @@ def _saturation(metrics: JsonObject) -> Iterator[Finding]:
         )
 
 
-def plausibility_checks(results: Results, metrics: JsonObject) -> Checks:
+def plausibility_checks(
+    plan: Acquisition, transmit: TransmitField | None, metrics: JsonObject
+) -> Checks:
     """Return the checks of the maps' values."""
     return {
-        "the source of B1": _uncorrected(results),
-        "R1 and B1": _r1_and_b1(results, metrics),
-        "R2*": _decay(results, metrics),
+        "the source of B1": _uncorrected(plan, transmit),
+        "R1 and B1": _r1_and_b1(plan, metrics),
+        "R2*": _decay(plan, metrics),
         "the MT effect": _saturation(metrics),
-        "the coverage": _coverage(results, metrics),
+        "the coverage": _coverage(transmit, metrics),
     }

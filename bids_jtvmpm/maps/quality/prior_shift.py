@@ -10,10 +10,10 @@ import numpy as np
 
 from ...bids.json_files import JsonObject
 from ...findings import Finding
-from ...geometry.grid import transform_points
+from ...geometry.grid import Grid, transform_points
 from ...geometry.volume import Volume
 from ...quality import limits
-from ..results import Results
+from ..mapping import Estimates
 
 _REGION_VOXELS = 48
 _MAX_REGIONS, _MIN_REGIONS = 10_000, 20
@@ -22,9 +22,8 @@ _CHANCE = 4.0  # standard errors of a region's mean; in noisy scans a right prio
 _TITLES = {"R1": "R1", "R2star": "R2*", "MTsat": "MTsat", "MTR": "MTR"}
 
 
-def _regions(results: Results, tissue: Volume) -> np.ndarray:
+def _regions(grid: Grid, tissue: Volume) -> np.ndarray:
     """Return the (regions, voxels) flat indices of small cubes that lie wholly in the tissue."""
-    grid = results.header.grid
     sides = grid.cube_sides(_REGION_VOXELS)
     centres = transform_points(np.linalg.inv(grid.affine), tissue.points(_MAX_REGIONS))
     corners = (np.rint(centres).astype(int) - sides // 2).clip(0, grid.shape - sides)
@@ -34,22 +33,24 @@ def _regions(results: Results, tissue: Volume) -> np.ndarray:
     return np.ravel_multi_index(tuple(np.moveaxis(voxels[inside.all(1)], -1, 0)), grid.shape)
 
 
-def prior_shifts(results: Results, tissue: Volume) -> JsonObject:
+def prior_shifts(estimates: Estimates, grid: Grid, tissue: Volume) -> JsonObject:
     """Return for each map the shift beyond chance, in percent, that a hundredth of regions exceed.
 
     A shift is taken against the region's value, or against the map's typical value if that is
     higher, since MTsat and R2* are near 0 in fluid.
     """
-    if not results.recipe.has_prior:
+    if not estimates.regularised:
         return {}
-    regions = _regions(results, tissue)
-    estimates, shifts = results.estimates, {}
+    regions = _regions(grid, tissue)
+    shifts = {}
     for name in (name for name in _TITLES if name in estimates.maps):
-        values = estimates.maps[name].take(regions)
-        whole = (values != 0).all(1)
+        values, unbiased = (
+            maps[name].take(regions) for maps in (estimates.maps, estimates.unbiased)
+        )
+        whole = (unbiased != 0).all(1)
         if whole.sum() < _MIN_REGIONS:
             continue
-        differences = (values - estimates.unbiased[name].take(regions))[whole]
+        differences = (values - unbiased)[whole]
         chance = _CHANCE * differences.std(1) / np.sqrt(differences.shape[1])
         levels = np.abs(values[whole].mean(1))
         relative = (np.abs(differences.mean(1)) - chance) / np.maximum(levels, np.median(levels))
@@ -57,7 +58,7 @@ def prior_shifts(results: Results, tissue: Volume) -> JsonObject:
     return shifts
 
 
-def prior_findings(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+def prior_findings(metrics: JsonObject) -> Iterator[Finding]:
     """Yield a warning if the prior has moved any map too far."""
     moved = []
     for name, title in _TITLES.items():

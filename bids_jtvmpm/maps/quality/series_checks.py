@@ -1,17 +1,33 @@
 """Findings about single series and their echoes."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...bids.json_files import JsonObject
 from ...findings import Checks, Finding
+from ...geometry.grid import Grid
 from ...planning.plan import EchoSeries
 from ...quality import limits
-from ..results import Results
-from .denoising import may_be_denoised
+from ...solver.data.disagreement import Disagreement
+from ...solver.recipe import Recipe
 
 _NOT_EXPONENTIAL = 0.2  # the share of the tissue that is worth a note
+
+
+class SharedFit(NamedTuple):
+    """The series that shared one decay, how far each disagreed, and the ``maps`` that they give.
+
+    ``weighted`` tells that a series lost weight where it disagreed.
+    """
+
+    series: Sequence[EchoSeries]
+    disagreements: Sequence[Disagreement | None]
+    weighted: bool
+    maps: Collection[str]
+    in_brain: bool
+    may_be_denoised: bool = False
 
 
 def _clipped(series: EchoSeries, measured: JsonObject) -> Finding | None:
@@ -62,9 +78,9 @@ def _corrupted(series: EchoSeries, measured: JsonObject) -> Finding | None:
     )
 
 
-def _ghosts(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+def _ghosts(fit: SharedFit, metrics: JsonObject) -> Iterator[Finding]:
     least = min((value for name, value in metrics.items() if name.startswith("ghost_")), default=0)
-    for series in results.acquisition.series:
+    for series in fit.series:
         ghost = metrics.get(f"ghost_{series.label}", 0)
         stands_out = limits.GHOSTS_OVER_OTHERS.level(ghost / max(least, 1e-9))
         if level := (limits.OWN_GHOSTS if stands_out else limits.GHOSTS).level(ghost):
@@ -81,22 +97,21 @@ def _contrast_label(series: EchoSeries) -> str:
     return series.repeats or series.label
 
 
-def _damaged_by(series: EchoSeries, results: Results) -> list[str]:
+def _damaged_by(series: EchoSeries, fit: SharedFit) -> list[str]:
     """Return the maps that rest on a series' own intercept."""
     if not series.contrast:
         return []
     names = ["MTsat"] if series.contrast.mt else ["R1", "M0", "PD", "MTsat"]
     if series.contrast.mt or _contrast_label(series) == "PDw":
         names.append("MTR")
-    return [name for name in names if name in results.maps]
+    return [name for name in names if name in fit.maps]
 
 
-def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
-    judged = [one for one in results.acquisition.series if f"shake_{one.label}" in metrics]
-    weighted = results.recipe.weighs_series
+def _disagreements(fit: SharedFit, metrics: JsonObject) -> Iterator[Finding]:
+    judged = [one for one in fit.series if f"shake_{one.label}" in metrics]
     percent = {one.label: 100 * metrics[f"shake_{one.label}"] for one in judged}
     # Denoising hides the noise from the decays' scatter, and so makes all series disagree alike.
-    in_all = min(percent.values(), default=0) if may_be_denoised(results, metrics) else 0
+    in_all = min(percent.values(), default=0) if fit.may_be_denoised else 0
     clean = [one for one in judged if not limits.DISAGREEMENT.level(percent[one.label] - in_all)]
     for series in judged:
         if series in clean:
@@ -106,11 +121,11 @@ def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             f"{percent[series.label]:.0f}% of the tissue."
         )
         repeats = [one.label for one in clean if _contrast_label(one) == _contrast_label(series)]
-        if weighted and repeats:
+        if fit.weighted and repeats:
             yield Finding("note", "motion_within", f"{text} {repeats[0]} stands in for it there.")
             continue
-        damaged = _damaged_by(series, results)
-        if weighted:
+        damaged = _damaged_by(series, fit)
+        if fit.weighted:
             text += " It has less weight in R2* there."
         else:
             damaged.insert(0, "R2*")
@@ -126,11 +141,11 @@ def _disagreements(results: Results, metrics: JsonObject) -> Iterator[Finding]:
         )
 
 
-def _coarse(results: Results) -> Iterator[Finding]:
+def coarse_findings(
+    all_series: Sequence[EchoSeries], grids: Sequence[Grid], recipe: Recipe
+) -> Iterator[Finding]:
     """Yield a warning for each series with large voxels whose point spread the fit left out."""
-    grids, entries = results.calibration.grids, results.recipe.entries
-    all_series = results.acquisition.series
-    for series, grid, entry in zip(all_series, grids, entries, strict=True):
+    for series, grid, entry in zip(all_series, grids, recipe.entries, strict=True):
         ratio = float(np.linalg.norm(grid.indices_in(grids[0])[:3, :3], axis=0).max())
         if not entry.point_spread and limits.COARSE.level(ratio):
             yield Finding(
@@ -144,9 +159,9 @@ def _coarse(results: Results) -> Iterator[Finding]:
             )
 
 
-def _healed(results: Results, poor: Collection[str]) -> Iterator[str]:
+def _healed(fit: SharedFit, poor: Collection[str]) -> Iterator[str]:
     """Yield the label of each series that has lost weight to a repeat that is not ``poor``."""
-    both = zip(results.acquisition.series, results.preparation.disagreements, strict=True)
+    both = zip(fit.series, fit.disagreements, strict=True)
     judged = [(series, disagreement) for series, disagreement in both if disagreement]
     sound_contrasts = {_contrast_label(series) for series, _ in judged if series.label not in poor}
     for series, disagreement in judged:
@@ -154,7 +169,7 @@ def _healed(results: Results, poor: Collection[str]) -> Iterator[str]:
             yield series.label
 
 
-def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
+def _poor_series(fit: SharedFit, metrics: JsonObject) -> Finding | None:
     """Return a warning of the worst series that is beyond the limits on its own.
 
     Only the worst is named, since it spoils the others' fit through R2*. Outside a brain, fat would
@@ -162,7 +177,7 @@ def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
     """
     figures = {
         one.label: (metrics[f"ownchi2_{one.label}"], metrics[f"ownmisfit_{one.label}"])
-        for one in results.acquisition.series
+        for one in fit.series
         if f"ownchi2_{one.label}" in metrics
     }
     poor = {
@@ -170,9 +185,9 @@ def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
         for label, (chi2, misfit) in figures.items()
         if limits.CHI_SQUARED.level(chi2) and limits.MISFIT.level(misfit)
     }
-    if results.recipe.weighs_series:
-        poor -= set(_healed(results, poor))
-    if results.brain.mask is None or not poor:
+    if fit.weighted:
+        poor -= set(_healed(fit, poor))
+    if not fit.in_brain or not poor:
         return None
     label = max(sorted(poor), key=lambda label: figures[label])
     chi2, misfit = figures[label]
@@ -187,7 +202,7 @@ def _poor_series(results: Results, metrics: JsonObject) -> Finding | None:
     )
 
 
-def _poor_fit(results: Results, metrics: JsonObject) -> Iterator[Finding]:
+def _poor_fit(fit: SharedFit, metrics: JsonObject) -> Iterator[Finding]:
     chi2, misfit = metrics.get("chi2", 0), metrics.get("misfit", 0)
     levels = limits.CHI_SQUARED.level(chi2), limits.MISFIT.level(misfit)
     if all(levels):
@@ -199,33 +214,32 @@ def _poor_fit(results: Results, metrics: JsonObject) -> Iterator[Finding]:
             "Motion, wrong echo times or too low a --sigma; outside the brain, also fat.",
             "Check the residuals per echo, and EchoTime in each series.",
         )
-    elif of_one_series := _poor_series(results, metrics):
+    elif of_one_series := _poor_series(fit, metrics):
         yield of_one_series
     elif (share := metrics.get("unfit_share", 0)) > _NOT_EXPONENTIAL:
         text = f"In {share:.0%} of the tissue the decay is not exponential, as in fat."
         yield Finding("note", "not_exponential", f"{text} R2* there is no property of the tissue.")
 
 
-def _echo_faults(results: Results, measured: JsonObject) -> Iterator[Finding]:
+def _echo_faults(fit: SharedFit, measured: JsonObject) -> Iterator[Finding]:
     """Yield the gravest fault of each series' echoes."""
-    for series in results.acquisition.series:
+    for series in fit.series:
         for check in (_clipped, _out_of_order, _corrupted):
             if finding := check(series, measured):
                 yield finding
                 break
 
 
-def _shared_decay(results: Results, measured: JsonObject) -> Iterator[Finding]:
-    if not any(_echo_faults(results, measured)):  # a bad echo would explain these too
-        yield from _disagreements(results, measured["Metrics"])
-        yield from _poor_fit(results, measured["Metrics"])
+def _shared_decay(fit: SharedFit, measured: JsonObject) -> Iterator[Finding]:
+    if not any(_echo_faults(fit, measured)):  # a bad echo would explain these too
+        yield from _disagreements(fit, measured["Metrics"])
+        yield from _poor_fit(fit, measured["Metrics"])
 
 
-def series_checks(results: Results, measured: JsonObject) -> Checks:
+def series_checks(fit: SharedFit, measured: JsonObject) -> Checks:
     """Return the checks of the echoes, of the air, and of the decay that the series share."""
     return {
-        "the echoes": _echo_faults(results, measured),
-        "ghosts": _ghosts(results, measured["Metrics"]),
-        "the voxel sizes": _coarse(results),
-        "the decay": _shared_decay(results, measured),
+        "the echoes": _echo_faults(fit, measured),
+        "ghosts": _ghosts(fit, measured["Metrics"]),
+        "the decay": _shared_decay(fit, measured),
     }

@@ -7,9 +7,10 @@ from scipy import ndimage
 
 from bids_jtvmpm.analysis.smoothing import smooth
 from bids_jtvmpm.analysis.synthesis import synthetic_t1w
-from bids_jtvmpm.analysis.usable import MapValues, beyond_tissue
+from bids_jtvmpm.analysis.usable import beyond_tissue
 from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
 from bids_jtvmpm.anatomy.templates import warps
+from bids_jtvmpm.derivatives.stored_maps import MapValues
 from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.geometry.itk import mapped_indices, resample, to_transform
 from bids_jtvmpm.geometry.volume import Volume

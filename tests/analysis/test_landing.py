@@ -46,7 +46,7 @@ def test_a_ventricle_takes_the_csf_beside_it_and_a_sulcus_goes_to_no_region(name
 def test_in_a_native_atlas_only_a_name_or_the_lack_of_one_keeps_csf():
     image, fluid = along_row(7, 7, 0, 10**9, 10**9, 0), along_row(1, 1, 0, 1, 1, 0).data > 0
     native = on_tissue(Labels(image, {7: "Vent_Str_L"}, None, True, "ours"), image, fluid, None)
-    assert native.present() == [10**9] and native.missed == {7: 1}
+    assert set(native.labels.flat) == {0, 10**9} and native.missed == {7: 1}
 
 
 def ball(centre, radius_mm):
@@ -103,7 +103,7 @@ def test_several_atlases_and_given_lesions_are_tabled_written_and_drawn(dataset,
     assert "1 skipped" in run(dataset.root, *options).text
 
     toy.save(tmp_path / "01.nii", 0 * toy.X)
-    result = run(dataset.root, *options[:4], "--overwrite")
+    result = run(dataset.root, *options[:4])
     assert {row["kind"] for row in table(result.path("stats.tsv"))} == {"atlas"}
     assert not result.has("seg-two_dseg")
 

@@ -7,15 +7,12 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_jtvmpm.analysis import stage as brain_analysis
-from bids_jtvmpm.analysis.stage import analyse_brain
+from bids_jtvmpm.analysis import tissues
 from bids_jtvmpm.anatomy.segmentation import head
-from bids_jtvmpm.anatomy.templates.references import References
+from bids_jtvmpm.geometry.volume import Volume
 from bids_jtvmpm.images.reading import read_header, read_volume
 from bids_jtvmpm.maps.unicort import infer_transmit
-from bids_jtvmpm.quality.skipped_steps import skipped_findings
-from bids_jtvmpm.settings import Settings
-from tests import toy
+from tests import stored, toy
 from tests.running import run, table
 
 
@@ -106,22 +103,23 @@ def known(head):
     header = read_header(folder / "R1.nii.gz")
     maps = {name: read_volume(folder / f"{name}.nii.gz").data for name in ("R1", "MTsat", "R2star")}
     maps["M0"], b1 = (read_volume(folder / f"{name}.nii.gz").data for name in ("PD", "B1"))
-    fit = SimpleNamespace(errors={}, unbiased_errors={}, intercepts=maps["M0"][None], lambdas=None)
-    return SimpleNamespace(maps=maps, b1=b1, fit=vars(fit), header=header, folder=folder)
+    return SimpleNamespace(maps=maps, b1=b1, grid=header.grid, folder=folder)
 
 
-def analysed(known, maps=None, left_out=None, **options):
-    maps = known.maps | (maps or {})
-    estimates = SimpleNamespace(maps=maps, unbiased=maps, b1_corrected=True, **known.fit)
-    nothing = References({}, {}, [])
-    return analyse_brain(estimates, known.header, None, left_out, nothing, Settings(**options), 1)
+@pytest.fixture
+def analysed(known, tmp_path):
+    def analyse(changed, *options, **keywords):
+        maps = known.maps | changed
+        return stored.analysed(tmp_path, maps, known.grid, maps["M0"], *options, **keywords)
+
+    return analyse
 
 
-def codes(regions):
-    return [finding.code for finding in skipped_findings(regions.skipped)]
+def has_table(result):
+    return any(result.out.rglob("*stats.tsv"))
 
 
-def test_an_infants_contrast_is_not_segmented(known):
+def test_an_infants_contrast_is_not_segmented(known, analysed):
     brain = read_volume(known.folder / "mask-brain.nii.gz").data > 0
     infant = {
         name: np.where(
@@ -129,38 +127,41 @@ def test_an_infants_contrast_is_not_segmented(known):
         )
         for name, levels in {"R1": (0.25, 0.5, 0.4), "MTsat": (0.02, 0.55, 0.42)}.items()
     }
-    regions = analysed(known, {name: data.astype(np.float32) for name, data in infant.items()})
-    assert (regions.anatomy, regions.pd, regions.statistics) == (None, None, [])
-    assert codes(regions) in (["anatomy_mismatch"], ["mask_implausible"])
+    result = analysed(infant)
+    assert not (result.has("dseg") or result.has("PDmap") or has_table(result))
+    assert list(result.findings()) in (["anatomy_mismatch"], ["mask_implausible"])
 
 
-def test_an_implausible_mask_gives_no_density_and_no_table(known, monkeypatch):
+def test_an_implausible_mask_gives_no_density_and_no_table(analysed, monkeypatch):
     monkeypatch.setattr(head, "find_brain", lambda maps, _: maps[0].with_data(maps[-1].data > 0.4))
-    regions = analysed(known)
-    assert (regions.mask, regions.pd, regions.statistics) == (None, None, [])
-    assert codes(regions) == ["mask_implausible"]
+    result = analysed({})
+    assert not (result.has("desc-brain_mask") or result.has("PDmap") or has_table(result))
+    assert list(result.findings()) == ["mask_implausible"]
 
 
-def test_a_failure_costs_its_step_alone_and_spoiled_slices_count_nowhere(known, monkeypatch):
-    monkeypatch.setattr(brain_analysis, "calibrate_pd", lambda *_: 1 / 0)
+def test_a_failure_costs_its_step_alone_and_spoiled_slices_count_nowhere(
+    known, analysed, monkeypatch
+):
+    monkeypatch.setattr(tissues, "calibrate_pd", lambda *_: 1 / 0)
     left_out = np.zeros(known.b1.shape, bool)
     left_out[48:] = True
-    regions = analysed(known, {"R2star": np.where(left_out, 60, 20)}, left_out, synthetic_t1w=True)
-    assert codes(regions) == ["step_failed"]
-    assert regions.pd is None
-    assert (regions.mask & left_out).any()
-    rows = [row for row in regions.statistics if row.map == "R2star"]
-    assert [(row.mean, row.unbiased_mean) for row in rows] == [(20, 20)] * 4
+    decay = {"R2star": np.where(left_out, 60, 20)}
+    unbiased = {name: values * ~left_out for name, values in (known.maps | decay).items()}
+    result = analysed(decay, "--synthetic-t1w", unbiased=unbiased)
+    assert list(result.findings()) == ["step_failed"] and not result.has("PDmap")
+    assert stored.array(result, "desc-brain_mask")[left_out].any()
+    rows = [row for row in table(result.path("stats.tsv")) if row["map"] == "R2star"]
+    assert [(row["mean"], row["unbiased_mean"]) for row in rows] == [("20", "20")] * 4
     white, grey = (
-        np.median(regions.synthetic[regions.anatomy.tissues.pure(t)]) for t in ("WM", "GM")
+        np.median(result.map("desc-synthetic_T1w")[result.map(f"label-{t}_probseg") > 0.95])
+        for t in ("WM", "GM")
     )
     assert white > 1.4 * grey > 0
 
 
 def test_unicort_finds_the_shape_of_the_transmit_field(known):
-    estimates = SimpleNamespace(maps={"R1": known.maps["R1"] / known.b1**2}, **known.fit)
-    grid = known.header.grid
-    factor = infer_transmit(estimates, grid, None, 1).factor.extended_to(grid)
+    maps, intercept = {"R1": known.maps["R1"] / known.b1**2}, Volume(known.maps["M0"], known.grid)
+    factor = infer_transmit(maps, intercept, None, 1).factor.extended_to(known.grid)
     brain = read_volume(known.folder / "mask-brain.nii.gz").data > 0
     assert np.log(factor / known.b1)[brain].std() < 0.025 < np.log(known.b1)[brain].std() / 2
     assert np.log(factor[brain]).mean() == pytest.approx(0, abs=0.005)

@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 from bids_jtvmpm.analysis.pure_tissue import pure_tissue
-from bids_jtvmpm.analysis.regions import summarise
-from bids_jtvmpm.analysis.usable import MapValues
+from bids_jtvmpm.analysis.regions import summarise, usable_regions
 from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
+from bids_jtvmpm.derivatives.stored_maps import MapValues
 
 
 def test_tissue_cores_lose_their_borders_along_fine_axes_only():
@@ -24,7 +24,8 @@ def test_tissue_cores_lose_their_borders_along_fine_axes_only():
 
 def summary(measured, labels):
     with ThreadPoolExecutor(1) as pool:
-        return summarise("atlas", labels, {}, {"R1": measured}, pool)
+        maps = {"R1": measured}
+        return summarise("atlas", usable_regions(labels, maps, pool), {}, maps, pool)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -33,7 +34,7 @@ def test_rows_agree_with_numpy(seed):
     labels = rng.choice([0, 2, 300], (9, 8, 7)).astype(np.uint16)
     values, unbiased, errors = rng.uniform(1, 2, (3, *labels.shape)).astype(np.float32)
     values *= rng.random(labels.shape) > 0.1
-    unbiased *= rng.random(labels.shape) > 0.1
+    unbiased *= (rng.random(labels.shape) > 0.1) & (values != 0)
     rows = summary(MapValues(values, unbiased, errors, True), labels)
     assert [row.label for row in rows] == [2, 300]
     for row in rows:

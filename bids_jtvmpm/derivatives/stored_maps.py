@@ -1,0 +1,121 @@
+"""The maps as they are stored, which is all that the analysis takes from the fit.
+
+Their last digits hold only noise, and would not compress. They are rounded as soon as they are
+made, so that an analysis sees the same values right after the fit as it does a year later.
+"""
+
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..anatomy.segmentation.head import Anatomy
+from ..bids.json_files import JsonObject
+from ..images.reading import read_header, read_voxels
+from ..images.writing import rounded
+from .names import Names
+from .output_images import OutputImage, ready
+
+# Bits of mantissa. An unregularised fit keeps all, to be compared with other tools digit by digit.
+MAP_BITS, ERROR_BITS = 12, 6
+_FEWEST_BITS = 6  # of an unbiased value, which is an error below 0.8 % even if σ was overestimated
+_ERROR = (
+    "Standard error that thermal noise gives an unregularised fit of this voxel. It is larger than "
+    "the noise of a regularised map, and leaves out the prior's bias and errors of B1 and motion."
+)
+_UNBIASED = (
+    "Values without the prior's bias, for means over regions. Single voxels are as noisy as in an "
+    "unregularised map. 0 marks voxels with no value."
+)
+
+
+class MapValues(NamedTuple):
+    """A (Z, Y, X) map, its unbiased values, and their standard errors if those are known.
+
+    Each is 0 where it has no value.
+    """
+
+    values: np.ndarray
+    unbiased: np.ndarray
+    errors: np.ndarray | None
+    regularised: bool
+
+
+class FreshMaps(NamedTuple):
+    """Maps that were just stored, which spare the analysis their reading.
+
+    ``intercept`` is that of the reference series. ``anatomy`` was found with no given lesions.
+    """
+
+    maps: dict[str, MapValues]
+    intercept: np.ndarray
+    anatomy: Anatomy | None
+
+
+def _rows_with_values(volume: np.ndarray) -> Iterator[tuple[int, slice]]:
+    """Yield each plane with the rows that hold a value. The air beyond them takes no memory."""
+    for z, plane in enumerate(volume):
+        if (rows := np.flatnonzero(plane.any(1))).size:
+            yield z, slice(rows[0], rows[-1] + 1)
+
+
+def round_in_place(volume: np.ndarray, bits: int) -> None:
+    """Round a float32 volume to so many bits of mantissa."""
+    for rows in _rows_with_values(volume):
+        volume[rows] = rounded(volume[rows], bits)
+
+
+def round_unbiased(maps: Mapping[str, MapValues], name: str) -> None:
+    """Round each unbiased value of a map, in place, to steps of at most half its standard error.
+
+    The noise then evens out the rounding in any mean. Maps without errors follow R1, whose
+    relative error is of the size of theirs.
+    """
+    unbiased = maps[name].unbiased
+    guide = maps[name] if maps[name].errors is not None else maps.get("R1")
+    if guide is None or guide.errors is None:
+        round_in_place(unbiased, MAP_BITS)
+        return
+    for rows in _rows_with_values(unbiased):
+        errors = guide.errors[rows]
+        unknown = np.full_like(errors, 2**MAP_BITS)
+        _, octaves = np.frexp(np.divide(guide.values[rows], errors, unknown, where=errors > 0))
+        unbiased[rows] = rounded(unbiased[rows], (octaves + 1).clip(_FEWEST_BITS, MAP_BITS))
+
+
+def map_images(
+    names: Names, name: str, one: MapValues, sidecar: JsonObject, errors: np.ndarray | None = None
+) -> Iterator[OutputImage]:
+    """Yield the images of one of MAPS, which are rounded already.
+
+    ``errors`` are those of the map itself. Those of its unbiased values are as a rule the same.
+    """
+    yield OutputImage(names.map(name), ready(one.values), sidecar)
+    for desc, data, text in (
+        ("unbiased", one.unbiased, _UNBIASED),
+        ("stderr", errors, _ERROR),
+        ("unbiasedstderr", None if one.errors is errors else one.errors, _ERROR),
+    ):
+        if data is not None:
+            yield OutputImage(names.map(name, desc), ready(data), sidecar | {"Description": text})
+
+
+def read_maps(
+    root: Path, names: Names, wanted: list[str], regularised: bool, pool: Executor
+) -> dict[str, MapValues]:
+    """Return those of the ``wanted`` MAPS that an acquisition has in the folder ``root``."""
+
+    def read(name: str, *descs: str) -> np.ndarray | None:
+        paths = (root / names.map(name, desc) for desc in descs)
+        return next((read_voxels(read_header(path)) for path in paths if path.exists()), None)
+
+    def read_map(name: str) -> MapValues:
+        values, unbiased = (
+            read_voxels(read_header(root / names.map(name, desc))) for desc in ("", "unbiased")
+        )
+        return MapValues(values, unbiased, read(name, "unbiasedstderr", "stderr"), regularised)
+
+    present = [name for name in wanted if (root / names.map(name)).exists()]
+    return dict(zip(present, pool.map(read_map, present), strict=True))

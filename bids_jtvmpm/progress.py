@@ -1,0 +1,39 @@
+"""Tell the terminal and an acquisition's log how far the work has come."""
+
+import datetime
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from .optional_steps import Skipped, tracebacks
+
+
+def write_log(path: Path, *lines: str) -> None:
+    """Append lines to a log, each after the time."""
+    now = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
+    with path.open("a", encoding="utf-8", errors="replace") as stream:
+        stream.writelines(f"{now} {line}\n" for line in lines)
+
+
+class Progress:
+    """Follows one job. ``announce`` is told of each phase as it begins, and may stop the job."""
+
+    def __init__(self, log: Path, announce: Callable[[str], None]) -> None:
+        self._log, self._announce = log, announce
+        self._starts: dict[str, float] = {}
+
+    def begin(self, phase: str, detail: str = "") -> None:
+        """Note that a phase begins, or a part of it that ``detail`` names for the log."""
+        self._announce(phase)
+        self._starts.setdefault(phase, time.perf_counter())
+        write_log(self._log, f"{phase}: {detail}" if detail else phase)
+
+    def log_failures(self, skipped: Skipped) -> None:
+        """Keep the traceback of each step that ended in an error."""
+        write_log(self._log, *tracebacks(skipped))
+
+    def seconds(self) -> dict[str, float]:
+        """Return how long each phase took: until the next one began, and the last until now."""
+        starts = self._starts
+        ends = [*list(starts.values())[1:], time.perf_counter()]
+        return {name: round(end - starts[name], 2) for name, end in zip(starts, ends, strict=True)}
