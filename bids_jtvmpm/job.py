@@ -28,11 +28,6 @@ class Job:
         pattern = self.settings.lesion_mask
         return for_participant(pattern, self.acquisition.entities) if pattern else None
 
-    def analysed_images(self) -> list[Path]:
-        """Return the user's images that only the analysis reads."""
-        atlases = [for_participant(one.image, self.acquisition.entities) for one in self.atlases]
-        return [*filter(None, [self.lesion_mask]), *atlases]
-
     def without_analysis(self) -> "Job":
         """Return the order for the maps alone."""
         settings = self.settings.without_analysis()

@@ -1,19 +1,20 @@
 """An atlas on the participant's head: its regions without CSF, and how well each has landed."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.templates.references import Labels, Template
+from ..anatomy.templates.references import Template
 from ..geometry.box import Box
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
+from .regions import Region
 
 # "Vent" alone may be ventral.
 _NAMED_FLUID = re.compile(
-    r"ventricle|(lat|inf|3rd|4th)[\W_]*vent(?![a-z])|csf|fluid|cistern|aqueduct", re.I
+    r"ventricle|(lat|inf|3rd|4th)[\W_]*vent(?![a-z])|csf|fluid|cistern|aqueduct|choroid", re.I
 )
 _SURELY_FLUID = 0.7  # of a region in CSF, where neither a name nor a template tells what it is
 _FLUID_LEVEL = 0.5  # times the template's level of WM; darker voxels are CSF
@@ -22,35 +23,23 @@ _REACH_MM = 8.0  # how far a ventricle may extend into the CSF that other region
 _LEAST_ML = 0.5  # a smaller region misses by chance, and is not judged
 
 
-class NativeAtlas(NamedTuple):
-    """(Z, Y, X) ``labels`` on the grid of the maps, and their ``names``.
-
-    ``missed`` holds, by label, how much more of a region fell into CSF than it has in the template,
-    as a share of the region. ``space`` is the label of that template, if there is one.
-    """
-
-    title: str
-    labels: np.ndarray
-    names: dict[int, str]
-    space: str | None
-    missed: dict[int, float]
-
-    def name_of(self, label: int) -> str:
-        """Return a region's name, or for want of one its label."""
-        return self.names.get(label, str(label))
-
-
 def _shares(labels: np.ndarray, flags: np.ndarray, count: int) -> np.ndarray:
     """Return, for each of ``count`` labels from 0, the share of its voxels that is flagged."""
     sizes = np.bincount(labels[labels > 0], minlength=count)
     return np.bincount(labels[flags], minlength=count) / sizes.clip(1)
 
 
-def _fluid_in_template(atlas: Volume, template: Template, count: int) -> np.ndarray:
-    """Return the share of each region that is CSF in the template's own brain."""
+def _fluid_of(template: Template) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flags of a template's brain, and of the CSF in it."""
     brain = template.mask.data > 0.5
-    dark = template.image.data < _FLUID_LEVEL * template.white_level
-    return _shares(atlas.labels_on(template.image.grid) * brain, dark & brain, count)
+    return brain, brain & (template.image.data < _FLUID_LEVEL * template.white_level)
+
+
+def _holds_fluid(name: str, in_head: float, in_template: float | None) -> bool:
+    """Tell whether a region keeps its CSF, by its name, or else by its shares in CSF."""
+    if _NAMED_FLUID.search(name):
+        return True
+    return in_template > 0.5 if in_template is not None else not name and in_head > _SURELY_FLUID
 
 
 def _widen(labels: np.ndarray, is_fluid: np.ndarray, given_up: np.ndarray, grid: Grid) -> None:
@@ -74,37 +63,52 @@ def _numbered(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def on_tissue(
-    atlas: Labels, placed: Volume, fluid: np.ndarray | None, template: Template | None
-) -> NativeAtlas:
-    """Return an atlas whose labels were ``placed`` on the head, with the CSF taken out of them.
+def labels_on_tissue(
+    given: Volume,
+    placed: Volume,
+    names: Mapping[int, str],
+    fluid: np.ndarray,
+    template: Template | None,
+) -> tuple[np.ndarray, dict[int, float]]:
+    """Take the CSF out of ``given`` labels that were ``placed`` on the head, and say what missed.
 
-    ``fluid`` is our probability of CSF, if that is known. A region keeps its CSF if its name calls
-    it a ventricle or CSF, or if it is mostly CSF in its ``template``. Else the head tells.
+    ``fluid`` is our probability of CSF. ``template`` is the one in whose space the labels were.
     """
-    if fluid is None:
-        return NativeAtlas(atlas.title, placed.data, atlas.names, atlas.space, {})
-    given = atlas.image.data
-    values = np.insert(np.unique(given[given > 0]), 0, 0)
-    names = [atlas.names.get(label, "") for label in values.tolist()]
+    values = np.insert(np.unique(given.data[given.data > 0]), 0, 0)
     regions, count = _numbered(placed.data, values), len(values)
-
-    excess = _shares(regions, fluid > 0.5, count)
-    is_fluid = np.array([bool(_NAMED_FLUID.search(name)) for name in names])
+    in_head, in_template = _shares(regions, fluid > 0.5, count), np.zeros(count)
     if template:
-        expected = _fluid_in_template(
-            atlas.image.with_data(_numbered(given, values)), template, count
-        )
-        is_fluid |= expected > 0.5
-        excess -= expected
-    else:
-        is_fluid |= (np.array(names) == "") & (excess > _SURELY_FLUID)
-    is_fluid[0] = False
+        brain, dark = _fluid_of(template)
+        there = _numbered(given.labels_on(template.image.grid) * brain, values)
+        in_template = _shares(there, dark, count)
+    is_fluid = np.array(
+        [
+            label > 0 and _holds_fluid(names.get(label, ""), own, usual if template else None)
+            for label, own, usual in zip(values.tolist(), in_head, in_template, strict=True)
+        ]
+    )
     millilitres = np.bincount(regions[regions > 0], minlength=count) * placed.grid.voxel_ml
     judged = ~is_fluid & (millilitres >= _LEAST_ML)
-    missed = dict(zip(values[judged].tolist(), excess[judged].tolist(), strict=True))
+    excess = (in_head - in_template)[judged]
 
     given_up = (fluid > _MOST_FLUID) & (regions > 0) & ~is_fluid[regions]
     regions[given_up] = 0
     _widen(regions, is_fluid, given_up, placed.grid)
-    return NativeAtlas(atlas.title, values[regions], atlas.names, atlas.space, missed)
+    return values[regions], dict(zip(values[judged].tolist(), excess.tolist(), strict=True))
+
+
+def weights_on_tissue(
+    given: Volume, placed: Region, name: str, fluid: Volume, template: Template | None
+) -> tuple[Region, float | None]:
+    """Do the same for one region of probabilities. What missed is None if it is not judged."""
+    assert placed.weights is not None
+    own = fluid.data.take(placed.voxels)
+    in_head, in_template = float(np.average(own > 0.5, weights=placed.weights)), None
+    if template:
+        brain, dark = _fluid_of(template)
+        there = given.resampled(template.image.grid)
+        in_template = float(there[dark].sum() / max(there[brain].sum(), np.finfo(np.float32).tiny))
+    if _holds_fluid(name, in_head, in_template):
+        return placed, None
+    is_judged = placed.effective_size() * fluid.grid.voxel_ml >= _LEAST_ML
+    return placed.where(own <= _MOST_FLUID), in_head - (in_template or 0) if is_judged else None

@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..anatomy.templates.label_names import table_beside
-from ..anatomy.templates.references import Labels, read_labels, read_template
+from ..anatomy.templates.probabilities import holds_probabilities, read_probabilities
+from ..anatomy.templates.references import read_labels, region_names
 from ..anatomy.templates.spaces import Atlas
 from ..bids.names import for_participant
 from ..derivatives.analysis_record import Order
@@ -14,15 +17,15 @@ from ..derivatives.files import write_tsv
 from ..derivatives.output_images import OutputImage, ready
 from ..derivatives.sidecars import basic_sidecar
 from ..findings import Finding
-from ..geometry.itk import resample
 from ..geometry.volume import Volume
+from ..images.reading import read_header
 from ..quality import limits
 from ..quality.fast_decay import fast_decay_findings
 from . import pictures
-from .atlas_regions import NativeAtlas, on_tissue
-from .regions import labels_of, summarise, usable_regions
-from .spaces import registration_name, require_sides
-from .step import TISSUE_STEP, Product, Step
+from .atlas_regions import labels_on_tissue, weights_on_tissue
+from .placing import Placer
+from .regions import Region, Regions, labels_of, summarise, usable_regions
+from .step import ANATOMY, TISSUE_STEP, Product, Step, registration_name
 from .stored import Stored
 
 _MOST_NAMED = 8  # regions in one finding
@@ -30,47 +33,90 @@ _NOTABLE_MISS = 0.3  # of a region; see limits.IN_CSF
 _OUTLINE_VOXELS = 100  # across the grid, which suffice to tell what lies deep within the regions
 
 
-def atlas_step(atlas: Atlas, entities: Mapping[str, str]) -> Step:
-    """Return the step that gives an atlas's rows for the acquisition with these ``entities``."""
+class _Found(NamedTuple):
+    """An atlas's regions on the grid of the maps, their names, and the shares that missed."""
+
+    regions: Regions
+    names: dict[int, str]
+    missed: dict[int, float]
+
+
+def atlas_step(atlas: Atlas, entities: Mapping[str, str], in_anatomy: bool = False) -> Step:
+    """Return the step that gives an atlas's rows for the acquisition with these ``entities``.
+
+    An atlas of the participant may lie ``in_anatomy``, and else lies in the world of the maps.
+    """
     image = for_participant(atlas.image, entities)
+    world = ANATOMY if in_anatomy else atlas.space.label if atlas.space else None
     tables = filter(None, [atlas.table or table_beside(image), atlas.unsided])
-    needs = [TISSUE_STEP, *([registration_name(atlas.space.label)] if atlas.space else [])]
+    needs = [TISSUE_STEP, *([registration_name(world)] if world else [])]
     order = Order(f"Atlas {atlas.title}", needs, files=[image, *tables])
-    return Step(order, functools.partial(_make, atlas), {"atlas": [atlas.setting]})
+    settings = {"atlas": [atlas.setting]} if atlas.setting else {}
+    return Step(order, functools.partial(_make, atlas, image, world), settings)
 
 
-def _make(atlas: Atlas, stored: Stored, product: Product) -> None:
-    given, names = read_labels(atlas, stored.names.entities), stored.names
-    native = on_tissue(
-        given,
-        Volume(_placed(given, stored), stored.grid),
-        stored.image(names.probability("CSF")) if stored.is_segmented else None,
-        read_template(atlas.space) if atlas.space else None,
-    )
-    regions = usable_regions(native.labels, stored.maps, stored.pool)
-    labels = labels_of(regions, native.labels)
-    text = f"The regions of {atlas.title} on this head, as the regional table takes them."
-    path = names.data(f"seg-{atlas.title}_dseg.nii.gz")
-    product.write([OutputImage(path, ready(labels), basic_sidecar(text))])
-    named = [(label, native.name_of(label)) for label in sorted({*regions, *native.names} - {0})]
-    write_tsv(product.folder / names.data(f"seg-{atlas.title}_dseg.tsv"), ("index", "name"), named)
-    product.rows += summarise("atlas", regions, native.names, stored.maps, stored.pool, atlas.title)
+def _make(atlas: Atlas, path: Path, world: str | None, stored: Stored, product: Product) -> None:
+    placer = Placer(stored, read_header(path, volume=0), world, atlas.space)
+    is_weighted = holds_probabilities(path)
+    regions, names, missed = (_weighted if is_weighted else _labelled)(atlas, path, placer, stored)
+    labels = labels_of(regions, stored.grid.shape)
+    named = {label: names.get(label, str(label)) for label in sorted({*regions, *names} - {0})}
+    if is_weighted:
+        product.write(_weight_images(atlas.title, regions, named, stored))
+    else:
+        text = f"The regions of {atlas.title} on this head, as the regional table takes them."
+        image, table = (stored.names.data(f"seg-{atlas.title}_dseg.{e}") for e in ("nii.gz", "tsv"))
+        product.write([OutputImage(image, ready(labels), basic_sidecar(text))])
+        write_tsv(product.folder / table, ("index", "name"), named.items())
+    product.rows += summarise("atlas", regions, names, stored.maps, stored.pool, atlas.title)
 
-    registration = stored.reported(registration_name(given.space)) if given.space else {}
-    is_affine = registration.get("Settings", {}).get("normalisation") == "affine"
-    product.findings += [*landing(native, is_affine), *_fast_decay(native.labels, stored)]
+    registration = stored.reported(registration_name(world))["Settings"] if world else {}
+    if not labels.any():
+        product.findings.append(_nowhere(atlas))
+    product.findings += landing(atlas.title, named, missed, registration.get("normalisation"))
+    product.findings += _fast_decay(labels, stored)
     product.gallery.add("Regions", pictures.atlas(stored, atlas.title, labels, product.gallery))
 
 
-def _placed(atlas: Labels, stored: Stored) -> np.ndarray:
-    """Return the (Z, Y, X) labels on the grid of the maps."""
-    if not atlas.image.grid.matches(stored.grid):  # labels drawn on the very voxels need no world
-        require_sides(stored.header.oriented)
-        require_sides(atlas.oriented, "the atlas")
-    if atlas.space is None:  # the user's own regions may lie anywhere
-        return atlas.image.labels_on(stored.grid)
-    to_template = stored.transform(atlas.space, stored.series)
-    return resample(atlas.image, stored.grid, to_template, stored.threads, True) * stored.brain
+def _labelled(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> _Found:
+    given = read_labels(path)
+    names = region_names(atlas, path, np.unique(given.data[given.data > 0]).tolist())
+    labels = placer.labels(given)
+    missed: dict[int, float] = {}
+    if fluid := placer.fluid:
+        placed = fluid.with_data(labels)
+        labels, missed = labels_on_tissue(given, placed, names, fluid.data, placer.template)
+    return _Found(usable_regions(labels, stored.maps, stored.pool), names, missed)
+
+
+def _weighted(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> _Found:
+    count = read_header(path, volume=0).volumes
+    names = region_names(atlas, path, range(1, count + 1))
+    regions: Regions = {}
+    missed: dict[int, float] = {}
+    for label, given in enumerate(read_probabilities(path), 1):
+        if not len((region := placer.weights(given)).voxels):
+            continue
+        if placer.fluid:
+            name = names.get(label, atlas.title if count == 1 else "")
+            region, share = weights_on_tissue(given, region, name, placer.fluid, placer.template)
+            missed |= {} if share is None else {label: share}
+        regions[label] = region.without_wild(stored.maps)
+    return _Found(regions, names or ({1: atlas.title} if count == 1 else {}), missed)
+
+
+def _weight_images(
+    title: str, regions: Regions, names: Mapping[int, str], stored: Stored
+) -> Iterator[OutputImage]:
+    def spread(region: Region) -> np.ndarray:
+        volume = np.zeros(stored.grid.shape, np.float32)
+        volume.put(region.voxels, np.asarray(region.weights))
+        return volume
+
+    for label, region in regions.items():
+        text = f"The weights of {names[label]} in {title}, as the regional table takes them."
+        path = stored.names.data(f"seg-{title}_label-{label}_probseg.nii.gz")
+        yield OutputImage(path, functools.partial(spread, region), basic_sidecar(text))
 
 
 def _fast_decay(labels: np.ndarray, stored: Stored) -> Iterator[Finding]:
@@ -84,29 +130,33 @@ def _fast_decay(labels: np.ndarray, stored: Stored) -> Iterator[Finding]:
             yield from (finding for finding in findings if finding.level == "warn")
 
 
-def landing(atlas: NativeAtlas, is_affine: bool) -> Iterator[Finding]:
-    """Yield the findings about regions that have missed their tissue."""
-    if not atlas.labels.any():
-        yield Finding(
-            "warn",
-            "regions_misplaced",
-            f"No region of {atlas.title} lies in {'the brain' if atlas.space else 'the maps'}.",
-            "The atlas is in another space than its name says.",
-            "Name its space in the file's name, and run again.",
-        )
-    worst_first = sorted(atlas.missed, key=lambda label: -atlas.missed[label])
-    bad = [label for label in worst_first if atlas.missed[label] > _NOTABLE_MISS]
+def _nowhere(atlas: Atlas) -> Finding:
+    return Finding(
+        "warn",
+        "regions_misplaced",
+        f"No region of {atlas.title} lies in {'the brain' if atlas.space else 'the maps'}.",
+        "The atlas is in another space than its name says.",
+        "Name its space in the file's name, and run again.",
+    )
+
+
+def landing(
+    title: str, names: Mapping[int, str], missed: Mapping[int, float], normalisation: str | None
+) -> Iterator[Finding]:
+    """Yield a finding about the regions that have ``missed`` their tissue."""
+    worst_first = sorted(missed, key=lambda label: -missed[label])
+    bad = [label for label in worst_first if missed[label] > _NOTABLE_MISS]
     if not bad:
         return
-    named = [f"{atlas.name_of(label)} ({atlas.missed[label]:.0%})" for label in bad[:_MOST_NAMED]]
+    named = [f"{names.get(label, label)} ({missed[label]:.0%})" for label in bad[:_MOST_NAMED]]
     more = f" and {len(bad) - _MOST_NAMED} more" if len(bad) > _MOST_NAMED else ""
     remedy = "Look at them in the report, and leave out those that miss their structure."
-    if is_affine:
+    if normalisation == "affine":
         remedy = "Run again without --normalisation affine."
     yield Finding(
-        limits.IN_CSF.level(100 * atlas.missed[bad[0]]) or "note",
+        limits.IN_CSF.level(100 * missed[bad[0]]) or "note",
         "regions_misplaced",
-        f"Much of these regions of {atlas.title} fell into CSF: {', '.join(named)}{more}.",
+        f"Much of these regions of {title} fell into CSF: {', '.join(named)}{more}.",
         "The atlas does not follow this brain's atrophy, or is in another space. The CSF is left "
         "out of the table, but what remains may be only part of the structure.",
         remedy,

@@ -10,7 +10,7 @@ from ..derivatives.stored_maps import MAP_BITS, MapValues, round_in_place, round
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 from ..optional_steps import NotApplicable
-from .usable import without_wild
+from .usable import is_tame
 
 WHITE_MATTER_PERCENT = 69.0  # Tofts 2003
 _MIN_WHITE_ML = 30.0  # of pure WM, to take its level from
@@ -25,8 +25,8 @@ def calibrate_pd(maps: Mapping[str, MapValues], grid: Grid, tissues: Tissues) ->
     """
     m0 = maps["M0"]
     tissues = tissues.without(m0.unbiased == 0)  # such as the edges of a slab
-    white = without_wild(np.flatnonzero(tissues.pure("WM")), maps.values())
-    white = white[m0.values.take(white) > 0]
+    white = np.flatnonzero(tissues.pure("WM"))
+    white = white[is_tame(white, maps.values()) & (m0.values.take(white) > 0)]
     if len(white) * grid.voxel_ml < _MIN_WHITE_ML:
         raise NotApplicable(f"less than {_MIN_WHITE_ML:g} ml of pure white matter was found")
     log_level = log_field(Volume(m0.values, grid), tissues)

@@ -1,88 +1,122 @@
-"""Statistics of the maps per tissue and per atlas region, in native space."""
+"""Statistics of the maps in regions of native space, whose voxels may have weights."""
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 
 from ..derivatives.region_table import RegionRow
 from ..derivatives.stored_maps import MapValues
-from .usable import without_wild
-
-Regions = dict[int, np.ndarray]  # the flat indices of each region's voxels, by its label
+from .usable import is_tame
 
 
-def _median(values: np.ndarray) -> float:
-    """Return the median, reordering ``values``. NumPy's partitions thrice, and is far slower."""
+class Region(NamedTuple):
+    """The (N,) flat indices of its voxels, and their weights unless all count alike."""
+
+    voxels: np.ndarray
+    weights: np.ndarray | None = None
+
+    def where(self, flags: np.ndarray) -> "Region":
+        """Return the part that (N,) flags select."""
+        return Region(self.voxels[flags], None if self.weights is None else self.weights[flags])
+
+    def without_wild(self, maps: Mapping[str, MapValues]) -> "Region":
+        """Return the part in which no map is wild."""
+        return self.where(is_tame(self.voxels, maps.values()))
+
+    def effective_size(self) -> float:
+        """Return the number of equal voxels whose mean would be as precise."""
+        if self.weights is None:
+            return len(self.voxels)
+        return float(
+            self.weights.sum(dtype=float) ** 2 / np.square(self.weights, dtype=float).sum()
+        )
+
+
+Regions = dict[int, Region]  # by label
+
+
+def _median(values: np.ndarray, weights: np.ndarray | None) -> float:
+    """Return the median. NumPy's plain one partitions thrice, and is far slower."""
+    if weights is not None:
+        return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
     half = len(values) // 2
-    values.partition(half)
-    if len(values) % 2:
-        return float(values[half])
-    return float((values[:half].max() + values[half]) / 2)
+    values = np.partition(values, half)
+    return float(values[half] if len(values) % 2 else (values[:half].max() + values[half]) / 2)
 
 
-def _mean_and_sd(values: np.ndarray) -> tuple[float, float | None]:
-    """Return the mean and the sample SD. Pairwise sums keep single precision accurate."""
-    mean = values.mean()
-    if len(values) <= 1:
-        return float(mean), None
-    squares = np.square(values - mean).sum()
-    return float(mean), float(np.sqrt(squares / (len(values) - 1)))
+def _mean(values: np.ndarray, weights: np.ndarray | None) -> float:
+    """Return the mean. Pairwise sums keep single precision accurate."""
+    return float(np.average(values, weights=weights))
 
 
-def _statistics(
-    measured: MapValues, voxels: np.ndarray
-) -> tuple[int, float | None, float | None, float | None]:
-    """Return the count, median, mean and SD of the map at these flat indices."""
-    values = measured.values.take(voxels)
-    if not len(values):
-        return 0, None, None, None
-    median = _median(values)
-    mean, sd = _mean_and_sd(values)
-    return len(values), median, mean, sd
+def _sd(values: np.ndarray, region: Region) -> float | None:
+    """Return the sample SD of a region's (N,) values."""
+    if len(values) <= 1 or (size := region.effective_size()) <= 1:
+        return None
+    variance = _mean(np.square(values - _mean(values, region.weights)), region.weights)
+    return float(np.sqrt(variance * size / (size - 1)))
 
 
-def _unbiased_mean(measured: MapValues, voxels: np.ndarray) -> tuple[float | None, float | None]:
-    """Return the unbiased mean, and its standard error from the voxels' errors or scatter."""
-    unbiased = measured.unbiased.take(voxels)
-    if not len(voxels):
-        return None, None
-    voxel_sd: float | None
-    if measured.errors is not None and (errors := measured.errors.take(voxels)).any():
-        voxel_sd = float(np.sqrt(np.square(errors).sum() / np.count_nonzero(errors)))
-    elif measured.regularised:  # what the prior took away stands for the noise
-        _, voxel_sd = _mean_and_sd(unbiased - measured.values.take(voxels))
-    else:  # without a prior nothing tells noise from anatomy, and the whole scatter bounds it
-        _, voxel_sd = _mean_and_sd(unbiased)
-    standard_error = None if voxel_sd is None else voxel_sd / len(voxels) ** 0.5
-    return float(unbiased.mean()), standard_error
+def _voxel_noise(measured: MapValues, region: Region) -> float | None:
+    """Return the typical SD of an unbiased value, from the voxels' errors or their scatter."""
+    if measured.errors is not None and (errors := measured.errors.take(region.voxels)).any():
+        weights = region.where(errors > 0).weights
+        squares = np.square(errors[errors > 0])
+        return float(np.sqrt(_mean(squares, None if weights is None else np.square(weights))))
+    scattered = measured.unbiased.take(region.voxels)
+    # What the prior took away stands for the noise. Without a prior nothing tells noise from
+    # anatomy, and the whole scatter bounds it.
+    if measured.regularised:
+        scattered = scattered - measured.values.take(region.voxels)
+    return _sd(scattered, region)
 
 
-def _voxels_by_label(labels: np.ndarray) -> dict[int, np.ndarray]:
-    """Return the flat indices of each label but 0. One sort saves a pass per label."""
+def _figures(measured: MapValues, region: Region) -> tuple[float | None, ...]:
+    """Return the median, mean and SD of a map, its unbiased mean, and the error of that."""
+    if not len(region.voxels):
+        return (None,) * 5
+    values, weights = measured.values.take(region.voxels), region.weights
+    noise = _voxel_noise(measured, region)
+    return (
+        _median(values, weights),
+        _mean(values, weights),
+        _sd(values, region),
+        _mean(measured.unbiased.take(region.voxels), weights),
+        None if noise is None else noise / region.effective_size() ** 0.5,
+    )
+
+
+def _by_label(labels: np.ndarray) -> Regions:
+    """Return the region of each label but 0. One sort saves a pass per label."""
     labelled = np.flatnonzero(labels.astype(bool, copy=False))
     if labels.dtype == bool:
-        return {1: labelled} if len(labelled) else {}
+        return {1: Region(labelled)} if len(labelled) else {}
     voxel_labels = labels.take(labelled)
     order = np.argsort(voxel_labels, kind="stable")
     voxel_labels = voxel_labels[order]
     region_starts = np.flatnonzero(voxel_labels[1:] != voxel_labels[:-1]) + 1
     regions = np.split(labelled[order], region_starts)
-    return {int(labels.take(voxels[0])): voxels for voxels in regions if len(voxels)}
+    return {int(labels.take(voxels[0])): Region(voxels) for voxels in regions if len(voxels)}
 
 
 def usable_regions(labels: np.ndarray, maps: Mapping[str, MapValues], pool: Executor) -> Regions:
-    """Return the regions of (Z, Y, X) ``labels``, of which 0 is none, without their wild voxels."""
-    regions = _voxels_by_label(labels)
-    kept = pool.map(lambda region: without_wild(region, maps.values()), regions.values())
+    """Return the regions of ``labels``, of which 0 is none, without their wild voxels."""
+    regions = _by_label(labels)
+    kept = pool.map(lambda region: region.without_wild(maps), regions.values())
     return dict(zip(regions, kept, strict=True))
 
 
-def labels_of(regions: Regions, like: np.ndarray) -> np.ndarray:
-    """Return the regions as a label image of the shape and type of another."""
-    labels = np.zeros_like(like, order="C")
-    for label, voxels in regions.items():
-        labels.put(voxels, label)
+def labels_of(regions: Regions, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the regions as a label image. Where weighted ones overlap, the heaviest is shown."""
+    labels = np.zeros(shape, np.min_scalar_type(max(regions, default=1)))
+    heaviest = np.zeros(shape, np.float32)
+    for label, region in regions.items():
+        if region.weights is not None:
+            region = region.where(region.weights > heaviest.take(region.voxels))
+            heaviest.put(region.voxels, np.asarray(region.weights))
+        labels.put(region.voxels, label)
     return labels
 
 
@@ -97,10 +131,11 @@ def summarise(
     """Return a row for each map in each region, all of whose columns describe the same voxels."""
 
     def row(label: int, map_name: str) -> RegionRow:
-        measured, own = maps[map_name], regions[label]
-        own = own[measured.unbiased.take(own) != 0]  # which is 0 too wherever the map is
-        figures = *_statistics(measured, own), *_unbiased_mean(measured, own)
-        return RegionRow(kind, names.get(label, str(label)), label, map_name, *figures, atlas)
+        measured, region = maps[map_name], regions[label]
+        region = region.where(measured.unbiased.take(region.voxels) != 0)
+        median, mean, sd, unbiased_mean, error = _figures(measured, region)
+        place = kind, names.get(label, str(label)), label, map_name, len(region.voxels)
+        return RegionRow(*place, median, mean, sd, unbiased_mean, error, atlas)
 
     pending = [pool.submit(row, label, map_name) for label in regions for map_name in maps]
     return [future.result() for future in pending]

@@ -16,7 +16,7 @@ from ..geometry.grid import Grid
 from ..geometry.itk import mapped_indices
 from ..geometry.volume import FWHM_PER_SD, Volume
 from .pure_tissue import without_rim
-from .usable import beyond_tissue, without_wild
+from .usable import beyond_tissue, is_tame
 
 SMOOTHED_TISSUES = TISSUES[:2]  # GM and WM
 MIN_WEIGHT = 0.05  # of a tissue after smoothing; with less, a voxel gets no value
@@ -75,7 +75,8 @@ def _weights(
 ) -> np.ndarray:
     """Return a tissue's (Z, Y, X) probability in the ``candidates`` that are not wild, else 0."""
     probability = tissues.probability_of(tissue)
-    usable = without_wild(np.flatnonzero(candidates & (probability > 0)), maps.values())
+    usable = np.flatnonzero(candidates & (probability > 0))
+    usable = usable[is_tame(usable, maps.values())]
     weights = np.zeros_like(probability)
     weights.put(usable, probability.take(usable))
     return weights

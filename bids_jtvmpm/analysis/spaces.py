@@ -21,20 +21,10 @@ from ..geometry.itk import resample
 from ..geometry.volume import Volume
 from ..optional_steps import NotApplicable
 from . import pictures
+from .placing import require_sides
 from .smoothing import MIN_WEIGHT, Smoothed, smooth
-from .step import TISSUE_STEP, Product, Step
+from .step import TISSUE_STEP, Product, Step, registration_name
 from .stored import Stored
-
-
-def registration_name(label: str) -> str:
-    """Return the name of the step that registers the maps to a space."""
-    return f"Registration to {label}"
-
-
-def require_sides(oriented: bool, what: str = "the series") -> None:
-    """Raise NotApplicable for an image that does not say how it lies."""
-    if not oriented:
-        raise NotApplicable(f"there is no qform or sform in {what}, so left and right are unknown")
 
 
 def earlier_kind(record: AnalysisRecord, space: Space) -> str | None:
@@ -51,7 +41,7 @@ def registration_step(space: Space, kind: str) -> Step:
 def _register(space: Space, kind: str, stored: Stored, product: Product) -> None:
     if not stored.is_segmented:
         raise NotApplicable("there are no tissues")
-    require_sides(stored.header.oriented)
+    require_sides(stored.header)
     found = normalise(stored.anatomy, read_template(space), kind, stored.threads)
     product.write_transform(stored.series, space.label, found.to_head)
     product.write_transform(space.label, stored.series, found.to_template)

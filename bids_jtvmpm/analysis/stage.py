@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from ..anatomy.templates.warps import syn_is_installed
+from ..bids.names import for_participant
 from ..derivatives import records
 from ..derivatives.analysis_record import AnalysisRecord
 from ..derivatives.migrations import has_one_stage
@@ -48,9 +49,12 @@ def steps_of(job: Job, record: AnalysisRecord) -> Iterator[Step]:
 def check_analysis(job: Job) -> None:
     """Refuse the user's images that are missing or have a bad header, before any work."""
     problems = Problems()
-    for path in job.analysed_images():
+    with problems.collect():
+        if job.lesion_mask:
+            read_header(job.lesion_mask)
+    for atlas in job.atlases:
         with problems.collect():
-            read_header(path)
+            read_header(for_participant(atlas.image, job.acquisition.entities), volume=0)
     if problems.found:
         raise records.OtherOptionsError(*problems.found)
 

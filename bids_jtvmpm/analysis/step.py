@@ -20,6 +20,12 @@ from ..report.summary import report_of
 from .stored import Stored
 
 TISSUE_STEP = "Tissues"  # on which all others rest
+ANATOMY = "anat"  # the label of the world of the user's T1w image, as templates have theirs
+
+
+def registration_name(label: str) -> str:
+    """Return the name of the step that registers the maps to the world with this label."""
+    return f"Registration to {label}"
 
 
 class Product:

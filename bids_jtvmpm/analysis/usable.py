@@ -20,8 +20,8 @@ _NOISE_SDS = 3  # that an unregularised value may lie above that, so that noise 
 _AROUND_MM, _BLOCK_MM = 40.0, 8.0  # the FWHM over which WM is averaged, and the blocks for it
 
 
-def without_wild(voxels: np.ndarray, maps: Iterable[MapValues]) -> np.ndarray:
-    """Return those flat indices of one region at which no map is wild."""
+def is_tame(voxels: np.ndarray, maps: Iterable[MapValues]) -> np.ndarray:
+    """Tell at which of one region's (N,) flat indices no map is wild."""
     usable = np.ones(len(voxels), bool)
     sampled = voxels[:: len(voxels) // _SAMPLES + 1]
     for measured in maps:
@@ -29,7 +29,7 @@ def without_wild(voxels: np.ndarray, maps: Iterable[MapValues]) -> np.ndarray:
             sample = measured.errors.take(sampled[measured.unbiased.take(sampled) != 0])
             if (sample := sample[sample > 0]).size:
                 usable &= measured.errors.take(voxels) <= _WILD * np.median(sample)
-    return voxels[usable]
+    return usable
 
 
 def beyond_tissue(mtsat: MapValues, white: Volume) -> np.ndarray:

@@ -364,3 +364,15 @@ def read_voxels(header: Header) -> np.ndarray:
     values = np.empty(header.grid.shape, np.float32)
     _read_part(header, values)
     return values
+
+
+def each_volume(header: Header) -> Iterator[np.ndarray]:
+    """Yield the (Z, Y, X) float32 values of each volume of a file, in one pass through it."""
+    try:
+        image: Any = nib.load(header.path, keep_file_open=True)
+        for index in np.ndindex(*image.shape[3:]):
+            values = np.empty(header.grid.shape, np.float32)
+            header.as_stored(values)[:] = image.dataobj[..., *index].reshape(header.stored_shape)
+            yield np.nan_to_num(values, copy=False, posinf=0, neginf=0)
+    except _DAMAGED as error:
+        raise _damaged(header.path, error) from None

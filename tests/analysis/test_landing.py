@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_jtvmpm.analysis.atlas_regions import on_tissue
+from bids_jtvmpm.analysis.atlas_regions import labels_on_tissue
 from bids_jtvmpm.anatomy.segmentation import brain_mask
 from bids_jtvmpm.anatomy.segmentation.revision import revise
 from bids_jtvmpm.anatomy.segmentation.tissues import GREY, WHITE, Tissues
 from bids_jtvmpm.anatomy.templates.built_in import priors
 from bids_jtvmpm.anatomy.templates.freesurfer_names import freesurfer_names
-from bids_jtvmpm.anatomy.templates.references import Labels, Template
+from bids_jtvmpm.anatomy.templates.references import Template
 from bids_jtvmpm.anatomy.templates.spaces import find_atlases
 from bids_jtvmpm.geometry.grid import Grid, transform_points
 from bids_jtvmpm.geometry.volume import Volume
@@ -37,16 +37,15 @@ def along_row(*values):
 def test_a_ventricle_takes_the_csf_beside_it_and_a_sulcus_goes_to_no_region(names, t1w):
     image, fluid = along_row(1, 2, 2, 2, 3, 3), along_row(1, 1, 1, 0, 0, 1).data > 0
     template = Template("", along_row(*map(float, t1w)), along_row(*[1.0] * 6))
-    atlas = Labels(image, names | {2: "Ventral DC"}, "MNI", True, "ours")
-    native = on_tissue(atlas, image, fluid, template)
-    np.testing.assert_array_equal(native.labels, along_row(1, 1, 1, 2, 3, 0).data)
-    assert native.missed == pytest.approx({2: 2 / 3, 3: 1 / 2})
+    labels, missed = labels_on_tissue(image, image, names | {2: "Ventral DC"}, fluid, template)
+    np.testing.assert_array_equal(labels, along_row(1, 1, 1, 2, 3, 0).data)
+    assert missed == pytest.approx({2: 2 / 3, 3: 1 / 2})
 
 
 def test_in_a_native_atlas_only_a_name_or_the_lack_of_one_keeps_csf():
     image, fluid = along_row(7, 7, 0, 10**9, 10**9, 0), along_row(1, 1, 0, 1, 1, 0).data > 0
-    native = on_tissue(Labels(image, {7: "Vent_Str_L"}, None, True, "ours"), image, fluid, None)
-    assert set(native.labels.flat) == {0, 10**9} and native.missed == {7: 1}
+    labels, missed = labels_on_tissue(image, image, {7: "Vent_Str_L"}, fluid, None)
+    assert set(labels.flat) == {0, 10**9} and missed == {7: 1}
 
 
 def ball(centre, radius_mm):

@@ -53,10 +53,9 @@ def test_the_warp_follows_the_ventricles_of_an_old_brain(data, tmp_path, monkeyp
             assert values[ours].mean() == pytest.approx(values[theirs].mean(), rel=0.15)
         assert np.mean(tissues[theirs] == GREY) > 0.75
 
-    atlas = judged.call_args.args[0]
-    assert max(atlas.missed[label] for label in CAUDATE) < 0.5
-    atlas.missed[36] = 0.9
-    (finding,) = atlases.landing(atlas, False)
+    title, names, missed, _ = judged.call_args.args
+    assert max(missed[label] for label in CAUDATE) < 0.5
+    (finding,) = atlases.landing(title, names, missed | {36: 0.9}, None)
     assert finding.level == "warn" and "CSF: Right Caudate (90%)" in finding.finding
 
 

@@ -1,15 +1,14 @@
 """Read the templates and the atlases that an acquisition is compared with."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ...bids.names import for_participant
 from ...errors import InputError
 from ...geometry.volume import Volume
-from ...images.reading import read_header, read_volume
+from ...images.reading import read_volume
 from .built_in import WORKING_MM
 from .freesurfer_names import freesurfer_names
 from .label_names import matched, read_names, table_beside
@@ -32,20 +31,6 @@ class Template:
         return np.percentile(self.image.data[self.mask.data > 0.5], _WHITE_PERCENTILE)
 
 
-@dataclass(frozen=True, eq=False)
-class Labels:
-    """An atlas, its regions' names, and the label of its space; None is the participant's own.
-
-    ``oriented`` tells that its header has a qform or sform, so that left and right are known.
-    """
-
-    image: Volume
-    names: dict[int, str]
-    space: str | None
-    oriented: bool
-    title: str
-
-
 def read_template(space: Space) -> Template:
     """Return a template at the working resolution."""
     image = read_volume(space.image)
@@ -54,26 +39,27 @@ def read_template(space: Space) -> Template:
     return Template(space.image.name, stripped, image.with_data(inside).coarsened(WORKING_MM))
 
 
-def _region_names(atlas: Atlas, path: Path, labels: np.ndarray) -> dict[int, str]:
-    """Return the names by label for the image at ``path``, which holds these ``labels``."""
+def region_names(atlas: Atlas, path: Path, labels: Sequence[int]) -> dict[int, str]:
+    """Return the names by label for an atlas's image at ``path``, which holds these ``labels``."""
     table = atlas.table or table_beside(path)  # each participant's atlas may have its own
-    if not table and (known := freesurfer_names(path)):
-        return {label: known[label] for label in np.unique(labels).tolist() if label in known}
+    if not table:
+        known = freesurfer_names(path) or dict(enumerate(atlas.usual_names, 1))
+        if known:
+            return {label: known[label] for label in labels if label in known}
     sided = {}
     for index, name in read_names(atlas.unsided).items():
         sided[2 * index] = f"Right {name}"
         sided[2 * index - 1] = f"Left {name}"
-    return sided | matched(read_names(table), int(labels.max()), table)
+    return sided | matched(read_names(table), max(labels, default=0), table)
 
 
-def read_labels(atlas: Atlas, entities: Mapping[str, str]) -> Labels:
-    """Return an atlas for the acquisition with these ``entities``."""
-    path = for_participant(atlas.image, entities)
-    image, oriented = read_volume(path), read_header(path).oriented
+def read_labels(path: Path) -> Volume:
+    """Return a label image, in the smallest type that holds it."""
+    image = read_volume(path)
     if not np.array_equal(image.data, np.rint(image.data)):
-        raise InputError(f"{path}: labels must be whole numbers. Give a label image.")
-    highest = int(image.data.max())
-    smallest_type = np.min_scalar_type(max(highest, 1))
-    labels = image.with_data(image.data.clip(0).astype(smallest_type))
-    space = atlas.space.label if atlas.space else None
-    return Labels(labels, _region_names(atlas, path, labels.data), space, oriented, atlas.title)
+        raise InputError(
+            f"{path}: labels must be whole numbers, and probabilities must not exceed 1. Resample "
+            "labels by the nearest voxel, or end the name of a map in percent with _probseg."
+        )
+    smallest_type = np.min_scalar_type(max(int(image.data.max()), 1))
+    return image.with_data(image.data.clip(0).astype(smallest_type))

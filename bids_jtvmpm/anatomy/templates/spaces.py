@@ -91,7 +91,7 @@ class Space:
 
 @dataclass(frozen=True)
 class Atlas:
-    """A label image (its path may hold ``{subject}``), its table of names, and its space.
+    """An image of labels or probabilities, whose path may hold ``{subject}``, and its names.
 
     ``space`` is None where the image is already in the world of the participant. ``unsided``
     names regions that the image splits into an odd label on the left and an even one on the right.
@@ -104,10 +104,11 @@ class Atlas:
     unsided: Path | None = None
     title: str = "atlas"
     setting: str = ""
+    usual_names: tuple[str, ...] = ()  # of the labels from 1, for want of a table
 
     def for_grid(self, grid: Grid) -> "Atlas":
         """Take a label image on the participant's very grid to be in the participant's world."""
-        native = "{" not in self.image and read_header(Path(self.image)).grid.matches(grid)
+        native = "{" not in self.image and read_header(Path(self.image), 0).grid.matches(grid)
         return replace(self, space=None) if native else self
 
 
@@ -201,7 +202,7 @@ def _title_of(path: Path) -> str:
     for key in ("atlas", "seg", "desc"):
         if match := re.search(rf"(?:^|_){key}-([a-zA-Z0-9]+)", name):
             return match[1]
-    words = re.sub(r"(^|_)((sub|ses|run|space|tpl|cohort|res)-[^_]*|dseg$)", "", name)
+    words = re.sub(r"(^|_)((sub|ses|run|space|tpl|cohort|res)-[^_]*|(d|prob)seg$)", "", name)
     return re.sub("[^a-zA-Z0-9]", "", words) or "atlas"
 
 
@@ -210,7 +211,7 @@ def find_atlas(spec: str) -> Atlas:
     if spec.endswith((".nii", ".nii.gz", *MGH_ENDINGS)):
         path = Path(spec).absolute()
         space = _space_of(path)
-        if "{" not in spec:
+        if "{" not in spec and read_header(path, volume=0).volumes == 1:
             read_volume(path)  # refuses a damaged file before any acquisition is fitted
         return Atlas(str(path), table_beside(path), space, title=_title_of(path))
     name, options = _parse("--atlas", spec, ("desc", "tpl", "cohort"))
