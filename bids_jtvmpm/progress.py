@@ -16,16 +16,20 @@ def write_log(path: Path, *lines: str) -> None:
 
 
 class Progress:
-    """Follows one job. ``announce`` is told of each phase as it begins, and may stop the job."""
+    """Follows one job. ``announce`` is told of each phase, and ``check`` may raise to stop it."""
 
-    def __init__(self, log: Path, announce: Callable[[str], None]) -> None:
-        self._log, self._announce = log, announce
+    def __init__(
+        self, log: Path, announce: Callable[[str], None], check: Callable[[], None]
+    ) -> None:
+        self._log, self._announce, self._check = log, announce, check
         self._starts: dict[str, float] = {}
 
     def begin(self, phase: str, detail: str = "") -> None:
         """Note that a phase begins, or a part of it that ``detail`` names for the log."""
-        self._announce(phase)
-        self._starts.setdefault(phase, time.perf_counter())
+        self._check()
+        if phase not in self._starts:
+            self._starts[phase] = time.perf_counter()
+            self._announce(phase)
         write_log(self._log, f"{phase}: {detail}" if detail else phase)
 
     def log_failures(self, skipped: Skipped) -> None:

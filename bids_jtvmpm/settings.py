@@ -36,7 +36,9 @@ _RUNNING = (
     "given",
 )
 # Options of the analysis, which starts from the stored maps. Changing them needs no new fit.
-_ANALYSIS = ("output_spaces", "atlas", "lesion_mask", "normalisation", "smooth", "synthetic_t1w")
+_ANALYSIS = (
+    "output_spaces", "atlas", "anatomy", "lesion_mask", "normalisation", "smooth", "synthetic_t1w",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +75,7 @@ class Settings:
     spoiling: str | None = None
     output_spaces: tuple[str, ...] = ()
     atlas: str | tuple[str, ...] | None = None
+    anatomy: Path | None = None
     lesion_mask: str | None = None
     normalisation: str | None = None
     smooth: float | None = None
@@ -106,6 +109,7 @@ class Settings:
         for name in ("mask", "lesion_mask", "spoiling"):
             if path := getattr(self, name):
                 store(name, os.fspath(path))
+        store("anatomy", self.anatomy and Path(os.path.abspath(self.anatomy)))
         atlases = self.atlases
         store("atlas", atlases if len(atlases) > 1 else next(iter(atlases), None))
         store("derivatives", tuple(Path(os.path.abspath(path)) for path in self.derivatives))
@@ -208,7 +212,7 @@ class Settings:
             if name not in _RUNNING
         }
         # Files count by their content, since a container mounts them somewhere else.
-        for name in ("mask", "lesion_mask", "atlas", "spoiling"):
+        for name in ("mask", "lesion_mask", "atlas", "anatomy", "spoiling"):
             if isinstance(values[name], list):
                 values[name] = [Path(path).name for path in values[name]]
             elif values[name]:

@@ -1,8 +1,10 @@
 """The second stage, from top to bottom: the steps that a command asks of the stored maps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+from ..anatomy.templates.spaces import Atlas
 from ..anatomy.templates.warps import syn_is_installed
 from ..bids.names import for_participant
 from ..derivatives import records
@@ -10,10 +12,14 @@ from ..derivatives.analysis_record import AnalysisRecord
 from ..derivatives.migrations import has_one_stage
 from ..derivatives.stored_maps import FreshMaps
 from ..errors import InputError, Problems
+from ..geometry.grid import Grid
 from ..images.reading import read_header
 from ..job import Job
 from ..progress import Progress
 from .atlases import atlas_step
+from .cortex.finding import find_anatomies, lies_in_anatomy
+from .cortex.registering import anatomy_step
+from .cortex.sampling import cortex_step
 from .renewing import Renewal
 from .spaces import earlier_kind, registration_step, smoothing_step, template_maps_step
 from .step import Step
@@ -40,10 +46,31 @@ def steps_of(job: Job, record: AnalysisRecord) -> Iterator[Step]:
         yield template_maps_step(space)
         if settings.smooth:
             yield smoothing_step(space, settings.smooth)
-    for atlas in atlases:
-        yield atlas_step(atlas, plan.entities)
+    if settings.anatomy:
+        yield from _steps_with_anatomy(settings.anatomy, atlases, plan.entities, grid)
+    else:
+        yield from (atlas_step(atlas, plan.entities) for atlas in atlases)
     if settings.synthetic_t1w:
         yield synthesis_step()
+
+
+def _steps_with_anatomy(
+    folder: Path, atlases: Sequence[Atlas], entities: Mapping[str, str], grid: Grid
+) -> Iterator[Step]:
+    """Yield the steps for the user's anatomy and for the atlases, some of which may lie in it."""
+    found = find_anatomies(folder, entities)
+    anatomy = found[0] if len(found) == 1 else None
+    yield anatomy_step(folder, found)
+    if anatomy:
+        taken = {atlas.title.lower() for atlas in atlases}
+        for own in (own for own in anatomy.atlases() if own.title not in taken):
+            yield atlas_step(own, entities, in_anatomy=True)
+    for atlas in atlases:
+        image = for_participant(atlas.image, entities)
+        is_elsewhere = not atlas.space and not read_header(image, volume=0).grid.matches(grid)
+        yield atlas_step(atlas, entities, is_elsewhere and lies_in_anatomy(image, folder, anatomy))
+    if anatomy:
+        yield cortex_step(anatomy)
 
 
 def check_analysis(job: Job) -> None:

@@ -70,6 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_selection_options(parser)
     _add_fit_options(parser)
     _add_map_options(parser)
+    _add_analysis_options(parser)
     _add_running_options(parser)
     return parser
 
@@ -171,6 +172,10 @@ def _add_map_options(parser: argparse.ArgumentParser) -> None:
         "correct R1 for imperfect spoiling: listed, simulate, or a JSON file",
         metavar="HOW",
     )
+
+
+def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("analysis", "These can be changed later without a new fit.")
     _option(
         group,
         "--output-spaces",
@@ -181,8 +186,16 @@ def _add_map_options(parser: argparse.ArgumentParser) -> None:
     _option(
         group,
         "--atlas",
-        "TemplateFlow atlas, such as HOCPA:desc-th25, or a label image; may be repeated",
+        "TemplateFlow atlas, such as HOCPA:desc-th25, or an image of labels or probabilities; "
+        "may be repeated",
         action=_OneOrMore,
+    )
+    _option(
+        group,
+        "--anatomy",
+        "FreeSurfer's subjects or sMRIPrep's derivatives, for their regions and the cortex",
+        type=Path,
+        metavar="DIR",
     )
     _option(
         group,

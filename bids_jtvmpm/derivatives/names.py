@@ -24,6 +24,7 @@ BIDSIGNORE = (
     "*_qc.*",
     "*_noise.*",
     "*_desc-smoothed_*",
+    "*_hemi-*",
     "figures",
     "log",
     GROUP,
@@ -61,6 +62,10 @@ class Names:
         """Return the path of one of MAPS; ``space`` is the entities of its grid."""
         parts = space, desc and f"desc-{desc}", f"{MAPS[name][0]}.nii.gz"
         return self.data("_".join(filter(None, parts)))
+
+    def on_surface(self, side: str, name: str) -> Path:
+        """Return the path of one of MAPS on the vertices of the hemisphere ``L`` or ``R``."""
+        return self.data(f"hemi-{side}_space-fsnative_desc-unbiased_{MAPS[name][0]}.shape.gii")
 
     def intercept(self, series: str) -> Path:
         """Return the path of the intercept of the series with this ``acq`` label."""

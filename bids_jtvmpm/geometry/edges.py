@@ -23,6 +23,26 @@ def edge_parallelism(first: np.ndarray, second: np.ndarray, percentile: float) -
     return max(float(np.average(cosines, weights=weights) - chance) / (1 - chance), 0.0)
 
 
+def correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the correlation of two (N,) samples; 0 if one is constant, as out of view."""
+    varies = first.size and np.ptp(first) and np.ptp(second)
+    return float(np.corrcoef(first, second)[0, 1]) if varies else 0.0
+
+
+def detail_correlation(
+    first: Volume, second: Volume, inside: np.ndarray, finest_mm: float, coarsest_mm: float
+) -> float:
+    """Return how alike two images on one grid are ``inside`` a mask, to which no outline adds.
+
+    Only the detail counts that lies between blurs of these two FWHM.
+    """
+    details = (
+        image.smoothed(finest_mm, inside).data - image.smoothed(coarsest_mm, inside).data
+        for image in (first, second)
+    )
+    return correlation(*(detail[inside] for detail in details))
+
+
 class EdgePair:
     """The gradients of two images in a mask. ``matrix`` maps ``fixed`` to ``moving``, in mm."""
 

@@ -56,6 +56,14 @@ def to_transform(matrix: np.ndarray) -> Any:
     return sitk.AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist())
 
 
+def to_matrix(transform: Any) -> np.ndarray:
+    """Return an ITK affine transform as a (4, 4) RAS matrix."""
+    origin, *axes = (transform.TransformPoint(point) for point in np.eye(4, 3, -1).tolist())
+    lps = np.eye(4)
+    lps[:3] = np.column_stack([*np.subtract(axes, origin), origin])
+    return _FLIP @ lps @ _FLIP
+
+
 def to_field_transform(warp: Warp) -> Any:
     """Return a warp as an ITK displacement field transform."""
     image = to_image(Volume(warp.field @ _FLIP[:3, :3], warp.grid))

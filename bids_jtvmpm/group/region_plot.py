@@ -13,6 +13,8 @@ _DIGITS = 4
 
 def _name(row: Mapping[str, Any]) -> str:
     """Return a region's name, after that of its atlas. Earlier releases did not name theirs."""
+    if row["kind"] == "cortex":
+        return f"Cortex at mid-depth: {row['region']}"
     if row["kind"] != "atlas":
         return str(row["region"])
     return f"{'Atlas' if row['atlas'] == 'n/a' else row['atlas']}: {row['region']}"
@@ -25,7 +27,8 @@ def plotted_values(rows: Iterable[tuple[int, Mapping[str, Any]]], count: int) ->
     """
     regions: dict[tuple[str, str], dict[str, list[float | None]]] = {}  # by name and label
     for index, row in rows:
-        if row["map"] in _PLOTTED and isinstance(value := row["unbiased_mean"], float):
+        is_shown = row["map"] in _PLOTTED and row["depth"] in ("n/a", "0.5")
+        if is_shown and isinstance(value := row["unbiased_mean"], float):
             by_map = regions.setdefault((_name(row), row["label"]), {})
             if row["map"] not in by_map:
                 by_map[row["map"]] = [None] * count

@@ -29,7 +29,7 @@ _LEVEL_TRAITS = {
     "M0": _OF_R1,
 }
 # Options that leave no other trace of what they did.
-_OPTIONS = ("smooth", "atlas", "normalisation", "output_spaces", "synthetic_t1w")
+_OPTIONS = ("smooth", "atlas", "anatomy", "normalisation", "output_spaces", "synthetic_t1w")
 
 
 def _noise_floor(qc: JsonObject) -> str:

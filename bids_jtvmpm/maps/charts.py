@@ -2,32 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
 from ..bids.json_files import JsonObject
+from ..report.colours import chart_style
 from .results import Results
 
 _BINS = 45
-_STYLE: Any = {
-    "font.size": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "jtvmpm",
-    "lines.linewidth": 1.4,
-    "lines.markersize": 4,
-    "font.family": "sans-serif",
-    "axes.edgecolor": "#8a93a0",
-    "axes.prop_cycle": cycler(color=["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"]),
-}
 
 
 def _histogram(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -142,7 +127,7 @@ def draw_charts(
             "The objective, per iteration.",
         ),
     )
-    with mpl.rc_context(_STYLE):
+    with chart_style():
         for title, draw, possible, caption in charts:
             if possible:
                 figure = Figure((5.2, 2.9))

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
 from ..bids.json_files import JsonObject
 from ..derivatives.names import MAPS
 from ..geometry.grid import Grid
 from ..report.gallery import RED, STYLES, WHITE, Backdrop, Gallery, grey_window, scale
-from ..report.planes import Planes, View
+from ..report.planes import View
 from ..solver.problem import Series
 from .excerpts import fit_excerpt
 from .fitting import Fitted
@@ -19,8 +18,6 @@ from .results import Results
 
 _B1_WINDOW, _RECEIVE_WINDOW = (60, 140), (20, 180)  # in percent
 _DIFFERENCE_RANGE = 0.15  # of a map's window, on each side of 0
-_EDGE_PIXELS = 3  # the SD of the blur before edges are sought
-_STEEP_PERCENTILE = 72  # of the slopes, above which an edge is drawn
 _ITERATIONS = 6  # of a voxel-wise fit, after which tissue has converged and bone never will
 
 
@@ -67,18 +64,6 @@ def _maps(results: Results, backdrop: Backdrop, gallery: Gallery) -> Iterator[Js
         yield figure
 
 
-def _edges(view: View, planes: Planes) -> Planes:
-    """Return the zero crossings of the Laplacian where the image is steep."""
-    found = []
-    for pixels in view.enlarged(planes, smooth=True):
-        pixels = pixels / (pixels.max() or 1)
-        ridges = ndimage.gaussian_laplace(pixels, _EDGE_PIXELS) < 0
-        slope = ndimage.gaussian_gradient_magnitude(pixels, _EDGE_PIXELS)
-        crossings = ridges & ~ndimage.binary_erosion(ridges, np.ones((3, 3)), border_value=1)
-        found.append(crossings & (slope > np.percentile(slope, _STEEP_PERCENTILE)))
-    return found
-
-
 def _first_echo(series: Series) -> np.ndarray:
     return series.echoes[0] / (1 if series.log_gain is None else np.exp(series.log_gain))
 
@@ -89,7 +74,7 @@ def _alignment(results: Results, backdrop: Backdrop, gallery: Gallery) -> Iterat
         [_first_echo(one) for one in own]
         for own in zip(*results.excerpts.plane_series, strict=True)
     ]
-    edges = _edges(view, firsts[0]) if len(firsts) > 1 else []
+    edges = view.edges(firsts[0]) if len(firsts) > 1 else []
     for planned, planes, motion in list(
         zip(plan.series, firsts, results.calibration.motion, strict=True)
     )[1:]:
@@ -111,7 +96,7 @@ def _neck(results: Results, backdrop: Backdrop, gallery: Gallery) -> Iterator[Js
         if planes is None:
             continue
         neck = View(planes.boxes)
-        lines = [(_edges(neck, planes.reference), RED)]
+        lines = [(neck.edges(planes.reference), RED)]
         window = grey_window(planes.before, [plane > 0 for plane in planes.before])
         for state, shown in (("before", planes.before), ("after", planes.after)):
             picture = neck.picture(shown, window, "gray", lines)

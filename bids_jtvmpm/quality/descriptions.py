@@ -152,6 +152,10 @@ METRICS = {
         "Match to the template", "", ANATOMY,
         "Correlation of the placed template with the segmented map", 0, 0.15, -1,
     ),
+    "anatomy_match": Metric(
+        "Match to your T1w image", "", ANATOMY,
+        "Correlation of the folding in the maps and in the T1w image of --anatomy", 0, 0.15, -1,
+    ),
     "brain_ml": Metric("Brain volume", "ml", ANATOMY, "Volume of the brain mask in ml", 0.25),
     "lesion_ml": Metric("Lesion volume", "ml", ANATOMY, "Volume of the lesion mask in ml"),
     "sigma_": Metric(

@@ -148,6 +148,14 @@ COARSE = Limit(
     "coarse_series", "Side of a series' voxels over that of the maps', if taken for a point", 1.5,
     None, "At 2, the MTsat of white matter was 3.5 % too low",
 )  # fmt: skip
+ANATOMY_MATCH = Limit(
+    "anatomy_unregistered", "Correlation of the folding in your T1w image and in the maps", 0.6,
+    None, "Other people gave up to 0.41, a mirror image 0.45, and a rescan 0.95", below=True,
+)  # fmt: skip
+ON_CORTEX = Limit(
+    "surfaces_misplaced", "Vertices whose T1w image is brighter within than outside (%)", 90, None,
+    "Real surfaces gave 99, and 83 once they were shifted by 3 mm", below=True,
+)  # fmt: skip
 IN_CSF = Limit(
     "regions_misplaced", "A region's share in CSF, beyond that in the template (%)", 50, None,
     "Young brains gave up to 30, which is where a note begins",

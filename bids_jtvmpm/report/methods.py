@@ -175,6 +175,13 @@ def _maps(qc: JsonObject) -> Iterator[str]:
     for space, method in qc["Spaces"].items():
         how = "".join(words for name, words in _WARPS.items() if name in method)
         yield f"The brain was registered to {space} affinely{how}."
+    if anatomy := qc.get("Anatomy"):
+        yield "A T1w image was registered to the maps rigidly, together with its segmentation."
+        if depths := anatomy.get("Depths"):
+            yield (
+                f"The cortex was sampled by linear interpolation at {len(depths)} equidistant "
+                "depths between the pial and the white surface."
+            )
 
 
 def methods(qc: JsonObject) -> JsonObject:

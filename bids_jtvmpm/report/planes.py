@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
+from scipy import ndimage
 
 from ..geometry.box import Box
 from ..geometry.grid import Grid
@@ -19,6 +20,8 @@ Colour = tuple[int, int, int]
 
 _HEIGHT, _MAX_WIDTH, _GAP = 340, 1080, 6  # pixels
 _LETTER_SIZE, _LETTER_INSET = 20, 11  # pixels
+_EDGE_PIXELS = 3  # the SD of the blur before edges are sought
+_STEEP_PERCENTILE = 72  # of the slopes, above which an edge is drawn
 _SIDES = ("LR", "LR", "PA")  # of the axial, coronal and sagittal plane
 
 
@@ -69,6 +72,17 @@ class View:
         """Return the border pixels of where planes exceed one half."""
         masks = [pixels > 0.5 for pixels in self.enlarged(planes, smooth=True)]
         return [mask & ~eroded(mask, 2) for mask in masks]
+
+    def edges(self, planes: Planes) -> Planes:
+        """Return the zero crossings of the Laplacian where the image is steep."""
+        found = []
+        for pixels in self.enlarged(planes, smooth=True):
+            pixels = pixels / (pixels.max() or 1)
+            ridges = ndimage.gaussian_laplace(pixels, _EDGE_PIXELS) < 0
+            slope = ndimage.gaussian_gradient_magnitude(pixels, _EDGE_PIXELS)
+            crossings = ridges & ~ndimage.binary_erosion(ridges, np.ones((3, 3)), border_value=1)
+            found.append(crossings & (slope > np.percentile(slope, _STEEP_PERCENTILE)))
+        return found
 
     def picture(
         self,

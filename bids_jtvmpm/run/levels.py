@@ -164,6 +164,12 @@ def _participants(
     atlases = find_atlases(settings.atlases)
     for atlas in atlases:
         read_names(atlas.table)  # refuses a broken table before any fit
+    if settings.anatomy and not settings.anatomy.is_dir():
+        raise InputError(
+            f"{settings.anatomy}: no such folder. Give --anatomy FreeSurfer's subjects folder or "
+            "sMRIPrep's derivatives; in a container, mount it.",
+            code=Exit.NO_INPUT,
+        )
     if settings.dry_run:
         return [
             Outcome(plan.name, "refused", None, plan.problems, Exit.REFUSED)

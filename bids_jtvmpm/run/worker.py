@@ -137,18 +137,13 @@ def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
 
     ``announce`` is told of each of the PHASES as it begins.
     """
-
-    def begin(phase: str) -> None:
-        _stop_if_asked()
-        announce(phase)
-
     root, entities = job.output_dir, job.acquisition.entities
     try:
         with records.lock(root, entities):
             has_maps = records.is_finished(job)
             if has_maps and is_analysed(job):  # by another job, while we waited
                 return finished(job, "skipped")
-            progress = Progress(log_path(root, entities), begin)
+            progress = Progress(log_path(root, entities), announce, _stop_if_asked)
             # Our own threads use the CPUs, and BLAS and ITK would add more.
             with threadpool_limits(1), quiet_and_on_one_thread():
                 fresh = None if has_maps else make_maps(job.without_analysis(), progress)

@@ -25,6 +25,9 @@ FOLLOWED = set()
 # These advise what to trust, which the named tests show to be right.
 ONLY_ADVISE = {
     "analysis_unfinished",  # test_a_stop_loses_only_the_step_at_work
+    "anatomy_missing",  # test_a_missing_participant_costs_no_maps_and_is_taken_up_later
+    "anatomy_unregistered",  # test_another_persons_anatomy_is_left_out
+    "surfaces_misplaced",  # test_surfaces_in_other_coordinates_are_left_out_unless_they_say_so
     "overflow",  # test_the_maps_of_an_awkward_export_are_true
     "fast_decay",  # test_a_bleed_keeps_its_decay_as_far_as_the_echoes_can_tell
     "slab_profile",  # test_the_edges_of_a_slab_are_named_and_left_out_of_tables

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from ...geometry.edges import correlation, detail_correlation
 from ...geometry.grid import Grid, transform_points
 from ...geometry.itk import maximise_information
 from ...geometry.masks import dilated
@@ -87,11 +88,6 @@ def _starts(outline: Volume) -> list[np.ndarray]:
     return starts
 
 
-def _correlation(in_template: np.ndarray, in_head: np.ndarray) -> float:
-    """Return the correlation of two (N,) samples; 0 if the head's is constant, as out of view."""
-    return float(np.corrcoef(in_template, in_head)[0, 1]) if np.ptp(in_head) else 0.0
-
-
 def refine(
     template: Volume, brain: Volume, image: Volume, start: np.ndarray, voxel_mm: float, kind: str
 ) -> Placement:
@@ -106,7 +102,7 @@ def refine(
 
     def scored(matrix: np.ndarray) -> Placement:
         placed = moving.resampled(fixed.grid, matrix)
-        return Placement(matrix, _correlation(fixed.data[mask.data], placed[mask.data]))
+        return Placement(matrix, correlation(fixed.data[mask.data], placed[mask.data]))
 
     samples, precision_mm = int(_SAMPLES_AT_1_MM / voxel_mm), voxel_mm / _STEPS_PER_VOXEL
     try:
@@ -136,12 +132,8 @@ def _likeness(image: Volume, placement: Placement) -> float:
     template = priors().t1w.coarsened(_LIKENESS_MM)
     inside = priors().brain.coarsened(_LIKENESS_MM).data > _SURELY_BRAIN
     placed = image.coarsened(_LIKENESS_MM).resampled(template.grid, placement.matrix)
-
-    def detail(volume: Volume) -> np.ndarray:
-        background = volume.smoothed(_BACKGROUND_FWHM_MM, inside).data
-        return (volume.smoothed(_DETAIL_FWHM_MM, inside).data - background)[inside]
-
-    return _correlation(detail(template), detail(template.with_data(placed)))
+    widths = _DETAIL_FWHM_MM, _BACKGROUND_FWHM_MM
+    return detail_correlation(template, template.with_data(placed), inside, *widths)
 
 
 def _coverage(placement: Placement, grid: Grid) -> float:

@@ -1,0 +1,1 @@
+"""The anatomy that FreeSurfer or sMRIPrep found: register it, and sample its cortex."""
