@@ -9,12 +9,12 @@ import numpy as np
 from scipy import ndimage
 
 from ..anatomy.segmentation.tissues import TISSUES, Tissues
-from ..anatomy.templates.warps import jacobian
 from ..derivatives.stored_maps import MapValues
 from ..geometry.box import Box
 from ..geometry.grid import Grid
 from ..geometry.itk import mapped_indices
 from ..geometry.volume import FWHM_PER_SD, Volume
+from ..geometry.warp import jacobian
 from .pure_tissue import without_rim
 from .usable import beyond_tissue, is_tame
 

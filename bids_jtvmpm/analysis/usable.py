@@ -39,10 +39,11 @@ def beyond_tissue(mtsat: MapValues, white: Volume) -> np.ndarray:
     ``white`` flags WM. The ceiling follows its level, in which a B1 field may be left.
     """
     total, share = (
-        white.with_data(part).coarsened(_BLOCK_MM).smoothed(_AROUND_MM)
+        white.with_data(part).coarsened(_BLOCK_MM)
         for part in (mtsat.values * white.data, white.data)
     )
-    level = total.with_data(total.data / share.data.clip(np.finfo(np.float32).tiny))
+    means = total.with_data(total.data / share.data.clip(np.finfo(np.float32).tiny))
+    level = means.level(_AROUND_MM, share.data)
     ceiling = _CEILING * level.extended_to(white.grid)
     if not mtsat.regularised:
         ceiling += np.inf if mtsat.errors is None else _NOISE_SDS * mtsat.errors

@@ -116,8 +116,7 @@ def flattened(image: Volume, scale: float) -> Volume:
     image = image.coarsened(_LEVELS[-1][0] * scale)
     image = image.with_data(np.maximum(image.data, 0))
     coarse = image.coarsened(_RECEIVE_FWHM_MM * scale / 6)
-    level = coarse.smoothed(_RECEIVE_FWHM_MM * scale, bright(coarse.data))
-    level = level.filled(level.data > 0) if level.data.any() else level.with_data(level.data + 1)
+    level = coarse.level(_RECEIVE_FWHM_MM * scale, bright(coarse.data))
     return image.with_data(np.minimum(image.data / level.extended_to(image.grid), _MAX_BRIGHTNESS))
 
 

@@ -102,14 +102,23 @@ class Volume:
         data = np.ascontiguousarray(self.data[:: steps[0], :: steps[1], :: steps[2]])
         return Volume(data, self.grid.regridded(data.shape, np.zeros(3), steps))
 
-    def smoothed(self, fwhm: float | np.ndarray, where: np.ndarray | None = None) -> "Volume":
-        """Smooth finite values within ``where``, by a Gaussian of one or three ``fwhm`` in mm."""
+    def smoothed(self, fwhm: float | np.ndarray, weights: np.ndarray | None = None) -> "Volume":
+        """Smooth by a Gaussian of one or three ``fwhm`` in mm.
+
+        With ``weights``, or flags, this is a weighted local mean, and 0 where none is near. Values
+        must be finite unless their weight is 0.
+        """
         sds = fwhm / FWHM_PER_SD / self.grid.spacing
-        if where is None:
+        if weights is None:
             return self.with_data(blurred(self.data, sds))
-        total = blurred(np.where(where, self.data, 0), sds, border="constant")
-        weight = blurred(where, sds, border="constant")
+        total = blurred(np.where(weights, self.data, 0) * weights, sds, border="constant")
+        weight = blurred(weights, sds, border="constant")
         return self.with_data(np.divide(total, weight, np.zeros_like(total), where=weight > 0))
+
+    def level(self, fwhm: float, weights: np.ndarray) -> "Volume":
+        """Return the weighted local mean of a positive image, continued to where there is none."""
+        mean = self.smoothed(fwhm, weights)
+        return mean.filled(mean.data > 0) if mean.data.any() else mean.with_data(mean.data + 1)
 
     def filled(self, valid: np.ndarray) -> "Volume":
         """Replace the voxels outside ``valid`` by a smooth continuation, and keep the others."""

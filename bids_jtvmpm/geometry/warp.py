@@ -30,6 +30,15 @@ def positions(grid: Grid) -> np.ndarray:
     return transform_points(grid.affine.astype(np.float32), indices)
 
 
+def jacobian(indices: np.ndarray) -> np.ndarray:
+    """Return the (Z, Y, X) Jacobian determinant of (3, Z, Y, X) indices into another grid.
+
+    It counts that grid's voxels per voxel of this one, and is not positive where a warp folds.
+    """
+    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(row) for row in indices)
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+
+
 @dataclass(frozen=True, eq=False)
 class Warp:
     """The tissue at a point x of the reference series lies at x + u(x) in another series.
@@ -66,6 +75,7 @@ class Warp:
 
     def least_jacobian(self) -> float:
         """Return the smallest factor by which it changes a volume. It folds at 0."""
-        by_index = np.stack(np.gradient(self.field, axis=(0, 1, 2)), -1)
-        by_mm = by_index @ np.linalg.inv(self.grid.affine[:3, :3])
-        return float(np.linalg.det(np.eye(3) + by_mm).min())
+        indices = transform_points(
+            np.linalg.inv(self.grid.affine), positions(self.grid) + self.field
+        )
+        return float(jacobian(np.moveaxis(indices, -1, 0)).min())

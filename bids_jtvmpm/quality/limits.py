@@ -152,6 +152,10 @@ ANATOMY_MATCH = Limit(
     "anatomy_unregistered", "Correlation of the folding in your T1w image and in the maps", 0.6,
     None, "Other people gave up to 0.41, a mirror image 0.45, and a rescan 0.95", below=True,
 )  # fmt: skip
+FAINT_ANATOMY_MATCH = Limit(
+    "anatomy_unregistered", "… without an R1 or MTR map", 0.35, None,
+    "R2* shows less of it: other people gave up to 0.25, and a rescan 0.48", below=True,
+)  # fmt: skip
 ON_CORTEX = Limit(
     "surfaces_misplaced", "Vertices whose T1w image is brighter within than outside (%)", 90, None,
     "Real surfaces gave 99, and 83 once they were shifted by 3 mm", below=True,

@@ -14,6 +14,7 @@ from bids_jtvmpm.derivatives.stored_maps import MapValues
 from bids_jtvmpm.geometry.grid import Grid
 from bids_jtvmpm.geometry.itk import mapped_indices, resample, to_transform
 from bids_jtvmpm.geometry.volume import Volume
+from bids_jtvmpm.geometry.warp import jacobian
 
 
 def cube(size, spacing):
@@ -83,7 +84,7 @@ def test_demons_undo_a_warp_without_folding():
     warp, unwarp = warps.demons(fixed, moving, 1)
     left = resample(moving, grid, warp, 1) - fixed.data
     assert left.std() < 0.35 * (moving.data - fixed.data).std()
-    assert warps.jacobian(mapped_indices(warp, grid, grid)).min() > 0.2
+    assert jacobian(mapped_indices(warp, grid, grid)).min() > 0.2
     there_and_back = mapped_indices(sitk.CompositeTransform([unwarp, warp]), grid, grid)
     assert np.abs(there_and_back - indices)[:, radius(grid) < 24].max() < 0.15
 

@@ -24,6 +24,7 @@ from ..step import ANATOMY, TISSUE_STEP, Product, Step, registration_name
 from ..stored import Stored
 from .finding import GivenAnatomy
 
+_CLEAR = ("R1", "MTR")  # the maps that tell GM from WM
 _JUDGED_MM = 2.0  # the voxel size at which the two brains are compared
 _RIM_VOXELS = 2  # that are left out, since all brains have a similar outline
 _DETAIL_MM = (3.0, 12.0)  # the FWHM between which lies the folding that tells people apart
@@ -68,12 +69,12 @@ def _unlike(t1w: str, match: float) -> Finding:
 
 def _anatomical(stored: Stored) -> Iterator[Volume]:
     """Yield what shows the anatomy: R1 or MTR, or for want of these R2* and then the intercept."""
-    name = next((name for name in ("R1", "MTR", "R2star") if name in stored.fitted), None)
+    name = next((name for name in (*_CLEAR, "R2star") if name in stored.fitted), None)
     if name:
         tissue = bright(stored.intercept.data, DIM_TISSUE)
         values = stored.fitted[name].values * tissue
         yield Volume(values.clip(0, _CEILING * np.median(values[tissue]), out=values), stored.grid)
-    if name not in ("R1", "MTR"):
+    if name not in _CLEAR:
         yield stored.intercept
 
 
@@ -126,7 +127,8 @@ def _make(folder: Path, t1ws: Sequence[Path], stored: Stored, product: Product) 
     matrix, match = max(_attempts(stored, t1w), key=lambda attempt: attempt[1])
     product.metrics["anatomy_match"] = match
     product.gallery.add("Anatomy", _picture(stored, t1w, matrix, name, product.gallery))
-    if limits.ANATOMY_MATCH.level(match):
+    is_clear = stored.fitted.keys() & _CLEAR
+    if (limits.ANATOMY_MATCH if is_clear else limits.FAINT_ANATOMY_MATCH).level(match):
         product.findings.append(_unlike(name, match))
         return
     product.write_transform(ANATOMY, stored.series, to_transform(matrix))

@@ -80,10 +80,9 @@ def beside(lesions: np.ndarray) -> np.ndarray:
 def _relative_brightness(intercept: Volume, outline: Volume) -> Volume:
     """Divide by the local level, as a receive array is several times weaker in the centre."""
     coarse = intercept.coarsened(_LEVEL_FWHM_MM / _SAMPLES_PER_FWHM)
-    inside = outline.labels_on(coarse.grid)
-    level = coarse.smoothed(_LEVEL_FWHM_MM, inside).extended_to(intercept.grid)
-    near = (outline.extended_to(intercept.grid) > _NEAR_HEAD) & (level > 0)
-    return intercept.with_data(np.divide(intercept.data, level, np.zeros_like(level), where=near))
+    level = coarse.level(_LEVEL_FWHM_MM, outline.labels_on(coarse.grid))
+    near = outline.extended_to(intercept.grid) > _NEAR_HEAD
+    return intercept.with_data(near * intercept.data / level.extended_to(intercept.grid))
 
 
 def _feature(

@@ -30,11 +30,7 @@ def rough_level(image: Volume, inside: np.ndarray) -> Volume:
     """
     coarse = image.thinned(_ROUGH_SAMPLE_MM)
     inside = image.with_data(inside).thinned(_ROUGH_SAMPLE_MM).data
-    mean_square = coarse.with_data(coarse.data**2).smoothed(_FWHM_MM, inside).data
-    mean = coarse.smoothed(_FWHM_MM, inside).data
-    known = inside & (mean > 0)
-    level = coarse.with_data(np.divide(mean_square, mean, np.ones_like(mean), where=known))
-    return level.filled(known) if known.any() else level
+    return coarse.level(_FWHM_MM, coarse.data * inside)
 
 
 def white_level(image: Volume, to_template: np.ndarray) -> Volume:
@@ -51,26 +47,22 @@ def white_level(image: Volume, to_template: np.ndarray) -> Volume:
     values = values.clip(0, np.percentile(values[inside], _CAPPED_PERCENTILE))
     inside &= values > 0
 
-    def local_ratio(dividend: np.ndarray, divisor: np.ndarray, where: np.ndarray) -> np.ndarray:
-        """Divide the local sums of two arrays over the voxels in ``where``."""
-        top = Volume(dividend * where, grid).smoothed(_FWHM_MM).data
-        bottom = Volume(divisor * where, grid).smoothed(_FWHM_MM).data
-        return np.divide(top, bottom, np.zeros_like(top), where=bottom > 0)
+    def local_mean(data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return Volume(data, grid).level(_FWHM_MM, weights).data
 
     grey_prior = priors().grey.resampled(grid, to_template)
     white_prior = priors().white.resampled(grid, to_template)
     expected = _GREY_LEVEL * grey_prior + white_prior  # the map, were its WM level 1
     # Means weighted by the value itself hardly notice CSF, so large ventricles do not mislead.
-    template_level = local_ratio(expected**2, expected, inside).clip(_MIN_TEMPLATE_LEVEL)
-    level = local_ratio(values**2, values, inside) / template_level
+    template_level = local_mean(expected, expected * inside).clip(_MIN_TEMPLATE_LEVEL)
+    level = local_mean(values, values * inside) / template_level
 
     for _ in range(_ROUNDS):
         grey_or_white = inside & (values > _DARKEST * level) & (values < _BRIGHTEST * level)
         expected = np.where(values > _GREY_TO_WHITE * level, 1, _GREY_LEVEL)
-        level = local_ratio(values, expected, grey_or_white)
+        level = local_mean(values / expected, expected * grey_or_white)
 
-    known = inside & (level > 0)
-    return Volume(level, grid).filled(known) if known.any() else Volume(level * 0 + 1, grid)
+    return Volume(level, grid).filled(inside) if inside.any() else Volume(level, grid)
 
 
 def evened(

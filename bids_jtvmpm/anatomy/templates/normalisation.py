@@ -9,6 +9,7 @@ import SimpleITK as sitk
 from ...geometry.box import Box
 from ...geometry.itk import mapped_indices, to_transform
 from ...geometry.volume import Volume
+from ...geometry.warp import jacobian
 from ...optional_steps import Mismatch
 from ..segmentation.head import Anatomy
 from ..segmentation.placement import Placement, refine
@@ -79,7 +80,7 @@ def normalise(anatomy: Anatomy, template: Template, kind: str, threads: int) -> 
     register = warps.demons_then_syn if use_syn else warps.demons
     for rounds in (warps.SLACK, warps.STIFF):
         warp, unwarp = register(fixed, moving, threads, rounds)
-        if warps.jacobian(mapped_indices(warp, fixed.grid, fixed.grid))[in_brain].min() > 0:
+        if jacobian(mapped_indices(warp, fixed.grid, fixed.grid))[in_brain].min() > 0:
             break
     else:
         raise Mismatch(

@@ -147,12 +147,3 @@ def demons_then_syn(
         for both in ([coarse, fine], [fine_back, coarse_back])
     )
     return list(map(sitk.DisplacementFieldTransform, fields))
-
-
-def jacobian(indices: np.ndarray) -> np.ndarray:
-    """Return the (Z, Y, X) Jacobian determinant of (3, Z, Y, X) indices into another grid.
-
-    It counts that grid's voxels per voxel of this one, and is not positive where a warp folds.
-    """
-    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(row) for row in indices)
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
