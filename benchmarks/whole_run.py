@@ -113,6 +113,7 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("--against", type=Path, help="a checkout of another release to run too")
     arguments.add_argument("--first-run", action="store_true", help="begin with an empty cache")
+    arguments.add_argument("--further-atlas", type=Path, help="an atlas to add in a second run")
     args, options = arguments.parse_known_args()
     given = vars(build_parser().parse_args(["in", "out", "participant", *options]))
     shaping = {key: given[key] for key in ("method", "refit", "combine_runs") if key in given}
@@ -122,9 +123,11 @@ def main():
         out, other = Path(folder, "ours"), Path(folder, "other")
         figures = run_command(args, options, out)
         qc = json.loads((out / names.data("qc.json")).read_text())
+        steps = json.loads((out / names.bookkeeping("analysis.json")).read_text())["Steps"]
         report(
             **figures,
             stages=json.loads((out / names.bookkeeping("record.json")).read_text())["Seconds"],
+            analysis={name: step["Seconds"] for name, step in steps.items()},
             estimate_gb=peak_memory(job.acquisition, job.settings).usual / 1e9,
             verdict=qc["Verdict"],
             lambdas=qc["Fit"].get("Lambda"),
@@ -132,6 +135,10 @@ def main():
         if args.against:
             theirs = run_command(args, options, other, args.against)
             report(against=theirs, ratios={key: figures[key] / theirs[key] for key in figures})
+        if args.further_atlas:
+            more = [*options, "--atlas", args.further_atlas.absolute()]
+            again = run_command(args, more, out)
+            report(further_atlas=again, share=again["seconds"] / figures["seconds"])
         if (truth_folder(args) / "truth.json").exists():
             for errors in (map_errors, geometry_errors):
                 errors(args, lambda ending: out / names.data(ending))

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..anatomy.segmentation.tissues import Tissues
 from ..anatomy.smooth_field import log_field
-from ..derivatives.stored_maps import MAP_BITS, MapValues, round_in_place, round_unbiased
+from ..derivatives.stored_maps import MAP_BITS, MapValues, round_unbiased
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
+from ..kernels.rounding import round_to_bits
 from ..optional_steps import NotApplicable
 from .usable import is_tame
 
@@ -44,6 +45,6 @@ def calibrate_pd(maps: Mapping[str, MapValues], grid: Grid, tissues: Tissues) ->
         unbiased[z] = m0.unbiased[z] * inverse * unbiased_scale * possible
     result = MapValues(pd, unbiased, None, m0.regularised)
     if m0.regularised:  # as it will be stored
-        round_in_place(pd, MAP_BITS)
+        round_to_bits(pd, MAP_BITS)
         round_unbiased({**maps, "PD": result}, "PD")
     return result

@@ -14,7 +14,7 @@ import numpy as np
 from ..anatomy.segmentation.head import Anatomy
 from ..bids.json_files import JsonObject
 from ..images.reading import read_header, read_voxels
-from ..images.writing import rounded
+from ..kernels.rounding import round_to_bits, round_to_noise
 from .names import Names
 from .output_images import OutputImage, ready
 
@@ -54,19 +54,6 @@ class FreshMaps(NamedTuple):
     anatomy: Anatomy | None
 
 
-def _rows_with_values(volume: np.ndarray) -> Iterator[tuple[int, slice]]:
-    """Yield each plane with the rows that hold a value. The air beyond them takes no memory."""
-    for z, plane in enumerate(volume):
-        if (rows := np.flatnonzero(plane.any(1))).size:
-            yield z, slice(rows[0], rows[-1] + 1)
-
-
-def round_in_place(volume: np.ndarray, bits: int) -> None:
-    """Round a float32 volume to so many bits of mantissa."""
-    for rows in _rows_with_values(volume):
-        volume[rows] = rounded(volume[rows], bits)
-
-
 def round_unbiased(maps: Mapping[str, MapValues], name: str) -> None:
     """Round each unbiased value of a map, in place, to steps of at most half its standard error.
 
@@ -76,13 +63,9 @@ def round_unbiased(maps: Mapping[str, MapValues], name: str) -> None:
     unbiased = maps[name].unbiased
     guide = maps[name] if maps[name].errors is not None else maps.get("R1")
     if guide is None or guide.errors is None:
-        round_in_place(unbiased, MAP_BITS)
-        return
-    for rows in _rows_with_values(unbiased):
-        errors = guide.errors[rows]
-        unknown = np.full_like(errors, 2**MAP_BITS)
-        _, octaves = np.frexp(np.divide(guide.values[rows], errors, unknown, where=errors > 0))
-        unbiased[rows] = rounded(unbiased[rows], (octaves + 1).clip(_FEWEST_BITS, MAP_BITS))
+        round_to_bits(unbiased, MAP_BITS)
+    else:
+        round_to_noise(unbiased, guide.values, guide.errors, _FEWEST_BITS, MAP_BITS)
 
 
 def map_images(

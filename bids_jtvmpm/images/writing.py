@@ -16,19 +16,16 @@ _GEOMETRY_KEYS = (
 )  # fmt: skip
 
 
-def rounded(data: np.ndarray, bits: int | np.ndarray | None) -> np.ndarray:
-    """Return floats as float32 at the nearest value with ``bits`` of mantissa; others unchanged.
-
-    ``bits`` is one number for all values, or one for each.
-    """
-    if bits is None or data.dtype.kind != "f":
+def rounded(data: np.ndarray, bits: int | None) -> np.ndarray:
+    """Return floats as float32 at the nearest value with ``bits`` of mantissa; others unchanged."""
+    if bits is None or bits >= _MANTISSA_BITS or data.dtype.kind != "f":
         return data
     result = data.astype(np.float32)
     # On the bit pattern, add half of the last bit that is kept, and clear all below that bit.
-    step = np.uint32(1) << np.asarray(np.maximum(_MANTISSA_BITS - bits, 0), np.uint32)
+    step = 1 << (_MANTISSA_BITS - bits)
     pattern = result.view(np.uint32)
-    pattern += step >> 1
-    pattern &= ~(step - 1)
+    pattern += np.uint32(step // 2)
+    pattern &= np.uint32(2**32 - step)
     # The carry would turn the largest floats into infinity, and some NaN into numbers.
     if not (np.abs(data.min()) < _SAFE_TO_ROUND and data.max() < _SAFE_TO_ROUND):
         np.copyto(result, data, where=~(np.isfinite(result) & np.isfinite(data)))

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import repeat
 
-from ..derivatives.stored_maps import ERROR_BITS, MAP_BITS, round_in_place, round_unbiased
+from ..derivatives.stored_maps import ERROR_BITS, MAP_BITS, round_unbiased
+from ..kernels.rounding import round_to_bits
 from .mapping import Estimates
 from .slab_profile import SlabEdges
 
@@ -18,8 +19,8 @@ def prepare_for_storage(estimates: Estimates, edges: Sequence[SlabEdges], thread
     if estimates.unbiased_errors is not estimates.errors:
         errors += estimates.unbiased_errors.values()
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(round_in_place, errors, repeat(ERROR_BITS)))
+        list(pool.map(round_to_bits, errors, repeat(ERROR_BITS)))
         if estimates.regularised:
             volumes = [*estimates.maps.values(), *estimates.intercepts]
-            list(pool.map(round_in_place, volumes, repeat(MAP_BITS)))
+            list(pool.map(round_to_bits, volumes, repeat(MAP_BITS)))
             list(pool.map(round_unbiased, repeat(estimates.by_map()), estimates.maps))

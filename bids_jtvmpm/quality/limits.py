@@ -154,7 +154,7 @@ ANATOMY_MATCH = Limit(
 )  # fmt: skip
 FAINT_ANATOMY_MATCH = Limit(
     "anatomy_unregistered", "… without an R1 or MTR map", 0.35, None,
-    "R2* shows less of it: other people gave up to 0.25, and a rescan 0.48", below=True,
+    r"R2\* shows less of it: other people gave up to 0.25, and a rescan 0.48", below=True,
 )  # fmt: skip
 ON_CORTEX = Limit(
     "surfaces_misplaced", "Vertices whose T1w image is brighter within than outside (%)", 90, None,
