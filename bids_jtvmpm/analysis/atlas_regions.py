@@ -35,9 +35,14 @@ def _fluid_of(template: Template) -> tuple[np.ndarray, np.ndarray]:
     return brain, brain & (template.image.data < _FLUID_LEVEL * template.white_level)
 
 
+def is_named_fluid(name: str) -> bool:
+    """Tell whether a name is that of a ventricle or of CSF."""
+    return bool(_NAMED_FLUID.search(name))
+
+
 def _holds_fluid(name: str, in_head: float, in_template: float | None) -> bool:
     """Tell whether a region keeps its CSF, by its name, or else by its shares in CSF."""
-    if _NAMED_FLUID.search(name):
+    if is_named_fluid(name):
         return True
     return in_template > 0.5 if in_template is not None else not name and in_head > _SURELY_FLUID
 
@@ -111,4 +116,4 @@ def weights_on_tissue(
     if _holds_fluid(name, in_head, in_template):
         return placed, None
     is_judged = placed.effective_size() * fluid.grid.voxel_ml >= _LEAST_ML
-    return placed.where(own <= _MOST_FLUID), in_head - (in_template or 0) if is_judged else None
+    return placed.where(own <= _MOST_FLUID), (in_head - (in_template or 0) if is_judged else None)

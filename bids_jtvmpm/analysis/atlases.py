@@ -16,21 +16,14 @@ from ..derivatives.analysis_record import Order
 from ..derivatives.files import write_tsv
 from ..derivatives.output_images import OutputImage, ready
 from ..derivatives.sidecars import basic_sidecar
-from ..findings import Finding
-from ..geometry.volume import Volume
 from ..images.reading import read_header
-from ..quality import limits
-from ..quality.fast_decay import fast_decay_findings
+from . import atlas_checks as checks
 from . import pictures
-from .atlas_regions import labels_on_tissue, weights_on_tissue
+from .atlas_regions import is_named_fluid, labels_on_tissue, weights_on_tissue
 from .placing import Placer
 from .regions import Region, Regions, labels_of, summarise, usable_regions
 from .step import ANATOMY, TISSUE_STEP, Product, Step, registration_name
 from .stored import Stored
-
-_MOST_NAMED = 8  # regions in one finding
-_NOTABLE_MISS = 0.3  # of a region; see limits.IN_CSF
-_OUTLINE_VOXELS = 100  # across the grid, which suffice to tell what lies deep within the regions
 
 
 class _Found(NamedTuple):
@@ -47,7 +40,9 @@ def atlas_step(atlas: Atlas, entities: Mapping[str, str], in_anatomy: bool = Fal
     An atlas of the participant may lie ``in_anatomy``, and else lies in the world of the maps.
     """
     image = for_participant(atlas.image, entities)
-    world = ANATOMY if in_anatomy else atlas.space.label if atlas.space else None
+    world = atlas.space.label if atlas.space else None
+    if in_anatomy:
+        world = ANATOMY
     tables = filter(None, [atlas.table or table_beside(image), atlas.unsided])
     needs = [TISSUE_STEP, *([registration_name(world)] if world else [])]
     order = Order(f"Atlas {atlas.title}", needs, files=[image, *tables])
@@ -72,9 +67,14 @@ def _make(atlas: Atlas, path: Path, world: str | None, stored: Stored, product: 
 
     registration = stored.reported(registration_name(world))["Settings"] if world else {}
     if not labels.any():
-        product.findings.append(_nowhere(atlas))
-    product.findings += landing(atlas.title, named, missed, registration.get("normalisation"))
-    product.findings += _fast_decay(labels, stored)
+        product.findings.append(checks.nowhere(atlas))
+    if world is None:
+        product.findings += checks.off_white_matter(atlas.title, regions, names, stored)
+    product.findings += checks.landing(
+        atlas.title, named, missed, registration.get("normalisation")
+    )
+    product.findings += checks.fast_decay(labels, stored)
+    product.findings += checks.pd_outside_brain(atlas.title, regions, stored)
     product.gallery.add("Regions", pictures.atlas(stored, atlas.title, labels, product.gallery))
 
 
@@ -98,7 +98,7 @@ def _weighted(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> _Foun
         if not len((region := placer.weights(given)).voxels):
             continue
         if placer.fluid:
-            name = names.get(label, atlas.title if count == 1 else "")
+            name = names.get(label, atlas.title if is_named_fluid(atlas.title) else "")
             region, share = weights_on_tissue(given, region, name, placer.fluid, placer.template)
             missed |= {} if share is None else {label: share}
         regions[label] = region.without_wild(stored.maps)
@@ -117,47 +117,3 @@ def _weight_images(
         text = f"The weights of {names[label]} in {title}, as the regional table takes them."
         path = stored.names.data(f"seg-{title}_label-{label}_probseg.nii.gz")
         yield OutputImage(path, functools.partial(spread, region), basic_sidecar(text))
-
-
-def _fast_decay(labels: np.ndarray, stored: Stored) -> Iterator[Finding]:
-    """Warn of a decay that is too fast, if there is no brain in which the maps were judged."""
-    if stored.brain is None and (too_fast := stored.mask(stored.names.fast_decay)) is not None:
-        grid = stored.grid
-        region = Volume(labels > 0, grid).thinned(grid.extent / _OUTLINE_VOXELS)
-        if region.data.any():
-            r2star = Volume(stored.maps["R2star"].values, grid)
-            findings = fast_decay_findings(too_fast, r2star, region, is_tabulated=True)
-            yield from (finding for finding in findings if finding.level == "warn")
-
-
-def _nowhere(atlas: Atlas) -> Finding:
-    return Finding(
-        "warn",
-        "regions_misplaced",
-        f"No region of {atlas.title} lies in {'the brain' if atlas.space else 'the maps'}.",
-        "The atlas is in another space than its name says.",
-        "Name its space in the file's name, and run again.",
-    )
-
-
-def landing(
-    title: str, names: Mapping[int, str], missed: Mapping[int, float], normalisation: str | None
-) -> Iterator[Finding]:
-    """Yield a finding about the regions that have ``missed`` their tissue."""
-    worst_first = sorted(missed, key=lambda label: -missed[label])
-    bad = [label for label in worst_first if missed[label] > _NOTABLE_MISS]
-    if not bad:
-        return
-    named = [f"{names.get(label, label)} ({missed[label]:.0%})" for label in bad[:_MOST_NAMED]]
-    more = f" and {len(bad) - _MOST_NAMED} more" if len(bad) > _MOST_NAMED else ""
-    remedy = "Look at them in the report, and leave out those that miss their structure."
-    if normalisation == "affine":
-        remedy = "Run again without --normalisation affine."
-    yield Finding(
-        limits.IN_CSF.level(100 * missed[bad[0]]) or "note",
-        "regions_misplaced",
-        f"Much of these regions of {title} fell into CSF: {', '.join(named)}{more}.",
-        "The atlas does not follow this brain's atrophy, or is in another space. The CSF is left "
-        "out of the table, but what remains may be only part of the structure.",
-        remedy,
-    )

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..background import background
 from ..bids.json_files import JsonObject
 from ..derivatives import records
-from ..derivatives.analysis_record import AnalysisRecord
+from ..derivatives.analysis_record import AnalysisRecord, Order
 from ..derivatives.fingerprint import identity
 from ..derivatives.names import Names
 from ..errors import InputError
@@ -35,18 +35,22 @@ def _made(step: Step, stored: Stored, folder: Path) -> Product:
 
 
 class Renewal:
-    """One command's work on the ``record`` of an analysis, which begins by noting what is due."""
+    """One command's work on the ``record`` of an analysis."""
 
-    def __init__(
-        self, job: Job, record: AnalysisRecord, steps: Sequence[Step], progress: Progress
-    ) -> None:
+    def __init__(self, job: Job, record: AnalysisRecord, progress: Progress) -> None:
         self._job, self._record, self._progress = job, record, progress
-        self._asked = [step.order.name for step in steps]
+        self._asked: list[str] = []
         self._removed: list[str] = []
         self.of_maps: JsonObject = records.read(job.output_dir, job.acquisition.entities)
-        record.remove_leftovers()
+
+    def begin(self, orders: Sequence[Order], lost_to_fit: Sequence[str]) -> None:
+        """Remove what rests on files that have changed, and note the steps that are due."""
+        record = self._record
+        self._asked = [order.name for order in orders]
+        self._removed = [name for name in lost_to_fit if name not in self._asked]
+        self._removed += record.drop({order.name for order in orders if record.is_stale(order)})
         record.pending = {}
-        for order in (step.order for step in steps):
+        for order in orders:
             if not record.has(order) or record.pending.keys() & order.needs:
                 record.pending[order.name] = ""
         record.save()

@@ -1,10 +1,8 @@
 """The second stage, from top to bottom: the steps that a command asks of the stored maps."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
-from ..anatomy.templates.spaces import Atlas
 from ..anatomy.templates.warps import syn_is_installed
 from ..bids.names import for_participant
 from ..derivatives import records
@@ -12,13 +10,12 @@ from ..derivatives.analysis_record import AnalysisRecord
 from ..derivatives.migrations import has_one_stage
 from ..derivatives.stored_maps import FreshMaps
 from ..errors import InputError, Problems
-from ..geometry.grid import Grid
 from ..images.reading import read_header
 from ..job import Job
 from ..progress import Progress
 from .atlases import atlas_step
 from .cortex.finding import find_anatomies, lies_in_anatomy
-from .cortex.registering import anatomy_step
+from .cortex.registering import anatomy_step, earlier_t1w_grid
 from .cortex.sampling import cortex_step
 from .renewing import Renewal
 from .spaces import earlier_kind, registration_step, smoothing_step, template_maps_step
@@ -35,7 +32,7 @@ def steps_of(job: Job, record: AnalysisRecord) -> Iterator[Step]:
     atlases = [atlas.for_grid(grid) for atlas in job.atlases]
     of_atlases = {atlas.space.label: atlas.space for atlas in atlases if atlas.space}
 
-    yield tissue_step(plan.mask, job.lesion_mask, settings.shaping()["lesion_mask"])
+    yield tissue_step(job.lesion_mask, settings.shaping()["lesion_mask"])
     # Resolutions of one template share a world, and so one registration.
     for label, space in (of_atlases | {space.label: space for space in job.spaces}).items():
         # A warp that is there already serves as well, and keeps the steps that rest on it.
@@ -46,31 +43,24 @@ def steps_of(job: Job, record: AnalysisRecord) -> Iterator[Step]:
         yield template_maps_step(space)
         if settings.smooth:
             yield smoothing_step(space, settings.smooth)
+    anatomy, t1w_grid = None, earlier_t1w_grid(record)  # which a later atlas may lie on too
     if settings.anatomy:
-        yield from _steps_with_anatomy(settings.anatomy, atlases, plan.entities, grid)
-    else:
-        yield from (atlas_step(atlas, plan.entities) for atlas in atlases)
-    if settings.synthetic_t1w:
-        yield synthesis_step()
-
-
-def _steps_with_anatomy(
-    folder: Path, atlases: Sequence[Atlas], entities: Mapping[str, str], grid: Grid
-) -> Iterator[Step]:
-    """Yield the steps for the user's anatomy and for the atlases, some of which may lie in it."""
-    found = find_anatomies(folder, entities)
-    anatomy = found[0] if len(found) == 1 else None
-    yield anatomy_step(folder, found)
-    if anatomy:
-        taken = {atlas.title.lower() for atlas in atlases}
-        for own in (own for own in anatomy.atlases() if own.title not in taken):
-            yield atlas_step(own, entities, in_anatomy=True)
+        found = find_anatomies(settings.anatomy, plan.entities)
+        anatomy = found[0] if len(found) == 1 else None
+        t1w_grid = anatomy.grid() if anatomy else None
+        yield anatomy_step(settings.anatomy, found)
+    own = anatomy.atlas() if anatomy else None
+    if own and own.title not in {atlas.title.lower() for atlas in atlases}:
+        yield atlas_step(own, plan.entities, in_anatomy=True)
+    has_anatomy = bool(settings.anatomy or t1w_grid)
     for atlas in atlases:
-        image = for_participant(atlas.image, entities)
-        is_elsewhere = not atlas.space and not read_header(image, volume=0).grid.matches(grid)
-        yield atlas_step(atlas, entities, is_elsewhere and lies_in_anatomy(image, folder, anatomy))
+        image = for_participant(atlas.image, plan.entities)
+        in_anatomy = has_anatomy and not atlas.space and lies_in_anatomy(image, t1w_grid, grid)
+        yield atlas_step(atlas, plan.entities, in_anatomy)
     if anatomy:
         yield cortex_step(anatomy)
+    if settings.synthetic_t1w:
+        yield synthesis_step()
 
 
 def check_analysis(job: Job) -> None:
@@ -83,7 +73,7 @@ def check_analysis(job: Job) -> None:
         with problems.collect():
             read_header(for_participant(atlas.image, job.acquisition.entities), volume=0)
     if problems.found:
-        raise records.OtherOptionsError(*problems.found)
+        raise records.MapsUnaffectedError(*problems.found)
 
 
 def is_analysed(job: Job) -> bool:
@@ -94,15 +84,27 @@ def is_analysed(job: Job) -> bool:
     return record.is_summed_up() and all(record.has(step.order) for step in steps_of(job, record))
 
 
-def analyse(job: Job, progress: Progress, fresh: FreshMaps | None = None) -> list[str]:
+def finished_steps(job: Job) -> list[str]:
+    """Return the names of the steps that the output folder holds, as far as their record tells."""
+    try:
+        return list(AnalysisRecord(job.output_dir, job.acquisition.entities).steps)
+    except InputError:
+        return []
+
+
+def analyse(
+    job: Job, progress: Progress, fresh: FreshMaps | None, lost_to_fit: Sequence[str]
+) -> list[str]:
     """Run and publish each step that is not done, and say which earlier results this replaced.
 
-    A file that one step refuses costs that step alone, and is reported at the end.
+    ``fresh`` are the maps if they were just fitted, which cost the steps ``lost_to_fit``. A file
+    that one step refuses costs that step alone, and is reported at the end.
     """
     record = AnalysisRecord(job.output_dir, job.acquisition.entities)
     steps, problems = list(steps_of(job, record)), Problems()
     with ThreadPoolExecutor(job.threads) as pool:
-        renewal = Renewal(job, record, steps, progress)
+        renewal = Renewal(job, record, progress)
+        renewal.begin([step.order for step in steps], lost_to_fit)
         stored = Stored(job, renewal.of_maps, record, fresh, pool)
         for step in steps:
             try:
@@ -111,5 +113,5 @@ def analyse(job: Job, progress: Progress, fresh: FreshMaps | None = None) -> lis
                 renewal.refuse(step, error)
                 problems.add(*error.problems)
     if problems.found:
-        raise records.OtherOptionsError(*problems.found, *renewal.remarks())
+        raise records.MapsUnaffectedError(*problems.found, *renewal.remarks())
     return renewal.remarks()

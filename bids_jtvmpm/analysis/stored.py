@@ -41,6 +41,7 @@ class Stored:
         self._job, self._record, self._analysis, self._fresh = job, record, analysis, fresh
         self.root, self.names = job.output_dir, Names(job.acquisition.entities)
         self.pool, self.threads = pool, job.threads
+        self.mask_path, self.lesion_path = job.acquisition.mask, job.lesion_mask  # the user's
         self.corrections: JsonObject = record["Report"]["Corrections"]
         self.b1_corrected: bool = self.corrections.get("TransmitField", {}).get("Applied", False)
         first = job.acquisition.series[0]
@@ -67,8 +68,9 @@ class Stored:
     def transform(self, source: str, target: str) -> Any:
         """Return the ITK transform from points of ``target`` to those of ``source``."""
         for extension in ("h5", "txt"):
-            if (path := self.root / self.names.transform(source, target, extension)).exists():
-                return sitk.ReadTransform(str(path))
+            path = self.names.transform(source, target, extension)
+            if self._analysis.owners([str(path)]):
+                return sitk.ReadTransform(str(self.root / path))
         other = target if source == self.series else source
         raise NotApplicable(f"the maps were not registered to {other}")
 
@@ -96,14 +98,12 @@ class Stored:
     @functools.cached_property
     def given_mask(self) -> np.ndarray | None:
         """The user's brain mask."""
-        path = self._job.acquisition.mask
-        return read_brain_mask(path, self.grid) if path else None
+        return read_brain_mask(self.mask_path, self.grid) if self.mask_path else None
 
     @functools.cached_property
     def given_lesions(self) -> np.ndarray | None:
         """The user's lesions."""
-        path = self._job.lesion_mask
-        return read_lesions(path, self.grid) if path else None
+        return read_lesions(self.lesion_path, self.grid) if self.lesion_path else None
 
     @functools.cached_property
     def anatomy(self) -> Anatomy:

@@ -30,13 +30,13 @@ _NOTABLE_LESIONS_ML = 3.0  # healthy brains gave up to 2
 _PD = "Proton density relative to water, calibrated within the brain. 0 marks voxels with no value."
 
 
-def tissue_step(mask: Path | None, lesion_mask: Path | None, setting: str | None) -> Step:
-    """Return the step for the user's masks, if any. ``setting`` names the lesions for everyone."""
+def tissue_step(lesion_mask: Path | None, setting: str | None) -> Step:
+    """Return the step for the user's lesions, if any, which ``setting`` names for everyone."""
     order = Order(TISSUE_STEP, files=[lesion_mask] if lesion_mask else [])
-    return Step(order, functools.partial(_make, mask, lesion_mask), {"lesion_mask": setting})
+    return Step(order, _make, {"lesion_mask": setting})
 
 
-def _make(mask: Path | None, lesion_mask: Path | None, stored: Stored, product: Product) -> None:
+def _make(stored: Stored, product: Product) -> None:
     """Segment, calibrate PD and tabulate. Each may be skipped without costing the others."""
     maps, brain, lesions = dict(stored.fitted), stored.given_mask, stored.given_lesions
     wants_pd = "M0" in maps and stored.b1_corrected
@@ -53,10 +53,10 @@ def _make(mask: Path | None, lesion_mask: Path | None, stored: Stored, product: 
         brain, lesions = anatomy.tissues.brain, anatomy.lesions
     trim_heap()
     if brain is not None:
-        product.write([_brain_mask(brain, mask, stored.names)])
+        product.write([_brain_mask(brain, stored.mask_path, stored.names)])
     if anatomy:
-        product.write(_segmentation(anatomy, lesion_mask, stored.names))
-        _describe(anatomy, bool(lesion_mask), stored.grid.voxel_ml, product)
+        product.write(_segmentation(anatomy, stored.lesion_path, stored.names))
+        _describe(anatomy, bool(stored.lesion_path), stored.grid.voxel_ml, product)
     if anatomy and wants_pd:
         with optional_step(product.skipped, "PD"):
             maps["PD"] = calibrate_pd(

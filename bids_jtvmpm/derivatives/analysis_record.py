@@ -5,16 +5,22 @@ on it go too. The files that sum up all steps are removed before any change, so 
 they are up to date.
 """
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..bids.json_files import JsonObject
+from ..errors import InputError
 from ..version import __version__
 from .files import files_under, move_into_place, write_json
 from .fingerprint import has_changed
 from .migrations import FORMAT_VERSION, read_versioned
 from .names import Names
+
+_OF_AN_ANALYSIS = re.compile(
+    r"(space|seg|hemi|label|from)-|desc-(brain|synthetic|unbiased_PDmap)|(dseg|PDmap|stats|qc)\."
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,10 @@ class AnalysisRecord:
     def __init__(self, root: Path, entities: Mapping[str, str]) -> None:
         self._root, self._names = root, Names(entities)
         self._path = self._names.bookkeeping("analysis.json")
-        stored = read_versioned(root / self._path) if (root / self._path).exists() else {}
+        try:
+            stored = read_versioned(root / self._path) if (root / self._path).exists() else {}
+        except InputError as error:
+            raise InputError(f"{error} Or start anew with --overwrite.") from None
         self.steps: dict[str, JsonObject] = stored.get("Steps", {})
         self.pending: dict[str, str] = stored.get("Pending", {})
         self._leftovers: list[str] = stored.get("Leftovers", [])  # of a change that was cut short
@@ -56,22 +65,25 @@ class AnalysisRecord:
         needed = self._summaries() if has_rows else self._summaries()[:1]
         return not self.pending and all((self._root / name).is_file() for name in needed)
 
-    def _is_from(self, order: Order) -> bool:
-        """Tell whether a step of that name was made from the same inputs, without an error."""
-        step = self.steps.get(order.name)
-        if not step or step["Failed"]:
+    def _is_alike(self, order: Order) -> bool:
+        """Tell whether a step of that name had the same needs, options and names of files."""
+        if not (step := self.steps.get(order.name)):
             return False
-        names = [path.name for path in order.files]
-        asked = list(order.needs), order.options, names
-        if (step["Needs"], step["Options"], [one["Name"] for one in step["Inputs"]]) != asked:
-            return False
-        return not any(map(has_changed, order.files, step["Inputs"]))
+        made = step["Needs"], step["Options"], [one["Name"] for one in step["Inputs"]]
+        return made == (list(order.needs), order.options, [path.name for path in order.files])
+
+    def is_stale(self, order: Order) -> bool:
+        """Tell whether this very step was made from files that have changed since."""
+        return self._is_alike(order) and any(
+            map(has_changed, order.files, self.steps[order.name]["Inputs"])
+        )
 
     def has(self, order: Order) -> bool:
-        """Tell whether a step need not run."""
-        return self._is_from(order) and all(
-            (self._root / name).is_file() for name in self.steps[order.name]["Outputs"]
-        )
+        """Tell whether a step need not run. One that ended in an error is tried again."""
+        if not self._is_alike(order) or self.is_stale(order):
+            return False
+        step = self.steps[order.name]
+        return not step["Failed"] and all((self._root / name).is_file() for name in step["Outputs"])
 
     def save(self) -> None:
         """Write the record, after removing the summaries, which it outdates."""
@@ -84,38 +96,57 @@ class AnalysisRecord:
         }
         write_json(self._root / self._path, content)
 
-    def remove_leftovers(self) -> None:
-        """Remove the files that belong to no finished step."""
-        move_into_place(self._root, self._names.participant, self._leftovers)
-        self._leftovers = []
+    def owners(self, files: Iterable[str]) -> set[str]:
+        """Return the steps that wrote any of these files. Some file systems know no case."""
+        lower = {name.lower() for name in files}
+        steps = self.steps.items()
+        return {name for name, step in steps if lower & {one.lower() for one in step["Outputs"]}}
 
-    def _outdated_by(self, order: Order, outputs: Sequence[str]) -> list[str]:
-        """Return the steps whose files a new one takes, and those that rest on a changed one."""
-        if self._is_from(order) and self.steps[order.name]["Version"] == __version__:
-            return [order.name]  # it only lacked a file, and has the same result
-        taken = {name.lower() for name in outputs}  # some file systems know no case
-        outdated = {
-            name
-            for name, step in self.steps.items()
-            if name == order.name or taken & {one.lower() for one in step["Outputs"]}
-        }
-        while more := {
-            name for name, step in self.steps.items() if outdated & set(step["Needs"])
-        }.difference(outdated):
-            outdated |= more
-        return [name for name in self.steps if name in outdated]
+    def _with_dependents(self, names: set[str]) -> list[str]:
+        while (
+            more := {one for one, step in self.steps.items() if names & set(step["Needs"])} - names
+        ):
+            names = names | more
+        return [name for name in self.steps if name in names]
+
+    def _remove(self, names: Sequence[str], coming: Sequence[str] = ()) -> None:
+        """Remove steps and their files. Should we be killed, the ``coming`` files go too."""
+        self._leftovers += [file for name in names for file in self.steps.pop(name)["Outputs"]]
+        stale, self._leftovers = self._leftovers, [*self._leftovers, *coming]
+        self.save()
+        move_into_place(self._root, self._names.participant, stale)
+
+    def drop(self, names: set[str]) -> list[str]:
+        """Remove steps and all that rest on them, and return the names of those that were there."""
+        dropped = self._with_dependents(names)
+        self._remove(dropped)
+        self._leftovers = []
+        return dropped
 
     def publish(self, order: Order, staged: Path, entry: JsonObject) -> list[str]:
         """Put a step's ``staged`` outputs in place, and return the steps that this removed."""
-        outputs = files_under(staged)
-        outdated = self._outdated_by(order, outputs)
-        stale = [name for step in outdated for name in self.steps.pop(step)["Outputs"]]
-        self._leftovers = [*stale, *outputs]
-        self.save()
-        move_into_place(self._root, self._names.participant, stale, staged)
+        outputs, old = files_under(staged), self.steps.get(order.name, {})
+        outdated = self._with_dependents({order.name, *self.owners(outputs)})
+        is_same = (old.get("Version"), old.get("Failed")) == (__version__, entry["Failed"])
+        if is_same and self._is_alike(order) and not self.is_stale(order):
+            outdated = [order.name]  # it only lacked a file, or has failed again
+        self._remove(outdated, outputs)
+        move_into_place(self._root, self._names.participant, [], staged)
         made_from = {"Version": __version__, "Needs": list(order.needs), "Options": order.options}
         self.steps[order.name] = made_from | {"Outputs": outputs} | entry
         self.pending.pop(order.name, None)
         self._leftovers = []
         self.save()
         return outdated
+
+
+def analysis_files(root: Path, entities: Mapping[str, str]) -> list[str]:
+    """Return all files of an analysis. If its record is damaged, their names must tell them."""
+    try:
+        return AnalysisRecord(root, entities).files()
+    except InputError:
+        names = Names(entities)
+        endings = filter(_OF_AN_ANALYSIS.match, names.endings(root))
+        figures = (root / names.figure("")).parent.glob(names.figure("desc-*").name)
+        paths = [*map(names.data, endings), *(path.relative_to(root) for path in figures)]
+        return list(map(str, [*paths, names.bookkeeping("analysis.json")]))

@@ -15,7 +15,7 @@ from ..bids.names import stem
 from ..errors import InputError
 from ..job import Job
 from ..version import __version__
-from .analysis_record import AnalysisRecord
+from .analysis_record import analysis_files
 from .files import files_under, locked, move_into_place, write_json
 from .fingerprint import changed_options, differences
 from .migrations import FORMAT_VERSION, has_one_stage, read_record
@@ -25,8 +25,8 @@ from .present_state import SUPERSEDED, reason_to_retire, replacements
 _REPLACE = "Replace them with --overwrite, or use another output folder."
 
 
-class OtherOptionsError(InputError):
-    """Finished work was asked for with other options, which says nothing against it."""
+class MapsUnaffectedError(InputError):
+    """A refusal of other options, or of a file for the analysis. It says nothing against maps."""
 
 
 def read_records(output_dir: Path, participant: str = "*") -> list[JsonObject]:
@@ -156,7 +156,7 @@ def is_finished(job: Job) -> bool:
             f" Release {record['Version']} stored no unbiased maps, so even a new analysis needs a "
             "new fit."
         )
-    error = OtherOptionsError if changed_options(asked, record) else InputError
+    error = MapsUnaffectedError if changed_options(asked, record) else InputError
     raise error(f"{problem} {_REPLACE}")
 
 
@@ -195,10 +195,7 @@ def publish(job: Job, staged: Path, fields: JsonObject) -> None:
     with contextlib.suppress(InputError):
         old = read(root, entities).get("Outputs", [])
     _claim(job, set(new) - set(old))
-    try:
-        old = [*AnalysisRecord(root, entities).files(), *old]
-    except InputError:  # its record is damaged, and must go all the same
-        old.append(str(Names(entities).bookkeeping("analysis.json")))
+    old = [*analysis_files(root, entities), *old]
     _write(root, entities, "unfinished", Outputs=sorted({*old, *new}))
     move_into_place(root, Names(entities).participant, old, staged)
     _write(root, entities, "complete", Outputs=new, Time=time.time(), **fields)

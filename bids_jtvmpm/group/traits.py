@@ -95,6 +95,8 @@ def _processing(qc: JsonObject) -> Traits:
     if steps.get("Spoiling", {}).get("Applied"):
         traits["spoiling coefficients"] = steps["Spoiling"]["Detail"]
     options = {key: qc["Settings"][key] for key in _OPTIONS if key in qc["Settings"]}
+    for key, value in options.items():  # in whatever order they were added
+        options[key] = sorted(value) if isinstance(value, list) else value
     return traits | options | qc["Spaces"]
 
 

@@ -160,6 +160,10 @@ ON_CORTEX = Limit(
     "surfaces_misplaced", "Vertices whose T1w image is brighter within than outside (%)", 90, None,
     "Real surfaces gave 99, and 83 once they were shifted by 3 mm", below=True,
 )  # fmt: skip
+ON_WHITE = Limit(
+    "regions_misplaced", "FreeSurfer's WM that lies on ours, without --anatomy (%)", 70, None,
+    "A coarse one gave 79 in place, and 61 once it was moved by 3 mm", below=True,
+)  # fmt: skip
 IN_CSF = Limit(
     "regions_misplaced", "A region's share in CSF, beyond that in the template (%)", 50, None,
     "Young brains gave up to 30, which is where a note begins",

@@ -26,7 +26,7 @@ from ..planning.summary import describe_plan
 from ..report.pages import AcquisitionEntry, write_participant_page
 from ..settings import Settings
 from .dispatch import Announce, dispatch
-from .memory import PeakMemory, peak_memory
+from .memory import PeakMemory, analysis_memory, peak_memory
 from .resources import available_cpus, available_memory
 from .worker import Outcome, finished, give_up, take_up
 
@@ -111,11 +111,13 @@ def _preview(job: Job, memory: float) -> Outcome:
     return Outcome(plan.name, "planned", None, lines)
 
 
-def _check_memory(plan: Acquisition, settings: Settings, memory: float) -> PeakMemory:
+def _check_memory(
+    plan: Acquisition, settings: Settings, memory: float, has_maps: bool = False
+) -> PeakMemory:
     """Return the bytes that an acquisition needs, or refuse it if ``memory`` is below the usual."""
-    needed = peak_memory(plan, settings)
+    needed = analysis_memory(plan) if has_maps else peak_memory(plan, settings)
     if needed.usual > memory:
-        raise InputError(
+        raise (records.MapsUnaffectedError if has_maps else InputError)(
             f"{plan.series[0].images[0]}: this acquisition needs about {needed.usual / _GB:.1f} GB "
             f"of memory, and {memory / _GB:.1f} GB are allowed. Raise --mem-gb or the job's "
             "allocation, or crop the images."
@@ -187,13 +189,13 @@ def _participants(
             if isinstance(plan, Refusal):
                 raise InputError(*plan.problems)
             job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlases)
+            check_analysis(job)
             if has_maps := records.is_finished(job):
                 take_up(job)
-            check_analysis(job)
             if has_maps and is_analysed(job):
                 outcomes.append(finished(job, "skipped"))
             else:
-                peak = max(peak, _check_memory(plan, settings, memory).most)
+                peak = max(peak, _check_memory(plan, settings, memory, has_maps).most)
                 _check_disk(job)
                 jobs.append(job)
         except InputError as error:

@@ -14,6 +14,7 @@ _FLOAT_BYTES = 4
 _ECHO_BYTES = 2  # per voxel of an echo during the fit; the log-linear fit takes floats
 _FINE_OVER_COARSE = 7  # all coarser grids together hold 1/8 + 1/64 + … = 1/7 of the voxels
 _ALIGNING_VOLUMES = 6  # of floats, for the work on one series
+_VOLUMES_PER_MAP, _ANALYSING_VOLUMES = 2.5, 7  # as stored, and for the work of a step
 
 
 class PeakMemory(NamedTuple):
@@ -58,3 +59,10 @@ def peak_memory(acquisition: Acquisition, settings: Settings) -> PeakMemory:
         usual=_BASE_BYTES + max(touched * fitting, aligning),
         most=_BASE_BYTES + max(fitting, aligning + gains),
     )
+
+
+def analysis_memory(acquisition: Acquisition) -> PeakMemory:
+    """Return the peak memory of an analysis that reads the stored maps."""
+    volumes = _VOLUMES_PER_MAP * len(acquisition.maps()) + _ANALYSING_VOLUMES
+    needed = _BASE_BYTES + _FLOAT_BYTES * volumes * check_images(acquisition).grids[0]
+    return PeakMemory(needed, needed)

@@ -15,7 +15,7 @@ from types import FrameType
 
 from threadpoolctl import threadpool_limits
 
-from ..analysis.stage import analyse, is_analysed
+from ..analysis.stage import analyse, finished_steps, is_analysed
 from ..bids.json_files import JsonObject
 from ..bids.names import stem
 from ..derivatives import records
@@ -115,6 +115,13 @@ def finished(job: Job, status: str, remarks: Sequence[str] = ()) -> Outcome:
     return Outcome(job.acquisition.name, status, qc["Verdict"], (*findings, *remarks))
 
 
+def _spares_maps(output_dir: Path, entities: Mapping[str, str], error: InputError) -> bool:
+    """Tell whether there are finished maps, against which an error says nothing."""
+    if not isinstance(error, records.MapsUnaffectedError):
+        return False
+    return records.read(output_dir, entities).get("Status") == "complete"
+
+
 def give_up(
     output_dir: Path, entities: Mapping[str, str], error: InputError, replacing: bool = False
 ) -> Outcome:
@@ -125,7 +132,7 @@ def give_up(
     status = "refused" if error.code == Exit.REFUSED else "failed"
     with contextlib.suppress(OSError):
         _log(output_dir, entities, *(f"{status}: {problem}" for problem in error.problems))
-        if not isinstance(error, records.OtherOptionsError):
+        if replacing or not _spares_maps(output_dir, entities, error):
             with records.lock(output_dir, entities):
                 records.mark(output_dir, entities, status, error.problems, replacing)
         write_participant_page(output_dir, entities["sub"])
@@ -146,8 +153,9 @@ def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
             progress = Progress(log_path(root, entities), announce, _stop_if_asked)
             # Our own threads use the CPUs, and BLAS and ITK would add more.
             with threadpool_limits(1), quiet_and_on_one_thread():
+                earlier = [] if has_maps else finished_steps(job)
                 fresh = None if has_maps else make_maps(job.without_analysis(), progress)
-                outcome = finished(job, "done", analyse(job, progress, fresh))
+                outcome = finished(job, "done", analyse(job, progress, fresh, earlier))
         _log(root, entities, *outcome.messages, f"done, verdict {outcome.verdict}")
     except InputError as error:
         return give_up(root, entities, error)

@@ -169,12 +169,10 @@ def test_the_motion_and_the_gradient_are_found(folder, source):
     assert "1 skipped" in analyse(folder, source).text
 
 
-def test_an_atlas_of_that_anatomy_moves_with_it(folder):
-    mri = folder / "freesurfer/sub-01/mri"
-    shutil.copy(mri / "aparc+aseg.mgz", mri / "wmparc.mgz")
-    result = analyse(
-        folder, "freesurfer", "--atlas", folder / "freesurfer/sub-{subject}/mri/wmparc.mgz"
-    )
+def test_a_later_atlas_of_that_anatomy_moves_with_it(folder):
+    analyse(folder, "freesurfer")
+    shutil.copy(folder / "freesurfer/sub-01/mri/aparc+aseg.mgz", folder / "wmparc.mgz")
+    result = run(folder / "raw", "--method", "loglin", "--atlas", folder / "wmparc.mgz")
     np.testing.assert_array_equal(result.map("seg-wmparc_dseg"), result.map("seg-aparcaseg_dseg"))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_jtvmpm.analysis import atlases
+from bids_jtvmpm.analysis import atlas_checks
 from bids_jtvmpm.analysis.stored import Stored
 from bids_jtvmpm.anatomy.segmentation.tissues import GREY
 from bids_jtvmpm.images.reading import read_volume
@@ -40,8 +40,8 @@ def analysed(folder, tmp_path, *options):
 
 def test_the_warp_follows_the_ventricles_of_an_old_brain(data, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ants", None)
-    judged = mock.Mock(wraps=atlases.landing)
-    monkeypatch.setattr(atlases, "landing", judged)
+    judged = mock.Mock(wraps=atlas_checks.landing)
+    monkeypatch.setattr(atlas_checks, "landing", judged)
     option = "--atlas", data / "people/atlas_dseg.nii.gz"
     result, maps, parts = analysed(data / "people/aged-90", tmp_path, *option)
     labels, tissues = (stored.array(result, ending) for ending in ("seg-atlas_dseg", "dseg"))
@@ -55,7 +55,7 @@ def test_the_warp_follows_the_ventricles_of_an_old_brain(data, tmp_path, monkeyp
 
     title, names, missed, _ = judged.call_args.args
     assert max(missed[label] for label in CAUDATE) < 0.5
-    (finding,) = atlases.landing(title, names, missed | {36: 0.9}, None)
+    (finding,) = atlas_checks.landing(title, names, missed | {36: 0.9}, None)
     assert finding.level == "warn" and "CSF: Right Caudate (90%)" in finding.finding
 
 

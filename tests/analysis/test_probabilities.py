@@ -68,10 +68,7 @@ def test_one_region_several_and_one_on_another_grid(dataset, tmp_path):
     ("name", "scale", "expected"),
     [
         ("roi_probseg", 100, True),
-        ("Juelich-prob-1mm", 100, True),
-        ("Juelich-maxprob-thr25", 100, False),
-        ("max_prob", 100, False),
-        ("problems", 100, False),
+        ("prob_atlas_labels", 100, False),
         ("mask", 1, False),
     ],
 )

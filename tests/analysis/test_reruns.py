@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from bids_jtvmpm.analysis import atlases, tissues
+from bids_jtvmpm.analysis import atlas_checks, tissues
 from bids_jtvmpm.derivatives import analysis_record
 from tests import toy
 from tests.running import run_unregistered as run
@@ -85,7 +85,14 @@ def test_what_rests_on_changed_inputs_is_replaced_or_removed(dataset, atlas, tmp
     assert_same_outputs(result, run(dataset.root, *options, out=tmp_path / "fresh"))
 
     result = run(dataset.root, "--overwrite")
+    assert "Removed: Atlas one," in result.text
     assert not [*result.out.rglob("*seg-*"), *result.out.rglob("*stats*")]
+
+
+def test_a_damaged_record_leaves_nothing_behind_once_it_is_overwritten(dataset, atlas):
+    run(dataset.root, *atlas("one"), figures=True).path("analysis.json").write_text("{")
+    run(dataset.root).assert_refused("analysis.json", "--overwrite")
+    assert not list(run(dataset.root, "--overwrite").out.rglob("*seg*one*"))
 
 
 def test_a_lost_file_is_made_again_and_costs_nothing_else(dataset, atlas, tmp_path):
@@ -109,9 +116,18 @@ def test_a_bad_atlas_costs_no_maps_and_no_other_atlas(dataset, atlas, tmp_path):
     toy.save(tmp_path / "sub-01.nii", toy.WHITE)
     result = run(dataset.root, *bad)
     assert "fitting" not in result.text and result.findings() == {}
+    toy.save(tmp_path / "sub-01.nii", 2.5 * toy.WHITE)
+    assert atlases_in(run(dataset.root, *bad)) == ["one"]  # the old rows went with their file
+    run(dataset.root)
     run(dataset.root, "--atlas", tmp_path / "{subject}.nii").assert_refused("no such file")
+    run(dataset.root, *atlas("two"), "--mem-gb", 0.1).assert_refused("needs about")
     (row,) = table(run(dataset.root, level="group").out / "group_qc.tsv")
     assert (row["status"], row["outdated"]) == ("pass", "n/a")
+
+
+def test_the_group_learns_why_a_participant_was_refused(dataset, tmp_path):
+    run(dataset.root, "--atlas", tmp_path / "{subject}.nii").assert_refused("no such file")
+    assert group_status(dataset) == "refused"
 
 
 def stop(*_):
@@ -124,7 +140,10 @@ def group_status(dataset):
 
 def test_a_stop_loses_only_the_step_at_work(dataset, atlas, monkeypatch, tmp_path):
     options = *atlas("one"), *atlas("two")
-    for module, name, status in ((tissues, "_rows", "unfinished"), (atlases, "landing", "warn")):
+    for module, name, status in (
+        (tissues, "_rows", "unfinished"),
+        (atlas_checks, "landing", "warn"),
+    ):
         with monkeypatch.context() as patched:
             patched.setattr(module, name, stop)
             result = run(dataset.root, *options)
@@ -161,7 +180,7 @@ def test_a_kill_between_any_two_changes_leaves_no_stale_table(
 
 def test_a_failed_step_is_tried_again(dataset, atlas, monkeypatch):
     with monkeypatch.context() as patched:
-        patched.setattr(atlases, "landing", lambda *_: 1 / 0)
+        patched.setattr(atlas_checks, "landing", lambda *_: 1 / 0)
         result = run(dataset.root, *atlas("one"))
     assert list(result.findings()) == ["step_failed"] and not result.has("seg-one_dseg")
     result = run(dataset.root, *atlas("one"))

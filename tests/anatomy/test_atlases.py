@@ -9,9 +9,8 @@ import pytest
 
 from bids_jtvmpm.anatomy.templates import spaces
 from bids_jtvmpm.anatomy.templates.label_names import matched, read_names, table_beside
-from bids_jtvmpm.anatomy.templates.references import read_references
+from bids_jtvmpm.anatomy.templates.references import read_labels, region_names
 from bids_jtvmpm.errors import InputError
-from bids_jtvmpm.geometry.grid import Grid
 from tests import toy
 
 NAMES = {1: "Left Pole, anterior", 20: "Vermis"}
@@ -101,7 +100,7 @@ def test_harvard_oxford_gets_templateflows_names(tmp_path, monkeypatch, atlas, c
 
     monkeypatch.setattr(spaces, "fetch", fetch)
     found = spaces.find_atlas(f"{atlas}:desc-th25")
-    names = read_references([], [found], {"sub": "01"}, Grid((2, 2, 2), np.eye(4))).atlases[0].names
+    names = region_names(found, image, np.unique(read_labels(image).data).tolist())
     assert names.keys() >= set(range(1, count + 1))
     assert names.items() >= expected.items()
 

@@ -245,7 +245,7 @@ def test_every_way_to_state_the_spoiling_agrees(dataset, clean):
         np.testing.assert_allclose(
             result.map("R1map")[toy.HEAD],
             r1 / (np.polyval(b, f) + np.polyval(a, f) * r1 / 1000),
-            rtol=2e-4,
+            rtol=3e-4,  # both maps are stored to 1.2e-4
         )
         np.testing.assert_array_equal(result.map("MTsat"), clean.map("MTsat"))
     dataset.edit("T1w", FlipAngle=22)

@@ -134,7 +134,7 @@ def test_sessions_runs_reconstructions_and_protocols_stay_apart(empty):
     assert (
         len(list(result.out.rglob("sub-01/ses-b/anat/*_R1map.nii.gz")))
         == len(list(result.out.rglob("*_R1map.nii.gz")))
-        == 2
+        == 3  # with its unbiased values and its errors
     )
 
 

@@ -1,12 +1,16 @@
 """Find a participant's files in a FreeSurfer subjects folder, or in sMRIPrep's derivatives."""
 
+import contextlib
 import glob
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from ...anatomy.segmentation.tissues import TISSUES
 from ...anatomy.templates.spaces import Atlas
+from ...errors import InputError
+from ...geometry.grid import Grid
 from ...images.reading import MGH_ENDINGS, read_header
 
 SIDES = {"L": "lh", "R": "rh"}  # as BIDS and as FreeSurfer call the hemispheres
@@ -14,6 +18,7 @@ SIDES = {"L": "lh", "R": "rh"}  # as BIDS and as FreeSurfer call the hemispheres
 _HEADS = ("nu", "orig", "T1", "norm", "brain", "brainmask")
 _SEGMENTATIONS = ("aparc+aseg", "aparc.DKTatlas+aseg", "aseg")
 _T1W = "desc-preproc_T1w.nii.gz"
+_IN_T1W = re.compile(r"space-(t1w|anat|fsnative)(?![a-z0-9])", re.I)
 _FREESURFER_WITHIN = ("sourcedata/freesurfer", "freesurfer", "../freesurfer")  # sMRIPrep's folder
 
 
@@ -41,19 +46,29 @@ class GivenAnatomy:
     segmentation: Path | None
     hemispheres: tuple[Hemisphere, ...]
 
-    def atlases(self) -> Iterator[Atlas]:
-        """Yield its segmentation as an atlas, if it has one."""
-        if path := self.segmentation:
-            is_tissues = "aseg" not in path.name
-            title = "tissues" if is_tissues else "aparcaseg" if "aparc" in path.name else "aseg"
-            yield Atlas(str(path), None, None, title=title, usual_names=TISSUES * is_tissues)
+    def atlas(self) -> Atlas | None:
+        """Return its segmentation as an atlas, if it has one."""
+        if not (path := self.segmentation):
+            return None
+        if "aseg" not in path.name:
+            return Atlas(str(path), None, None, title="tissues", usual_names=TISSUES)
+        return Atlas(str(path), None, None, title="aparcaseg" if "aparc" in path.name else "aseg")
+
+    def grid(self) -> Grid | None:
+        """Return the grid of the T1w image. If that is damaged, its registration will say so."""
+        with contextlib.suppress(InputError):
+            return read_header(self.t1w).grid
+        return None
 
 
-def lies_in_anatomy(image: Path, folder: Path, anatomy: GivenAnatomy | None) -> bool:
-    """Tell whether an image of the participant was made from the T1w image in ``folder``."""
-    if image.suffix in MGH_ENDINGS or image.resolve().is_relative_to(folder.resolve()):
-        return True
-    return bool(anatomy and read_header(image, 0).grid.matches(read_header(anatomy.t1w).grid))
+def lies_in_anatomy(image: Path, t1w: Grid | None, maps: Grid) -> bool:
+    """Tell by these grids whether an image of the participant was made from the T1w image."""
+    own = read_header(image, volume=0).grid
+    if own.matches(maps):
+        return False
+    return bool(
+        image.suffix in MGH_ENDINGS or _IN_T1W.search(image.name) or (t1w and own.matches(t1w))
+    )
 
 
 def _first(paths: Iterable[Path]) -> Path | None:
@@ -69,13 +84,16 @@ def _freesurfer_subjects(folder: Path, entities: Mapping[str, str]) -> list[Path
     label, session = entities["sub"], entities.get("ses")
     person = [f"sub-{label}", label]
     visit = [f"{name}{joint}ses-{session}" for name in person for joint in "_/"] if session else []
+
+    def subjects(*patterns: str) -> list[Path]:
+        return [path for path in _matching(folder, *patterns) if (path / "mri").is_dir()]
+
     # In the longitudinal stream, the subject that is named after the person is an average.
-    choices = [[f"{name}.long.*" for name in visit], visit, person]
-    choices += [[f"sub-{label}{joint}ses-*{end}" for joint in "_/"] for end in (".long.*", "")]
-    for patterns in choices:
-        found = _matching(folder, *patterns)
-        if subjects := [path for path in found if (path / "mri").is_dir()]:
-            return subjects if patterns in choices[3:] else subjects[:1]
+    if own := subjects(*(f"{name}.long.*" for name in visit), *visit, *person):
+        return own[:1]
+    other_visits = [f"sub-{label}{joint}ses-*" for joint in "_/"]
+    if others := subjects(*(f"{name}.long.*" for name in other_visits)) or subjects(*other_visits):
+        return others
     return [folder] if folder.name in (*visit, *person) and (folder / "mri").is_dir() else []
 
 

@@ -7,14 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from ...bids.json_files import JsonObject
-from ...derivatives.analysis_record import Order
+from ...derivatives.analysis_record import AnalysisRecord, Order
 from ...findings import Finding
-from ...geometry.edges import detail_correlation
-from ...geometry.grid import IDENTITY
+from ...geometry.grid import Grid
+from ...geometry.heads import register_heads
 from ...geometry.itk import to_transform
-from ...geometry.masks import eroded
 from ...geometry.outline import DIM_TISSUE, bright
-from ...geometry.registration import FixedImage, flattened, register
+from ...geometry.registration import FixedImage
 from ...geometry.volume import Volume
 from ...images.reading import read_volume
 from ...quality import limits
@@ -25,17 +24,22 @@ from ..stored import Stored
 from .finding import GivenAnatomy
 
 _CLEAR = ("R1", "MTR")  # the maps that tell GM from WM
-_JUDGED_MM = 2.0  # the voxel size at which the two brains are compared
-_RIM_VOXELS = 2  # that are left out, since all brains have a similar outline
-_DETAIL_MM = (3.0, 12.0)  # the FWHM between which lies the folding that tells people apart
 _CEILING = 2.0  # times a map's median in the tissue, so that fat and noise do not stretch its range
 
 
 def anatomy_step(folder: Path, found: Sequence[GivenAnatomy]) -> Step:
     """Return the step for the anatomies that were ``found`` in the user's folder."""
     files = [anatomy.t1w for anatomy in found]
-    order = Order(registration_name(ANATOMY), [TISSUE_STEP], files=files)
+    options = {} if len(files) == 1 else {"folder": folder.name}  # which its finding names
+    order = Order(registration_name(ANATOMY), [TISSUE_STEP], options, files)
     return Step(order, functools.partial(_make, folder, files), {"anatomy": folder.name})
+
+
+def earlier_t1w_grid(record: AnalysisRecord) -> Grid | None:
+    """Return the grid of the T1w image that an earlier command has registered, if one has."""
+    report = record.steps.get(registration_name(ANATOMY), {}).get("Report", {})
+    known = report.get("Anatomy")
+    return Grid(tuple(known["Shape"]), np.array(known["Affine"])) if known else None
 
 
 def _missing(folder: Path, t1ws: Sequence[Path], participant: str) -> Finding:
@@ -78,29 +82,13 @@ def _anatomical(stored: Stored) -> Iterator[Volume]:
         yield stored.intercept
 
 
-def _match(fixed: FixedImage, flat: Volume, matrix: np.ndarray) -> float:
-    """Return how well the folding of a flattened T1w image shows in ours, in either contrast."""
-    size = _JUDGED_MM * fixed.scale
-    ours = fixed.at(size)
-    theirs = ours.with_data(flat.coarsened(size).resampled(ours.grid, matrix))
-    inside = eroded(fixed.core.labels_on(ours.grid) & (theirs.data > 0), _RIM_VOXELS)
-    return abs(detail_correlation(theirs, ours, inside, *np.multiply(_DETAIL_MM, fixed.scale)))
-
-
-def _attempts(stored: Stored, t1w: Volume) -> Iterator[tuple[np.ndarray, float]]:
-    """Yield (4, 4) matrices from the mm of the maps to those of the T1w image, with their match.
-
-    The headers may come from another day, so a second search starts from the heads' centres.
-    """
-    for ours in _anatomical(stored):
-        brain = None if stored.brain is None else ours.with_data(stored.brain)
-        fixed = FixedImage.prepare(ours, brain)
-        flat = flattened(t1w, fixed.scale)
-        centred = np.eye(4)
-        centred[:3, 3] = FixedImage.prepare(t1w).core.points().mean(0) - fixed.core.points().mean(0)
-        for start in (IDENTITY, centred):
-            matrix = start @ register(fixed, t1w.placed(start), flat.placed(start)).matrix
-            yield matrix, _match(fixed, flat, matrix)
+def _register(stored: Stored, t1w: Volume) -> tuple[np.ndarray, float]:
+    """Return the (4, 4) matrix from the mm of the maps to those of the T1w image, and its match."""
+    brain = None if stored.brain is None else Volume(stored.brain, stored.grid)
+    attempts = [
+        register_heads(FixedImage.prepare(ours, brain), t1w) for ours in _anatomical(stored)
+    ]
+    return max(attempts, key=lambda attempt: attempt[1])
 
 
 def _picture(
@@ -124,7 +112,7 @@ def _make(folder: Path, t1ws: Sequence[Path], stored: Stored, product: Product) 
         return
     require_sides(stored.header)
     t1w, name = read_volume(t1ws[0]), str(t1ws[0].relative_to(folder))
-    matrix, match = max(_attempts(stored, t1w), key=lambda attempt: attempt[1])
+    matrix, match = _register(stored, t1w)
     product.metrics["anatomy_match"] = match
     product.gallery.add("Anatomy", _picture(stored, t1w, matrix, name, product.gallery))
     is_clear = stored.fitted.keys() & _CLEAR
@@ -133,4 +121,8 @@ def _make(folder: Path, t1ws: Sequence[Path], stored: Stored, product: Product) 
         return
     product.write_transform(ANATOMY, stored.series, to_transform(matrix))
     product.write_transform(stored.series, ANATOMY, to_transform(np.linalg.inv(matrix)))
-    product.facts["Anatomy"] = {"T1w": name}
+    product.facts["Anatomy"] = {
+        "T1w": name,
+        "Shape": list(t1w.grid.shape),
+        "Affine": t1w.grid.affine.tolist(),
+    }

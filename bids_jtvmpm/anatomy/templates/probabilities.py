@@ -1,17 +1,15 @@
 """Read an atlas of probabilities: one region as a 3D image, or one in each volume of a 4D one."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from ...bids.names import suffix_of
 from ...errors import InputError
 from ...geometry.volume import Volume
 from ...images.reading import each_volume, read_header, read_voxels
 
-# FSL's "maxprob" images hold labels.
-_NAMED_SO = re.compile(r"probseg|(?<![a-z])(?<!max.)prob(abilit\w*|abilistic)?(?![a-z])", re.I)
 _OVERSHOOT = 0.25  # of the range, by which interpolation may leave it on either side
 _FULL_SCALE = 255  # the highest value that stands for certainty; others use 1 or 100
 
@@ -19,7 +17,7 @@ _FULL_SCALE = 255  # the highest value that stands for certainty; others use 1 o
 def holds_probabilities(path: Path) -> bool:
     """Tell an atlas of probabilities from one of labels, by its shape, its name or its values."""
     header = read_header(path, volume=0)
-    if header.volumes > 1 or (_NAMED_SO.search(path.name) and "_dseg." not in path.name):
+    if header.volumes > 1 or suffix_of(path) == "probseg":
         return True
     values = read_voxels(header)
     return values.max() <= 1 + _OVERSHOOT and not np.array_equal(values, np.rint(values))
