@@ -38,6 +38,7 @@ _RUNNING = (
 # Options of the analysis, which starts from the stored maps. Changing them needs no new fit.
 _ANALYSIS = (
     "output_spaces", "atlas", "anatomy", "lesion_mask", "normalisation", "smooth", "synthetic_t1w",
+    "longitudinal",
 )  # fmt: skip
 
 
@@ -80,6 +81,7 @@ class Settings:
     normalisation: str | None = None
     smooth: float | None = None
     synthetic_t1w: bool = False
+    longitudinal: bool = False
 
     nprocs: int | None = None
     mem_gb: float | None = None

@@ -26,7 +26,7 @@ from .step import ANATOMY, TISSUE_STEP, Product, Step, registration_name
 from .stored import Stored
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     """An atlas's regions on the grid of the maps, their names, and the shares that missed."""
 
     regions: Regions
@@ -52,33 +52,41 @@ def atlas_step(atlas: Atlas, entities: Mapping[str, str], in_anatomy: bool = Fal
 
 def _make(atlas: Atlas, path: Path, world: str | None, stored: Stored, product: Product) -> None:
     placer = Placer(stored, read_header(path, volume=0), world, atlas.space)
-    is_weighted = holds_probabilities(path)
-    regions, names, missed = (_weighted if is_weighted else _labelled)(atlas, path, placer, stored)
-    labels = labels_of(regions, stored.grid.shape)
-    named = {label: names.get(label, str(label)) for label in sorted({*regions, *names} - {0})}
-    if is_weighted:
-        product.write(_weight_images(atlas.title, regions, named, stored))
-    else:
-        text = f"The regions of {atlas.title} on this head, as the regional table takes them."
-        image, table = (stored.names.data(f"seg-{atlas.title}_dseg.{e}") for e in ("nii.gz", "tsv"))
-        product.write([OutputImage(image, ready(labels), basic_sidecar(text))])
-        write_tsv(product.folder / table, ("index", "name"), named.items())
-    product.rows += summarise("atlas", regions, names, stored.maps, stored.pool, atlas.title)
-
+    found = (_weighted if holds_probabilities(path) else _labelled)(atlas, path, placer, stored)
+    labels = report_regions(atlas.title, found, stored, product)
+    regions, names, missed = found
     registration = stored.reported(registration_name(world))["Settings"] if world else {}
     if not labels.any():
         product.findings.append(checks.nowhere(atlas))
     if world is None:
         product.findings += checks.off_white_matter(atlas.title, regions, names, stored)
     product.findings += checks.landing(
-        atlas.title, named, missed, registration.get("normalisation")
+        atlas.title, names, missed, registration.get("normalisation")
     )
     product.findings += checks.fast_decay(labels, stored)
     product.findings += checks.pd_outside_brain(atlas.title, regions, stored)
-    product.gallery.add("Regions", pictures.atlas(stored, atlas.title, labels, product.gallery))
 
 
-def _labelled(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> _Found:
+def report_regions(title: str, found: Found, stored: Stored, product: Product) -> np.ndarray:
+    """Write, tabulate and draw an atlas's regions, and return them as a label image."""
+    regions, names, _ = found
+    labels = labels_of(regions, stored.grid.shape)
+    named = {label: names.get(label, str(label)) for label in sorted({*regions, *names} - {0})}
+    if any(region.weights is not None for region in regions.values()):
+        product.write(_weight_images(title, regions, named, stored))
+    else:
+        text = f"The regions of {title} on this head, as the regional table takes them."
+        image, table = (stored.names.image(f"seg-{title}_dseg.{end}") for end in ("nii.gz", "tsv"))
+        product.write([OutputImage(image, ready(labels), basic_sidecar(text))])
+        write_tsv(product.folder / table, ("index", "name"), named.items())
+    for measured in stored.measurements(stored.maps):
+        rows = summarise("atlas", regions, names, measured.maps, stored.pool, title)
+        product.rows += measured.of_visit(rows, measured.volumes(regions, stored.grid.voxel_ml))
+    product.gallery.add("Regions", pictures.atlas(stored, title, labels, product.gallery))
+    return labels
+
+
+def _labelled(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> Found:
     given = read_labels(path)
     names = region_names(atlas, path, np.unique(given.data[given.data > 0]).tolist())
     labels = placer.labels(given)
@@ -86,10 +94,10 @@ def _labelled(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> _Foun
     if fluid := placer.fluid:
         placed = fluid.with_data(labels)
         labels, missed = labels_on_tissue(given, placed, names, fluid.data, placer.template)
-    return _Found(usable_regions(labels, stored.maps, stored.pool), names, missed)
+    return Found(usable_regions(labels, stored.maps, stored.pool), names, missed)
 
 
-def _weighted(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> _Found:
+def _weighted(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> Found:
     count = read_header(path, volume=0).volumes
     names = region_names(atlas, path, range(1, count + 1))
     regions: Regions = {}
@@ -102,7 +110,7 @@ def _weighted(atlas: Atlas, path: Path, placer: Placer, stored: Stored) -> _Foun
             region, share = weights_on_tissue(given, region, name, placer.fluid, placer.template)
             missed |= {} if share is None else {label: share}
         regions[label] = region.without_wild(stored.maps)
-    return _Found(regions, names or ({1: atlas.title} if count == 1 else {}), missed)
+    return Found(regions, names or ({1: atlas.title} if count == 1 else {}), missed)
 
 
 def _weight_images(
@@ -115,5 +123,5 @@ def _weight_images(
 
     for label, region in regions.items():
         text = f"The weights of {names[label]} in {title}, as the regional table takes them."
-        path = stored.names.data(f"seg-{title}_label-{label}_probseg.nii.gz")
+        path = stored.names.image(f"seg-{title}_label-{label}_probseg.nii.gz")
         yield OutputImage(path, functools.partial(spread, region), basic_sidecar(text))

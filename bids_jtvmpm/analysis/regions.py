@@ -25,6 +25,13 @@ class Region(NamedTuple):
         """Return the part in which no map is wild."""
         return self.where(is_tame(self.voxels, maps.values()))
 
+    def total(self, image: np.ndarray) -> float:
+        """Return the sum of an image over the region. Weights in percent count as shares."""
+        values = image.take(self.voxels)
+        if self.weights is not None and len(values):
+            values = values * self.weights / max(self.weights.max(), 1)
+        return float(values.sum(dtype=float))
+
     def effective_size(self) -> float:
         """Return the number of equal voxels whose mean would be as precise."""
         if self.weights is None:

@@ -82,52 +82,70 @@ def _weights(
     return weights
 
 
-def smooth(
-    maps: Mapping[str, MapValues],
-    left_out: np.ndarray | None,
-    tissues: Tissues,
-    grid: Grid,
-    template: Volume,
-    to_head: Any,
-    fwhm: float,
-    pool: Executor,
-) -> Smoothed:
-    """Return the modulated tissues, and the unbiased maps smoothed within GM and within WM.
+class TissueSmoother:
+    """Smooths within GM and within WM, with weights that ``maps`` settle once for all visits.
 
     A smoothed map is blur(weight · map) / blur(weight), with the modulated tissue as the weight,
     so that neighbouring tissues do not mix. ``fwhm`` is the blur's, in mm of the template.
 
     ``maps``, the flags of the voxels to be ``left_out``, and ``tissues`` lie on ``grid``.
-    ``template`` is its brain mask on the grid of the result,
-    whose points ``to_head`` maps to the head.
+    ``template`` is its brain mask on the grid of the result, whose points ``to_head`` maps to the
+    head.
     """
-    native = Box.around(tissues.brain, grid, _MARGIN_MM)
-    box = Box.around(template.data, template.grid, _MARGIN_MM + fwhm)
-    modulate = _Modulation(native.grid, box.grid, to_head)
-    boxed = Tissues(native.cut(tissues.brain).data, tissues.probabilities)
-    candidates = without_rim(tissues.brain, grid.spacing)
-    for one in maps.values():
-        candidates &= one.unbiased != 0
-    if left_out is not None:
-        candidates &= ~left_out
-    if "MTsat" in maps:
-        in_wm = Volume(tissues.labels() == 1 + TISSUES.index("WM"), grid)
-        candidates &= ~beyond_tissue(maps["MTsat"], in_wm)
-    least = _least_weight(grid, fwhm)
 
-    def blurred(amount: np.ndarray) -> np.ndarray:
-        return Volume(modulate(amount), box.grid).smoothed(fwhm).data
-
-    def in_tissue(tissue: str) -> dict[tuple[str, str], np.ndarray]:
-        weight = native.cut(_weights(tissue, tissues, maps, candidates)).data
-        blurred_weight = blurred(weight)
-        return {
-            (tissue, name): weighted_mean(
-                blurred(weight * native.cut(one.unbiased).data), blurred_weight, least
-            )
-            for name, one in maps.items()
+    def __init__(
+        self,
+        maps: Mapping[str, MapValues],
+        left_out: np.ndarray | None,
+        tissues: Tissues,
+        grid: Grid,
+        template: Volume,
+        to_head: Any,
+        fwhm: float,
+    ) -> None:
+        self._native = native = Box.around(tissues.brain, grid, _MARGIN_MM)
+        self._box = Box.around(template.data, template.grid, _MARGIN_MM + fwhm)
+        self._modulate = _Modulation(native.grid, self._box.grid, to_head)
+        self._tissues = Tissues(native.cut(tissues.brain).data, tissues.probabilities)
+        self._fwhm, self._least = fwhm, _least_weight(grid, fwhm)
+        candidates = without_rim(tissues.brain, grid.spacing)
+        for one in maps.values():
+            candidates &= one.unbiased != 0
+        if left_out is not None:
+            candidates &= ~left_out
+        if "MTsat" in maps:
+            in_wm = Volume(tissues.labels() == 1 + TISSUES.index("WM"), grid)
+            candidates &= ~beyond_tissue(maps["MTsat"], in_wm)
+        self._weights = {
+            tissue: native.cut(_weights(tissue, tissues, maps, candidates)).data.copy()
+            for tissue in SMOOTHED_TISSUES
         }
 
-    modulated = pool.map(lambda values: modulate(boxed.volume(values)), boxed.probabilities)
-    grey, white = pool.map(in_tissue, SMOOTHED_TISSUES)
-    return Smoothed(box, dict(zip(TISSUES, modulated, strict=True)), grey | white)
+    def _blurred(self, amount: np.ndarray) -> np.ndarray:
+        return Volume(self._modulate(amount), self._box.grid).smoothed(self._fwhm).data
+
+    def smooth(
+        self, maps: Mapping[str, MapValues], pool: Executor, stretch: np.ndarray | None = None
+    ) -> Smoothed:
+        """Return the smoothed maps, and the tissues, modulated by any ``stretch`` too."""
+        native = self._native
+
+        def in_tissue(tissue: str) -> dict[tuple[str, str], np.ndarray]:
+            weight = self._weights[tissue]
+            blurred_weight = self._blurred(weight)
+            return {
+                (tissue, name): weighted_mean(
+                    self._blurred(weight * native.cut(one.unbiased).data),
+                    blurred_weight,
+                    self._least,
+                )
+                for name, one in maps.items()
+            }
+
+        def modulated(probability: np.ndarray) -> np.ndarray:
+            amount = self._tissues.volume(probability)
+            return self._modulate(amount if stretch is None else amount * native.cut(stretch).data)
+
+        amounts = pool.map(modulated, self._tissues.probabilities)
+        grey, white = pool.map(in_tissue, SMOOTHED_TISSUES)
+        return Smoothed(self._box, dict(zip(TISSUES, amounts, strict=True)), grey | white)

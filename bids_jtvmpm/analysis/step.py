@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import SimpleITK as sitk
 from ..background import Meanwhile
 from ..bids.json_files import JsonObject
 from ..derivatives.analysis_record import Order
+from ..derivatives.names import Names
 from ..derivatives.output_images import OutputImage, write_images
 from ..derivatives.region_table import RegionRow
 from ..findings import Finding
@@ -43,16 +45,20 @@ class Product:
         self.metrics: JsonObject = {}
         self.facts: JsonObject = {}
 
-    def write(self, images: Iterable[OutputImage]) -> None:
+    def write(self, images: Iterable[OutputImage]) -> Future[None]:
         """Write images with their sidecars, while the step goes on."""
         stored = self._stored
         world = stored.sidecar(stored.intercept_path)["SpatialReference"]
-        self._meanwhile(write_images, [*images], self.folder, stored.header, world, stored.threads)
+        return self._meanwhile(
+            write_images, [*images], self.folder, stored.header, world, stored.threads
+        )
 
-    def write_transform(self, source: str, target: str, transform: Any) -> None:
+    def write_transform(
+        self, source: str, target: str, transform: Any, names: Names | None = None
+    ) -> None:
         """Write the ITK transform from points of ``target`` to those of ``source``."""
         extension = "h5" if isinstance(transform, sitk.CompositeTransform) else "txt"
-        path = self.folder / self._stored.names.transform(source, target, extension)
+        path = self.folder / (names or self._stored.names).transform(source, target, extension)
         path.parent.mkdir(parents=True, exist_ok=True)
         sitk.WriteTransform(transform, str(path))
 

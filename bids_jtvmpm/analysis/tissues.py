@@ -1,7 +1,7 @@
 """The first step of the analysis: the brain mask, the tissues and lesions, PD, and their rows."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +21,11 @@ from ..optional_steps import Mismatch, optional_step
 from . import pictures
 from .proton_density import WHITE_MATTER_PERCENT, calibrate_pd
 from .pure_tissue import unbiased_pure_tissue
-from .regions import summarise, usable_regions
+from .regions import Region, Regions, summarise, usable_regions
 from .step import TISSUE_STEP, Product, Step
-from .stored import Stored
+from .stored import Measurement, Stored
 
+_REGIONS = {"mask": ["brain"], "lesion": ["lesions"], "tissue": TISSUES}  # by the kind of row
 _IN_METRICS = ("R1", "R2star", "MTsat", "PD")
 _NOTABLE_LESIONS_ML = 3.0  # healthy brains gave up to 2
 _PD = "Proton density relative to water, calibrated within the brain. 0 marks voxels with no value."
@@ -57,17 +58,24 @@ def _make(stored: Stored, product: Product) -> None:
     if anatomy:
         product.write(_segmentation(anatomy, stored.lesion_path, stored.names))
         _describe(anatomy, bool(stored.lesion_path), stored.grid.voxel_ml, product)
-    if anatomy and wants_pd:
+    normal = anatomy.tissues.without(anatomy.atypical()) if anatomy and wants_pd else None
+    if normal:
         with optional_step(product.skipped, "PD"):
-            maps["PD"] = calibrate_pd(
-                maps, stored.grid, anatomy.tissues.without(anatomy.atypical())
-            )
+            maps["PD"] = calibrate_pd(maps, stored.grid, normal)
     if "R1" in maps:
-        _add_pd(maps, stored, product)
+        product.facts["Corrections"] = _pd_calibration("PD" in maps, stored, product)
+    if "PD" in maps:
+        _write_pd(maps["PD"], stored.names, stored, product)
     with optional_step(product.skipped, "Tissue table"):
-        product.rows += _rows(maps, brain, lesions, anatomy, stored)
+        tables = list(_tables(maps, brain, lesions, anatomy, stored))
+        for measured in stored.measurements(maps):
+            if measured.visit and normal and "PD" in maps:  # on the very voxels of the mean's
+                pd = calibrate_pd(maps | {"M0": measured.maps["M0"]}, stored.grid, normal)
+                _write_pd(pd, measured.names, stored, product)
+                measured.maps["PD"] = pd
+            product.rows += _rows(tables, measured, anatomy, stored)
     for row in product.rows:
-        if row.kind == "tissue" and row.map in _IN_METRICS:
+        if row.kind == "tissue" and row.map in _IN_METRICS and not row.session:
             product.metrics[f"{row.map}_{row.region}"] = row.median
     pictures.draw_tissues(stored, maps, brain, anatomy, product.gallery)
 
@@ -85,7 +93,7 @@ def _segmentation(
     sources = [own_uri(names.map(name)) for name in anatomy.levels]
     tissues, sidecar = anatomy.tissues, functools.partial(basic_sidecar, Sources=sources)
     text = "1 is GM, 2 WM with its lesions, and 3 CSF."
-    yield OutputImage(names.data("dseg.nii.gz"), tissues.labels, sidecar(text))
+    yield OutputImage(names.image("dseg.nii.gz"), tissues.labels, sidecar(text))
     for tissue in TISSUES:
         make = functools.partial(tissues.probability_of, tissue)
         yield OutputImage(names.probability(tissue), make, sidecar(f"Probability of {tissue}."))
@@ -111,37 +119,49 @@ def _describe(anatomy: Anatomy, lesions_given: bool, voxel_ml: float, product: P
             product.findings.append(Finding("note", "lesions", text))
 
 
-def _add_pd(maps: Mapping[str, MapValues], stored: Stored, product: Product) -> None:
-    """Write PD, whose sidecar continues that of M0, or else say why there is none."""
+def _pd_calibration(has_pd: bool, stored: Stored, product: Product) -> JsonObject:
+    """Say how PD was calibrated, or why there is none."""
     detail = f"smooth field removed, WM set to {WHITE_MATTER_PERCENT:g} %"
     if not stored.b1_corrected:
         detail = stored.corrections["TransmitField"]["Detail"]
-    calibration: JsonObject = {
-        "PDCalibration": correction("PD" in maps, str(product.skipped.get("PD", detail)))
-    }
-    product.facts["Corrections"] = calibration
-    if "PD" in maps:
-        of_m0 = stored.sidecar(stored.names.map("M0"))
-        own = basic_sidecar(
-            _PD, Units=MAPS["PD"][1], Corrections=of_m0["Corrections"] | calibration
-        )
-        product.write(map_images(stored.names, "PD", maps["PD"], of_m0 | own))
+    return {"PDCalibration": correction(has_pd, str(product.skipped.get("PD", detail)))}
 
 
-def _rows(
+def _write_pd(pd: MapValues, names: Names, stored: Stored, product: Product) -> None:
+    """Write PD, whose sidecar continues that of M0."""
+    of_m0 = stored.sidecar(names.map("M0"))
+    corrections = of_m0["Corrections"] | product.facts["Corrections"]
+    own = basic_sidecar(_PD, Units=MAPS["PD"][1], Corrections=corrections)
+    product.write(map_images(names, "PD", pd, of_m0 | own))
+
+
+def _tables(
     maps: Mapping[str, MapValues],
     brain: np.ndarray | None,
     lesions: np.ndarray | None,
     anatomy: Anatomy | None,
     stored: Stored,
-) -> Iterator[RegionRow]:
-    def rows(kind: str, labels: np.ndarray, *names: str) -> list[RegionRow]:
-        regions = usable_regions(labels, maps, stored.pool)
-        return summarise(kind, regions, dict(enumerate(names, 1)), maps, stored.pool)
-
-    for kind, name, flags in (("mask", "brain", brain), ("lesion", "lesions", lesions)):
+) -> Iterator[tuple[str, Regions]]:
+    """Yield the kinds of rows that there are, with their regions."""
+    for kind, flags in (("mask", brain), ("lesion", lesions)):
         if flags is not None:
-            yield from rows(kind, flags, name)
+            yield kind, usable_regions(flags, maps, stored.pool)
     if anatomy:
         pure = unbiased_pure_tissue(anatomy, maps, stored.grid, stored.pool)
-        yield from rows("tissue", pure * ~anatomy.atypical(), *TISSUES)
+        yield "tissue", usable_regions(pure * ~anatomy.atypical(), maps, stored.pool)
+
+
+def _rows(
+    tables: Iterable[tuple[str, Regions]],
+    measured: Measurement,
+    anatomy: Anatomy | None,
+    stored: Stored,
+) -> Iterator[RegionRow]:
+    for kind, regions in tables:
+        names = dict(enumerate(_REGIONS[kind], 1))
+        rows = summarise(kind, regions, names, measured.maps, stored.pool)
+        if kind == "tissue" and anatomy and measured.visit:  # whose volume is not the pure part's
+            voxels = np.flatnonzero(anatomy.tissues.brain)
+            shares = enumerate(anatomy.tissues.probabilities, 1)
+            regions = {label: Region(voxels, weights) for label, weights in shares}
+        yield from measured.of_visit(rows, measured.volumes(regions, stored.grid.voxel_ml))

@@ -216,6 +216,7 @@ def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
         metavar="FWHM",
     )
     _option(group, "--synthetic-t1w", "also write a T1-weighted image made from the maps", **_FLAG)
+    _option(group, "--longitudinal", "analyse each person's sessions together", **_FLAG)
 
 
 def _add_running_options(parser: argparse.ArgumentParser) -> None:
@@ -267,6 +268,13 @@ def build_simulator_parser() -> argparse.ArgumentParser:
         default=0,
         metavar="N",
         help="give the last N participants a 10 %% lower MTsat in WM, and write participants.tsv",
+    )
+    parser.add_argument(
+        "--visits",
+        type=int,
+        default=1,
+        metavar="N",
+        help="yearly sessions, in which ventricles widen and patients lose 3 %% of MTsat in WM",
     )
     parser.add_argument("--runs", type=int, default=1, help="repeats of each scan")
     parser.add_argument("--motion", action="store_true", help="move the head between series")

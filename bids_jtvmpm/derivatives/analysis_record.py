@@ -5,8 +5,9 @@ on it go too. The files that sum up all steps are removed before any change, so 
 they are up to date.
 """
 
+import contextlib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -34,25 +35,26 @@ class Order:
 
 
 class AnalysisRecord:
-    """The record of one acquisition's analysis. Whoever changes it must hold the lock.
+    """The record of the analysis of an acquisition or a person. To change it, hold its lock.
 
-    ``steps`` holds the entry of each finished step, by name. ``pending`` holds, for each step that
-    the latest command asked for and has not finished, the reason if one is known.
+    ``steps`` holds the entry of each finished step, by name. Of the steps that the latest command
+    ``asked`` for, ``pending`` holds those that it has not finished, with any known reason.
     """
 
-    def __init__(self, root: Path, entities: Mapping[str, str]) -> None:
-        self._root, self._names = root, Names(entities)
-        self._path = self._names.bookkeeping("analysis.json")
+    def __init__(self, root: Path, names: Names) -> None:
+        self.root, self.names = root, names
+        self._path = self.names.bookkeeping("analysis.json")
         try:
             stored = read_versioned(root / self._path) if (root / self._path).exists() else {}
         except InputError as error:
             raise InputError(f"{error} Or start anew with --overwrite.") from None
         self.steps: dict[str, JsonObject] = stored.get("Steps", {})
+        self.asked: list[str] = stored.get("Asked", [])
         self.pending: dict[str, str] = stored.get("Pending", {})
         self._leftovers: list[str] = stored.get("Leftovers", [])  # of a change that was cut short
 
     def _summaries(self) -> list[str]:
-        return [str(self._names.data(one)) for one in ("qc.json", "stats.tsv", "stats.json")]
+        return [str(self.names.summary(one)) for one in ("qc.json", "stats.tsv", "stats.json")]
 
     def files(self) -> list[str]:
         """Return all files of the analysis, from the summaries to this record."""
@@ -63,7 +65,7 @@ class AnalysisRecord:
         """Tell whether the latest command finished, and its summaries are still there."""
         has_rows = any(step["Rows"] for step in self.steps.values())
         needed = self._summaries() if has_rows else self._summaries()[:1]
-        return not self.pending and all((self._root / name).is_file() for name in needed)
+        return not self.pending and all((self.root / name).is_file() for name in needed)
 
     def _is_alike(self, order: Order) -> bool:
         """Tell whether a step of that name had the same needs, options and names of files."""
@@ -83,24 +85,37 @@ class AnalysisRecord:
         if not self._is_alike(order) or self.is_stale(order):
             return False
         step = self.steps[order.name]
-        return not step["Failed"] and all((self._root / name).is_file() for name in step["Outputs"])
+        return not step["Failed"] and all((self.root / name).is_file() for name in step["Outputs"])
 
     def save(self) -> None:
         """Write the record, after removing the summaries, which it outdates."""
-        move_into_place(self._root, self._names.participant, self._summaries())
+        move_into_place(self.root, self.names.participant, self._summaries())
         content = {
             "FormatVersion": FORMAT_VERSION,
+            "Entities": dict(self.names.entities),
             "Steps": self.steps,
+            "Asked": self.asked,
             "Pending": self.pending,
             "Leftovers": self._leftovers,
         }
-        write_json(self._root / self._path, content)
+        write_json(self.root / self._path, content)
 
     def owners(self, files: Iterable[str]) -> set[str]:
         """Return the steps that wrote any of these files. Some file systems know no case."""
         lower = {name.lower() for name in files}
         steps = self.steps.items()
         return {name for name, step in steps if lower & {one.lower() for one in step["Outputs"]}}
+
+    def readers(self, files: Iterable[str]) -> set[str]:
+        """Return the steps that were made from any of these outputs, whose names are unique."""
+        names, steps = {Path(file).name for file in files}, self.steps.items()
+        return {name for name, step in steps if names & {one["Name"] for one in step["Inputs"]}}
+
+    def outputs_from(self, names: set[str]) -> list[str]:
+        """Return the files of these steps, and of all that rest on them."""
+        return [
+            file for name in self._with_dependents(names) for file in self.steps[name]["Outputs"]
+        ]
 
     def _with_dependents(self, names: set[str]) -> list[str]:
         while (
@@ -114,7 +129,7 @@ class AnalysisRecord:
         self._leftovers += [file for name in names for file in self.steps.pop(name)["Outputs"]]
         stale, self._leftovers = self._leftovers, [*self._leftovers, *coming]
         self.save()
-        move_into_place(self._root, self._names.participant, stale)
+        move_into_place(self.root, self.names.participant, stale)
 
     def drop(self, names: set[str]) -> list[str]:
         """Remove steps and all that rest on them, and return the names of those that were there."""
@@ -131,7 +146,7 @@ class AnalysisRecord:
         if is_same and self._is_alike(order) and not self.is_stale(order):
             outdated = [order.name]  # it only lacked a file, or has failed again
         self._remove(outdated, outputs)
-        move_into_place(self._root, self._names.participant, [], staged)
+        move_into_place(self.root, self.names.participant, [], staged)
         made_from = {"Version": __version__, "Needs": list(order.needs), "Options": order.options}
         self.steps[order.name] = made_from | {"Outputs": outputs} | entry
         self.pending.pop(order.name, None)
@@ -143,10 +158,18 @@ class AnalysisRecord:
 def analysis_files(root: Path, entities: Mapping[str, str]) -> list[str]:
     """Return all files of an analysis. If its record is damaged, their names must tell them."""
     try:
-        return AnalysisRecord(root, entities).files()
+        return AnalysisRecord(root, Names(entities)).files()
     except InputError:
         names = Names(entities)
         endings = filter(_OF_AN_ANALYSIS.match, names.endings(root))
         figures = (root / names.figure("")).parent.glob(names.figure("desc-*").name)
         paths = [*map(names.data, endings), *(path.relative_to(root) for path in figures)]
         return list(map(str, [*paths, names.bookkeeping("analysis.json")]))
+
+
+def analysis_records(root: Path, participant: str, individual: bool) -> Iterator[AnalysisRecord]:
+    """Yield the readable records of a participant's acquisitions, or else those of the person."""
+    for path in sorted(root.glob(f"sub-{participant}/log/sub-*_analysis.json")):
+        if path.name.endswith("_desc-longitudinal_analysis.json") == individual:
+            with contextlib.suppress(InputError, KeyError):
+                yield AnalysisRecord(root, Names(read_versioned(path)["Entities"], individual))

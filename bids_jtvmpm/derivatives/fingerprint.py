@@ -17,7 +17,7 @@ from ..bids.names import for_participant
 from ..job import Job
 from .migrations import would_have_read
 
-_DESCRIPTIVE = ("entities", "notes")  # parts of a plan that change no map
+_DESCRIPTIVE = ("entities", "notes", "setup")  # parts of a plan that change no map
 
 
 def _inputs(job: Job) -> dict[str, Path]:

@@ -16,6 +16,7 @@ MAPS = {
     "M0": ("M0map", "arbitrary"),
 }
 GROUP = "group"
+INDIVIDUAL = "individual"  # the space midway between a person's visits
 # What BIDS has no names for yet.
 BIDSIGNORE = (
     "*.html",
@@ -43,9 +44,13 @@ def group_image(space: str, tissue: str, desc: str, name: str) -> Path:
 
 @dataclass(frozen=True)
 class Names:
-    """The paths of one acquisition."""
+    """The paths of one acquisition, or with ``individual`` those in the middle space of visits.
+
+    There, entities without a session stand for the person.
+    """
 
     entities: Mapping[str, str]
+    individual: bool = False
 
     @property
     def participant(self) -> Path:
@@ -58,10 +63,22 @@ class Names:
         entities = {**self.entities, "acq": self.entities.get("acq", "") + series}
         return self.participant / session / datatype / f"{stem(entities)}_{ending}"
 
+    def image(self, ending: str) -> Path:
+        """Return the path of an image on the grid of the maps."""
+        return self.data(f"space-{INDIVIDUAL}_{ending}" if self.individual else ending)
+
+    def summary(self, ending: str) -> Path:
+        """Return the path of the regional table, or of the verdict."""
+        return self.data(self._of_person(ending))
+
+    def _of_person(self, ending: str) -> str:
+        return f"desc-longitudinal_{ending}" if self.individual else ending
+
     def map(self, name: str, desc: str = "", space: str = "") -> Path:
         """Return the path of one of MAPS; ``space`` is the entities of its grid."""
         parts = space, desc and f"desc-{desc}", f"{MAPS[name][0]}.nii.gz"
-        return self.data("_".join(filter(None, parts)))
+        ending = "_".join(filter(None, parts))
+        return self.data(ending) if space else self.image(ending)
 
     def on_surface(self, side: str, name: str) -> Path:
         """Return the path of one of MAPS on the vertices of the hemisphere ``L`` or ``R``."""
@@ -69,26 +86,26 @@ class Names:
 
     def intercept(self, series: str) -> Path:
         """Return the path of the intercept of the series with this ``acq`` label."""
-        return self.data("S0map.nii.gz", series=series)
+        return self.data("S0map.nii.gz", series=series) if series else self.image("S0map.nii.gz")
 
     @property
     def fast_decay(self) -> Path:
         """The path of the mask of a decay that is too fast for the echoes."""
-        return self.data("desc-fastdecay_mask.nii.gz")
+        return self.image("desc-fastdecay_mask.nii.gz")
 
     @property
     def brain_mask(self) -> Path:
         """The path of the brain mask."""
-        return self.data("desc-brain_mask.nii.gz")
+        return self.image("desc-brain_mask.nii.gz")
 
     @property
     def lesions(self) -> Path:
         """The path of the lesion mask."""
-        return self.data("label-L_mask.nii.gz")
+        return self.image("label-L_mask.nii.gz")
 
     def probability(self, tissue: str) -> Path:
         """Return the path of a tissue's probability."""
-        return self.data(f"label-{tissue}_probseg.nii.gz")
+        return self.image(f"label-{tissue}_probseg.nii.gz")
 
     def endings(self, root: Path) -> list[str]:
         """Return what follows this acquisition's stem in the names of the files in ``anat``."""
@@ -110,12 +127,12 @@ class Names:
 
     def figure(self, ending: str) -> Path:
         """Return the path of a picture for the report."""
-        return self.participant / "figures" / f"{stem(self.entities)}_{ending}"
+        return self.participant / "figures" / self.image(ending).name
 
     def bookkeeping(self, ending: str, hidden: bool = False) -> Path:
         """Return the path of a log, record or lock."""
         dot = "." if hidden else ""
-        return self.participant / "log" / f"{dot}{stem(self.entities)}_{ending}"
+        return self.participant / "log" / f"{dot}{stem(self.entities)}_{self._of_person(ending)}"
 
 
 def sidecar_of(image: Path) -> Path:

@@ -65,6 +65,11 @@ def lock(
     return locked(output_dir / Names(entities).bookkeeping("lock", hidden=True), wait)
 
 
+def lock_person(output_dir: Path, names: Names) -> contextlib.AbstractContextManager[bool]:
+    """Return the lock of a person's analysis. Whoever needs a visit's too takes that first."""
+    return locked(output_dir / names.bookkeeping("lock", hidden=True))
+
+
 def mark(
     output_dir: Path,
     entities: Mapping[str, str],
@@ -161,9 +166,9 @@ def is_finished(job: Job) -> bool:
 
 
 @contextlib.contextmanager
-def staging(job: Job) -> Iterator[Path]:
+def staging(output_dir: Path, names: Names) -> Iterator[Path]:
     """Yield a hidden folder to write into, after removing those of killed runs."""
-    prefix = job.output_dir / Names(job.acquisition.entities).bookkeeping("staging-", hidden=True)
+    prefix = output_dir / names.bookkeeping("staging-", hidden=True)
     for stale in prefix.parent.glob(f"{prefix.name}*"):
         shutil.rmtree(stale, ignore_errors=True)
     with tempfile.TemporaryDirectory(prefix=prefix.name, dir=prefix.parent) as folder:

@@ -18,10 +18,15 @@ COLUMNS = {
     "atlas": "The atlas that the region belongs to, as in the name of its seg- image",
     "depth": "In the cortex, the share of the way from the pial to the white surface",
 }
+OF_VISITS = {
+    "session": "The visit",
+    "volume_ml": "The volume of the region at this visit, from the warp. For a tissue it is that "
+    "of all its probability",
+}
 
 
 class RegionRow(NamedTuple):
-    """One map in one region; see COLUMNS."""
+    """One map in one region; see COLUMNS, and for a person's table also OF_VISITS."""
 
     kind: str
     region: str
@@ -35,3 +40,5 @@ class RegionRow(NamedTuple):
     unbiased_stderr: float | None
     atlas: str | None = None
     depth: float | None = None
+    session: str | None = None
+    volume_ml: float | None = None

@@ -68,6 +68,16 @@ def round_unbiased(maps: Mapping[str, MapValues], name: str) -> None:
         round_to_noise(unbiased, guide.values, guide.errors, _FEWEST_BITS, MAP_BITS)
 
 
+def round_for_storage(maps: Mapping[str, MapValues]) -> None:
+    """Round maps, their errors and their unbiased values in place, as those of a fit are."""
+    for one in maps.values():
+        if one.errors is not None:
+            round_to_bits(one.errors, ERROR_BITS)
+        round_to_bits(one.values, MAP_BITS)
+    for name in maps:
+        round_unbiased(maps, name)
+
+
 def map_images(
     names: Names, name: str, one: MapValues, sidecar: JsonObject, errors: np.ndarray | None = None
 ) -> Iterator[OutputImage]:

@@ -16,6 +16,8 @@ from .warp import Warp
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # RAS to LPS and back
 _SEED = 1
+# The inversion of a field ends after so many iterations, or at these errors in voxels.
+_INVERSE_ITERATIONS, _INVERSE_MAX_ERROR, _INVERSE_MEAN_ERROR = 20, 0.02, 0.001
 
 
 @contextlib.contextmanager
@@ -68,6 +70,15 @@ def to_field_transform(warp: Warp) -> Any:
     """Return a warp as an ITK displacement field transform."""
     image = to_image(Volume(warp.field @ _FLIP[:3, :3], warp.grid))
     return sitk.DisplacementFieldTransform(image)
+
+
+def inverse_of(warp: Any) -> Any:
+    """Return the inverse of an ITK displacement field transform."""
+    limits = _INVERSE_ITERATIONS, _INVERSE_MAX_ERROR, _INVERSE_MEAN_ERROR
+    field = sitk.InvertDisplacementField(
+        warp.GetDisplacementField(), *limits, enforceBoundaryCondition=False
+    )
+    return sitk.DisplacementFieldTransform(field)
 
 
 def _displacements(transform: Any, grid: Grid) -> Any:

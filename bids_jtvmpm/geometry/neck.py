@@ -154,7 +154,7 @@ class Neck:
         grid = self._near(self.reference.image).grid
         before = Volume(moving.at(positions(grid)), grid)
         verdict = self._verdict(before, Volume(warp.resampled(moving, grid), grid), voxel_mm)
-        if verdict == "better" and warp.least_jacobian() > _LEAST_JACOBIAN:
+        if verdict == "better" and warp.stretch().data.min() > _LEAST_JACOBIAN:
             return "warped"
         return "still" if verdict == "no better" else "failed"
 

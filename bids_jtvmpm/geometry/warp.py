@@ -73,9 +73,8 @@ class Warp:
         """Return the length of u in mm, at each voxel of a mask."""
         return np.linalg.norm(self.displacements(mask.grid)[mask.data], axis=1)
 
-    def least_jacobian(self) -> float:
-        """Return the smallest factor by which it changes a volume. It folds at 0."""
-        indices = transform_points(
-            np.linalg.inv(self.grid.affine), positions(self.grid) + self.field
-        )
-        return float(jacobian(np.moveaxis(indices, -1, 0)).min())
+    def stretch(self) -> Volume:
+        """Return the factor by which it changes a volume, on its own grid. It folds at 0."""
+        to_indices = np.linalg.inv(self.grid.affine)
+        indices = transform_points(to_indices, positions(self.grid) + self.field)
+        return Volume(jacobian(np.moveaxis(indices, -1, 0)).astype(np.float32), self.grid)

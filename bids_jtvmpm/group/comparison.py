@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..derivatives.names import MAPS, Names
+from ..derivatives.names import INDIVIDUAL, MAPS, Names
 from ..quality.descriptions import Metric, about
 from ..report.pages import AcquisitionEntry
 
@@ -69,7 +69,7 @@ def _maps_of(root: Path, entry: AcquisitionEntry) -> set[str]:
     maps = set()
     for match in filter(None, map(_MAP_FILE.fullmatch, Names(entry.entities).endings(root))):
         space, smoothed, suffix = match.groups()
-        if suffix in _BY_SUFFIX:
+        if suffix in _BY_SUFFIX and space != INDIVIDUAL:  # which a single visit cannot have
             kind = "smoothed maps" if smoothed else "maps"
             maps.add(f"{kind} in {space}" if space else f"{_BY_SUFFIX[suffix]} map")
     return maps

@@ -27,6 +27,7 @@ from .mean_maps import write_group_images
 from .pictures import draw_means
 from .region_plot import plotted_values
 from .traits import differences, is_comparable, mixed_traits, unlike_levels
+from .visits import join_persons
 
 log = logging.getLogger(__name__)
 
@@ -205,6 +206,8 @@ def write_group(
                 ", ".join(sorted(member.unlike)),
             )
     _write_tables(output_dir, members, metrics)
+    verdicts = {entry.name: entry.status for entry in entries if entry.qc}
+    persons = join_persons(output_dir, verdicts, [entry.entities["sub"] for entry in entries])
     ignore_in_validation(output_dir)
 
     flagged = [member for member in members if member.needs_look]
@@ -227,6 +230,7 @@ def write_group(
         means=_write_means(output_dir, members),
         plotted=_region_plot(output_dir, members),
         superseded=superseded,
+        persons=persons,
         topics=by_topic,
         columns=[spread for spread in distributions if spread.name.startswith(_ON_SHOW)],
     )

@@ -263,6 +263,17 @@ def read_headers(paths: Sequence[Path], storage: Sequence[Storage] = ()) -> list
     return headers
 
 
+def header_on(grid: Grid, like: Header) -> Header:
+    """Return a header for another grid in the same world, stored towards RAS."""
+    nifti = nib.Nifti1Header()
+    affine = grid.affine[:, [2, 1, 0, 3]]  # files count their axes as X, Y, Z
+    nifti.set_data_shape(grid.shape[::-1])
+    nifti.set_xyzt_units("mm")
+    nifti.set_qform(affine, int(like.nifti["qform_code"]))
+    nifti.set_sform(affine, int(like.nifti["sform_code"]))
+    return Header(like.path, nifti, nib.orientations.axcodes2ornt("RAS"), grid)
+
+
 def _scaling(header: Header) -> tuple[float, float]:
     """Return the slope and the offset that turn stored values into real ones."""
     try:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
 
@@ -19,7 +18,7 @@ from ..geometry.grid import Grid
 from ..geometry.itk import to_transform
 from ..geometry.volume import Volume
 from ..geometry.warp import Warp
-from ..images.reading import Header
+from ..images.reading import header_on
 from ..job import Job
 from .provenance import corrections, map_sidecar, parameter_sidecar
 from .results import Results
@@ -103,21 +102,10 @@ def _fields(results: Results, root: Path, names: Names) -> Iterator[OutputImage]
         )
 
 
-def _header_on(grid: Grid, like: Header) -> Header:
-    """Return a header for another grid in the same world, stored towards RAS."""
-    nifti = nib.Nifti1Header()
-    affine = grid.affine[:, [2, 1, 0, 3]]  # files count their axes as X, Y, Z
-    nifti.set_data_shape(grid.shape[::-1])
-    nifti.set_xyzt_units("mm")
-    nifti.set_qform(affine, int(like.nifti["qform_code"]))
-    nifti.set_sform(affine, int(like.nifti["sform_code"]))
-    return Header(like.path, nifti, nib.orientations.axcodes2ornt("RAS"), grid)
-
-
 def _noise(results: Results, names: Names) -> Iterator[OutputImage]:
     calibration = results.calibration
     coarse = calibration.noise[0].field.grid
-    like = _header_on(coarse, results.header)
+    like = header_on(coarse, results.header)
     for series, noise, motion, warp in zip(
         results.acquisition.series,
         calibration.noise,

@@ -44,6 +44,7 @@ def assess(results: Results, folder: Path, threads: int, skipped: Skipped) -> Js
         "MagneticFieldStrength": results.acquisition.field_strength,
         "VoxelSize": [round(float(size), 3) for size in results.header.grid.spacing[::-1]],
         "Protocol": provenance.protocol(results),
+        "Setup": dict(results.acquisition.setup),
         "Settings": results.settings.shaping(),
         "Fit": provenance.fit(results),
         "Corrections": provenance.corrections(results),

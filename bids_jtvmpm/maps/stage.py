@@ -9,6 +9,7 @@ from ..anatomy.segmentation.head import segment_head
 from ..background import background
 from ..derivatives import records
 from ..derivatives.fingerprint import fingerprint, input_stamps
+from ..derivatives.names import Names
 from ..derivatives.stored_maps import FreshMaps
 from ..geometry.volume import Volume
 from ..job import Job
@@ -97,7 +98,7 @@ def make_maps(job: Job, progress: Progress) -> FreshMaps:
     """Write a job's maps into a staging folder, and publish them once all are there."""
     skipped: Skipped = {}
     records.mark(job.output_dir, job.acquisition.entities, "unfinished", replacing=True)
-    with records.staging(job) as folder:
+    with records.staging(job.output_dir, Names(job.acquisition.entities)) as folder:
         with background(job.threads) as meanwhile:
             # Imported only now, as it brings matplotlib, which planning never needs.
             report = meanwhile(importlib.import_module, ".report", __package__)

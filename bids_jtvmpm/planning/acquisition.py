@@ -22,6 +22,7 @@ from .series.comparing import compare_series
 from .series.echoes import run_of
 from .series.protocol import read_series
 from .series.sequence import check_magnitudes, check_spoiled, lossy_compression, slice_selection
+from .series.signal_keys import setup_of
 from .series.voltages import field_factor, voltage_base
 from .session import Session
 from .spoiling_option import read_spoiling
@@ -196,6 +197,7 @@ def plan_acquisition(collection: Collection, session: Session, settings: Setting
         spoiling=spoiling,
         mask=mask,
         unicort=settings.b1 == "unicort",
+        setup=setup_of([session.of(one)[0] for one in series]),
     )
     return dataclasses.replace(
         plan, notes=(*_check_complete(plan), *slice_selection(plan, scans), *notes)

@@ -1,7 +1,7 @@
 """The plan of an acquisition, or its refusal: checked paths and parameters, and no voxels."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -145,6 +145,7 @@ class Acquisition:
     notes: tuple[Finding, ...] = ()
     mt_transmit: TransmitScan | None = None
     unicort: bool = False  # the transmit field is to be inferred from R1
+    setup: Mapping[str, Hashable] = field(default_factory=dict)  # the scanner and its settings
 
     @property
     def name(self) -> str:

@@ -156,6 +156,9 @@ METRICS = {
         "Match to your T1w image", "", ANATOMY,
         "Correlation of the folding in the maps and in the T1w image of --anatomy", 0, 0.15, -1,
     ),
+    "visit_match": Metric(
+        "Match of the visits", "", ANATOMY, "Correlation of the folding in the aligned visits"
+    ),
     "brain_ml": Metric("Brain volume", "ml", ANATOMY, "Volume of the brain mask in ml", 0.25),
     "lesion_ml": Metric("Lesion volume", "ml", ANATOMY, "Volume of the lesion mask in ml"),
     "sigma_": Metric(

@@ -160,6 +160,14 @@ ON_CORTEX = Limit(
     "surfaces_misplaced", "Vertices whose T1w image is brighter within than outside (%)", 90, None,
     "Real surfaces gave 99, and 83 once they were shifted by 3 mm", below=True,
 )  # fmt: skip
+VISIT_MATCH = Limit(
+    "visits_misaligned", "Correlation of the folding in a visit and in the others, after the warp",
+    0.8, 0.7, "Other people gave up to 0.62, and real visits 0.92 or more", below=True,
+)  # fmt: skip
+VISIT_MOTION = Limit(
+    "visit_motion", "A visit's motion index over another's, beyond what its SNR explains", 1.3,
+    None, "As for an outlier in a group",
+)  # fmt: skip
 ON_WHITE = Limit(
     "regions_misplaced", "FreeSurfer's WM that lies on ours, without --anatomy (%)", 70, None,
     "A coarse one gave 79 in place, and 61 once it was moved by 3 mm", below=True,

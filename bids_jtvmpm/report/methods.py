@@ -24,8 +24,10 @@ _REFERENCES = {
     "Helms et al., 2021": "Helms G, Weiskopf N, Lutti A. arXiv 2021;2104.14878.",
     "Insko & Bolinger, 1993": "Insko EK, Bolinger L. J Magn Reson A 1993;103:82.",
     "Lipp et al., 2023": "Lipp I et al. Magn Reson Med 2023;89:1385.",
+    "Lucas & Kanade, 1981": "Lucas BD, Kanade T. Proc IJCAI 1981:674.",
     "Lutti et al., 2010": "Lutti A et al. Magn Reson Med 2010;64:229.",
     "Papp et al., 2016": "Papp D et al. Magn Reson Med 2016;76:1478.",
+    "Reuter et al., 2012": "Reuter M et al. NeuroImage 2012;61:1402.",
     "Tabelow et al., 2019": "Tabelow K et al. NeuroImage 2019;194:191.",
     "Weiskopf et al., 2011": "Weiskopf N et al. NeuroImage 2011;54:2116.",
     "Weiskopf et al., 2014": "Weiskopf N et al. Front Neurosci 2014;8:278.",
@@ -162,6 +164,9 @@ def _maps(qc: JsonObject) -> Iterator[str]:
         yield f"MTsat was corrected for B1+ with C = {step['Constant']:g} ({source})."
     if "Spoiling" in applied:
         yield "R1 was corrected for imperfect spoiling (Corbin & Callaghan, 2021)."
+
+
+def _anatomy(qc: JsonObject) -> Iterator[str]:
     if qc["Segmented"]:
         yield (
             f"Tissues were segmented from {' and '.join(qc['SegmentedFrom'])} by a "
@@ -170,7 +175,7 @@ def _maps(qc: JsonObject) -> Iterator[str]:
         )
     if "lesion_ml" in qc["Metrics"]:
         yield "White matter lesions were left out of the tissue values."
-    if "PDCalibration" in applied:
+    if qc.get("Corrections", {}).get("PDCalibration", {}).get("Applied"):
         yield "PD was obtained by removing a smooth field and setting white matter to 69 %."
     for space, method in qc["Spaces"].items():
         how = "".join(words for name, words in _WARPS.items() if name in method)
@@ -184,10 +189,27 @@ def _maps(qc: JsonObject) -> Iterator[str]:
             )
 
 
-def methods(qc: JsonObject) -> JsonObject:
-    """Return the paragraph, and the references that it cites."""
-    text = " ".join([*_fit(qc), *_maps(qc), *_tables(qc)])
+def _with_references(*sentences: str) -> JsonObject:
+    text = " ".join(sentences)
     return {
         "Text": text,
         "References": [full for short, full in _REFERENCES.items() if short in text],
     }
+
+
+def methods(qc: JsonObject) -> JsonObject:
+    """Return the paragraph for an acquisition, and the references that it cites."""
+    return _with_references(*_fit(qc), *_maps(qc), *_anatomy(qc), *_tables(qc))
+
+
+def methods_of_visits(qc: JsonObject) -> JsonObject:
+    """Return the paragraph for a person, which follows that of the visits' maps."""
+    return _with_references(
+        "Each visit was fitted alone. All visits were then registered to their mid-space, rigidly "
+        "(Reuter et al., 2012) and by a smooth warp from optical flow (Lucas & Kanade, 1981), and "
+        "resampled once with a quadratic B-spline kernel. The following was done once, on their "
+        "precision-weighted mean.",
+        *_anatomy(qc),
+        "Regional means of the unbiased values were taken over the same voxels at each visit, and "
+        "volumes from the Jacobian of each visit's warp.",
+    )

@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..quality.descriptions import describe
 from ..quality.typical import typical_values
 from ..version import __version__
+from .persons import read_persons, region_courses
 
 _EMBEDDED_BYTES = 6_500_000  # base64 adds a third, and the page stays under 10 MB
 _TYPES = {".jpg": "image/jpeg", ".svg": "image/svg+xml"}
@@ -112,5 +113,9 @@ def write_participant_page(output_dir: Path, participant: str) -> None:
             "participant.html",
             title=f"sub-{participant}",
             entries=entries,
+            persons=[
+                (one, region_courses(output_dir, one))
+                for one in read_persons(output_dir, participant)
+            ],
             source=source,
         )

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from ..geometry.box import Box
-from ..geometry.grid import Grid
+from ..geometry.grid import Grid, transform_points
 from ..geometry.masks import eroded
 from ..geometry.orthogonal_planes import orthogonal_planes
 from ..geometry.volume import Volume
@@ -40,6 +40,17 @@ class View:
     def within(cls, limits: Sequence[Sequence[Any]], grid: Grid) -> "View":
         """Return the view that has these ``limits``."""
         return cls({axis: Box.between(first, end, grid) for axis, first, end in limits})
+
+    def through(self, point: np.ndarray) -> "View":
+        """Return the same frames, moved so that each plane holds a point in mm."""
+        grid = next(iter(self.boxes.values())).whole
+        at = np.rint(transform_points(np.linalg.inv(grid.affine), point)).clip(
+            0, np.array(grid.shape) - 1
+        )
+        limits = self.limits()
+        for axis, first, end in limits:
+            first[axis], end[axis] = at[axis], at[axis] + 1
+        return View.within(limits, grid)
 
     def limits(self) -> list[list[Any]]:
         """Return for each plane the axis that it cuts, its first indices and those past its end."""

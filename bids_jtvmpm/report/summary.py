@@ -12,11 +12,18 @@ from typing import Any
 
 from ..bids.json_files import JsonObject
 from ..derivatives.files import write_json, write_table
+from ..derivatives.migrations import FORMAT_VERSION
 from ..derivatives.names import Names
-from ..derivatives.region_table import COLUMNS
+from ..derivatives.region_table import COLUMNS, OF_VISITS
 from ..findings import LEVELS, Finding
-from .methods import methods
+from ..version import __version__
+from .methods import methods, methods_of_visits
 
+_OF_A_PERSON: JsonObject = {
+    "FormatVersion": FORMAT_VERSION,
+    "Version": __version__,
+    "Settings": {"atlas": None},
+}
 _NOTHING_ANALYSED: JsonObject = {
     "Segmented": None,
     "SegmentedFrom": [],
@@ -58,19 +65,24 @@ def _unfinished(pending: Mapping[str, str]) -> Iterable[Finding]:
 def write_summaries(
     root: Path,
     names: Names,
-    of_maps: JsonObject,
+    of_maps: JsonObject | None,
     steps: Sequence[JsonObject],
     pending: Mapping[str, str],
 ) -> None:
-    """Write both files from the report of the maps and the entries of the finished steps."""
+    """Write both files from the finished steps, and the report of the maps, if any."""
     if rows := [row for step in steps for row in step["Rows"]]:
-        write_table(root / names.data("stats.tsv"), COLUMNS, rows)
+        columns = COLUMNS | OF_VISITS if names.individual else COLUMNS
+        write_table(
+            root / names.summary("stats.tsv"), columns, (row[: len(columns)] for row in rows)
+        )
     reports = [step["Report"] for step in steps] + [report_of(_unfinished(pending), {})]
-    qc = functools.reduce(_merged, reports, of_maps | _NOTHING_ANALYSED | {"Tabled": bool(rows)})
+    qc = functools.reduce(
+        _merged, reports, (of_maps or _OF_A_PERSON) | _NOTHING_ANALYSED | {"Tabled": bool(rows)}
+    )
     findings = sorted(qc["Findings"], key=lambda finding: LEVELS.index(finding["Level"]))
     gravest = findings[0]["Level"] if findings else "note"
-    qc |= {"Findings": findings, "Methods": methods(qc)}
+    qc |= {"Findings": findings, "Methods": (methods if of_maps else methods_of_visits)(qc)}
     if len(atlases := qc["Settings"]["atlas"] or []) == 1:  # as the option holds a single one
         qc["Settings"] = qc["Settings"] | {"atlas": atlases[0]}
     verdict = {"Verdict": "pass" if gravest == "note" else gravest}
-    write_json(root / names.data("qc.json"), verdict | qc)
+    write_json(root / names.summary("qc.json"), verdict | qc)

@@ -12,8 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from ..derivatives.folder import cannot_write
 from ..errors import Exit, InputError
-from ..job import Job
-from .worker import Outcome, execute, give_up, log_path
+from ..job import Job, PersonJob
+from .worker import Outcome, execute, fail, log_path
 
 Announce = Callable[[str, str], None]  # takes an acquisition's name, and its stage or status
 
@@ -38,12 +38,11 @@ class _Workers:
         self._running: set[subprocess.Popen[bytes]] = set()
         self._stopped = False
 
-    def run(self, job: Job) -> Outcome:
+    def run(self, job: Job | PersonJob) -> Outcome:
         """Run a job in a new process, and wait for its outcome. Threads may call this at once."""
-        name = job.acquisition.name
-        entities = job.acquisition.entities
+        name = job.name
         try:
-            with self._lock, log_path(job.output_dir, entities).open("ab") as log:
+            with self._lock, log_path(job).open("ab") as log:
                 if self._stopped:
                     return Outcome(name, "failed")
                 child = subprocess.Popen(
@@ -51,7 +50,7 @@ class _Workers:
                 )
                 self._running.add(child)
         except OSError as error:
-            return give_up(job.output_dir, entities, cannot_write(job.output_dir, error))
+            return fail(job, cannot_write(job.output_dir, error))
         outcome = self._follow(child, job)
         with self._lock:
             self._running.discard(child)
@@ -62,11 +61,11 @@ class _Workers:
         problem = (
             f"{name}: its worker died (code {child.returncode}). Code -9 most often means too "
             "little memory: allow more, or lower --mem-gb. See "
-            f"{log_path(job.output_dir, entities)}."
+            f"{log_path(job)}."
         )
-        return give_up(job.output_dir, entities, InputError(problem, code=Exit.FAILED))
+        return fail(job, InputError(problem, code=Exit.FAILED))
 
-    def _follow(self, child: subprocess.Popen[bytes], job: Job) -> Outcome | None:
+    def _follow(self, child: subprocess.Popen[bytes], job: Job | PersonJob) -> Outcome | None:
         """Send a worker its job, announce its stages, and return its outcome unless it dies."""
         outcome = None
         with contextlib.suppress(BrokenPipeError), child:
@@ -78,7 +77,7 @@ class _Workers:
                     continue
                 event = json.loads(line)
                 if "stage" in event:
-                    self._announce(job.acquisition.name, event["stage"])
+                    self._announce(job.name, event["stage"])
                 else:
                     outcome = Outcome(**event["outcome"])
             child.wait()
@@ -99,17 +98,17 @@ class _Workers:
 
 
 def dispatch(
-    jobs: Sequence[Job], peak_bytes: float, cpus: int, memory: float, announce: Announce
+    jobs: Sequence[Job | PersonJob], peak_bytes: float, cpus: int, memory: float, announce: Announce
 ) -> list[Outcome]:
     """Run each job in a process of its own. A single job, with none to protect, runs in ours."""
     processes, threads = share_out(len(jobs), peak_bytes, cpus, memory)
     workers = _Workers(announce)
     for queued in jobs:
-        announce(queued.acquisition.name, QUEUED)
+        announce(queued.name, QUEUED)
 
-    def run(job: Job) -> Outcome:
+    def run(job: Job | PersonJob) -> Outcome:
         job = dataclasses.replace(job, threads=threads)
-        name = job.acquisition.name
+        name = job.name
         if len(jobs) == 1:
             outcome = execute(job, lambda stage: announce(name, stage))
         else:

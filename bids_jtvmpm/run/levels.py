@@ -5,15 +5,18 @@ import dataclasses
 import logging
 import os
 import shutil
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
 from ..analysis.stage import check_analysis, is_analysed
+from ..analysis.visits.stage import is_analysed as person_is_analysed
 from ..anatomy.templates.label_names import read_names
 from ..anatomy.templates.spaces import find_atlases, find_space
 from ..bids.index import Index
+from ..bids.names import stem
 from ..derivatives import folder, records
 from ..errors import Exit, InputError, Problems
 from ..images.reading import check_available
@@ -26,7 +29,8 @@ from ..planning.summary import describe_plan
 from ..report.pages import AcquisitionEntry, write_participant_page
 from ..settings import Settings
 from .dispatch import Announce, dispatch
-from .memory import PeakMemory, analysis_memory, peak_memory
+from .memory import PeakMemory, analysis_memory, peak_memory, person_memory
+from .persons import plan_persons
 from .resources import available_cpus, available_memory
 from .worker import Outcome, finished, give_up, take_up
 
@@ -34,6 +38,7 @@ log = logging.getLogger(__name__)
 
 _GB = 1e9
 _MB = 1e6
+_ALONE = "note: It is analysed alone, since --longitudinal needs two usable visits of one person."
 
 
 def run_dataset(
@@ -181,26 +186,74 @@ def _participants(
         ]
     folder.prepare(bids_dir, output_dir, settings.derivatives)
     _retire_unplanned(bids_dir, output_dir, settings, plans)
-    outcomes = []
-    jobs = []
-    peak = 1.0  # bytes that the largest job needs; never 0, since the memory is divided by it
+    cpus = min(settings.nprocs or available_cpus(), available_cpus())
+    outcomes, jobs = [], []
     for plan in plans:
         try:
             if isinstance(plan, Refusal):
                 raise InputError(*plan.problems)
-            job = Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlases)
+            jobs.append(Job(_with_headers(plan), settings, bids_dir, output_dir, spaces, atlases))
+        except InputError as error:
+            outcomes.append(give_up(output_dir, plan.entities, error, settings.overwrite))
+            announce(plan.name, outcomes[-1].status)
+    machine = _Machine(cpus, memory, announce)
+    if settings.longitudinal:
+        outcomes += _with_visits(jobs, [plan.entities for plan in plans], machine)
+    else:
+        outcomes += _acquisitions(jobs, machine)
+    return sorted(outcomes, key=lambda outcome: outcome.name)
+
+
+class _Machine(NamedTuple):
+    """The CPUs and the bytes that the jobs share, and who is told of their progress."""
+
+    cpus: int
+    memory: float
+    announce: Announce
+
+
+def _acquisitions(jobs: Sequence[Job], machine: _Machine) -> list[Outcome]:
+    """Check each job, and run those that are not finished."""
+    outcomes, due = [], []
+    peak = 1.0  # bytes that the largest job needs; never 0, since the memory is divided by it
+    for job in jobs:
+        plan, settings = job.acquisition, job.settings
+        try:
             check_analysis(job)
             if has_maps := records.is_finished(job):
                 take_up(job)
             if has_maps and is_analysed(job):
                 outcomes.append(finished(job, "skipped"))
             else:
-                peak = max(peak, _check_memory(plan, settings, memory, has_maps).most)
+                peak = max(peak, _check_memory(plan, settings, machine.memory, has_maps).most)
                 _check_disk(job)
-                jobs.append(job)
+                due.append(job)
         except InputError as error:
-            outcomes.append(give_up(output_dir, plan.entities, error, settings.overwrite))
-            announce(plan.name, outcomes[-1].status)
-    cpus = min(settings.nprocs or available_cpus(), available_cpus())
-    outcomes += dispatch(jobs, peak, cpus, memory, announce)
-    return sorted(outcomes, key=lambda outcome: outcome.name)
+            outcomes.append(give_up(job.output_dir, plan.entities, error, settings.overwrite))
+            machine.announce(plan.name, outcomes[-1].status)
+    return outcomes + dispatch(due, peak, *machine)
+
+
+def _with_visits(
+    jobs: Sequence[Job], selected: Sequence[Mapping[str, str]], machine: _Machine
+) -> list[Outcome]:
+    """Run the acquisitions and then the persons, who take their visits' maps to the templates."""
+    outcomes = {
+        one.name: one for one in _acquisitions([job.without_spaces() for job in jobs], machine)
+    }
+    if not jobs:
+        return []
+    persons, of_persons = plan_persons(jobs[0], selected)
+    due = [person for person in persons if not person_is_analysed(person)]
+    of_persons += [finished(person, "skipped") for person in persons if person not in due]
+    ready = [job for job in jobs if outcomes[job.name].verdict]
+    peak = max((person_memory(job.acquisition) for job in ready), default=1.0)
+    of_persons += dispatch(due, peak, *machine)
+
+    visits = {stem(entities) for person in persons for entities in person.visits.acquisitions}
+    alone = [job.keeping_maps() for job in ready if job.name not in visits]
+    for outcome in _acquisitions(alone, machine):
+        first = outcomes[outcome.name]
+        latest = first if outcome.status == "skipped" else outcome
+        outcomes[first.name] = dataclasses.replace(latest, messages=(*latest.messages, _ALONE))
+    return [*outcomes.values(), *of_persons]

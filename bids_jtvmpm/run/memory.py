@@ -15,6 +15,7 @@ _ECHO_BYTES = 2  # per voxel of an echo during the fit; the log-linear fit takes
 _FINE_OVER_COARSE = 7  # all coarser grids together hold 1/8 + 1/64 + … = 1/7 of the voxels
 _ALIGNING_VOLUMES = 6  # of floats, for the work on one series
 _VOLUMES_PER_MAP, _ANALYSING_VOLUMES = 2.5, 7  # as stored, and for the work of a step
+_PERSON_OVER_SCAN = 1.2  # it holds the mean and one visit, on a grid of half the voxels
 
 
 class PeakMemory(NamedTuple):
@@ -66,3 +67,8 @@ def analysis_memory(acquisition: Acquisition) -> PeakMemory:
     volumes = _VOLUMES_PER_MAP * len(acquisition.maps()) + _ANALYSING_VOLUMES
     needed = _BASE_BYTES + _FLOAT_BYTES * volumes * check_images(acquisition).grids[0]
     return PeakMemory(needed, needed)
+
+
+def person_memory(acquisition: Acquisition) -> float:
+    """Return the bytes that the analysis of visits like this one needs, however many they are."""
+    return _PERSON_OVER_SCAN * analysis_memory(acquisition).most

@@ -15,7 +15,8 @@ from types import FrameType
 
 from threadpoolctl import threadpool_limits
 
-from ..analysis.stage import analyse, finished_steps, is_analysed
+from ..analysis.stage import analyse, is_analysed, prepare_for_fit
+from ..analysis.visits.stage import analyse_person
 from ..bids.json_files import JsonObject
 from ..bids.names import stem
 from ..derivatives import records
@@ -24,7 +25,7 @@ from ..derivatives.migrations import faults_in_plan, has_one_stage, known_faults
 from ..derivatives.names import Names
 from ..errors import Exit, InputError, is_disk_error
 from ..geometry.itk import quiet_and_on_one_thread
-from ..job import Job
+from ..job import Job, PersonJob
 from ..maps.stage import make_maps
 from ..progress import Progress, write_log
 from ..report.pages import write_participant_page
@@ -79,19 +80,23 @@ def _stop_if_asked() -> None:
         raise Terminated
 
 
-def log_path(output_dir: Path, entities: Mapping[str, str]) -> Path:
-    """Return the acquisition's log, creating its folder."""
-    path = output_dir / Names(entities).bookkeeping("log.txt")
+def _names(job: Job | PersonJob) -> Names:
+    return Names(job.acquisition.entities) if isinstance(job, Job) else Names(job.entities, True)
+
+
+def _log_of(output_dir: Path, names: Names) -> Path:
+    path = output_dir / names.bookkeeping("log.txt")
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
 
 
-def _log(output_dir: Path, entities: Mapping[str, str], *lines: str) -> None:
-    write_log(log_path(output_dir, entities), *lines)
+def log_path(job: Job | PersonJob) -> Path:
+    """Return a job's log, creating its folder."""
+    return _log_of(job.output_dir, _names(job))
 
 
-def _read_qc(job: Job) -> JsonObject:
-    return read_versioned(job.output_dir / Names(job.acquisition.entities).data("qc.json"))
+def _read_qc(job: Job | PersonJob) -> JsonObject:
+    return read_versioned(job.output_dir / _names(job).summary("qc.json"))
 
 
 def take_up(job: Job) -> None:
@@ -104,15 +109,15 @@ def take_up(job: Job) -> None:
         write_participant_page(job.output_dir, job.acquisition.entities["sub"])
 
 
-def finished(job: Job, status: str, remarks: Sequence[str] = ()) -> Outcome:
+def finished(job: Job | PersonJob, status: str, remarks: Sequence[str] = ()) -> Outcome:
     """Return the outcome of a job whose outputs are in place, with ``remarks`` on this run."""
     qc = _read_qc(job)
     findings = [f"{one['Level']}: {one['Finding']} [{one['Code']}]" for one in qc["Findings"]]
-    faults = faults_in_plan(qc, job.acquisition) + known_faults(qc)
+    faults = faults_in_plan(qc, job.acquisition) + known_faults(qc) if isinstance(job, Job) else []
     findings += [f"warn: {fault}" for fault in faults]
     if qc["Version"] != __version__:
         findings.append(f"note: Release {qc['Version']} made these maps. --overwrite renews them.")
-    return Outcome(job.acquisition.name, status, qc["Verdict"], (*findings, *remarks))
+    return Outcome(job.name, status, qc["Verdict"], (*findings, *remarks))
 
 
 def _spares_maps(output_dir: Path, entities: Mapping[str, str], error: InputError) -> bool:
@@ -131,7 +136,10 @@ def give_up(
     """
     status = "refused" if error.code == Exit.REFUSED else "failed"
     with contextlib.suppress(OSError):
-        _log(output_dir, entities, *(f"{status}: {problem}" for problem in error.problems))
+        write_log(
+            _log_of(output_dir, Names(entities)),
+            *(f"{status}: {problem}" for problem in error.problems),
+        )
         if replacing or not _spares_maps(output_dir, entities, error):
             with records.lock(output_dir, entities):
                 records.mark(output_dir, entities, status, error.problems, replacing)
@@ -139,35 +147,50 @@ def give_up(
     return Outcome(stem(entities), status, None, error.problems, error.code)
 
 
-def execute(job: Job, announce: Callable[[str], None]) -> Outcome:
-    """Run the stages of a job that are not done. Only an interruption escapes as an exception.
+def fail(job: Job | PersonJob, error: InputError) -> Outcome:
+    """Record that a job could not be finished. A person's record already says which step is not."""
+    if isinstance(job, Job):
+        return give_up(job.output_dir, job.acquisition.entities, error)
+    status = "refused" if error.code == Exit.REFUSED else "failed"
+    return Outcome(job.name, status, None, error.problems, error.code)
+
+
+def _run_stages(job: Job, progress: Progress) -> Outcome:
+    with records.lock(job.output_dir, job.acquisition.entities):
+        if not records.is_finished(job):
+            remarks, lost = prepare_for_fit(job)
+            fresh = make_maps(job.without_analysis(), progress)
+            return finished(job, "done", [*remarks, *analyse(job, progress, fresh, lost)])
+        if is_analysed(job):  # by another job, while we waited
+            return finished(job, "skipped")
+        return finished(job, "done", analyse(job, progress, None, ()))
+
+
+def execute(job: Job | PersonJob, announce: Callable[[str], None]) -> Outcome:
+    """Do what is not done of a job. Only an interruption escapes as an exception.
 
     ``announce`` is told of each of the PHASES as it begins.
     """
-    root, entities = job.output_dir, job.acquisition.entities
     try:
-        with records.lock(root, entities):
-            has_maps = records.is_finished(job)
-            if has_maps and is_analysed(job):  # by another job, while we waited
-                return finished(job, "skipped")
-            progress = Progress(log_path(root, entities), announce, _stop_if_asked)
-            # Our own threads use the CPUs, and BLAS and ITK would add more.
-            with threadpool_limits(1), quiet_and_on_one_thread():
-                earlier = [] if has_maps else finished_steps(job)
-                fresh = None if has_maps else make_maps(job.without_analysis(), progress)
-                outcome = finished(job, "done", analyse(job, progress, fresh, earlier))
-        _log(root, entities, *outcome.messages, f"done, verdict {outcome.verdict}")
+        progress = Progress(log_path(job), announce, _stop_if_asked)
+        # Our own threads use the CPUs, and BLAS and ITK would add more.
+        with threadpool_limits(1), quiet_and_on_one_thread():
+            if isinstance(job, Job):
+                outcome = _run_stages(job, progress)
+            else:
+                outcome = finished(job, "done", analyse_person(job, progress))
+        write_log(log_path(job), *outcome.messages, f"{outcome.status}, verdict {outcome.verdict}")
     except InputError as error:
-        return give_up(root, entities, error)
+        return fail(job, error)
     except Exception as error:
         if isinstance(error, OSError) and is_disk_error(error):
-            return give_up(root, entities, cannot_write(root, error))
+            return fail(job, cannot_write(job.output_dir, error))
         with contextlib.suppress(OSError):
-            _log(root, entities, traceback.format_exc())
+            write_log(log_path(job), traceback.format_exc())
         remedy = "Allow it more memory" if isinstance(error, MemoryError) else "Please report this"
-        log = root / Names(entities).bookkeeping("log.txt")
+        log = job.output_dir / _names(job).bookkeeping("log.txt")
         problem = f"{type(error).__name__}: {error}. {remedy}; see {log}."
-        return give_up(root, entities, InputError(problem, code=Exit.FAILED))
+        return fail(job, InputError(problem, code=Exit.FAILED))
     return outcome
 
 

@@ -1,5 +1,6 @@
 """A head: the built-in template's brain, warped at random, in a skull, a scalp and a neck."""
 
+import copy
 import functools
 import itertools
 
@@ -32,6 +33,12 @@ _WARP_MM = 1.5  # the amplitude of a sine wave of displacement
 _WARP_WAVENUMBER_SD = 1 / 25  # rad/mm
 _PARAMETER_SD = 0.015  # relative, of R1, R2* and MTsat
 _PATIENT_WM_MTSAT = 0.9  # over a control's; far beyond that SD, so that a few heads show it
+_WM_MTSAT = list(_TISSUES).index("WM"), PARAMETERS.index("MTsat")  # its place among the values
+
+# What a year changes.
+_YEARLY_WM_MTSAT = 0.97  # in a patient
+_YEARLY_SWELLING = 0.02  # of lengths at the centre of the ventricles, in everyone
+_VENTRICLES_MM, _VENTRICLE_RADII_MM = np.array([0.0, -17.0, 14.0]), (30, 48, 26)
 
 # Lesions are balls, and veins are straight lines, centred in deep white matter.
 _DEEP_WM = 0.98  # the least probability of white matter there
@@ -102,20 +109,34 @@ class Head:
         self._white = template.white
         self._brain = template.brain
         self._distance = _distance_from_brain()
+        self._swelling = 0.0
         self._size = rng.uniform(*_SIZE_RANGE, 3)
         self._wavenumbers = rng.normal(0, _WARP_WAVENUMBER_SD, (3, 3))
         self._phases = rng.uniform(0, 2 * np.pi, 3)
         variation = rng.normal(1, _PARAMETER_SD, len(PARAMETERS))
         self._values = np.array(list(_TISSUES.values())) * [1, *variation[1:]]  # PD does not vary
         if patient:
-            self._values[list(_TISSUES).index("WM"), PARAMETERS.index("MTsat")] *= _PATIENT_WM_MTSAT
+            self._values[_WM_MTSAT] *= _PATIENT_WM_MTSAT
         deep = self._white.with_data(self._white.data > _DEEP_WM).points()
         self._lesions = deep[rng.choice(len(deep), _LESIONS)]
         vein_centres = deep[rng.choice(len(deep), _VEINS)]
         self._veins = _draw_veins(self._white, vein_centres, rng)
 
+    def later(self, years: float, patient: bool) -> "Head":
+        """Return this head after some years: with wider ventricles, and a patient's lower MTsat."""
+        head = copy.copy(self)
+        head._swelling = _YEARLY_SWELLING * years
+        head._values = self._values.copy()
+        if patient:
+            head._values[_WM_MTSAT] *= _YEARLY_WM_MTSAT**years
+        return head
+
     def _to_template(self, points: np.ndarray) -> np.ndarray:
         """Return where (N, 3) positions in this head lie in the template, in mm."""
+        if self._swelling:
+            offsets = points - _VENTRICLES_MM
+            nearness = np.exp(-np.square(offsets / _VENTRICLE_RADII_MM).sum(1, keepdims=True))
+            points = points - self._swelling * nearness * offsets
         scaled = (points - CENTRE_MM) / self._size + CENTRE_MM
         return scaled + _WARP_MM * np.sin(scaled @ self._wavenumbers + self._phases)
 

@@ -1,5 +1,6 @@
 """Scan simulated heads with the paper's protocol, and write them as BIDS."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -148,12 +149,13 @@ def _save(
         write_json(Path(f"{stem}.json"), sidecar)
 
 
-def _write_truth(folder: Path, head: Head, grid: Grid, snr: float) -> float:
+def _write_truth(folder: Path, head: Head, pose: np.ndarray, grid: Grid, snr: float) -> float:
     """Write the maps that a perfect scan would give, and return the σ for this SNR."""
     points = positions(grid)
-    tissues = head.tissues(points)
+    in_head = transform_points(pose, points)
+    tissues = head.tissues(in_head)
     maps = head.maps(tissues)
-    b1 = _transmit(points)
+    b1 = _transmit(in_head)
     contrasts = [series.contrast for series in _PROTOCOL.values()]
     intercepts = [_intercept(maps, b1, contrast) for contrast in contrasts]
     # MTsat as the field defines it lies 1 to 2 % below the saturation that was simulated.
@@ -211,32 +213,36 @@ def _write_receive_scans(
         _save(folder / f"{name}_acq-{coil}{label}_RB1COR", magnitude, grid)
 
 
-def _write_b1_map(folder: Path, name: str) -> None:
+def _write_b1_map(folder: Path, name: str, pose: np.ndarray) -> None:
     grid = _grid(_CALIBRATION_VOXEL_MM)
-    _save(folder / f"{name}_TB1map", 100 * _transmit(positions(grid)), grid, {"Units": "percent"})
+    b1 = _transmit(transform_points(pose, positions(grid)))
+    _save(folder / f"{name}_TB1map", 100 * b1, grid, {"Units": "percent"})
 
 
-def _write_participant(
+def _write_session(
     root: Path,
     name: str,
+    head: Head,
+    pose: np.ndarray,
     grid: Grid,
     noise: _Noise,
     runs: int,
     motion: bool,
     rng: np.random.Generator,
-    patient: bool = False,
 ) -> None:
-    """Write one participant's series and calibration scans, and the truth behind them."""
-    anat = root / name / "anat"
-    fmap = root / name / "fmap"
-    truth = root / "derivatives" / "truth" / name
-    head = Head(rng, patient)
+    """Write the series and calibration scans of one session, and the truth behind them.
+
+    ``name`` is the stem of its files. ``pose`` maps the scanner's mm to the head's during PDw.
+    """
+    folder = Path(*name.split("_"))
+    anat, fmap = root / folder / "anat", root / folder / "fmap"
+    truth = root / "derivatives" / "truth" / folder
     points = positions(grid)
-    sigma = _write_truth(truth, head, grid, noise.snr)
+    sigma = _write_truth(truth, head, pose, grid, noise.snr)
     local_sigma = sigma * _g_factor(points) / _G_FACTOR_IN_WM if noise.uneven else sigma
     motions = {}
     for label, series in _PROTOCOL.items():
-        to_head = _random_motion(rng) if motion and label != "PDw" else np.eye(4)
+        to_head = pose @ _random_motion(rng) if motion and label != "PDw" else pose
         motions[label] = to_head.tolist()
         # The transmit field moves with the head, and the receive field stays with the coil.
         in_head = transform_points(to_head, points)
@@ -251,11 +257,25 @@ def _write_participant(
                 _save(anat / stem, magnitude, grid, _echo_sidecar(series.contrast, time))
         if motion:  # each position in the coil needs its own calibration
             _write_receive_scans(fmap, name, label, head, to_head, rng)
-    _write_b1_map(fmap, name)
+    _write_b1_map(fmap, name, pose)
     channels = 1 + (noise.channels - 1) / noise.along_signal  # the effective number
     write_json(
         truth / "truth.json", {"sigma": sigma, "channels": channels, "scanner_to_head": motions}
     )
+
+
+def _sessions(
+    root: Path, name: str, visits: int, patient: bool, rng: np.random.Generator
+) -> Iterator[tuple[str, Head, np.ndarray]]:
+    """Yield the stem, the head and its pose at each of a participant's yearly visits."""
+    head = Head(rng, patient)
+    if visits == 1:
+        yield name, head, np.eye(4)
+        return
+    rows = [f"ses-{year + 1}\t{year}\n" for year in range(visits)]
+    write_text(root / name / f"{name}_sessions.tsv", "".join(["session_id\tyears\n", *rows]))
+    for year in range(visits):
+        yield f"{name}_ses-{year + 1}", head.later(year, patient), _random_motion(rng)
 
 
 def _write_groups(root: Path, groups: dict[str, str]) -> None:
@@ -280,6 +300,7 @@ def write_dataset(
     uneven: bool = False,
     along_signal: float = 1.0,
     patients: int = 0,
+    visits: int = 1,
 ) -> None:
     """Write the dataset, with each participant's true maps in ``derivatives/truth``.
 
@@ -290,6 +311,7 @@ def write_dataset(
         and 1 <= snr <= 1e4
         and participants >= 1
         and runs >= 1
+        and 1 <= visits <= 10
         and seed >= 0
         and 1 <= channels <= 128
         and 1 <= along_signal <= 100
@@ -298,7 +320,7 @@ def write_dataset(
         raise InputError(
             "--voxel runs from 0.5 to 8, --snr from 1 to 10000, --channels from 1 to "
             "128, --along-signal from 1 to 100, and --slab up to 300; "
-            "--participants and --runs start at 1, and --seed at 0.",
+            "--visits runs from 1 to 10, --participants and --runs start at 1, and --seed at 0.",
             code=Exit.USAGE,
         )
     if not 0 <= patients <= participants:
@@ -325,15 +347,8 @@ def write_dataset(
             _write_groups(output_dir, groups)
         for number, (name, group) in enumerate(groups.items(), start=1):
             rng = np.random.default_rng([seed, number])
-            _write_participant(
-                output_dir,
-                name,
-                _grid(voxel, slab),
-                _Noise(snr, channels, uneven, along_signal),
-                runs,
-                motion,
-                rng,
-                patient=group == "patient",
-            )
+            grid, noise = _grid(voxel, slab), _Noise(snr, channels, uneven, along_signal)
+            for stem, head, pose in _sessions(output_dir, name, visits, group == "patient", rng):
+                _write_session(output_dir, stem, head, pose, grid, noise, runs, motion, rng)
     except OSError as error:
         raise cannot_write(output_dir, error) from None

@@ -5,7 +5,7 @@ import pytest
 import SimpleITK as sitk
 from scipy import ndimage
 
-from bids_jtvmpm.analysis.smoothing import smooth
+from bids_jtvmpm.analysis.smoothing import TissueSmoother
 from bids_jtvmpm.analysis.synthesis import synthetic_t1w
 from bids_jtvmpm.analysis.usable import beyond_tissue
 from bids_jtvmpm.anatomy.segmentation.tissues import Tissues
@@ -36,7 +36,7 @@ def smoothed(values, grey, grid, template, matrix, fwhm, valid=True, errors=None
     everywhere = Volume(np.ones(template.shape, bool), template)
     with ThreadPoolExecutor(1) as pool:
         head = {"q": MapValues(values, values, errors, True)}, ~(brain & valid), tissues, grid
-        return smooth(*head, everywhere, to_transform(matrix), fwhm, pool)
+        return TissueSmoother(*head, everywhere, to_transform(matrix), fwhm).smooth(head[0], pool)
 
 
 def test_the_worked_example_of_tissue_weighted_smoothing():

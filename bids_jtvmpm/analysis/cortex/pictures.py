@@ -78,7 +78,7 @@ def profiles(rows: Sequence[RegionRow], gallery: Gallery) -> Iterator[JsonObject
         figure = Figure((7.2, 2.6), layout="constrained")
         for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
             own = [row for row in rows if row.map == name]
-            for parcel in grouped(own, lambda row: row.label):
+            for parcel in grouped(own, lambda row: (row.session, row.label)):
                 depths, means = zip(
                     *((row.depth, row.unbiased_mean) for row in parcel), strict=True
                 )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ...geometry.volume import Volume
 from ...images.reading import read_volume
 from ...optional_steps import NotApplicable
 from ...quality import limits
-from ..regions import summarise, usable_regions
+from ..regions import Regions, summarise, usable_regions
 from ..step import ANATOMY, Product, Step, registration_name
 from ..stored import Stored
 from . import pictures
@@ -62,24 +62,34 @@ def sample(maps: Mapping[str, MapValues], grid: Grid, points: np.ndarray) -> dic
     return {name: sampled(one) for name, one in maps.items()}
 
 
-def _rows(
-    sheet: Sheet, layer: Mapping[str, MapValues], voxels: np.ndarray, depth: float, pool: Executor
-) -> Iterator[RegionRow]:
-    """Yield the rows of one depth, and blank the vertices that are wild or no cortex.
+class _Layer(NamedTuple):
+    """One hemisphere at one depth: its (N, 3) points in mm of the maps, and their parcels."""
 
-    ``voxels`` (N,) tells which vertices lie in one voxel, and so share their noise.
-    """
-    regions = usable_regions(sheet.labels * sheet.is_cortex, layer, pool)
-    kept = sheet.is_cortex & (sheet.labels == 0)
-    for region in regions.values():
+    sheet: Sheet
+    depth: float
+    points: np.ndarray
+    regions: Regions
+
+
+def _usable(layer: _Layer, unbiased: np.ndarray) -> np.ndarray:
+    """Return (N,) values without the vertices that are wild or no cortex."""
+    kept = layer.sheet.is_cortex & (layer.sheet.labels == 0)
+    for region in layer.regions.values():
         kept[region.voxels] = True
-    for one in layer.values():
-        one.unbiased[~kept] = 0
-    for row in summarise("cortex", regions, sheet.names, layer, pool, "aparc"):
+    return unbiased * kept
+
+
+def _rows(layer: _Layer, maps: Mapping[str, MapValues], stored: Stored) -> Iterator[RegionRow]:
+    """Yield a layer's rows. The vertices that lie in one voxel share their noise."""
+    grid, regions = stored.grid, layer.regions
+    nearest = np.rint(transform_points(np.linalg.inv(grid.affine), layer.points)).astype(int)
+    voxels = np.ravel_multi_index(tuple(nearest.T), grid.shape, "clip")
+    sampled = sample(maps, grid, layer.points)
+    for row in summarise("cortex", regions, layer.sheet.names, sampled, stored.pool, "aparc"):
         own = voxels[regions[row.label].voxels]
         sharing = len(own) / max(len(np.unique(own)), 1)
         error = row.unbiased_stderr and row.unbiased_stderr * sharing**0.5
-        yield row._replace(depth=depth, unbiased_stderr=error)
+        yield row._replace(depth=layer.depth, unbiased_stderr=error)
 
 
 def _misplaced(sheet: Sheet, t1w: Volume) -> Iterator[Finding]:
@@ -127,24 +137,27 @@ def _make(anatomy: GivenAnatomy, stored: Stored, product: Product) -> None:
         raise NotApplicable(f"there are no white and pial surfaces beside {anatomy.t1w.name}")
     to_maps = to_matrix(stored.transform(stored.series, ANATOMY))
     maps = {name: one for name, one in stored.maps.items() if name != "M0"}
-    t1w, to_indices = read_volume(anatomy.t1w), np.linalg.inv(stored.grid.affine)
-    shown, middles = next(iter(maps)), {}
+    t1w, shown = read_volume(anatomy.t1w), next(iter(maps))
+    layers: list[_Layer] = []
+    middles = {}
     for sheet in (read_sheet(files, anatomy) for files in anatomy.hemispheres):
         if findings := list(_misplaced(sheet, t1w)):
             product.findings += findings
             continue
-        layers = []
+        values: dict[str, list[np.ndarray]] = {name: [] for name in maps}
         for depth in DEPTHS:
             points = transform_points(to_maps, sheet.at(depth))
-            nearest = np.rint(transform_points(to_indices, points)).astype(int)
-            voxels = np.ravel_multi_index(tuple(nearest.T), stored.grid.shape, "clip")
-            layers.append(sample(maps, stored.grid, points))
-            product.rows += _rows(sheet, layers[-1], voxels, depth, stored.pool)
-        for name in maps:
-            _write(
-                sheet, name, np.stack([layer[name].unbiased for layer in layers]), stored, product
-            )
-        middles[sheet] = layers[DEPTHS.index(0.5)][shown].unbiased
+            sampled = sample(maps, stored.grid, points)
+            regions = usable_regions(sheet.labels * sheet.is_cortex, sampled, stored.pool)
+            layers.append(_Layer(sheet, depth, points, regions))
+            for name, one in sampled.items():
+                values[name].append(_usable(layers[-1], one.unbiased))
+        for name, by_depth in values.items():
+            _write(sheet, name, np.stack(by_depth), stored, product)
+        middles[sheet] = values[shown][DEPTHS.index(0.5)]
+    for measured in stored.measurements(maps):
+        rows = [row for layer in layers for row in _rows(layer, measured.maps, stored)]
+        product.rows += measured.of_visit(rows, {})
     if middles:
         product.findings += _resolution(list(middles), stored.grid)
         product.facts["Anatomy"] = {"Depths": DEPTHS}

@@ -15,14 +15,12 @@ import numpy as np
 import SimpleITK as sitk
 
 from ...geometry.grid import Grid
-from ...geometry.itk import resample, to_image
+from ...geometry.itk import inverse_of, resample, to_image
 from ...geometry.volume import Volume
 
 _SYN_ITERATIONS = (40, 20, 5)  # from the coarsest grid to the finest
 _UPDATE_SD = 1.5  # in voxels, by which each update of the demons is smoothed
 _HISTOGRAM_BINS, _MATCHED_QUANTILES = 256, 7
-# The inversion of a field ends after so many iterations, or at these errors in voxels.
-_INVERSE_ITERATIONS, _INVERSE_MAX_ERROR, _INVERSE_MEAN_ERROR = 20, 0.02, 0.001
 
 
 class Round(NamedTuple):
@@ -122,14 +120,8 @@ def demons(
         else:
             start = sitk.Resample(field, coarse_fixed, useNearestNeighborExtrapolator=True)
             field = method.Execute(coarse_fixed, coarse_moving, start)
-    inverse = sitk.InvertDisplacementField(
-        field,
-        _INVERSE_ITERATIONS,
-        _INVERSE_MAX_ERROR,
-        _INVERSE_MEAN_ERROR,
-        enforceBoundaryCondition=False,
-    )
-    return [sitk.DisplacementFieldTransform(field), sitk.DisplacementFieldTransform(inverse)]
+    warp = sitk.DisplacementFieldTransform(field)
+    return [warp, inverse_of(warp)]
 
 
 def demons_then_syn(

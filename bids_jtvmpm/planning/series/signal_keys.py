@@ -4,7 +4,7 @@ The app and the importer share these tables, and ``--metadata`` may set whatever
 """
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from ...bids.json_files import as_flag
@@ -180,3 +180,22 @@ NOT_COMPARED = {
         "B0ShimmingTechnique",
     ),
 }  # fmt: skip
+
+_BY_SESSION = (
+    "TxRefAmp",
+    "TablePosition",
+    "MagneticFieldStrength",
+    "desc",
+)  # or compared otherwise
+_OF_THE_SCANNER = ("DeviceSerialNumber", "StationName", "SoftwareVersions")
+
+
+def setup_of(scans: Sequence[Scan]) -> dict[str, Hashable]:
+    """Return the keys that must be equal between series, for comparing them between sessions."""
+    readers = {rule.key: rule.read for rule in RULES if rule.key not in _BY_SESSION}
+    readers |= dict.fromkeys(_OF_THE_SCANNER, _setting)
+    stated = {key: [read(scan, key) for scan in scans] for key, read in readers.items()}
+    known = {
+        key: [value for value in values if value is not None] for key, values in stated.items()
+    }
+    return {key: values[0] for key, values in known.items() if values}

@@ -1,0 +1,179 @@
+"""The step that compares the visits: what differs between them, their change maps and pictures."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ...anatomy.segmentation.head import beside
+from ...bids.json_files import JsonObject
+from ...derivatives.analysis_record import Order
+from ...derivatives.names import Names
+from ...derivatives.output_images import OutputImage, ready
+from ...derivatives.sidecars import basic_sidecar, own_uri
+from ...derivatives.stored_maps import MapValues
+from ...findings import Finding
+from ...geometry.volume import Volume
+from ...planning.visits import Course
+from ...report.gallery import STYLES, Gallery, scale
+from ..regions import Region
+from ..step import TISSUE_STEP, Product, Step
+from ..stored import Measurement, Stored
+from .differences import differences
+from .person import StoredPerson
+
+FWHM_MM = 6.0  # of the smoothing within each tissue
+_WINDOW = (-20.0, 20.0)  # of the pictures, in percent
+_BITS = 7  # of mantissa, which is far below the noise
+
+
+def change_step(course: Course, left_out: Mapping[str, str]) -> Step:
+    """Return the step for visits in this order. ``left_out`` says why each other one is."""
+    options = {
+        "sessions": list(course.sessions),
+        "ordered": course.is_ordered,
+        "years": course.years and list(course.years),
+        "left out": dict(left_out),
+    }
+    order = Order("Change", [TISSUE_STEP], options)
+    return Step(order, functools.partial(_make, course, left_out), {})
+
+
+def _classes(person: Stored, maps: Mapping[str, MapValues]) -> list[np.ndarray]:
+    """Return the (Z, Y, X) weights of the kinds of tissue that the smoothing keeps apart.
+
+    The lesions and their rim are kinds of their own, so that a new one keeps its depth.
+    """
+    measured = next(iter(maps.values())).unbiased != 0
+    if person.is_segmented:
+        classes = [person.image(person.names.probability(tissue)) for tissue in ("GM", "WM")]
+        if (lesions := person.mask(person.names.lesions)) is not None and lesions.any():
+            near = beside(lesions)
+            classes = [weights * ~near for weights in classes] + [lesions, near & ~lesions]
+    else:
+        classes = [measured if person.brain is None else person.brain]
+    usable = []
+    for weights in classes:
+        voxels = Region(np.flatnonzero((weights > 0) & measured)).without_wild(maps).voxels
+        usable.append(np.zeros(weights.shape, np.float32))
+        usable[-1].put(voxels, weights.take(voxels))
+    return usable
+
+
+class _Smoother:
+    """Smooths within each class. A voxel then mixes the classes' results as it holds them."""
+
+    def __init__(self, classes: Sequence[np.ndarray], person: Stored) -> None:
+        self._grid, self._classes = person.grid, classes
+        total = np.sum(classes, 0)
+        self._shares = []
+        for weights in classes:
+            blurred = self._blurred(weights) * total
+            self._shares.append(
+                np.divide(
+                    weights, blurred, np.zeros_like(weights), where=(total > 0.5) & (weights > 0)
+                )
+            )
+
+    def _blurred(self, data: np.ndarray) -> np.ndarray:
+        return Volume(data, self._grid).smoothed(FWHM_MM).data
+
+    def __call__(self, data: np.ndarray) -> np.ndarray:
+        result = np.zeros_like(data)
+        for weights, share in zip(self._classes, self._shares, strict=True):
+            result += share * self._blurred(weights * data)
+        return result
+
+
+def _visit_picture(person: Stored, visit: Measurement, gallery: Gallery) -> Iterator[JsonObject]:
+    name, backdrop = person.clearest, person.backdrop(person.brain)
+    title, _, colours = STYLES[name]
+    window = backdrop.window(name, backdrop.view.cut(person.fitted[name].values))
+    planes = backdrop.in_tissue(backdrop.view.cut(visit.maps[name].values))
+    picture = backdrop.view.picture(planes, window, colours)
+    session = visit.names.entities["ses"]
+    yield {"Title": f"{title} at ses-{session}", "File": gallery.save(picture, f"visit{session}")}
+
+
+def _change_picture(
+    person: Stored, name: str, session: str, change: np.ndarray, gallery: Gallery
+) -> Iterator[JsonObject]:
+    """Yield the planes through the largest change, which fixed planes would most often miss."""
+    strength = Volume(change, person.grid).coarsened(FWHM_MM / 2).smoothed(FWHM_MM / 2)
+    peak = strength.with_data(np.abs(strength.data) >= np.abs(strength.data).max()).points()[0]
+    view, where = person.view.through(peak), tuple(round(value) for value in peak.tolist())
+    planes = [np.where(plane != 0, plane, np.nan) for plane in view.cut(change)]
+    yield {
+        "Title": f"Change of {STYLES[name][0]} at ses-{session}",
+        "File": gallery.save(view.picture(planes, _WINDOW, "coolwarm"), f"change{name}at{session}"),
+        "Scale": scale(_WINDOW, "coolwarm", "%"),
+        "Caption": f"Against the first visit. The planes meet at the largest change, {where} mm.",
+    }
+
+
+def _unordered(course: Course, participant: str) -> Finding:
+    return Finding(
+        "warn",
+        "visits_unordered",
+        f"Nothing tells the order of ses-{', ses-'.join(course.sessions)}, so there are no change "
+        "maps. The table is complete.",
+        "The labels are no numbers, and no table gives each of these visits a time of its own.",
+        f"Give {participant}/{participant}_sessions.tsv the columns session_id and acq_time, or "
+        "days, months or years in place of acq_time. Then run again.",
+    )
+
+
+def _make(course: Course, left_out: Mapping[str, str], person: Stored, product: Product) -> None:
+    assert isinstance(person, StoredPerson)
+    product.findings += differences({visit.name: visit.report for visit in person.visits}, left_out)
+    years = course.years or [None] * len(course.sessions)
+    product.facts["Visits"] = [
+        {"Session": session, "Acquisition": visit.name, "Years": time}
+        for session, visit, time in zip(course.sessions, person.visits, years, strict=True)
+    ]
+    product.facts["Ordered"] = course.is_ordered
+    if not course.is_ordered:
+        product.findings.append(_unordered(course, str(person.names.participant)))
+    maps = {name: one for name, one in person.maps.items() if name != "M0"}  # M0 follows the gain
+    smooth = _Smoother(_classes(person, maps), person)
+    first: dict[str, np.ndarray] = {}
+    for visit in person.measurements(maps):
+        product.gallery.add("Visits", _visit_picture(person, visit, product.gallery))
+        if course.is_ordered:
+            unbiased = [one.unbiased for one in visit.maps.values()]
+            smoothed = dict(zip(visit.maps, person.pool.map(smooth, unbiased), strict=True))
+            if first:
+                _write_changes(first, smoothed, visit, person, product)
+            first = first or smoothed
+
+
+def _write_changes(
+    first: Mapping[str, np.ndarray],
+    later: Mapping[str, np.ndarray],
+    visit: Measurement,
+    person: StoredPerson,
+    product: Product,
+) -> None:
+    for name, before in first.items():
+        change = np.divide(
+            100 * (later[name] - before), before, np.zeros_like(before), where=before > 0
+        )
+        sidecar = basic_sidecar(
+            f"Change of the unbiased {name} in percent of the first visit, smoothed within GM, WM "
+            "and the lesions. 0 marks voxels with no value.",
+            Units="percent",
+            SkullStripped=True,
+            SmoothingFWHM=FWHM_MM,
+            Sources=[
+                own_uri(one.map(name, "unbiased"))
+                for one in (person.visits[0].names, Names(visit.names.entities))
+            ],
+        )
+        product.write(
+            [OutputImage(visit.names.map(name, "change"), ready(change), sidecar, bits=_BITS)]
+        )
+        if name != "MTR" or len(first) == 1:
+            session = visit.names.entities["ses"]
+            product.gallery.add(
+                "Change", _change_picture(person, name, session, change, product.gallery)
+            )

@@ -1,0 +1,147 @@
+"""Find the smooth warps that bring rigidly aligned visits onto their common mean.
+
+This is the optical flow of Lucas and Kanade (1981): in a Gaussian window around each point, least
+squares give the shift that best explains a visit's difference from the others. Two things keep a
+change of the tissue from passing for a shift. Each window has a gain of its own, and an edge counts
+only as far as the visits are alike there, which at a new lesion or a cavity they are not.
+"""
+
+import itertools
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ...geometry.grid import Grid
+from ...geometry.heads import folding_match
+from ...geometry.volume import FWHM_PER_SD, Volume
+from ...geometry.warp import Warp
+
+
+class _Round(NamedTuple):
+    """So many iterations with voxels of this size, in windows of this SD. Lengths are in mm."""
+
+    voxel_mm: float
+    window_mm: float
+    iterations: int
+
+
+# For a human head. The wide windows follow a child's growth, and the narrow ones a ventricle.
+_ROUNDS = (_Round(6.0, 24.0, 5), _Round(4.0, 12.0, 3), _Round(3.0, 9.0, 3), _Round(1.6, 4.8, 3))
+_SAMPLES_PER_WINDOW = 1.5  # of a warp, within one SD of the window
+_DAMPING = 0.05  # of the typical window's edges; where there are fewer, the warp stays as it is
+_CHANGED = 0.3  # of the tissue's level; where visits differ by more, they count less and less
+_TINY = np.float32(1e-12)
+
+
+class Visit(NamedTuple):
+    """An image whose tissue is near 1, and the flags of where it counts, on one grid."""
+
+    image: Volume
+    inside: Volume
+
+
+def _warped(visit: Visit, warp: Warp, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    sources = warp.sources(grid)
+    in_view = visit.image.grid.contains(sources.reshape(-1, 3)).reshape(grid.shape)
+    return visit.image.at(sources), (visit.inside.at(sources) > 0.5) & in_view
+
+
+def _gradient(image: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return the (3, Z, Y, X) slope per mm towards R, A and S."""
+    to_mm = np.linalg.inv(grid.affine[:3, :3]).T.astype(np.float32)
+    return np.tensordot(to_mm, np.gradient(image), 1)
+
+
+def _shift(
+    own: Volume, others: np.ndarray, inside: np.ndarray, so_far: Warp, window_mm: float
+) -> np.ndarray:
+    """Return the (Z, Y, X, 3) mm by which a visit lies off the ``others``, on the warp's grid.
+
+    Both have been warped already, and ``so_far`` is the part of that which is found anew. Fitting
+    it again, and not only what is left, keeps it as smooth as the window.
+    """
+    ours, theirs = _gradient(own.data, own.grid), _gradient(others, own.grid)
+    slope, difference = (ours + theirs) / 2, others - own.data
+    shared = 2 * (ours * theirs).sum(0).clip(0) / ((ours**2 + theirs**2).sum(0) + _TINY)
+    is_changed = ndimage.maximum_filter(np.square(difference / _CHANGED), 3)
+    weight = inside * shared / (1 + is_changed) ** 2
+    explained = np.einsum("izyx,zyxi->zyx", slope, so_far.displacements(own.grid))
+    terms, field = [*slope, (own.data + others) / 2, difference + explained], so_far.grid
+    sums = np.empty((*field.shape, 5, 5), np.float32)
+    for i, j in itertools.combinations_with_replacement(range(5), 2):
+        product = own.with_data(weight * terms[i] * terms[j]).coarsened(field.spacing.min())
+        summed = product.smoothed(window_mm * FWHM_PER_SD).extended_to(field)
+        sums[..., i, j] = sums[..., j, i] = summed
+    normal, target = sums[..., :4, :4], sums[..., :4, 4:]
+    strengths = np.einsum("...ii->...i", normal).reshape(-1, 4)
+    typical = np.average(strengths, 0, weights=strengths[:, 3] + _TINY)
+    damping = np.diag([*[_DAMPING * typical[:3].mean()] * 3, 1e-4 * typical[3]]) + _TINY * np.eye(4)
+    return np.linalg.solve(normal + damping, target)[..., :3, 0].astype(np.float32)
+
+
+def _coarsened(visit: Visit, voxel_mm: float) -> Visit:
+    """Return a visit with voxels of about this size, blurred so that it has slopes."""
+    image = visit.image.coarsened(voxel_mm)
+    return Visit(
+        image.smoothed(max(voxel_mm, image.grid.spacing.min())), visit.inside.coarsened(voxel_mm)
+    )
+
+
+def _working_grid(grid: Grid, voxel_mm: float) -> Grid:
+    steps = np.minimum(np.maximum(voxel_mm / grid.spacing, 1), np.array(grid.shape) / 2)
+    shape = np.ceil(np.array(grid.shape) / steps).astype(int)
+    return grid.regridded(tuple(shape.tolist()), (steps - 1) / 2, steps)
+
+
+def find_warps(visits: Sequence[Visit], grid: Grid, scale: float, pool: Executor) -> list[Warp]:
+    """Return for each visit the warp from the points of ``grid`` to its own. They add up to zero.
+
+    The visits lie in the world of that grid. ``scale`` is the object's size over a human head's.
+    """
+    field = _working_grid(grid, _ROUNDS[-1].window_mm * scale / _SAMPLES_PER_WINDOW)
+    fields = np.zeros((len(visits), *field.shape, 3), np.float32)
+    for voxel_mm, window_mm, iterations in _ROUNDS:
+        working = _working_grid(grid, voxel_mm * scale)
+        coarse = [_coarsened(visit, voxel_mm * scale) for visit in visits]
+        sparse = _working_grid(grid, window_mm * scale / _SAMPLES_PER_WINDOW)
+        added, before = np.zeros((len(visits), *sparse.shape, 3), np.float32), fields.copy()
+        for _ in range(iterations):
+            warps = [Warp(own, field) for own in fields]
+            warped = pool.map(_warped, coarse, warps, itertools.repeat(working))
+            images, insides = zip(*warped, strict=True)
+            total, count = np.sum(images, 0), len(visits)
+            # A visit lies further from the others than from the mean of all, by this factor.
+            further = count / (count - 1)
+            shifts = pool.map(
+                _shift,
+                [Volume(image, working) for image in images],
+                [(total - image) / (count - 1) for image in images],
+                itertools.repeat(np.all(insides, 0)),
+                [Warp(further * own, sparse) for own in added],
+                itertools.repeat(window_mm * scale),
+            )
+            added = np.stack(list(shifts)) / further
+            added -= added.mean(0)
+            fields[:] = before + np.stack([Warp(own, sparse).displacements(field) for own in added])
+    return [Warp(own, field) for own in fields]
+
+
+def matches(
+    visits: Sequence[Visit], warps: Sequence[Warp], grid: Grid, scale: float
+) -> list[float]:
+    """Return for each warped visit how well its folding correlates with that of the others."""
+    voxel_mm = _ROUNDS[-1].voxel_mm * scale
+    working = _working_grid(grid, voxel_mm)
+    warped = [
+        _warped(_coarsened(visit, voxel_mm), warp, working)
+        for visit, warp in zip(visits, warps, strict=True)
+    ]
+    images, insides = zip(*warped, strict=True)
+    total, inside = np.sum(images, 0), np.all(insides, 0)
+    return [
+        folding_match(Volume(image, working), Volume(total - image, working), inside, scale)
+        for image in images
+    ]

@@ -1,0 +1,67 @@
+"""Join the tables of the persons whose visits were analysed together."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from ..derivatives.files import write_table
+from ..derivatives.region_table import COLUMNS, OF_VISITS
+from ..report.persons import PersonEntry, read_persons
+
+log = logging.getLogger(__name__)
+
+TABLE = "group_desc-longitudinal_stats.tsv"
+_OF_THE_PERSON = {
+    "participant_id": "The participant",
+    "acquisition": "The stem of the visit's outputs",
+}
+_OF_THE_COURSE = {
+    "visit": "The place of the session in the order of time, from 1, if that order is known",
+    "years": "The time since the first visit, if a table of the dataset gives it",
+    "verdict": "The graver of the visit's and of the person's. Leave out those that fail",
+}
+_NUMBERS = ("median", "mean", "sd", "unbiased_mean", "unbiased_stderr")
+_BY_GRAVITY = ("pass", "warn", "fail")
+
+
+def _rows(root: Path, person: PersonEntry, verdicts: Mapping[str, str]) -> Iterator[list[object]]:
+    visits = {f"ses-{one['Session']}": (k, one) for k, one in enumerate(person.qc["Visits"], 1)}
+    for row in person.rows(root):
+        place, visit = visits[row["session"]]
+        numbers = {key: float(row[key]) for key in _NUMBERS if row[key] != "n/a"}
+        yield [
+            str(person.names.participant),
+            visit["Acquisition"],
+            *((row | numbers)[key] for key in COLUMNS | OF_VISITS),
+            place if person.qc["Ordered"] else None,
+            visit["Years"],
+            max(person.status, verdicts[visit["Acquisition"]], key=_BY_GRAVITY.index),
+        ]
+
+
+def join_persons(
+    root: Path, verdicts: Mapping[str, str], participants: Sequence[str]
+) -> list[PersonEntry]:
+    """Write the joined table, and return who is in it.
+
+    ``verdicts`` are those of the acquisitions that count, by name. A person needs all visits there.
+    """
+    persons = []
+    for person in read_persons(root):
+        visits = {one["Acquisition"] for one in person.qc.get("Visits", ())}
+        if visits and visits <= verdicts.keys():
+            persons.append(person)
+        elif person.names.entities["sub"] in participants:
+            log.warning(
+                "%s is left out: it is unfinished, or not all its visits count. Run the "
+                "participant level with --longitudinal again, and select all sessions.",
+                person.name,
+            )
+    for path in (root / TABLE, (root / TABLE).with_suffix(".json")):
+        path.unlink(missing_ok=True)
+    if persons:
+        columns = _OF_THE_PERSON | COLUMNS | OF_VISITS | _OF_THE_COURSE
+        write_table(
+            root / TABLE, columns, (row for one in persons for row in _rows(root, one, verdicts))
+        )
+    return persons

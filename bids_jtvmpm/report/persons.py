@@ -1,0 +1,90 @@
+"""What the pages show of a person's visits, read from the derivatives alone."""
+
+import contextlib
+import csv
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bids.json_files import JsonObject
+from ..bids.names import stem
+from ..derivatives.analysis_record import analysis_records
+from ..derivatives.migrations import read_versioned
+from ..derivatives.names import Names
+from ..errors import InputError
+from ..grouping import grouped
+
+_SHOWN = ("R1", "R2star", "MTsat", "PD", "volume")
+_REACH = 10.0  # percent, on either side of the first visit, that a line has room for
+
+
+class PersonEntry(NamedTuple):
+    """The finished analysis of a person's visits."""
+
+    names: Names
+    qc: JsonObject
+
+    @property
+    def name(self) -> str:
+        """The stem of its table, which is also its anchor in the participant's page."""
+        return f"{stem(self.names.entities)}_desc-longitudinal"
+
+    @property
+    def status(self) -> str:
+        """Its verdict."""
+        return self.qc["Verdict"]
+
+    def rows(self, root: Path) -> list[dict[str, str]]:
+        """Return the rows of its table, which may have none."""
+        if not (path := root / self.names.summary("stats.tsv")).is_file():
+            return []
+        with path.open(newline="", encoding="utf-8") as stream:
+            return list(csv.DictReader(stream, delimiter="\t"))
+
+
+def read_persons(root: Path, participant: str = "*") -> Iterator[PersonEntry]:
+    """Yield the analyses of visits that have a verdict."""
+    for record in analysis_records(root, participant, individual=True):
+        with contextlib.suppress(InputError):
+            yield PersonEntry(record.names, read_versioned(root / record.names.summary("qc.json")))
+
+
+def _course(values: Sequence[str], times: np.ndarray) -> JsonObject | None:
+    """Return the points of a line within a unit square, and the last change in percent."""
+    if len(values) != len(times) or "n/a" in values or float(values[0]) <= 0:
+        return None
+    changes = 100 * (np.array(values, float) / float(values[0]) - 1)
+    heights = 0.5 - changes.clip(-_REACH, _REACH) / (2 * _REACH)
+    points = " ".join(f"{x:.2f},{y:.2f}" for x, y in zip(times, heights, strict=True))
+    return {"points": points, "change": changes[-1], "values": ", ".join(values)}
+
+
+def region_courses(root: Path, person: PersonEntry) -> dict[str, list[JsonObject]]:
+    """Return, by atlas, each region's course in the maps and in its volume."""
+    visits = person.qc.get("Visits", [])
+    if not person.qc.get("Ordered"):
+        return {}
+    sessions = [f"ses-{visit['Session']}" for visit in visits]
+    times = np.array(
+        [k if visit["Years"] is None else visit["Years"] for k, visit in enumerate(visits)]
+    )
+    rows = [
+        row
+        for row in person.rows(root)
+        if row["depth"] in ("n/a", "0.5") and row["region"] != "CSF"
+    ]
+    tables: dict[str, list[JsonObject]] = {}
+    for own in grouped(rows, lambda row: (row["kind"], row["atlas"], row["label"])):
+        values = {(row["map"], row["session"]): row["unbiased_mean"] for row in own}
+        values |= {("volume", row["session"]): row["volume_ml"] for row in own}
+        cells = [
+            _course([values.get((name, one), "n/a") for one in sessions], times / times[-1])
+            for name in _SHOWN
+        ]
+        title = {"atlas": own[0]["atlas"], "cortex": "Cortex at mid-depth"}.get(
+            own[0]["kind"], "Tissues"
+        )
+        tables.setdefault(title, []).append({"region": own[0]["region"], "cells": cells})
+    return tables

@@ -1,0 +1,97 @@
+"""How an acquisition was scanned and what really ran on it, as values that can be compared."""
+
+from typing import Any
+
+import numpy as np
+
+from ..bids.json_files import JsonObject
+from ..derivatives.migrations import likelihood_of_tables
+
+Traits = dict[str, Any]
+
+_PROTOCOL_DECIMALS, _VOXEL_DECIMALS = 5, 2  # of degrees and seconds, and of mm, that must agree
+_TESLA_STEP = 0.5  # scanners of 3 T state anything from 2.89 to 3
+MEASURED, CORRECTED = "measured", "corrected"  # of two that are equally common, these count
+# Options that leave no other trace of what they did.
+_OPTIONS = ("smooth", "atlas", "anatomy", "normalisation", "output_spaces", "synthetic_t1w")
+
+
+def _noise_floor(qc: JsonObject) -> str:
+    """Say how much of the noise floor the values in tables and smoothed maps are free of."""
+    channels = list(qc["Fit"].get("Channels", {}).values())
+    likelihood = likelihood_of_tables(qc)
+    if likelihood == "gauss":
+        return "not corrected"
+    in_part = likelihood == "rice" and any((count or 1) > 1 for count in channels)
+    return "corrected for one channel" if in_part else CORRECTED
+
+
+def _transmit_field(step: JsonObject) -> str:
+    if not step["Applied"]:
+        return "not corrected"
+    return "inferred by UNICORT" if step["Method"] == "UNICORT" else MEASURED
+
+
+def level_traits(qc: JsonObject) -> Traits:
+    """Return what sets the level of a whole map, so that unlike ones must not be pooled."""
+    steps, traits = qc["Corrections"], {}
+    if tesla := qc["MagneticFieldStrength"]:
+        traits["field strength"] = f"{round(tesla / _TESLA_STEP) * _TESLA_STEP or tesla:g} T"
+    traits["noise floor"] = _noise_floor(qc)
+    if "TransmitField" in steps:
+        traits["transmit field"] = _transmit_field(steps["TransmitField"])
+        traits["spoiling"] = CORRECTED if steps["Spoiling"]["Applied"] else "not corrected"
+        traits["flip angles"] = "small" if qc["Settings"]["small_angle"] else "exact"
+    if (step := steps.get("MTsatTransmitField")) and steps["TransmitField"]["Applied"]:
+        traits["B1 model of MTsat"] = (
+            f"{step.get('Model', 'none')} {step.get('Constant', '')}".strip()
+        )
+    return traits
+
+
+def _protocol(qc: JsonObject) -> Traits:
+    traits: Traits = {"series": [row["Series"] for row in qc["Protocol"]]}
+    other_sizes = {}
+    for row in qc["Protocol"]:
+        for key in ("FlipAngle", "RepetitionTimeExcitation", "EchoTime"):
+            rounded = np.round(row.get(key, []), _PROTOCOL_DECIMALS)
+            traits[f"{row['Series']} {key}"] = rounded.tolist()
+        if row.get("VoxelSize", qc["VoxelSize"]) != qc["VoxelSize"]:
+            other_sizes[row["Series"]] = np.round(row["VoxelSize"], _VOXEL_DECIMALS).tolist()
+    traits["series of other voxel sizes"] = other_sizes
+    return traits | {"voxel size": np.round(qc["VoxelSize"], _VOXEL_DECIMALS).tolist()}
+
+
+def _fitting(qc: JsonObject) -> Traits:
+    fit, steps = qc["Fit"], qc["Corrections"]
+    traits = {key.lower(): fit[key] for key in ("Method", "Resampling", "Refit") if key in fit}
+    traits |= {
+        "lambda": fit.get("Lambda"),
+        "given σ": bool(qc["Settings"]["sigma"]),
+        "registration": steps["Registration"]["Applied"],
+        "nonrigid": bool(qc["Settings"].get("nonrigid")),
+        "receive field": steps["ReceiveField"]["Detail"],
+    }
+    if steps.get("TransmitField", {}).get("Applied"):
+        traits["B1 method"] = steps["TransmitField"]["Detail"]
+    if steps.get("Spoiling", {}).get("Applied"):
+        traits["spoiling coefficients"] = steps["Spoiling"]["Detail"]
+    return traits
+
+
+def _analysing(qc: JsonObject) -> Traits:
+    traits = {"given lesions": bool(qc["Settings"].get("lesion_mask")), "release": qc["Version"]}
+    options = {key: qc["Settings"][key] for key in _OPTIONS if key in qc["Settings"]}
+    for key, value in options.items():  # in whatever order they were added
+        options[key] = sorted(value) if isinstance(value, list) else value
+    return traits | options | qc["Spaces"]
+
+
+def scan_traits(qc: JsonObject) -> Traits:
+    """Return all that can change the maps. Releases up to 0.3.0 did not record the ``Setup``."""
+    return level_traits(qc) | _protocol(qc) | qc.get("Setup", {}) | _fitting(qc)
+
+
+def all_traits(qc: JsonObject) -> Traits:
+    """Return that, and how the maps were analysed."""
+    return scan_traits(qc) | _analysing(qc)
