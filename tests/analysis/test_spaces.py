@@ -1,7 +1,6 @@
 """Template space, through the real TemplateFlow client on a home that the tests fill."""
 
 import importlib.util
-import json
 import os
 import shutil
 import socket
@@ -18,6 +17,7 @@ from scipy import ndimage
 
 from bids_jtvmpm.anatomy.templates.built_in import built_in_path
 from tests import toy
+from tests.derivatives.test_outputs import validation_errors
 from tests.running import COMMAND, Run, run, snapshot, table
 
 NAME = "MNI152NLin2009cAsym"
@@ -152,12 +152,7 @@ def test_a_study_in_the_built_in_space_without_antspyx(head, tmp_path, monkeypat
         )
         assert np.median(mean[mask > 0]) == pytest.approx(level, rel=0.06)
         assert 0.25 < mean[mask > 0].min() < mean[mask > 0].max() < 1.2  # CSF's, and above WM's
-    scripts = Path(sys.executable).parent
-    settings = {"DENO_NO_UPDATE_CHECK": "1", "PATH": f"{scripts}:{os.environ['PATH']}"}
-    command = [scripts / "bids-validator-deno", tmp_path, "--json"]
-    done = subprocess.run(command, env=os.environ | settings, capture_output=True)
-    issues = json.loads(done.stdout)["issues"]["issues"]
-    assert [one for one in issues if one["severity"] == "error"] == []
+    assert validation_errors(tmp_path) == []
 
 
 @pytest.mark.slow

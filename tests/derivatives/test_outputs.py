@@ -47,23 +47,20 @@ def test_the_expected_images_are_finite_and_on_the_reference_grid(head):
         )
 
 
+def validation_errors(folder):
+    scripts = Path(sys.executable).parent
+    settings = {"DENO_NO_UPDATE_CHECK": "1", "PATH": f"{scripts}:{os.environ['PATH']}"}
+    command = [scripts / "bids-validator-deno", folder, "--json"]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True)
+    return [
+        one for one in json.loads(done.stdout)["issues"]["issues"] if one["severity"] == "error"
+    ]
+
+
 def test_the_official_validator_finds_no_error(head):
     raw, result = head
     assert run(raw, level="group", out=result.out).code == 0
-    scripts = Path(sys.executable).parent
-    environment = os.environ | {
-        "DENO_NO_UPDATE_CHECK": "1",
-        "PATH": f"{scripts}:{os.environ['PATH']}",
-    }
-    for folder in (raw, result.out):
-        done = subprocess.run(
-            [scripts / "bids-validator-deno", folder, "--json"],
-            env=environment,
-            capture_output=True,
-        )
-        assert [
-            one for one in json.loads(done.stdout)["issues"]["issues"] if one["severity"] == "error"
-        ] == []
+    assert validation_errors(raw) == validation_errors(result.out) == []
 
 
 def test_sidecars_say_what_ran(dataset):

@@ -28,6 +28,11 @@ ONLY_ADVISE = {
     "anatomy_missing",  # test_a_missing_participant_costs_no_maps_and_is_taken_up_later
     "anatomy_unregistered",  # test_another_persons_anatomy_is_left_out
     "surfaces_misplaced",  # test_surfaces_in_other_coordinates_are_left_out_unless_they_say_so
+    "visits_unordered",  # test_labels_that_tell_no_order_cost_only_the_change_maps
+    "visit_left_out",  # test_a_failed_visit_is_left_out_and_a_single_one_is_analysed_alone
+    "visits_differ",  # test_another_scanner_and_other_voxels_are_told_of
+    "visit_motion",  # test_motion_is_told_from_noise
+    "visits_misaligned",  # test_another_brain_does_not_match
     "overflow",  # test_the_maps_of_an_awkward_export_are_true
     "fast_decay",  # test_a_bleed_keeps_its_decay_as_far_as_the_echoes_can_tell
     "slab_profile",  # test_the_edges_of_a_slab_are_named_and_left_out_of_tables

@@ -22,7 +22,7 @@ from ..stored import Measurement, Stored
 from .differences import differences
 from .person import StoredPerson
 
-FWHM_MM = 6.0  # of the smoothing within each tissue
+FWHM_MM = 4.0  # of the smoothing within each tissue; more would flatten a change of some 30 mm
 _WINDOW = (-20.0, 20.0)  # of the pictures, in percent
 _BITS = 7  # of mantissa, which is far below the noise
 
@@ -99,7 +99,7 @@ def _change_picture(
     person: Stored, name: str, session: str, change: np.ndarray, gallery: Gallery
 ) -> Iterator[JsonObject]:
     """Yield the planes through the largest change, which fixed planes would most often miss."""
-    strength = Volume(change, person.grid).coarsened(FWHM_MM / 2).smoothed(FWHM_MM / 2)
+    strength = Volume(change, person.grid).coarsened(FWHM_MM / 2).smoothed(FWHM_MM)
     peak = strength.with_data(np.abs(strength.data) >= np.abs(strength.data).max()).points()[0]
     view, where = person.view.through(peak), tuple(round(value) for value in peak.tolist())
     planes = [np.where(plane != 0, plane, np.nan) for plane in view.cut(change)]

@@ -96,37 +96,52 @@ def _working_grid(grid: Grid, voxel_mm: float) -> Grid:
     return grid.regridded(tuple(shape.tolist()), (steps - 1) / 2, steps)
 
 
+def _improved(
+    visits: Sequence[Visit],
+    warps: Sequence[Warp],
+    added: Sequence[Warp],
+    working: Grid,
+    window_mm: float,
+    pool: Executor,
+) -> list[Warp]:
+    """Return anew the part of each visit's warp that this round has ``added``."""
+    images, insides = zip(*pool.map(_warped, visits, warps, itertools.repeat(working)), strict=True)
+    total, inside, count = np.sum(images, 0), np.all(insides, 0), len(visits)
+    further = count / (count - 1)  # that a visit lies from the others than from the mean of all
+
+    def shift(image: np.ndarray, so_far: Warp) -> np.ndarray:
+        others, from_others = (
+            (total - image) / (count - 1),
+            Warp(further * so_far.field, so_far.grid),
+        )
+        return _shift(Volume(image, working), others, inside, from_others, window_mm) / further
+
+    fields = np.stack(list(pool.map(shift, images, added)))
+    return [Warp(field, added[0].grid) for field in fields - fields.mean(0)]
+
+
+def _no_warps(grid: Grid, window_mm: float, count: int) -> list[Warp]:
+    sparse = _working_grid(grid, window_mm / _SAMPLES_PER_WINDOW)
+    return [Warp(np.zeros((*sparse.shape, 3), np.float32), sparse)] * count
+
+
 def find_warps(visits: Sequence[Visit], grid: Grid, scale: float, pool: Executor) -> list[Warp]:
     """Return for each visit the warp from the points of ``grid`` to its own. They add up to zero.
 
     The visits lie in the world of that grid. ``scale`` is the object's size over a human head's.
     """
-    field = _working_grid(grid, _ROUNDS[-1].window_mm * scale / _SAMPLES_PER_WINDOW)
-    fields = np.zeros((len(visits), *field.shape, 3), np.float32)
+    warps = _no_warps(grid, _ROUNDS[-1].window_mm * scale, len(visits))
     for voxel_mm, window_mm, iterations in _ROUNDS:
         working = _working_grid(grid, voxel_mm * scale)
         coarse = [_coarsened(visit, voxel_mm * scale) for visit in visits]
-        sparse = _working_grid(grid, window_mm * scale / _SAMPLES_PER_WINDOW)
-        added, before = np.zeros((len(visits), *sparse.shape, 3), np.float32), fields.copy()
+        before, added = warps, _no_warps(grid, window_mm * scale, len(visits))
         for _ in range(iterations):
-            warps = [Warp(own, field) for own in fields]
-            warped = pool.map(_warped, coarse, warps, itertools.repeat(working))
-            images, insides = zip(*warped, strict=True)
-            total, count = np.sum(images, 0), len(visits)
-            # A visit lies further from the others than from the mean of all, by this factor.
-            further = count / (count - 1)
-            shifts = pool.map(
-                _shift,
-                [Volume(image, working) for image in images],
-                [(total - image) / (count - 1) for image in images],
-                itertools.repeat(np.all(insides, 0)),
-                [Warp(further * own, sparse) for own in added],
-                itertools.repeat(window_mm * scale),
-            )
-            added = np.stack(list(shifts)) / further
-            added -= added.mean(0)
-            fields[:] = before + np.stack([Warp(own, sparse).displacements(field) for own in added])
-    return [Warp(own, field) for own in fields]
+            added = _improved(coarse, warps, added, working, window_mm * scale, pool)
+            warps = [
+                Warp(old.field + new.displacements(old.grid), old.grid)
+                for old, new in zip(before, added, strict=True)
+            ]
+    return warps
 
 
 def matches(

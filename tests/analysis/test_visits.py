@@ -1,0 +1,165 @@
+"""--longitudinal, from the command to the group's table."""
+
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+from bids_jtvmpm.analysis.visits.differences import differences
+from bids_jtvmpm.cli import simulate
+from tests import toy
+from tests.derivatives.test_outputs import validation_errors
+from tests.running import run_unregistered, table
+
+PERSON = "sub-01_desc-longitudinal"
+LOGLIN = "--method", "loglin"
+
+
+def run(dataset, *options, **keywords):
+    atlas = dataset.root.parent / "core.nii"
+    if not atlas.exists():
+        toy.save(atlas, toy.WHITE)
+    return run_unregistered(dataset.root, "--longitudinal", "--atlas", atlas, *options, **keywords)
+
+
+def with_visits(dataset, *sessions):
+    for seed, session in enumerate(sessions):
+        dataset.add(f"sub-01_ses-{session}", seed=seed)
+    return dataset
+
+
+def means(result, name="R1"):
+    rows = table(result.path("stats.tsv", PERSON))
+    return {row["session"]: float(row["unbiased_mean"]) for row in rows if row["map"] == name}
+
+
+def findings(result):
+    return {
+        one["Code"]: one for one in result.json("qc", PERSON)["Findings"] if one["Level"] != "note"
+    }
+
+
+def test_a_change_is_found_and_a_later_visit_needs_no_other_fit(empty, monkeypatch):
+    first = run(with_visits(empty, 1, 2))
+    assert "3 done" in first.text and findings(first) == {}
+    assert "3 skipped" in run(empty).text
+    monkeypatch.setattr(toy, "R2STAR", 1.1 * toy.R2STAR)
+    result = run(empty.add("sub-01_ses-10", seed=5), "--session-label", 10, figures=True)
+    assert result.text.count("fitting") == 1
+    decay = means(result, "R2star")
+    assert list(decay) == ["ses-1", "ses-2", "ses-10"]
+    assert np.divide(list(decay.values()), decay["ses-1"]) == pytest.approx([1, 1, 1.1], abs=0.02)
+    change = result.map("space-individual_desc-change_R2starmap", "sub-01_ses-10")
+    assert np.median(change[change != 0]) == pytest.approx(10, abs=1)
+    assert not list(result.out.rglob("*ses-1_*change*"))
+    assert "The course of each region" in (result.out / "sub-01.html").read_text()
+
+    group = run_unregistered(empty.root, level="group").out
+    rows = [row for row in table(group / "group_desc-longitudinal_stats.tsv") if row["map"] == "R1"]
+    assert [(row["session"], row["visit"], row["verdict"]) for row in rows] == [
+        (f"ses-{session}", str(k), "pass") for k, session in enumerate((1, 2, 10), 1)
+    ]
+    assert float(rows[0]["volume_ml"]) == pytest.approx(toy.WHITE.sum() * 0.008, rel=0.1)
+
+
+def test_another_order_gives_the_same_numbers(empty, tmp_path):
+    ours = means(run(with_visits(empty, 1, 2, 3), *LOGLIN))
+    theirs = means(run(with_visits(toy.Dataset(tmp_path / "other/raw"), 3, 1, 2), *LOGLIN))
+    assert list(ours.values()) == [theirs[f"ses-{session}"] for session in (3, 1, 2)]
+
+
+def test_labels_that_tell_no_order_cost_only_the_change_maps(empty):
+    result = run(with_visits(empty, "pre", "post"), *LOGLIN)
+    assert "sub-01_sessions.tsv" in findings(result)["visits_unordered"]["Action"]
+    assert len(means(result)) == 2 and not list(result.out.rglob("*change*"))
+    (empty.root / "sub-01/sub-01_sessions.tsv").write_text(
+        "session_id\tdays\npre\t0\npost\t730.5\n"
+    )
+    result = run(empty, *LOGLIN)
+    assert findings(result) == {} and "Replaced: Change." in result.text
+    assert result.path("space-individual_desc-change_R1map.nii.gz", "sub-01_ses-post")
+    assert [visit["Years"] for visit in result.json("qc", PERSON)["Visits"]] == [0, 2]
+
+
+def test_a_failed_visit_is_left_out_and_a_single_one_is_analysed_alone(empty):
+    with_visits(empty, 1, 2, 3).add("sub-02_ses-1").add("sub-03")
+    empty.alter("ses-2*MTw", lambda signal: 2 * signal)
+    result = run(empty, *LOGLIN)
+    assert "ses-2 is left out, because its verdict is fail" in result.text
+    assert list(means(result)) == ["ses-1", "ses-3"]
+    assert result.text.count("analysed alone") == 3 and not list(result.out.rglob("sub-02*indiv*"))
+
+
+def test_a_new_fit_of_one_visit_leaves_no_stale_change(empty):
+    run(with_visits(empty, 1, 2), *LOGLIN)
+    result = run_unregistered(empty.root, "--session-label", 1, "--overwrite")
+    assert "--longitudinal renews" in result.text
+    assert not [*result.out.rglob("*individual*"), *result.out.rglob("*longitudinal_stats*")]
+
+
+def test_another_scanner_and_other_voxels_are_told_of(empty):
+    with_visits(empty, 1, 2).edit("ses-1*MPM", ManufacturersModelName="Trio")
+    empty.edit("ses-2*MPM", ManufacturersModelName="Prisma")
+    empty.reimage(
+        "ses-2",
+        lambda image: nib.Nifti1Image(image.dataobj[:, :, ::2], image.affine * (1, 1, 2, 1)),
+    )
+    result = run(empty, *LOGLIN)
+    text = findings(result)["visits_differ"]["Finding"].lower()
+    assert "voxel size" in text and '"trio" and "prisma"' in text
+    assert means(result)["ses-2"] == pytest.approx(means(result)["ses-1"], rel=0.03)
+
+
+@pytest.mark.parametrize(("snr", "codes"), [(15, []), (30, ["visit_motion"])])
+def test_motion_is_told_from_noise(clean, snr, codes):
+    qc = clean.json("qc")
+    reports = {
+        "still": qc | {"Metrics": {"snr": 30, "mdi_T1w": 3}},
+        "other": qc | {"Metrics": {"snr": snr, "mdi_T1w": 5.5}},
+    }
+    assert [finding.code for finding in differences(reports, {})] == codes
+
+
+@pytest.mark.slow
+def test_a_patients_year(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ants", None)
+    raw, space = tmp_path / "raw", "space-MNI152NLin2009aSym_res-4"
+    assert simulate([str(raw), "--voxel", "3", "--visits", "2", "--patients", "1"]) == 0
+    smooth = "--smooth", 8, "--output-spaces", "MNI152NLin2009aSym:res-4"
+    result = run_unregistered(raw, "--longitudinal", *smooth, figures=True)
+    assert result.code == 0 and findings(result) == {}
+    rows = table(result.path("stats.tsv", PERSON))
+
+    def change(region, name, column="unbiased_mean"):
+        first, last = (float(r[column]) for r in rows if (r["region"], r["map"]) == (region, name))
+        return 100 * (last / first - 1)
+
+    assert change("WM", "MTsat") == pytest.approx(-3, abs=0.5)
+    for region, name in (("WM", "R1"), ("GM", "R1"), ("GM", "PD"), ("WM", "R2star")):
+        assert change(region, name) == pytest.approx(0, abs=0.5)
+    assert change("CSF", "R1", "volume_ml") > 0
+
+    first, last = (
+        result.map(f"{space}_label-WM_desc-smoothed_MTsat", f"sub-01_ses-{k}") for k in (1, 2)
+    )
+    np.testing.assert_array_equal(first != 0, last != 0)
+    assert np.median(last[last != 0] / first[last != 0]) == pytest.approx(0.97, abs=0.006)
+    first, last = (result.map(f"{space}_R1map", f"sub-01_ses-{k}")[last != 0] for k in (1, 2))
+    assert np.corrcoef(first, last)[0, 1] > 0.9
+    there, back = (
+        sitk.ReadTransform(result.path(f"from-{a}_to-{b}_mode-image_xfm.h5", "sub-01_ses-2"))
+        for a, b in (("PDw", "individual"), ("individual", "PDw"))
+    )
+    assert back.TransformPoint(there.TransformPoint((9, 20, 15))) == pytest.approx(
+        (9, 20, 15), abs=0.05
+    )
+    assert run_unregistered(raw, level="group").code == 0
+    assert validation_errors(raw) == validation_errors(result.out) == []
+
+    alone = run_unregistered(raw, *smooth, "--session-label", 1)  # takes its own files back
+    assert "--longitudinal renews" in alone.text
+    assert not list(alone.out.rglob("*ses-2*smoothed*")) and list(
+        alone.out.rglob("*ses-1*smoothed*")
+    )
