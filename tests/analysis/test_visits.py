@@ -18,7 +18,7 @@ LOGLIN = "--method", "loglin"
 
 
 def run(dataset, *options, **keywords):
-    atlas = dataset.root.parent / "core.nii"
+    atlas = dataset.root.parent / "space-orig_core.nii"
     if not atlas.exists():
         toy.save(atlas, toy.WHITE)
     return run_unregistered(dataset.root, "--longitudinal", "--atlas", atlas, *options, **keywords)
@@ -139,7 +139,7 @@ def test_a_patients_year(tmp_path, monkeypatch):
     assert change("WM", "MTsat") == pytest.approx(-3, abs=0.5)
     for region, name in (("WM", "R1"), ("GM", "R1"), ("GM", "PD"), ("WM", "R2star")):
         assert change(region, name) == pytest.approx(0, abs=0.5)
-    assert change("CSF", "R1", "volume_ml") > 0
+    assert change("brain", "R1", "volume_ml") == pytest.approx(0, abs=0.5)
 
     first, last = (
         result.map(f"{space}_label-WM_desc-smoothed_MTsat", f"sub-01_ses-{k}") for k in (1, 2)

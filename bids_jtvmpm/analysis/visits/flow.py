@@ -2,7 +2,7 @@
 
 This is the optical flow of Lucas and Kanade (1981): in a Gaussian window around each point, least
 squares give the shift that best explains a visit's difference from the others. Two things keep a
-change of the tissue from passing for a shift. Each window has a gain of its own, and an edge counts
+change of the tissue from passing for a shift. A smooth gain is taken out first, and an edge counts
 only as far as the visits are alike there, which at a new lesion or a cavity they are not.
 """
 
@@ -32,7 +32,7 @@ class _Round(NamedTuple):
 _ROUNDS = (_Round(6.0, 24.0, 5), _Round(4.0, 12.0, 3), _Round(3.0, 9.0, 3), _Round(1.6, 4.8, 3))
 _SAMPLES_PER_WINDOW = 1.5  # of a warp, within one SD of the window
 _DAMPING = 0.05  # of the typical window's edges; where there are fewer, the warp stays as it is
-_CHANGED = 0.3  # of the tissue's level; where visits differ by more, they count less and less
+_CHANGED = 0.15  # of the tissue's level; where visits differ by more, they count less and less
 _TINY = np.float32(1e-12)
 
 
@@ -55,6 +55,18 @@ def _gradient(image: np.ndarray, grid: Grid) -> np.ndarray:
     return np.tensordot(to_mm, np.gradient(image), 1)
 
 
+def _unchanged(difference: np.ndarray) -> np.ndarray:
+    """Return weights from 1 down to 0, which are low at and beside a large difference."""
+    return (1 + ndimage.maximum_filter(np.square(difference / _CHANGED), 3)) ** -2
+
+
+def _at_level_of(others: np.ndarray, own: Volume, inside: np.ndarray, fwhm: float) -> np.ndarray:
+    """Return an image times the smooth gain that brings it to the level of the ``others``."""
+    weights = inside * _unchanged(others - own.data)
+    theirs, ours = (own.with_data(data).smoothed(fwhm, weights).data for data in (others, own.data))
+    return own.data * np.divide(theirs, ours, np.ones_like(ours), where=ours > 0)
+
+
 def _shift(
     own: Volume, others: np.ndarray, inside: np.ndarray, so_far: Warp, window_mm: float
 ) -> np.ndarray:
@@ -63,23 +75,25 @@ def _shift(
     Both have been warped already, and ``so_far`` is the part of that which is found anew. Fitting
     it again, and not only what is left, keeps it as smooth as the window.
     """
-    ours, theirs = _gradient(own.data, own.grid), _gradient(others, own.grid)
-    slope, difference = (ours + theirs) / 2, others - own.data
+    fwhm, field = window_mm * FWHM_PER_SD, so_far.grid
+    image = _at_level_of(others, own, inside, fwhm)
+    ours, theirs = _gradient(image, own.grid), _gradient(others, own.grid)
+    slope, difference = (ours + theirs) / 2, others - image
     shared = 2 * (ours * theirs).sum(0).clip(0) / ((ours**2 + theirs**2).sum(0) + _TINY)
-    is_changed = ndimage.maximum_filter(np.square(difference / _CHANGED), 3)
-    weight = inside * shared / (1 + is_changed) ** 2
+    weighted = slope * (inside * shared * _unchanged(others - own.data))
     explained = np.einsum("izyx,zyxi->zyx", slope, so_far.displacements(own.grid))
-    terms, field = [*slope, (own.data + others) / 2, difference + explained], so_far.grid
-    sums = np.empty((*field.shape, 5, 5), np.float32)
-    for i, j in itertools.combinations_with_replacement(range(5), 2):
-        product = own.with_data(weight * terms[i] * terms[j]).coarsened(field.spacing.min())
-        summed = product.smoothed(window_mm * FWHM_PER_SD).extended_to(field)
-        sums[..., i, j] = sums[..., j, i] = summed
-    normal, target = sums[..., :4, :4], sums[..., :4, 4:]
-    strengths = np.einsum("...ii->...i", normal).reshape(-1, 4)
-    typical = np.average(strengths, 0, weights=strengths[:, 3] + _TINY)
-    damping = np.diag([*[_DAMPING * typical[:3].mean()] * 3, 1e-4 * typical[3]]) + _TINY * np.eye(4)
-    return np.linalg.solve(normal + damping, target)[..., :3, 0].astype(np.float32)
+
+    def in_windows(values: np.ndarray) -> np.ndarray:
+        coarse = own.with_data(values).coarsened(field.spacing.min())
+        return coarse.smoothed(fwhm).extended_to(field)
+
+    normal = np.empty((*field.shape, 3, 3), np.float32)
+    for i, j in itertools.combinations_with_replacement(range(3), 2):
+        normal[..., i, j] = normal[..., j, i] = in_windows(weighted[i] * slope[j])
+    target = np.stack([in_windows(part * (difference + explained)) for part in weighted], -1)
+    typical = (weighted * slope).sum() / (3 * max(np.count_nonzero(inside), 1))
+    normal += np.eye(3, dtype=np.float32) * (_DAMPING * typical + _TINY)
+    return np.linalg.solve(normal, target[..., None])[..., 0]
 
 
 def _coarsened(visit: Visit, voxel_mm: float) -> Visit:

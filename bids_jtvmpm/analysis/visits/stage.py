@@ -29,7 +29,9 @@ from .person import StoredPerson
 def steps_of(job: PersonJob, person: StoredPerson) -> Iterator[Step]:
     """Yield the steps, each after those that it rests on. The mean of the visits is their scan."""
     settings, entities = job.settings, job.entities
-    atlases = [atlas.for_grid(person.visits[0].grid) for atlas in job.atlases]
+    atlases = list(job.atlases)
+    for visit in person.visits:
+        atlases = [atlas.for_grid(visit.grid) for atlas in atlases]
 
     yield alignment_step(person.visits)
     tissues = tissue_step(None, settings.shaping()["lesion_mask"])
