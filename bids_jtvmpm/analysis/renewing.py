@@ -62,7 +62,7 @@ def release(root: Path, names: Names, files: Sequence[str]) -> list[str]:
 
 
 def withdraw_person(root: Path, names: Names) -> None:
-    """Remove any analysis of a person who no longer has two visits to compare."""
+    """Remove any analysis of a person's visits under these names."""
     if AnalysisRecord(root, names).steps:
         with records.lock_person(root, names):
             record = AnalysisRecord(root, names)

@@ -120,7 +120,10 @@ class Stored:
         return self.record.steps[step]["Report"]
 
     def transform(self, source: str, target: str, names: Names | None = None) -> Any:
-        """Return the ITK transform from points of ``target`` to those of ``source``."""
+        """Return the ITK transform from points of ``target`` to those of ``source``.
+
+        It must be an output of a step in our record, under our ``names`` or a visit's.
+        """
         for extension in ("h5", "txt"):
             path = (names or self.names).transform(source, target, extension)
             if self.record.owners([str(path)]):

@@ -68,11 +68,13 @@ def _make(stored: Stored, product: Product) -> None:
         _write_pd(maps["PD"], stored.names, stored, product)
     with optional_step(product.skipped, "Tissue table"):
         tables = list(_tables(maps, brain, lesions, anatomy, stored))
-        for measured in stored.measurements(maps):
-            if measured.visit and normal and "PD" in maps:  # on the very voxels of the mean's
-                pd = calibrate_pd(maps | {"M0": measured.maps["M0"]}, stored.grid, normal)
-                _write_pd(pd, measured.names, stored, product)
-                measured.maps["PD"] = pd
+        for measured in stored.measurements(stored.fitted):
+            if normal and "PD" in maps:
+                measured.maps["PD"] = maps["PD"]
+                if measured.visit:  # whose own is calibrated on the very voxels of the mean's
+                    pd = calibrate_pd(maps | {"M0": measured.maps["M0"]}, stored.grid, normal)
+                    _write_pd(pd, measured.names, stored, product)
+                    measured.maps["PD"] = pd
             product.rows += _rows(tables, measured, anatomy, stored)
     for row in product.rows:
         if row.kind == "tissue" and row.map in _IN_METRICS and not row.session:
@@ -164,4 +166,6 @@ def _rows(
             voxels = np.flatnonzero(anatomy.tissues.brain)
             shares = enumerate(anatomy.tissues.probabilities, 1)
             regions = {label: Region(voxels, weights) for label, weights in shares}
+        elif kind == "lesion":  # those of all visits together, whose volume tells of none
+            regions = {}
         yield from measured.of_visit(rows, measured.volumes(regions, stored.grid.voxel_ml))

@@ -173,3 +173,17 @@ def analysis_records(root: Path, participant: str, individual: bool) -> Iterator
         if path.name.endswith("_desc-longitudinal_analysis.json") == individual:
             with contextlib.suppress(InputError, KeyError):
                 yield AnalysisRecord(root, Names(read_versioned(path)["Entities"], individual))
+
+
+def clear_if_damaged(root: Path, names: Names) -> None:
+    """Remove a person's record if it cannot be read, with the files that are named as its own."""
+    try:
+        AnalysisRecord(root, names)
+    except InputError:
+        own = [
+            *map(names.summary, ("qc.json", "stats.tsv", "stats.json")),
+            names.bookkeeping("analysis.json"),
+        ]
+        for start in (names.image(""), names.figure("")):
+            own += [path.relative_to(root) for path in (root / start).parent.glob(f"{start.name}*")]
+        move_into_place(root, names.participant, map(str, own))

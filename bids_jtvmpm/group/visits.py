@@ -39,6 +39,15 @@ def _rows(root: Path, person: PersonEntry, verdicts: Mapping[str, str]) -> Itera
         ]
 
 
+def _warn_of_later_visits(person: PersonEntry, verdicts: Mapping[str, str]) -> None:
+    start = f"{person.names.participant}_ses-"
+    usable = (name for name in verdicts if name.startswith(start) and verdicts[name] != "fail")
+    sessions = {name.removeprefix(start).split("_")[0] for name in usable}
+    if lacking := sorted(sessions - {visit["Session"] for visit in person.qc["Visits"]}):
+        remedy = "Run the participant level with --longitudinal again"
+        log.warning("%s lacks ses-%s. %s.", person.name, ", ses-".join(lacking), remedy)
+
+
 def join_persons(
     root: Path, verdicts: Mapping[str, str], participants: Sequence[str]
 ) -> list[PersonEntry]:
@@ -51,6 +60,7 @@ def join_persons(
         visits = {one["Acquisition"] for one in person.qc.get("Visits", ())}
         if visits and visits <= verdicts.keys():
             persons.append(person)
+            _warn_of_later_visits(person, verdicts)
         elif person.names.entities["sub"] in participants:
             log.warning(
                 "%s is left out: it is unfinished, or not all its visits count. Run the "

@@ -92,7 +92,8 @@ def _in_sessions_table(folder: Path, sessions: Sequence[str], column: str) -> di
     path = folder / f"{folder.name}_sessions.tsv"
     days: dict[str, float] = {}
     for line, cells in read_table(path, ["session_id"]).rows if path.exists() else ():
-        if (session := label_in(cells["session_id"], "ses", sessions)) and cells.get(column):
+        is_known = cells.get(column) and not cells[column].endswith("+")  # as an age of 89+
+        if is_known and (session := label_in(cells["session_id"], "ses", sessions)):
             value = _days(path, line, column, cells[column])
             if days.setdefault(session, value) != value:
                 raise InputError(
@@ -122,18 +123,38 @@ def _stated_times(folder: Path, sessions: Sequence[str]) -> Iterator[dict[str, f
         yield _in_sessions_table(folder, sessions, column)
 
 
+def _by_labels(sessions: Sequence[str]) -> tuple[str, ...] | None:
+    """Return the order of labels that differ in nothing but a number."""
+    parts = [match.groups() for one in sessions if (match := _NUMBERED.fullmatch(one))]
+    numbers = [int(number) for _, number, _ in parts]
+    if len(set(numbers)) < len(sessions) or len({(start, end) for start, _, end in parts}) > 1:
+        return None
+    return tuple(one for _, one in sorted(zip(numbers, sessions, strict=True)))
+
+
+def _timed(days: Mapping[str, float]) -> Course:
+    ordered = sorted(days, key=days.__getitem__)
+    years = (round((days[one] - days[ordered[0]]) / _DAYS_PER_YEAR, 6) for one in ordered)
+    return Course(tuple(ordered), True, tuple(years))
+
+
 def find_course(folder: Path, sessions: Sequence[str]) -> Course:
     """Return the order of the sessions in a participant's raw ``folder``.
 
-    Without times, only labels that differ in nothing but a number tell it.
+    Times within one day may be what anonymised dates have left. Like the labels, they give the
+    order only if nothing else speaks against it.
     """
+    sources, within_a_day = [], None
     for days in _stated_times(folder, sessions):
+        sources.append(days)
         if len(set(days.values())) == len(sessions):
-            ordered = sorted(sessions, key=days.__getitem__)
-            years = (round((days[one] - days[ordered[0]]) / _DAYS_PER_YEAR, 6) for one in ordered)
-            return Course(tuple(ordered), True, tuple(years))
-    parts = [match.groups() for one in sessions if (match := _NUMBERED.fullmatch(one))]
-    numbers = [int(number) for _, number, _ in parts]
-    if len(set(numbers)) == len(sessions) and len({(start, end) for start, _, end in parts}) == 1:
-        return Course(tuple(one for _, one in sorted(zip(numbers, sessions, strict=True))), True)
+            if max(days.values()) - min(days.values()) >= 1:
+                return _timed(days)
+            within_a_day = within_a_day or _timed(days)
+    if order := _by_labels(sessions):
+        in_order = ([days[one] for one in order if one in days] for days in sources)
+        if all(times == sorted(times) for times in in_order):
+            return within_a_day or Course(order, True)
+    elif within_a_day:
+        return within_a_day
     return Course(tuple(sorted(sessions)), False)

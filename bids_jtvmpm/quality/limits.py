@@ -162,7 +162,7 @@ ON_CORTEX = Limit(
 )  # fmt: skip
 VISIT_MATCH = Limit(
     "visits_misaligned", "Correlation of the folding in a visit and in the others, after the warp",
-    0.8, 0.7, "Other people gave up to 0.62, and real visits 0.92 or more", below=True,
+    0.8, 0.7, "Other people gave up to 0.58, and real visits 0.91 or more", below=True,
 )  # fmt: skip
 VISIT_MOTION = Limit(
     "visit_motion", "A visit's motion index over another's, beyond what its SNR explains", 1.3,

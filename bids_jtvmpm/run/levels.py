@@ -38,7 +38,10 @@ log = logging.getLogger(__name__)
 
 _GB = 1e9
 _MB = 1e6
-_ALONE = "note: It is analysed alone, since --longitudinal needs two usable visits of one person."
+_ALONE = (
+    "note: It is analysed alone. --longitudinal needs two usable visits of a person, and where a "
+    "session has several protocols, --bids-filter-file may have to choose one."
+)
 
 
 def run_dataset(
@@ -238,20 +241,23 @@ def _with_visits(
     jobs: Sequence[Job], selected: Sequence[Mapping[str, str]], machine: _Machine
 ) -> list[Outcome]:
     """Run the acquisitions and then the persons, who take their visits' maps to the templates."""
-    outcomes = {
-        one.name: one for one in _acquisitions([job.without_spaces() for job in jobs], machine)
-    }
     if not jobs:
         return []
+    fitted = _acquisitions([job.without_spaces() for job in jobs], machine)
+    outcomes = {outcome.name: outcome for outcome in fitted}
+
     persons, of_persons = plan_persons(jobs[0], selected)
+    refused = {outcome.name.split("_")[0] for outcome in of_persons}
     due = [person for person in persons if not person_is_analysed(person)]
     of_persons += [finished(person, "skipped") for person in persons if person not in due]
     ready = [job for job in jobs if outcomes[job.name].verdict]
     peak = max((person_memory(job.acquisition) for job in ready), default=1.0)
     of_persons += dispatch(due, peak, *machine)
 
+    # Whoever is no visit of a person still needs the maps in the templates' spaces.
     visits = {stem(entities) for person in persons for entities in person.visits.acquisitions}
     alone = [job.keeping_maps() for job in ready if job.name not in visits]
+    alone = [job for job in alone if job.name.split("_")[0] not in refused]
     for outcome in _acquisitions(alone, machine):
         first = outcomes[outcome.name]
         latest = first if outcome.status == "skipped" else outcome

@@ -99,6 +99,17 @@ def test_a_new_fit_of_one_visit_leaves_no_stale_change(empty):
     assert not [*result.out.rglob("*individual*"), *result.out.rglob("*longitudinal_stats*")]
 
 
+def test_a_person_whose_name_changes_counts_once(empty):
+    with_visits(empty, 1, 2).rename("_echo", "_rec-a_echo")
+    run(empty, *LOGLIN)
+    out = run(empty.add("sub-01_ses-3", b1=False), *LOGLIN).out
+    (qc,) = out.rglob("*longitudinal_qc.json")
+    assert qc.name == f"{PERSON}_qc.json" and '"Verdict": "fail"' in qc.read_text()  # for its B1
+    (out / f"sub-01/log/{PERSON}_analysis.json").write_text("{")
+    run(empty, *LOGLIN).assert_refused("analysis.json", "--overwrite")
+    assert run(empty, *LOGLIN, "--overwrite").code == 0
+
+
 def test_another_scanner_and_other_voxels_are_told_of(empty):
     with_visits(empty, 1, 2).edit("ses-1*MPM", ManufacturersModelName="Trio")
     empty.edit("ses-2*MPM", ManufacturersModelName="Prisma")

@@ -63,3 +63,17 @@ def test_protocols_are_kept_apart_only_if_a_session_has_several():
     assert [(shared["acq"], len(visits)) for shared, visits in both] == [("a", 2), ("b", 1)]
     with pytest.raises(InputError, match="--combine-runs"):
         check_one_each([first | {"run": "1"}, first | {"run": "2"}])
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ("acq_time\n1\t2025-01-01\n2\t2023-01-01\n3\tn/a", None),
+        ("acq_time\n1\t1900-01-01T15:00\n2\t1900-01-01T09:00\n3\t1900-01-01T16:00", None),
+        ("acq_time\tdays\n1\t1900-01-01T15:00\t0\n2\t1900-01-01T09:00\t9\n3\t1900-01-01\t5", "132"),
+        ("age\n1\t88\n2\t89+\n3\t89+", "123"),
+    ],
+)
+def test_doubtful_times_and_labels_must_agree(tmp_path, columns, expected):
+    found = course(tmp_path, "1 2 3", f"session_id\t{columns}\n")
+    assert ("".join(found.sessions) if found.is_ordered else None) == expected

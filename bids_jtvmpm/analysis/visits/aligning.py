@@ -12,14 +12,13 @@ from ...derivatives.names import INDIVIDUAL, MAPS, Names
 from ...derivatives.output_images import OutputImage, ready, write_images
 from ...derivatives.sidecars import basic_sidecar, own_uri
 from ...derivatives.stored_maps import MapValues, map_images, round_for_storage
+from ...errors import InputError
 from ...findings import Finding
 from ...geometry.itk import inverse_of, to_field_transform, to_transform
 from ...geometry.outline import DIM_TISSUE, bright
 from ...geometry.volume import Volume
 from ...images.reading import header_on
-from ...optional_steps import NotApplicable
 from ...quality import limits
-from ..placing import require_sides
 from ..step import Product, Step
 from ..stored import Stored, StoredAcquisition
 from .flow import Visit
@@ -28,6 +27,7 @@ from .person import StoredPerson
 from .resampling import Resampler, WeightedMean
 
 ALIGNMENT = "Alignment"
+_LEAVE_OUT = "To leave a visit out, delete its outputs, and select the others with --session-label."
 _CEILING = 2.5  # times a map's median, so that fat and noise do not stretch its range
 _FINEST_MM, _HEAD_MM = 1.6, 200.0  # the voxel size that suffices for the warps of so large a view
 
@@ -54,7 +54,9 @@ def _to_align(visit: StoredAcquisition, names: Sequence[str], in_brain: bool) ->
     for image in images or [intercept]:
         inside &= image != 0
         if not inside.any():
-            raise NotApplicable(f"the maps of {visit.name} have no value in the tissue")
+            raise InputError(
+                f"{visit.header.path}: its maps have no value in the tissue. {_LEAVE_OUT}"
+            )
         total += (image / np.median(image[inside][::7])).clip(0, _CEILING)
     total *= has_signal / np.float32(len(images) or 1)
     voxel_mm = _FINEST_MM * min(visit.grid.extent / _HEAD_MM, 1)
@@ -80,8 +82,7 @@ def _poor_matches(visits: Sequence[StoredAcquisition], ways: Sequence[Way]) -> I
             "visits_misaligned",
             f"{which} not match after their alignment (correlation {ways[worst].match:.2f}).",
             "A visit shows another person or has gross artefacts, or the brain changed greatly.",
-            "Compare the visits in the report. Move the outputs of a wrong visit out of the "
-            "folder, and run again.",
+            f"Compare the visits in the report. {_LEAVE_OUT}",
         )
 
 
@@ -99,7 +100,11 @@ def _mean_sidecar(name: str, person: StoredPerson) -> JsonObject:
 def _make(person: Stored, product: Product) -> None:
     assert isinstance(person, StoredPerson)
     for visit in person.visits:
-        require_sides(visit.header, f"the series of {visit.name}")
+        if not visit.header.oriented:
+            raise InputError(
+                f"{visit.header.path}: its series have no qform or sform, so this visit cannot be "
+                "aligned with the others. Convert them again."
+            )
     names = [n for n in person.visits[0].map_names if all(n in v.map_names for v in person.visits)]
     in_brain = person.mask_path is not None
     images = {visit: _to_align(visit, names, in_brain) for visit in person.visits}
@@ -143,6 +148,9 @@ def _make(person: Stored, product: Product) -> None:
     round_for_storage(mean)
     write([*_of_person(person, mean, intercept, 2 * brain >= len(visits), lesions > 0)])
     product.findings += _poor_matches(visits, ways)
+    if dropped := sorted({name for visit in visits for name in visit.map_names} - set(names)):
+        text = f"Some visit has no {' and no '.join(dropped)} map, so that is compared for none."
+        product.findings.append(Finding("note", "map_missing", text))
     product.metrics["visit_match"] = min(way.match for way in ways)
 
 

@@ -117,7 +117,7 @@ def _unordered(course: Course, participant: str) -> Finding:
         "visits_unordered",
         f"Nothing tells the order of ses-{', ses-'.join(course.sessions)}, so there are no change "
         "maps. The table is complete.",
-        "The labels are no numbers, and no table gives each of these visits a time of its own.",
+        "No table gives each visit a day of its own, and the labels tell no order or another one.",
         f"Give {participant}/{participant}_sessions.tsv the columns session_id and acq_time, or "
         "days, months or years in place of acq_time. Then run again.",
     )
@@ -159,8 +159,8 @@ def _write_changes(
             100 * (later[name] - before), before, np.zeros_like(before), where=before > 0
         )
         sidecar = basic_sidecar(
-            f"Change of the unbiased {name} in percent of the first visit, smoothed within GM, WM "
-            "and the lesions. 0 marks voxels with no value.",
+            f"Change of the unbiased {name} in percent of the first visit, smoothed within each "
+            "tissue that was found. 0 marks voxels with no value.",
             Units="percent",
             SkullStripped=True,
             SmoothingFWHM=FWHM_MM,

@@ -6,23 +6,23 @@ from collections.abc import Iterator, Mapping
 from ...bids.json_files import JsonObject
 from ...findings import Finding
 from ...quality import limits
-from ...report.traits import scan_traits
+from ...report.traits import level_traits, scan_traits
 
 _OF_MOTION = {"motion", "motion_within", "ghosting"}  # codes of findings
 
 
 def _protocols(reports: Mapping[str, JsonObject]) -> Iterator[Finding]:
     traits = {name: scan_traits(report) for name, report in reports.items()}
-    unlike = []
+    unlike, of_level = {}, {key for report in reports.values() for key in level_traits(report)}
     for key in dict.fromkeys(key for own in traits.values() for key in own):
         values = [json.dumps(own[key], ensure_ascii=False) for own in traits.values() if key in own]
         if len(distinct := dict.fromkeys(values)) > 1:
-            unlike.append(f"{key} ({' and '.join(distinct)})")
+            unlike[key] = f"{key} ({' and '.join(distinct)})"
     if unlike:
         yield Finding(
-            "warn",
+            "fail" if unlike.keys() & of_level else "warn",  # as between people, who are not pooled
             "visits_differ",
-            f"The visits differ in {'; '.join(unlike)}.",
+            f"The visits differ in {'; '.join(unlike.values())}.",
             "The protocol, the scanner or the processing has changed. Finer voxels are blurred to "
             "the coarsest, but nothing else is corrected.",
             "Such a difference can pass for a change. Process all visits alike, and compare only "
@@ -30,12 +30,13 @@ def _protocols(reports: Mapping[str, JsonObject]) -> Iterator[Finding]:
         )
 
 
+def _motion_codes(report: JsonObject) -> set[str]:
+    return {one["Code"] for one in report["Findings"] if one["Level"] != "note"} & _OF_MOTION
+
+
 def _has_moved(own: JsonObject, other: JsonObject) -> bool:
     """Tell whether a visit shows more motion than another."""
-    codes = (
-        {one["Code"] for one in it["Findings"] if one["Level"] != "note"} for it in (own, other)
-    )
-    if (next(codes) - next(codes)) & _OF_MOTION:
+    if _motion_codes(own) - _motion_codes(other):
         return True
     ours, theirs = own["Metrics"], other["Metrics"]
     noisier = max(theirs.get("snr", 1) / ours.get("snr", 1), 1)  # which raises the index too

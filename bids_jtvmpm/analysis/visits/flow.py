@@ -29,7 +29,13 @@ class _Round(NamedTuple):
 
 
 # For a human head. The wide windows follow a child's growth, and the narrow ones a ventricle.
-_ROUNDS = (_Round(6.0, 24.0, 5), _Round(4.0, 12.0, 3), _Round(3.0, 9.0, 3), _Round(1.6, 4.8, 3))
+_ROUNDS = (
+    _Round(6.0, 24.0, 6),
+    _Round(6.0, 16.0, 4),
+    _Round(4.0, 12.0, 3),
+    _Round(3.0, 9.0, 3),
+    _Round(1.6, 4.8, 3),
+)
 _SAMPLES_PER_WINDOW = 1.5  # of a warp, within one SD of the window
 _DAMPING = 0.05  # of the typical window's edges; where there are fewer, the warp stays as it is
 _CHANGED = 0.15  # of the tissue's level; where visits differ by more, they count less and less
@@ -91,7 +97,7 @@ def _shift(
     for i, j in itertools.combinations_with_replacement(range(3), 2):
         normal[..., i, j] = normal[..., j, i] = in_windows(weighted[i] * slope[j])
     target = np.stack([in_windows(part * (difference + explained)) for part in weighted], -1)
-    typical = (weighted * slope).sum() / (3 * max(np.count_nonzero(inside), 1))
+    typical = (weighted * slope).sum() / (3 * max(int(inside.sum()), 1))
     normal += np.eye(3, dtype=np.float32) * (_DAMPING * typical + _TINY)
     return np.linalg.solve(normal, target[..., None])[..., 0]
 

@@ -45,8 +45,12 @@ class Resampler:
         return result
 
     def flags(self, mask: np.ndarray) -> np.ndarray:
-        """Return where a mask holds most of a voxel."""
-        return interpolate(mask, self._all, self._threads).reshape(self._grid.shape) > 0
+        """Return where a mask holds most of a voxel, or its middle, so that no speck is lost."""
+        nearest = np.ravel_multi_index(
+            tuple(np.rint(self._all).astype(np.int32).T), mask.shape, "clip"
+        )
+        flags = (interpolate(mask, self._all, self._threads) > 0) | mask.take(nearest)
+        return flags.reshape(self._grid.shape)
 
     def map(self, one: MapValues) -> MapValues:
         """Return a map. Its errors are those of independent voxels, as a region's mean needs."""

@@ -2,11 +2,11 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 
 from ...derivatives import records
-from ...derivatives.analysis_record import AnalysisRecord
+from ...derivatives.analysis_record import AnalysisRecord, analysis_records, clear_if_damaged
 from ...derivatives.names import Names
 from ...errors import InputError
 from ...job import PersonJob
@@ -15,7 +15,7 @@ from ..atlases import atlas_step
 from ..cortex.finding import find_anatomies
 from ..cortex.registering import anatomy_step
 from ..cortex.sampling import cortex_step
-from ..renewing import is_up_to_date, renew
+from ..renewing import is_up_to_date, renew, withdraw_person
 from ..spaces import template_steps
 from ..step import Step
 from ..stored import StoredAcquisition
@@ -70,6 +70,13 @@ def is_analysed(job: PersonJob) -> bool:
     return False
 
 
+def _withdraw_others(person: StoredPerson, files: Sequence[str]) -> None:
+    """Remove an analysis of these visits' ``files`` under another name, which a new visit ended."""
+    for other in analysis_records(person.root, person.names.entities["sub"], individual=True):
+        if other.names != person.names and other.readers(files):
+            withdraw_person(person.root, other.names)
+
+
 def analyse_person(job: PersonJob, progress: Progress) -> list[str]:
     """Run and publish each step that is not done, and say which earlier results this replaced."""
     with contextlib.ExitStack() as locks, ThreadPoolExecutor(job.threads) as pool:
@@ -79,5 +86,9 @@ def analyse_person(job: PersonJob, progress: Progress) -> list[str]:
         locks.enter_context(
             records.lock_person(job.output_dir, Names(job.entities, individual=True))
         )
+        if job.settings.overwrite:
+            clear_if_damaged(job.output_dir, Names(job.entities, individual=True))
         person = _opened(job, pool)
-        return renew(person, list(steps_of(job, person)), progress)
+        steps = list(steps_of(job, person))
+        _withdraw_others(person, [str(path) for path in steps[0].order.files])
+        return renew(person, steps, progress)
