@@ -127,7 +127,7 @@ def smoothing_step(space: Space, fwhm: float) -> Step:
 def _smooth(space: Space, fwhm: float, stored: Stored, product: Product) -> None:
     to_head, grid = stored.transform(stored.series, space.label), space.header().grid
     lesions = stored.mask(stored.names.lesions)
-    maps = {name: one for name, one in stored.maps.items() if name != "M0"}
+    maps = stored.quantitative
     smoother = TissueSmoother(
         maps,
         None if lesions is None else beside(lesions),

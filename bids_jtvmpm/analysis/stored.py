@@ -181,6 +181,11 @@ class Stored:
         """All maps, with PD."""
         return self.fitted | self._read_maps(["PD"])
 
+    @property
+    def quantitative(self) -> dict[str, MapValues]:
+        """The maps that can be compared between scans. M0 follows the receiver's gain."""
+        return {name: one for name, one in self.maps.items() if name != "M0"}
+
     @functools.cached_property
     def brain(self) -> np.ndarray | None:
         """The brain mask, ours or the user's."""

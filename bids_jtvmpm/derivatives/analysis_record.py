@@ -22,6 +22,7 @@ from .names import Names
 _OF_AN_ANALYSIS = re.compile(
     r"(space|seg|hemi|label|from)-|desc-(brain|synthetic|unbiased_PDmap)|(dseg|PDmap|stats|qc)\."
 )
+_SUMMARIES = ("qc.json", "stats.tsv", "stats.json")
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class AnalysisRecord:
         self._leftovers: list[str] = stored.get("Leftovers", [])  # of a change that was cut short
 
     def _summaries(self) -> list[str]:
-        return [str(self.names.summary(one)) for one in ("qc.json", "stats.tsv", "stats.json")]
+        return [str(self.names.summary(one)) for one in _SUMMARIES]
 
     def files(self) -> list[str]:
         """Return all files of the analysis, from the summaries to this record."""
@@ -180,10 +181,7 @@ def clear_if_damaged(root: Path, names: Names) -> None:
     try:
         AnalysisRecord(root, names)
     except InputError:
-        own = [
-            *map(names.summary, ("qc.json", "stats.tsv", "stats.json")),
-            names.bookkeeping("analysis.json"),
-        ]
+        own = [*map(names.summary, _SUMMARIES), names.bookkeeping("analysis.json")]
         for start in (names.image(""), names.figure("")):
             own += [path.relative_to(root) for path in (root / start).parent.glob(f"{start.name}*")]
         move_into_place(root, names.participant, map(str, own))

@@ -17,6 +17,7 @@ MAPS = {
 }
 GROUP = "group"
 INDIVIDUAL = "individual"  # the space midway between a person's visits
+_LONGITUDINAL = "desc-longitudinal"
 # What BIDS has no names for yet.
 BIDSIGNORE = (
     "*.html",
@@ -63,6 +64,11 @@ class Names:
         entities = {**self.entities, "acq": self.entities.get("acq", "") + series}
         return self.participant / session / datatype / f"{stem(entities)}_{ending}"
 
+    @property
+    def title(self) -> str:
+        """How messages and pages call the acquisition, or the analysis of the person."""
+        return f"{stem(self.entities)}_{_LONGITUDINAL}" if self.individual else stem(self.entities)
+
     def image(self, ending: str) -> Path:
         """Return the path of an image on the grid of the maps."""
         return self.data(f"space-{INDIVIDUAL}_{ending}" if self.individual else ending)
@@ -72,7 +78,7 @@ class Names:
         return self.data(self._of_person(ending))
 
     def _of_person(self, ending: str) -> str:
-        return f"desc-longitudinal_{ending}" if self.individual else ending
+        return f"{_LONGITUDINAL}_{ending}" if self.individual else ending
 
     def map(self, name: str, desc: str = "", space: str = "") -> Path:
         """Return the path of one of MAPS; ``space`` is the entities of its grid."""

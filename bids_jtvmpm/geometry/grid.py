@@ -63,6 +63,11 @@ class Grid:
         inside = (indices > margin - 0.5) & (indices < np.array(self.shape) - 0.5 - margin)
         return np.asarray(inside.all(1))
 
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """Return the (..., 3) indices of the grid's voxels nearest to (..., 3) positions in mm."""
+        indices = np.rint(transform_points(np.linalg.inv(self.affine), points)).astype(int)
+        return indices.clip(0, np.array(self.shape) - 1)
+
     def corners(self) -> np.ndarray:
         """Return the (8, 3) indices of the corner voxels."""
         return np.array(list(itertools.product(*((0, size - 1) for size in self.shape))))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bids.json_files import JsonObject
-from ..bids.names import stem
 from ..derivatives.analysis_record import analysis_records
 from ..derivatives.migrations import read_versioned
 from ..derivatives.names import Names
@@ -29,7 +28,7 @@ class PersonEntry(NamedTuple):
     @property
     def name(self) -> str:
         """The stem of its table, which is also its anchor in the participant's page."""
-        return f"{stem(self.names.entities)}_desc-longitudinal"
+        return self.names.title
 
     @property
     def status(self) -> str:

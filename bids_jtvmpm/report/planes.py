@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from ..geometry.box import Box
-from ..geometry.grid import Grid, transform_points
+from ..geometry.grid import Grid
 from ..geometry.masks import eroded
 from ..geometry.orthogonal_planes import orthogonal_planes
 from ..geometry.volume import Volume
@@ -44,9 +44,7 @@ class View:
     def through(self, point: np.ndarray) -> "View":
         """Return the same frames, moved so that each plane holds a point in mm."""
         grid = next(iter(self.boxes.values())).whole
-        at = np.rint(transform_points(np.linalg.inv(grid.affine), point)).clip(
-            0, np.array(grid.shape) - 1
-        )
+        at = grid.nearest(point)
         limits = self.limits()
         for axis, first, end in limits:
             first[axis], end[axis] = at[axis], at[axis] + 1

@@ -78,6 +78,5 @@ def plan_persons(
                 else:
                     withdraw_person(like.output_dir, names)
             except InputError as error:
-                name = names.summary("").name.rstrip("_")
-                refusals.append(Outcome(name, "refused", None, error.problems, error.code))
+                refusals.append(Outcome(names.title, "refused", None, error.problems, error.code))
     return jobs, refusals

@@ -82,8 +82,7 @@ def _usable(layer: _Layer, unbiased: np.ndarray) -> np.ndarray:
 def _rows(layer: _Layer, maps: Mapping[str, MapValues], stored: Stored) -> Iterator[RegionRow]:
     """Yield a layer's rows. The vertices that lie in one voxel share their noise."""
     grid, regions = stored.grid, layer.regions
-    nearest = np.rint(transform_points(np.linalg.inv(grid.affine), layer.points)).astype(int)
-    voxels = np.ravel_multi_index(tuple(nearest.T), grid.shape, "clip")
+    voxels = np.ravel_multi_index(tuple(grid.nearest(layer.points).T), grid.shape)
     sampled = sample(maps, grid, layer.points)
     for row in summarise("cortex", regions, layer.sheet.names, sampled, stored.pool, "aparc"):
         own = voxels[regions[row.label].voxels]
@@ -136,7 +135,7 @@ def _make(anatomy: GivenAnatomy, stored: Stored, product: Product) -> None:
     if not anatomy.hemispheres:
         raise NotApplicable(f"there are no white and pial surfaces beside {anatomy.t1w.name}")
     to_maps = to_matrix(stored.transform(stored.series, ANATOMY))
-    maps = {name: one for name, one in stored.maps.items() if name != "M0"}
+    maps = stored.quantitative
     t1w, shown = read_volume(anatomy.t1w), next(iter(maps))
     layers: list[_Layer] = []
     middles = {}

@@ -101,8 +101,7 @@ def _segmented(
     first = _FIRST_LABEL[side]
     if segmentation and "aparc" in segmentation.name:
         image = read_volume(segmentation)
-        nearest = np.rint(transform_points(np.linalg.inv(image.grid.affine), middle)).astype(int)
-        labels = image.data[*nearest.clip(0, np.array(image.grid.shape) - 1).T].astype(int)
+        labels = image.data[*image.grid.nearest(middle).T].astype(int)
         labels *= (labels > first) & (labels < first + _MOST_PARCELS)
         if labels.any():
             return labels, freesurfer_names(segmentation)

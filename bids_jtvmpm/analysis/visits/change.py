@@ -134,7 +134,7 @@ def _make(course: Course, left_out: Mapping[str, str], person: Stored, product: 
     product.facts["Ordered"] = course.is_ordered
     if not course.is_ordered:
         product.findings.append(_unordered(course, str(person.names.participant)))
-    maps = {name: one for name, one in person.maps.items() if name != "M0"}  # M0 follows the gain
+    maps = person.quantitative
     smooth = _Smoother(_classes(person, maps), person)
     first: dict[str, np.ndarray] = {}
     for visit in person.measurements(maps):

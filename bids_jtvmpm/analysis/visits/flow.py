@@ -66,9 +66,8 @@ def _unchanged(difference: np.ndarray) -> np.ndarray:
     return (1 + ndimage.maximum_filter(np.square(difference / _CHANGED), 3)) ** -2
 
 
-def _at_level_of(others: np.ndarray, own: Volume, inside: np.ndarray, fwhm: float) -> np.ndarray:
+def _at_level_of(others: np.ndarray, own: Volume, weights: np.ndarray, fwhm: float) -> np.ndarray:
     """Return an image times the smooth gain that brings it to the level of the ``others``."""
-    weights = inside * _unchanged(others - own.data)
     theirs, ours = (own.with_data(data).smoothed(fwhm, weights).data for data in (others, own.data))
     return own.data * np.divide(theirs, ours, np.ones_like(ours), where=ours > 0)
 
@@ -82,11 +81,12 @@ def _shift(
     it again, and not only what is left, keeps it as smooth as the window.
     """
     fwhm, field = window_mm * FWHM_PER_SD, so_far.grid
-    image = _at_level_of(others, own, inside, fwhm)
+    unchanged = _unchanged(others - own.data)
+    image = _at_level_of(others, own, inside * unchanged, fwhm)
     ours, theirs = _gradient(image, own.grid), _gradient(others, own.grid)
     slope, difference = (ours + theirs) / 2, others - image
     shared = 2 * (ours * theirs).sum(0).clip(0) / ((ours**2 + theirs**2).sum(0) + _TINY)
-    weighted = slope * (inside * shared * _unchanged(others - own.data))
+    weighted = slope * (inside * shared * unchanged)
     explained = np.einsum("izyx,zyxi->zyx", slope, so_far.displacements(own.grid))
 
     def in_windows(values: np.ndarray) -> np.ndarray:

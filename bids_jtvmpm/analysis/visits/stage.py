@@ -79,15 +79,14 @@ def _withdraw_others(person: StoredPerson, files: Sequence[str]) -> None:
 
 def analyse_person(job: PersonJob, progress: Progress) -> list[str]:
     """Run and publish each step that is not done, and say which earlier results this replaced."""
+    names = Names(job.entities, individual=True)
     with contextlib.ExitStack() as locks, ThreadPoolExecutor(job.threads) as pool:
         # Always the visits before the person, as a visit's own job takes them.
         for entities in sorted(job.visits.acquisitions, key=lambda entities: entities["ses"]):
             locks.enter_context(records.lock(job.output_dir, entities))
-        locks.enter_context(
-            records.lock_person(job.output_dir, Names(job.entities, individual=True))
-        )
+        locks.enter_context(records.lock_person(job.output_dir, names))
         if job.settings.overwrite:
-            clear_if_damaged(job.output_dir, Names(job.entities, individual=True))
+            clear_if_damaged(job.output_dir, names)
         person = _opened(job, pool)
         steps = list(steps_of(job, person))
         _withdraw_others(person, [str(path) for path in steps[0].order.files])

@@ -1,5 +1,6 @@
 """Read the templates and the atlases that an acquisition is compared with."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +26,7 @@ class Template:
     image: Volume
     mask: Volume
 
-    @property
+    @functools.cached_property
     def white_level(self) -> float:
         """The brightness of WM in its image."""
         return np.percentile(self.image.data[self.mask.data > 0.5], _WHITE_PERCENTILE)
